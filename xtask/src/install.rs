@@ -1,0 +1,31 @@
+//! Installs Debian packages that are missing.
+
+use anyhow::{Result, bail};
+
+use crate::command::{as_root, command, output, run};
+
+pub fn packages(names: &[&str]) -> Result<()> {
+    let is_installed = |name: &str| {
+        output(command("dpkg-query", "--show --showformat=${db:Status-Status}").arg(name))
+            .is_some_and(|status| status == "installed")
+    };
+    let missing = names.iter().copied().filter(|name| !is_installed(name)).collect::<Vec<_>>().join(" ");
+    if missing.is_empty() {
+        return Ok(());
+    }
+    if output(&mut command("apt-get", "--version")).is_none() {
+        bail!("this system has no apt-get; install what these Debian packages hold, and try again: {missing}");
+    }
+    run(&mut as_root("apt-get", "update"))?;
+    run(&mut as_root(
+        "env",
+        &format!("DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends {missing}"),
+    ))
+}
+
+/// Installs the package of each `(program, package)` whose program is not on the path.
+pub fn programs(wanted: &[(&str, &str)]) -> Result<()> {
+    let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
+    let exists = |program: &str| std::env::split_paths(&path).any(|folder| folder.join(program).exists());
+    packages(&wanted.iter().filter(|(program, _)| !exists(program)).map(|(_, package)| *package).collect::<Vec<_>>())
+}

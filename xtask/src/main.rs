@@ -1,0 +1,32 @@
+//! `cargo xtask`: the project's own commands.
+
+mod command;
+mod ebpf;
+mod install;
+mod test;
+mod toolchain;
+
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Install what the tests need, then run rustfmt, clippy, the kernel object's check and every test
+    Test,
+    /// Rebuild the committed kernel object from crates/saip-ebpf
+    Ebpf {
+        /// Change nothing, and fail if the committed object does not match the source
+        #[arg(long)]
+        check: bool,
+    },
+}
+
+fn main() -> anyhow::Result<()> {
+    let task = Task::parse();
+    std::env::set_current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))?;
+    match task {
+        Task::Test => test::run_all(),
+        Task::Ebpf { check: false } => ebpf::rebuild(&toolchain::Toolchain::find()?),
+        Task::Ebpf { check: true } => ebpf::check(&toolchain::Toolchain::find()?),
+    }
+}

@@ -1,0 +1,38 @@
+//! Everything that CI runs.
+
+use anyhow::Result;
+
+use crate::command::{command, is_root, run};
+use crate::toolchain::Toolchain;
+use crate::{ebpf, install};
+
+/// The real peers of the tests, and their Debian packages.
+const PEERS: [(&str, &str); 6] = [
+    ("curl", "curl"),
+    ("haproxy", "haproxy"),
+    ("ip", "iproute2"),
+    ("knotd", "knot"),
+    ("setpriv", "util-linux"),
+    ("unbound", "unbound"),
+];
+
+pub fn run_all() -> Result<()> {
+    run(&mut command("cargo", "fmt --all --check"))?;
+    install::programs(&PEERS)?;
+    let toolchain = Toolchain::find()?;
+    run(&mut command("cargo", "clippy --locked --workspace --all-targets -- --deny warnings"))?;
+    run(toolchain.cargo("clippy")?.args(["--", "--deny", "warnings"]))?;
+    ebpf::check(&toolchain)?;
+
+    let mut tests = command("cargo", "test --locked --workspace --no-fail-fast");
+    // A test that needs root fails without it. Only outside CI may those be left out.
+    let skips = !is_root() && std::env::var_os("CI").is_none();
+    if skips {
+        tests.args(["--", "--skip", "as_root::"]);
+    }
+    run(&mut tests)?;
+    if skips {
+        eprintln!("SKIPPED: the tests under `as_root::`, which load kernel programs and make network namespaces");
+    }
+    Ok(())
+}
