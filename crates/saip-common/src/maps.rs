@@ -1,0 +1,160 @@
+//! The keys and values of the BPF maps. Times are nanoseconds of `CLOCK_MONOTONIC`.
+
+use crate::subject::Secret;
+
+/// A time that never comes.
+pub const FOREVER: u64 = u64::MAX;
+
+/// The one value of the SETTINGS map, written before the programs are attached.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Settings {
+    /// One bit for each port that has a filtered listener.
+    pub ports: [u64; 1024],
+    /// The secret under which subjects are hashed.
+    pub secret: Secret,
+    /// How many refused requests reach the daemon to be answered.
+    pub answers: AnswerRate,
+}
+
+impl Settings {
+    /// Whether a filtered listener has this port.
+    #[inline(always)]
+    pub fn has_port(&self, port: u16) -> bool {
+        (self.ports[usize::from(port / 64)] >> (port % 64)) & 1 != 0
+    }
+
+    /// Marks a port as having a filtered listener.
+    pub fn add_port(&mut self, port: u16) {
+        self.ports[usize::from(port / 64)] |= 1 << (port % 64);
+    }
+}
+
+/// The time between two answers to one subject, with a second's worth allowed at once.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct AnswerRate(u64);
+
+impl AnswerRate {
+    const SECOND: u64 = 1_000_000_000;
+
+    /// Zero means that nothing is answered.
+    pub fn per_second(answers: u32) -> Self {
+        Self(Self::SECOND.checked_div(answers.into()).unwrap_or(2 * Self::SECOND))
+    }
+
+    /// Takes one answer if there is one. `paid_until` is the subject's state, and starts at zero.
+    #[inline(always)]
+    pub fn take(self, paid_until: &mut u64, now: u64) -> bool {
+        let after = (*paid_until).max(now).wrapping_add(self.0);
+        let allowed = after.wrapping_sub(now) <= Self::SECOND;
+        if allowed {
+            *paid_until = after;
+        }
+        allowed
+    }
+}
+
+/// What the rules on one pattern say: a value of the BLOCK map. Zero is "no such rule".
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct BlockEntry {
+    /// Not zero if the pattern is revoked, which nothing outranks.
+    pub revoked: u64,
+    /// When its block ends.
+    pub blocked_until: u64,
+    /// When its allow or degrade ends. Until then a broader block is the daemon's to judge.
+    pub exempt_until: u64,
+    /// The state for [`AnswerRate::take`].
+    pub answers: u64,
+}
+
+/// An id that has run out of tokens: a value of the THROTTLE map.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct ThrottleEntry {
+    /// When it has a token again.
+    pub until: u64,
+    /// The state for [`AnswerRate::take`].
+    pub answers: u64,
+}
+
+/// An IPv6 address, or an IPv4 one in its mapped form, in network byte order.
+pub type Address = [u32; 4];
+
+/// One TCP connection: the key of the FLOWS map, and the record in the DROPS ring.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct FlowKey {
+    /// The client's address.
+    pub remote: Address,
+    /// The address that it connected to.
+    pub local: Address,
+    /// The client's port.
+    pub remote_port: u16,
+    /// The listener's port.
+    pub local_port: u16,
+}
+
+impl FlowKey {
+    /// Reads a record of the DROPS ring.
+    pub fn from_bytes(record: &[u8]) -> Option<Self> {
+        let (words, _) = record.first_chunk::<{ size_of::<Self>() }>()?.as_chunks();
+        let address = |start: usize| core::array::from_fn(|index| u32::from_ne_bytes(words[start + index]));
+        let [a, b, c, d] = words[8];
+        let (remote_port, local_port) = (u16::from_ne_bytes([a, b]), u16::from_ne_bytes([c, d]));
+        Some(Self { remote: address(0), local: address(4), remote_port, local_port })
+    }
+}
+
+/// What the kernel knows of a connection: a value of the FLOWS map.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Flow {
+    /// The sequence number of its SYN.
+    pub initial: u32,
+    /// The sequence number at which its next request starts.
+    pub next_request: u32,
+    /// One of the constants of this type.
+    pub state: u32,
+}
+
+impl Flow {
+    /// The kernel does not know where requests start, and passes everything.
+    pub const UNREAD: u32 = 0;
+    /// `next_request` is certain.
+    pub const FOLLOWED: u32 = 1;
+    /// The request at `next_request` was dropped, and the daemon has yet to be told.
+    pub const DROPPED: u32 = 2;
+    /// That request was dropped, and the daemon has been told.
+    pub const REPORTED: u32 = 3;
+}
+
+/// A trusted proxy of one listener: the data of a key in the TRUSTED prefix trie.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct TrustedPeer {
+    /// The listener's port. It is always matched whole.
+    pub port: u32,
+    /// The proxy's address.
+    pub address: Address,
+}
+
+/// The indexes of the COUNTERS map.
+#[derive(Clone, Copy, Debug)]
+#[repr(u32)]
+pub enum Counter {
+    /// Requests that the XDP program dropped.
+    XdpRequests,
+    /// Requests that the socket filter dropped.
+    FilterRequests,
+    /// Segments that the XDP program dropped, TCP's copies included.
+    XdpSegments,
+    /// Segments that the socket filter dropped, TCP's copies included.
+    FilterSegments,
+}
+
+impl Counter {
+    /// The number of counters.
+    pub const COUNT: u32 = Self::FilterSegments as u32 + 1;
+}

@@ -1,0 +1,14 @@
+//! Tells aya that the map layouts are plain bytes.
+#![expect(unsafe_code, reason = "`aya::Pod` is an unsafe trait")]
+
+use crate::maps::{BlockEntry, Flow, FlowKey, Settings, ThrottleEntry, TrustedPeer};
+use crate::subject::SubjectKey;
+
+macro_rules! plain_bytes {
+    ($($layout:ty),*) => {$(
+        // SAFETY: each is `repr(C)` and holds only integers, with no padding between or after them.
+        unsafe impl aya::Pod for $layout {}
+    )*};
+}
+
+plain_bytes!(BlockEntry, Flow, FlowKey, Settings, SubjectKey, ThrottleEntry, TrustedPeer);

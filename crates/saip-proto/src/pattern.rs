@@ -1,0 +1,83 @@
+//! Patterns, which name the subjects that a rule or a key is for.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::{AgentId, IdError, Subject};
+
+/// A subject in which `*` may stand for a whole field, an absent one too.
+///
+/// With three labels or more, the last two are type and instance. `acme.*` is read as `acme.*.*`,
+/// and `*` as `*.*.*`. Letters are read in either case.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Pattern {
+    vendor: Box<str>,
+    kind: Box<str>,
+    instance: Box<str>,
+}
+
+/// Why a text is not a pattern.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum PatternError {
+    /// A `*` is only part of a field.
+    #[error("`*` stands for a whole vendor, type or instance, as in `acme.example.*.*` or `acme.crawler.*`")]
+    PartialWildcard,
+    /// The rest is not spelled like an id.
+    #[error(transparent)]
+    Id(#[from] IdError),
+}
+
+impl Pattern {
+    /// The text of a field that matches anything.
+    pub const ANY: &'static str = "*";
+
+    /// The pattern with these fields, each a name, empty for an absent one, or [`Self::ANY`].
+    pub fn from_fields(fields: Subject<'_>) -> Self {
+        Self { vendor: fields.vendor.into(), kind: fields.kind.into(), instance: fields.instance.into() }
+    }
+
+    /// The fields, each a name, empty for an absent one, or [`Self::ANY`].
+    pub fn fields(&self) -> Subject<'_> {
+        Subject { vendor: &self.vendor, kind: &self.kind, instance: &self.instance }
+    }
+
+    /// Whether each field is `*` or equal to the subject's.
+    pub fn matches(&self, subject: Subject<'_>) -> bool {
+        let fits = |field: &str, name: &str| field == Self::ANY || field == name;
+        fits(&self.vendor, subject.vendor) && fits(&self.kind, subject.kind) && fits(&self.instance, subject.instance)
+    }
+
+    /// The fields in words, such as "vendor acme, type crawler, any instance".
+    pub fn describe(&self) -> String {
+        let words = |noun: &str, field: &str| match field {
+            Self::ANY => format!("any {noun}"),
+            "" => format!("no {noun}"),
+            name => format!("{noun} {name}"),
+        };
+        [words("vendor", &self.vendor), words("type", &self.kind), words("instance", &self.instance)].join(", ")
+    }
+}
+
+impl FromStr for Pattern {
+    type Err = PatternError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim().to_ascii_lowercase();
+        let mut fields = Subject::split(&text);
+        if [fields.vendor, fields.kind, fields.instance].iter().any(|field| field.len() > 1 && field.contains('*')) {
+            return Err(PatternError::PartialWildcard);
+        }
+        AgentId::parse(&text.replace('*', "x"))?;
+        if fields.kind.is_empty() && text.ends_with('*') {
+            (fields.kind, fields.instance) = (Self::ANY, Self::ANY);
+        }
+        Ok(Self::from_fields(fields))
+    }
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fields().fmt(f)
+    }
+}

@@ -1,0 +1,60 @@
+use proptest::prelude::*;
+use saip_proto::{AgentId, PublicKey, Record, RecordError, RecordName};
+
+use crate::{mutate, seeded};
+
+const KEY: &str = "KJBXqvXtim1j2AsOKCATyeaPc4uIEwyvGrnJ12dkk3c";
+
+fn parse(text: &str) -> Option<Result<Record, RecordError>> {
+    Record::parse(text.replace("KEY", KEY).as_bytes())
+}
+
+#[test]
+fn other_txt_records_are_not_saip_records() {
+    for text in ["", "v=spf1 -all", "v=saip10; pk=KEY", "pk=KEY; v=saip1"] {
+        assert_eq!(parse(text), None, "{text}");
+    }
+}
+
+#[test]
+fn a_semicolon_in_parentheses_belongs_to_the_value() {
+    let record = parse("v=saip1; aloi-ua=Bot (compatible; exp=1; pk=x); pk = KEY= ;").unwrap().unwrap();
+    assert_eq!(record, Record::for_key(KEY.parse().unwrap()));
+}
+
+#[test]
+fn a_broken_record_names_its_fault() {
+    assert_eq!(parse("v=saip1; pk=short"), Some(Err(RecordError::Key)));
+    assert_eq!(parse("v=saip1; pk=KEY; exp=2030-01-01"), Some(Err(RecordError::Expiry)));
+    assert_eq!(parse("v=saip1; pk=KEY; exp=1; exp=2"), Some(Err(RecordError::Expiry)));
+    assert_eq!(parse("v=saip1; pk=KEY; exp 1"), Some(Err(RecordError::Tag)));
+}
+
+#[test]
+fn names_exist_only_where_dns_can_hold_them() {
+    let names = |id: &str| {
+        let places = [RecordName::TypeAndInstance, RecordName::Instance, RecordName::Vendor];
+        places.iter().filter_map(|place| place.of(AgentId::parse(id).unwrap().subject())).collect::<Vec<_>>()
+    };
+    assert_eq!(names("a.example.t.i"), ["t-i._saip.a.example.", "i._saip.a.example.", "_saip.a.example."]);
+    assert_eq!(names(&format!("a.example.t.{}", "i".repeat(64))), ["_saip.a.example."]);
+    assert!(names("acme.crawler.x").is_empty());
+}
+
+proptest! {
+    #![proptest_config(seeded(2000))]
+
+    #[test]
+    fn a_written_record_reads_back(keys in prop::collection::vec(any::<[u8; 32]>(), 0..4), expires in any::<Option<u64>>()) {
+        let mut record = Record::default();
+        (record.keys, record.expires) = (keys.into_iter().map(PublicKey::from_bytes).collect(), expires);
+        prop_assert_eq!(Record::parse(record.to_string().as_bytes()), Some(Ok(record)));
+    }
+
+    #[test]
+    fn a_damaged_record_never_gains_a_key(edits in prop::collection::vec(any::<(usize, u8, u8)>(), 1..5)) {
+        if let Some(Ok(record)) = Record::parse(&mutate(format!("v=saip1; pk={KEY}; exp=5; x=(a; b)").as_bytes(), &edits)) {
+            prop_assert!(record.keys.len() <= 1);
+        }
+    }
+}
