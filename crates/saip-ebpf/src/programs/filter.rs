@@ -1,0 +1,91 @@
+//! The socket filter. It is attached to a listener, inherited by the sockets that it accepts, and
+//! sees each packet from the TCP header on.
+
+use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_NET;
+use aya_ebpf::helpers::generated::{bpf_skb_load_bytes, bpf_skb_load_bytes_relative};
+use aya_ebpf::macros::socket_filter;
+use aya_ebpf::maps::lpm_trie::Key;
+use aya_ebpf::programs::SkBuffContext;
+use aya_log_ebpf::debug;
+use saip_common::maps::{Address, Counter, Flow, FlowKey, TrustedPeer};
+
+use super::enforce::must_drop;
+use super::maps::{FLOWS, TRUSTED};
+use super::segment::{Hook, Segment, TcpHeader, mapped};
+
+/// A socket filter returns how many bytes to keep.
+const KEEP: i64 = u32::MAX as i64;
+const DROP: i64 = 0;
+
+#[socket_filter]
+pub fn saip_filter(context: SkBuffContext) -> i64 {
+    match segment(&context) {
+        Some(segment) if must_drop(&context, &segment) => DROP,
+        _ => KEEP,
+    }
+}
+
+#[inline(always)]
+fn segment(context: &SkBuffContext) -> Option<Segment> {
+    let tcp: TcpHeader = context.load(0).ok()?;
+    let offset = tcp.len();
+    let has_data = tcp.is_plain() && context.len() > offset;
+    if !has_data && !tcp.opens() {
+        return None;
+    }
+    let flow = tcp.flow(addresses(context)?);
+    let sequence = u32::from_be(tcp.sequence);
+    if !has_data {
+        follow(context, &flow, sequence);
+        return None;
+    }
+    Some(Segment { flow, sequence, offset, len: context.len() - offset })
+}
+
+/// Starts to follow a connection at its SYN, the only place where a request is sure to start next.
+#[inline(always)]
+fn follow(context: &SkBuffContext, key: &FlowKey, initial: u32) {
+    let peer = TrustedPeer { port: key.local_port.into(), address: key.remote };
+    if TRUSTED.get(Key::new(size_of::<TrustedPeer>() as u32 * 8, peer)).is_some() {
+        return;
+    }
+    // SAFETY: the entry is only read, and any value is valid.
+    if unsafe { FLOWS.get(key) }.is_some_and(|flow| flow.initial == initial) {
+        return;
+    }
+    let flow = Flow { initial, next_request: initial.wrapping_add(1), state: Flow::FOLLOWED };
+    if let Err(error) = FLOWS.insert(key, flow, 0) {
+        debug!(context, "cannot follow a connection to port {}: error {}", key.local_port, error);
+    }
+}
+
+#[inline(always)]
+fn addresses(context: &SkBuffContext) -> Option<[Address; 2]> {
+    let start: [u32; 5] = from_ip_header(context, 0)?;
+    match u32::from_be(start[0]) >> 28 {
+        4 => Some(mapped([start[3], start[4]])),
+        6 => from_ip_header(context, 8),
+        _ => None,
+    }
+}
+
+#[inline(always)]
+fn from_ip_header<T: Default>(context: &SkBuffContext, offset: u32) -> Option<T> {
+    let mut value = T::default();
+    let (to, len) = ((&raw mut value).cast(), size_of::<T>() as u32);
+    // SAFETY: `value` has room for `len` bytes and is made of integers.
+    let error = unsafe { bpf_skb_load_bytes_relative(context.skb.skb.cast(), offset, to, len, BPF_HDR_START_NET) };
+    (error == 0).then_some(value)
+}
+
+impl Hook for SkBuffContext {
+    const REQUESTS: Counter = Counter::FilterRequests;
+    const SEGMENTS: Counter = Counter::FilterSegments;
+    const IS_LAST: bool = true;
+
+    #[inline(always)]
+    unsafe fn copy(&self, offset: u32, to: *mut u8, len: u32) -> bool {
+        // SAFETY: the caller gives room for `len` bytes, and the helper checks the packet's bounds.
+        unsafe { bpf_skb_load_bytes(self.skb.skb.cast(), offset, to.cast(), len) == 0 }
+    }
+}

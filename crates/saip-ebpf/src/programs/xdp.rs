@@ -1,0 +1,118 @@
+//! The XDP program: finds the TCP segment in an Ethernet frame.
+
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::helpers::generated::bpf_xdp_load_bytes;
+use aya_ebpf::macros::xdp;
+use aya_ebpf::programs::XdpContext;
+use saip_common::maps::{Address, Counter};
+
+use super::enforce::must_drop;
+use super::maps::SETTINGS;
+use super::segment::{Hook, Segment, TcpHeader, mapped};
+
+const IPV4: u16 = 0x0800;
+const IPV6: u16 = 0x86dd;
+const VLAN: u16 = 0x8100;
+const QINQ: u16 = 0x88a8;
+const TCP: u8 = 6;
+
+#[xdp(frags)]
+pub fn saip_xdp(context: XdpContext) -> u32 {
+    match segment(&context) {
+        Some(segment) if must_drop(&context, &segment) => XDP_DROP,
+        _ => XDP_PASS,
+    }
+}
+
+/// The frame's TCP data for one of our ports. Fragments and IPv6 extension headers are left to the
+/// socket filter, which sees them after the kernel has dealt with them.
+#[inline(always)]
+fn segment(context: &XdpContext) -> Option<Segment> {
+    let mut ip = 14;
+    let mut ether_type = u16::from_be(*header(context, 12)?);
+    for _ in 0..2 {
+        if ether_type == VLAN || ether_type == QINQ {
+            ether_type = u16::from_be(*header(context, ip + 2)?);
+            ip += 4;
+        }
+    }
+    match ether_type {
+        IPV4 => {
+            let ipv4: &Ipv4Header = header(context, ip)?;
+            let header_len = u32::from(ipv4.version_and_len & 0xf) * 4;
+            let is_fragment = u16::from_be(ipv4.fragment) & 0x3fff != 0;
+            if ipv4.protocol != TCP || ipv4.version_and_len >> 4 != 4 || header_len < 20 || is_fragment {
+                return None;
+            }
+            let end = ip + u32::from(u16::from_be(ipv4.total_len));
+            tcp_data(context, ip + header_len, end, || mapped(ipv4.addresses))
+        }
+        IPV6 => {
+            let ipv6: &Ipv6Header = header(context, ip)?;
+            if ipv6.next_header != TCP || ipv6.version >> 4 != 6 {
+                return None;
+            }
+            let end = ip + 40 + u32::from(u16::from_be(ipv6.payload_len));
+            tcp_data(context, ip + 40, end, || ipv6.addresses)
+        }
+        _ => None,
+    }
+}
+
+#[inline(always)]
+fn tcp_data(context: &XdpContext, start: u32, end: u32, addresses: impl Fn() -> [Address; 2]) -> Option<Segment> {
+    let tcp: &TcpHeader = header(context, start)?;
+    if !SETTINGS.get(0)?.has_port(u16::from_be(tcp.destination)) {
+        return None;
+    }
+    let offset = start + tcp.len();
+    (tcp.is_plain() && end > offset).then(|| Segment {
+        flow: tcp.flow(addresses()),
+        sequence: u32::from_be(tcp.sequence),
+        offset,
+        len: end - offset,
+    })
+}
+
+#[inline(always)]
+fn header<T>(context: &XdpContext, offset: u32) -> Option<&T> {
+    let start = context.data() + offset as usize;
+    // SAFETY: the value lies within the packet, and is made of integers. BPF loads from a packet
+    // need no alignment on the processors that saip-edge supports.
+    (start + size_of::<T>() <= context.data_end()).then(|| unsafe { &*(start as *const T) })
+}
+
+#[repr(C)]
+struct Ipv4Header {
+    version_and_len: u8,
+    service: u8,
+    total_len: u16,
+    identification: u16,
+    fragment: u16,
+    time_to_live: u8,
+    protocol: u8,
+    checksum: u16,
+    addresses: [u32; 2],
+}
+
+#[repr(C)]
+struct Ipv6Header {
+    version: u8,
+    flow_label: [u8; 3],
+    payload_len: u16,
+    next_header: u8,
+    hop_limit: u8,
+    addresses: [Address; 2],
+}
+
+impl Hook for XdpContext {
+    const REQUESTS: Counter = Counter::XdpRequests;
+    const SEGMENTS: Counter = Counter::XdpSegments;
+    const IS_LAST: bool = false;
+
+    #[inline(always)]
+    unsafe fn copy(&self, offset: u32, to: *mut u8, len: u32) -> bool {
+        // SAFETY: the caller gives room for `len` bytes, and the helper checks the packet's bounds.
+        unsafe { bpf_xdp_load_bytes(self.ctx, offset, to.cast(), len) == 0 }
+    }
+}
