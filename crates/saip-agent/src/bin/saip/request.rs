@@ -1,0 +1,147 @@
+//! `saip request`.
+
+use std::io::{self, IsTerminal, Read, Write};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, Request, Response, header};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::signing;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    signing: signing::Arguments,
+    /// Another header line; may repeat
+    #[arg(long, short = 'H', value_name = "NAME: VALUE", value_parser = parse_header)]
+    header: Vec<(HeaderName, HeaderValue)>,
+    /// The body: text, @FILE, or @- for standard input
+    #[arg(long, short)]
+    data: Option<String>,
+    /// Print the status line and headers before the body
+    #[arg(long, short)]
+    include: bool,
+    /// Also trust the certificates in this PEM file
+    #[arg(long, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// Give up when the server is silent for this long
+    #[arg(long, default_value = "60s", value_parser = humantime::parse_duration)]
+    timeout: Duration,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let request = build(arguments)?;
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let silent = "the server did not answer in time; an edge drops blocked and throttled agents that keep asking";
+        let response = timeout(arguments.timeout, send(arguments, request)).await.ok().context(silent)??;
+        print(arguments, response).await
+    })
+}
+
+fn build(arguments: &Arguments) -> Result<Request<Full<Bytes>>> {
+    let authority = arguments.signing.url.authority().context("the URL must start with http:// or https://")?;
+    ensure!(!authority.as_str().contains('@'), "give credentials as `-H 'Authorization: …'`, not in the URL");
+    let mut body = Vec::new();
+    match arguments.data.as_deref().map(|data| (data, data.strip_prefix('@'))) {
+        Some((_, Some("-"))) => drop(io::stdin().read_to_end(&mut body)?),
+        Some((_, Some(path))) => body = std::fs::read(path).with_context(|| format!("cannot read {path}"))?,
+        Some((text, None)) => body = text.into(),
+        None => {}
+    }
+    let (method, value) = arguments.signing.header(if arguments.data.is_some() { "POST" } else { "GET" })?;
+    let mut request = Request::builder().method(method).uri(arguments.signing.target()).body(body.into())?;
+    let headers = request.headers_mut();
+    for (name, value) in &arguments.header {
+        headers.append(name, value.clone());
+    }
+    headers.entry(header::HOST).or_insert(authority.as_str().parse()?);
+    headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(concat!("saip/", env!("CARGO_PKG_VERSION"))));
+    headers.insert("saip", value.parse()?);
+    Ok(request)
+}
+
+async fn send(arguments: &Arguments, request: Request<Full<Bytes>>) -> Result<Response<Incoming>> {
+    let url = &arguments.signing.url;
+    let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
+    let is_https = url.scheme_str() == Some("https");
+    let port = url.port_u16().unwrap_or(if is_https { 443 } else { 80 });
+    let stream =
+        TcpStream::connect((host, port)).await.with_context(|| format!("cannot connect to {host} port {port}"))?;
+    if !is_https {
+        return exchange(stream, request).await;
+    }
+
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if let Some(path) = &arguments.ca_file {
+        let certificates = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+        let (added, _) = roots.add_parsable_certificates(certificates.with_context(|| path.display().to_string())?);
+        ensure!(added > 0, "{} holds no PEM certificate", path.display());
+    }
+    let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    let handshake =
+        tokio_rustls::TlsConnector::from(Arc::new(config)).connect(ServerName::try_from(host)?.to_owned(), stream);
+    exchange(handshake.await.with_context(|| format!("TLS with {host} failed"))?, request).await
+}
+
+async fn exchange(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    request: Request<Full<Bytes>>,
+) -> Result<Response<Incoming>> {
+    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+    tokio::spawn(connection);
+    let closed = "the server closed the connection without an answer; an edge drops blocked and throttled agents that keep asking";
+    sender.send_request(request).await.context(closed)
+}
+
+async fn print(arguments: &Arguments, response: Response<Incoming>) -> Result<()> {
+    let (head, mut body) = response.into_parts();
+    let mut stdout = io::stdout().lock();
+    if arguments.include {
+        writeln!(stdout, "{:?} {}", head.version, head.status)?;
+        for (name, value) in &head.headers {
+            writeln!(stdout, "{name}: {}", printable(value.as_bytes()))?;
+        }
+        writeln!(stdout)?;
+    }
+    let is_terminal = stdout.is_terminal();
+    while let Some(frame) = timeout(arguments.timeout, body.frame()).await.ok().context("the answer stalled")? {
+        match frame.context("the answer broke off")?.data_ref() {
+            Some(data) if is_terminal => stdout.write_all(printable(data).as_bytes())?,
+            Some(data) => stdout.write_all(data)?,
+            None => {}
+        }
+        stdout.flush()?;
+    }
+    if head.status.is_client_error() || head.status.is_server_error() {
+        let result = head.headers.get("saip-result").map(|result| format!(" ({})", printable(result.as_bytes())));
+        bail!("the server answered {}{}", head.status, result.unwrap_or_default());
+    }
+    Ok(())
+}
+
+/// A server's bytes as text that cannot steer a terminal.
+fn printable(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes)
+        .replace("\r\n", "\n")
+        .replace(|c: char| c.is_control() && c != '\n' && c != '\t', "\u{fffd}")
+}
+
+fn parse_header(line: &str) -> Result<(HeaderName, HeaderValue)> {
+    let (name, value) = line.split_once(':').context("write it as `Name: value`")?;
+    Ok((name.trim().parse()?, value.trim().parse()?))
+}
