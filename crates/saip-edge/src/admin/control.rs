@@ -1,0 +1,181 @@
+//! The only code that changes the rules. A change is stored, then made in the daemon, then in the
+//! kernel, and only then acknowledged.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::mem::discriminant;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use saip_proto::{AgentId, Pattern};
+
+use super::protocol::{Command, Reply};
+use super::{Gauges, Status};
+use crate::clock::Now;
+use crate::config::{Config, vendor_warning};
+use crate::pipeline::{Settings, Shared};
+use crate::policy::{self, Action, ActionSpec, Origin, Rule};
+use crate::state::Store;
+
+pub struct Control {
+    shared: Arc<Shared>,
+    store: Arc<Store>,
+    gauges: Gauges,
+    /// When a live rule on each pattern ends, in Unix milliseconds.
+    expiries: RefCell<BTreeSet<(u64, Pattern)>>,
+}
+
+impl Control {
+    pub fn new(shared: Arc<Shared>, store: Arc<Store>, gauges: Gauges) -> Self {
+        let control = Self { shared, store, gauges, expiries: RefCell::default() };
+        control.publish_all();
+        control
+    }
+
+    pub fn status(&self) -> Status {
+        Status::gather(&self.shared, &self.gauges)
+    }
+
+    pub(super) fn run(&self, command: Command) -> Result<Reply> {
+        let settings = self.shared.settings.load_full();
+        let read = |subject: &str| subject.parse().map(|pattern| settings.vendors.resolve_pattern(&pattern));
+        let (message, warnings) = match command {
+            Command::Status => return Ok(Reply::Status(Box::new(self.status().with_rules(&settings)))),
+            Command::Add { subject, rule, for_ms } => self.add(&settings, &read(&subject)?, &rule, for_ms)?,
+            Command::Clear { subject } => self.clear(&settings, &read(&subject)?)?,
+            Command::Forget { id } => {
+                let name = settings.vendors.name(settings.vendors.resolve(AgentId::parse(&id)?.subject()));
+                ensure!(self.shared.first_use.forget(&name)?, "no key was trusted on first use for {name}");
+                (format!("forgot the key of {name}"), Vec::new())
+            }
+        };
+        tracing::info!("{message}");
+        Ok(Reply::Done { message, warnings })
+    }
+
+    /// Takes the rules, keys, vendors and classes of a new configuration. Live rules stay.
+    pub fn reload(&self, config: &Config) -> Result<()> {
+        self.shared.settings.store(Arc::new(Settings::new(config, self.store.rules()?)));
+        self.publish_all();
+        Ok(())
+    }
+
+    /// Clears away the live rules that have ended. They had no effect from that moment.
+    pub fn expire(&self, now: Now) -> Result<()> {
+        let settings = self.shared.settings.load();
+        let due: Vec<_> = self
+            .expiries
+            .borrow()
+            .iter()
+            .take_while(|(expires, _)| *expires <= now.unix_ms)
+            .take(1000)
+            .cloned()
+            .collect();
+        for expiry in due {
+            self.change(&settings, &expiry.1, |rule| !rule.is_in_force(now), None)?;
+            self.expiries.borrow_mut().remove(&expiry);
+        }
+        Ok(())
+    }
+
+    fn add(
+        &self,
+        settings: &Settings,
+        pattern: &Pattern,
+        spec: &ActionSpec,
+        for_ms: Option<u64>,
+    ) -> Result<(String, Vec<String>)> {
+        let (action, now) = (spec.check().map_err(anyhow::Error::msg)?, Now::read());
+        ensure!(
+            action != Action::Revoke || for_ms.is_none(),
+            "only `clear` lifts a revocation; for a limited time, use `block --for`"
+        );
+        let expires_ms = for_ms.map(|lifetime| now.unix_ms.saturating_add(lifetime).min(i64::MAX as u64));
+        self.change(
+            settings,
+            pattern,
+            |rule| discriminant(&rule.action) == discriminant(&action),
+            Some((action, expires_ms)),
+        )?;
+        self.expiries.borrow_mut().extend(expires_ms.map(|expires| (expires, pattern.clone())));
+
+        let mut warnings = Vec::from_iter(vendor_warning(pattern, &settings.pinned));
+        if pattern.fields().instance.is_empty() {
+            warnings.push(format!(
+                "this covers only the id `{pattern}` itself; for the whole vendor, write `{pattern}.*.*`"
+            ));
+        }
+        if !matches!(action, Action::Block | Action::Revoke) {
+            warnings.extend(still_refused(settings, pattern, now));
+        }
+        let lifetime =
+            for_ms.map(|lifetime| format!(", for {}", humantime::format_duration(Duration::from_millis(lifetime))));
+        Ok((format!("{pattern} ({}): {action}{}", pattern.describe(), lifetime.unwrap_or_default()), warnings))
+    }
+
+    fn clear(&self, settings: &Settings, pattern: &Pattern) -> Result<(String, Vec<String>)> {
+        let cleared = self.change(settings, pattern, |_| true, None)?;
+        let actions: Vec<_> = cleared.iter().map(|rule| rule.action.to_string()).collect();
+        let done =
+            if actions.is_empty() { "no live rule to clear".into() } else { format!("cleared {}", actions.join("; ")) };
+        let mut warnings = Vec::from_iter(still_refused(settings, pattern, Now::read()));
+        let from_file = settings.rules.on(pattern).into_iter().filter(|rule| !rule.refuses());
+        warnings.extend(from_file.map(|rule| format!("the configuration file still says: {}", rule.action)));
+        Ok((format!("{pattern} ({}): {done}", pattern.describe()), warnings))
+    }
+
+    /// Removes the live rules on a pattern that `is_unwanted` picks, adds one, and gives those removed.
+    fn change(
+        &self,
+        settings: &Settings,
+        pattern: &Pattern,
+        is_unwanted: impl Fn(&Rule) -> bool,
+        added: Option<(Action, Option<u64>)>,
+    ) -> Result<Vec<Arc<Rule>>> {
+        let row = |rule: &Rule| match rule.origin {
+            Origin::Live { row, .. } if is_unwanted(rule) => Some(row),
+            _ => None,
+        };
+        let (rows, removed): (Vec<_>, Vec<_>) =
+            settings.rules.on(pattern).into_iter().filter_map(|rule| Some((row(&rule)?, rule))).unzip();
+        if rows.is_empty() && added.is_none() {
+            return Ok(removed);
+        }
+        let stored = self.store.change_rules(&rows, added.map(|(action, expires_ms)| (pattern, action, expires_ms)));
+        let new_row = stored.context("nothing has changed, because it could not be stored")?;
+        settings.rules.edit(pattern, |rules| {
+            rules.retain(|rule| row(rule).is_none());
+            rules.extend(added.map(|(action, expires_ms)| {
+                Arc::new(Rule::new(pattern.clone(), action, Origin::Live { row: new_row, expires_ms }))
+            }));
+        });
+        self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
+        if let Some(kernel) = &self.shared.kernel {
+            kernel.sync_pattern(pattern, &settings.rules, &settings.vendors, Now::read());
+        }
+        Ok(removed)
+    }
+
+    fn publish_all(&self) {
+        let settings = self.shared.settings.load();
+        self.expiries.replace(
+            settings.rules.all().iter().filter_map(|rule| Some((rule.expires_ms()?, rule.pattern.clone()))).collect(),
+        );
+        self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
+        if let Some(kernel) = &self.shared.kernel {
+            kernel.sync_all(&settings.rules, &settings.vendors, Now::read());
+        }
+    }
+}
+
+/// A warning if everything that the pattern matches is refused by some rule.
+fn still_refused(settings: &Settings, pattern: &Pattern, now: Now) -> Option<String> {
+    let rules = settings.rules.matching(pattern.fields(), now);
+    let rule = policy::refusal_before_proof(&rules)?;
+    let fix = match rule.origin {
+        Origin::File => "it is in the configuration file".into(),
+        Origin::Live { .. } => format!("`saip-edge clear '{}'` lifts it", rule.pattern),
+    };
+    Some(format!("it is still refused, by the rule `{} {}`; {fix}", rule.action, rule.pattern))
+}

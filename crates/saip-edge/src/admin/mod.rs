@@ -1,0 +1,13 @@
+//! The operator's view of a running daemon: the admin socket, and the read-only HTTP routes.
+
+mod control;
+mod http;
+pub mod protocol;
+mod socket;
+mod status;
+
+pub use control::Control;
+pub use socket::{AdminSocket, ask, connect};
+pub use status::{Gauges, ListenerStatus, Status};
+
+pub use self::http::serve as serve_http;

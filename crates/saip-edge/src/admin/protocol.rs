@@ -1,0 +1,34 @@
+//! What goes over the admin socket: one line of JSON each way.
+
+use serde::{Deserialize, Serialize};
+
+use super::Status;
+use crate::policy::ActionSpec;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Command {
+    Status,
+    /// Replaces the live rule that has the same subject and action, if there is one.
+    Add {
+        subject: String,
+        rule: ActionSpec,
+        for_ms: Option<u64>,
+    },
+    /// Removes every live rule with exactly this subject.
+    Clear {
+        subject: String,
+    },
+    /// Forgets the key that was trusted on first use for this id.
+    Forget {
+        id: String,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    Status(Box<Status>),
+    Done { message: String, warnings: Vec<String> },
+    Error(String),
+}

@@ -1,0 +1,94 @@
+//! A snapshot of the daemon, which is also the format of `saip-edge status --json`.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Now;
+use crate::kernel::{Kernel, KernelStatus};
+use crate::pipeline::{Settings, Shared};
+use crate::policy::{ActionSpec, Origin};
+
+/// What the daemon knows of itself beyond the pipeline.
+pub struct Gauges {
+    pub started: Instant,
+    pub listeners: Vec<ListenerStatus>,
+    /// Why the kernel programs are not loaded.
+    pub kernel_off: Option<String>,
+    /// By worker.
+    pub connections: Arc<[AtomicUsize]>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub uptime_seconds: u64,
+    pub listeners: Vec<ListenerStatus>,
+    pub connections: usize,
+    /// By result.
+    pub requests: BTreeMap<String, u64>,
+    pub nonces: usize,
+    pub window_narrowings: u64,
+    pub key_tables: usize,
+    pub dnssec: String,
+    pub dnssec_stripped: bool,
+    pub kernel: Option<KernelStatus>,
+    /// Why `kernel` is null.
+    pub kernel_off: Option<String>,
+    pub rules: Vec<RuleStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListenerStatus {
+    pub address: SocketAddr,
+    pub tls: bool,
+    pub upstream: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RuleStatus {
+    pub subject: String,
+    #[serde(flatten)]
+    pub action: ActionSpec,
+    /// From the admin socket, not the file.
+    pub live: bool,
+    pub seconds_left: Option<u64>,
+}
+
+impl Status {
+    /// Without the rules, which can be many.
+    pub(super) fn gather(shared: &Shared, gauges: &Gauges) -> Self {
+        let (nonces, window_narrowings) = shared.nonces.usage();
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: gauges.started.elapsed().as_secs(),
+            listeners: gauges.listeners.clone(),
+            connections: gauges.connections.iter().map(|count| count.load(Relaxed)).sum(),
+            requests: shared.report.totals().map(|(outcome, count)| (outcome.to_string(), count)).collect(),
+            nonces,
+            window_narrowings,
+            key_tables: shared.verifier.table_count(),
+            dnssec: shared.dns.client().describe().into(),
+            dnssec_stripped: shared.dns.client().is_stripped(),
+            kernel: shared.kernel.as_ref().map(Kernel::status),
+            kernel_off: gauges.kernel_off.clone(),
+            rules: Vec::new(),
+        }
+    }
+
+    pub(super) fn with_rules(self, settings: &Settings) -> Self {
+        let (mut rules, now) = (settings.rules.all(), Now::read());
+        rules.sort_by(|a, b| a.pattern.cmp(&b.pattern));
+        let rules = rules.iter().filter(|rule| rule.is_in_force(now)).map(|rule| RuleStatus {
+            subject: rule.pattern.to_string(),
+            action: rule.action.spec(),
+            live: rule.origin != Origin::File,
+            seconds_left: rule.expires_ms().map(|expires| (expires - now.unix_ms).div_ceil(1000)),
+        });
+        Self { rules: rules.collect(), ..self }
+    }
+}

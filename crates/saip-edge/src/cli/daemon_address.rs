@@ -1,0 +1,45 @@
+//! Finds the admin socket of the daemon that a command is for.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+
+use crate::admin;
+use crate::config::{ADMIN_SOCKET, Config, default_state_root};
+
+#[derive(clap::Args)]
+pub struct DaemonAddress {
+    /// The daemon's configuration file [default: the one daemon that runs without a file]
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The daemon's admin socket
+    #[arg(long, value_name = "PATH", conflicts_with = "config")]
+    socket: Option<PathBuf>,
+}
+
+impl DaemonAddress {
+    pub fn socket(self) -> Result<PathBuf> {
+        if let Some(config) = self.config {
+            return Ok(Config::admin_socket_of(&config)?);
+        }
+        if let Some(socket) = self.socket {
+            return Ok(socket);
+        }
+        let root = default_state_root();
+        let folders = root.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()).chain([root.clone()]);
+        let mut running: Vec<_> =
+            folders.map(|folder| folder.join(ADMIN_SOCKET)).filter(|socket| admin::connect(socket).is_ok()).collect();
+        running.sort();
+        match &running[..] {
+            [] => {
+                bail!("no saip-edge is running with its state under {}; give its --config or --socket", root.display())
+            }
+            [socket] => Ok(socket.clone()),
+            several => {
+                let choices: Vec<_> =
+                    several.iter().map(|socket| format!("  --socket '{}'", socket.display())).collect();
+                bail!("several daemons are running; choose one:\n{}", choices.join("\n"))
+            }
+        }
+    }
+}

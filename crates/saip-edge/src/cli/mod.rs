@@ -1,0 +1,65 @@
+//! The command line.
+
+mod daemon_address;
+mod rules;
+mod run;
+mod status;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Parser;
+use daemon_address::DaemonAddress;
+
+use crate::config::Config;
+use crate::output::say;
+
+/// Verifies signed agent identities in front of a site, and enforces blocks in the kernel
+#[derive(Parser)]
+#[command(name = "saip-edge", version)]
+enum Command {
+    /// Show it working: an origin, a DNS server, agents and the edge, in one process
+    Demo {
+        /// Keep running afterwards, and print commands to try
+        #[arg(long)]
+        stay: bool,
+    },
+    /// Run the daemon
+    Run(run::Arguments),
+    /// Check a configuration file, and the files that it names
+    Check {
+        /// The configuration file
+        #[arg(long, short, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Show a running daemon's counters and rules
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        daemon: DaemonAddress,
+    },
+    #[command(flatten)]
+    Rule(rules::Command),
+}
+
+pub fn run() -> Result<()> {
+    match Command::parse() {
+        Command::Demo { stay } => crate::demo::run(stay),
+        Command::Run(arguments) => run::run(arguments),
+        Command::Check { config: path } => {
+            let config = Config::load(&path)?;
+            config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+            for listener in &config.listeners {
+                say(format_args!("listen {} in front of {}", listener.address, listener.upstream))?;
+            }
+            for (pattern, action) in &config.rules {
+                say(format_args!("rule {pattern} ({}): {action}", pattern.describe()))?;
+            }
+            say("the configuration is valid")
+        }
+        Command::Status { json, daemon } => status::run(&daemon.socket()?, json),
+        Command::Rule(command) => rules::run(command),
+    }
+}

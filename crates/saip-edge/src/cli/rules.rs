@@ -1,0 +1,97 @@
+//! The commands that change a running daemon's rules.
+
+use std::num::NonZeroU32;
+
+use anyhow::{Result, bail};
+use saip_proto::Pattern;
+
+use super::DaemonAddress;
+use crate::admin::{self, protocol};
+use crate::config::Span;
+use crate::output::say;
+use crate::policy::{ActionSpec, Per, Rate, Verb};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Refuse a subject with 403
+    Block(Timed),
+    /// Limit a subject's rate, and refuse the excess with 429
+    Throttle {
+        #[command(flatten)]
+        timed: Timed,
+        /// Such as 10/s, 60/min or 1000/day
+        #[arg(long)]
+        rate: Rate,
+        /// How many requests may come at once [default: the rate's count]
+        #[arg(long)]
+        burst: Option<NonZeroU32>,
+        /// Who shares a bucket
+        #[arg(long, value_enum, default_value_t)]
+        per: Per,
+    },
+    /// Serve a verified subject in a lower class, under that class's limit
+    Degrade {
+        #[command(flatten)]
+        timed: Timed,
+        /// 0, 1 or 2
+        #[arg(long, default_value_t = 0, value_parser = 0..=2)]
+        class: i64,
+    },
+    /// Exempt a verified subject from broader blocks and throttles, and from its class's limit
+    Allow(Timed),
+    /// Refuse a subject whatever other rules say, until it is cleared
+    Revoke(Target),
+    /// Remove the live rules and the revocation of exactly this subject
+    Clear(Target),
+    /// Forget the key that was trusted on first use for an id
+    Forget {
+        /// The agent's id
+        id: String,
+        #[command(flatten)]
+        daemon: DaemonAddress,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// VENDOR.TYPE.INSTANCE, with * for any: acme.example.crawler.nyc-042, 'acme.example.*.*'
+    subject: Pattern,
+    #[command(flatten)]
+    daemon: DaemonAddress,
+}
+
+#[derive(clap::Args)]
+pub struct Timed {
+    #[command(flatten)]
+    target: Target,
+    /// End the rule after this long, such as 90s, 1h or 7d [default: never]
+    #[arg(long = "for", value_name = "TIME")]
+    lifetime: Option<Span>,
+}
+
+pub fn run(command: Command) -> Result<()> {
+    let add = |Timed { target, lifetime }, rule| {
+        let for_ms = lifetime.map(|lifetime| lifetime.0.as_millis() as u64);
+        (target.daemon, protocol::Command::Add { subject: target.subject.to_string(), rule, for_ms })
+    };
+    let (daemon, command) = match command {
+        Command::Block(timed) => add(timed, ActionSpec::plain(Verb::Block)),
+        Command::Allow(timed) => add(timed, ActionSpec::plain(Verb::Allow)),
+        Command::Revoke(target) => add(Timed { target, lifetime: None }, ActionSpec::plain(Verb::Revoke)),
+        Command::Degrade { timed, class } => {
+            add(timed, ActionSpec { class: Some(class as u8), ..ActionSpec::plain(Verb::Degrade) })
+        }
+        Command::Throttle { timed, rate, burst, per } => add(
+            timed,
+            ActionSpec { rate: Some(rate.to_string()), burst, per: Some(per), ..ActionSpec::plain(Verb::Throttle) },
+        ),
+        Command::Clear(target) => (target.daemon, protocol::Command::Clear { subject: target.subject.to_string() }),
+        Command::Forget { id, daemon } => (daemon, protocol::Command::Forget { id }),
+    };
+    let protocol::Reply::Done { message, warnings } = admin::ask(&daemon.socket()?, &command)? else {
+        bail!("the daemon answered another question");
+    };
+    say(message)?;
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    Ok(())
+}

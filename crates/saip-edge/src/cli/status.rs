@@ -1,0 +1,95 @@
+//! `saip-edge status`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use humantime::format_duration;
+
+use crate::admin::protocol::{Command, Reply};
+use crate::admin::{self, Status};
+use crate::kernel::{Dropped, HookMode, KernelStatus};
+use crate::output::say;
+
+pub fn run(socket: &Path, as_json: bool) -> Result<()> {
+    let Reply::Status(status) = admin::ask(socket, &Command::Status)? else {
+        bail!("the daemon answered another question");
+    };
+    if as_json {
+        return say(serde_json::to_string_pretty(&status)?);
+    }
+    say(format_args!(
+        "saip-edge {}, up for {}",
+        status.version,
+        format_duration(Duration::from_secs(status.uptime_seconds))
+    ))?;
+    for (heading, lines) in sections(&status) {
+        for (number, line) in lines.iter().enumerate() {
+            say(format_args!("{:13}{line}", if number == 0 { heading } else { "" }))?;
+        }
+    }
+    Ok(())
+}
+
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 7] {
+    let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
+    let listeners = status.listeners.iter().map(|listener| {
+        format!(
+            "{}://{} in front of {}",
+            if listener.tls { "https" } else { "http" },
+            listener.address,
+            listener.upstream
+        )
+    });
+    let requests =
+        status.requests.iter().filter(|(_, count)| **count > 0).map(|(result, count)| format!("{count} {result}"));
+    let rules = status.rules.iter().map(|rule| {
+        let action = rule.action.check().map_or_else(|error| error, |action| action.to_string());
+        let left = rule.seconds_left.map(|left| format!(", {} left", format_duration(Duration::from_secs(left))));
+        format!("{}: {action} ({}{})", rule.subject, if rule.live { "live" } else { "file" }, left.unwrap_or_default())
+    });
+    let narrowed =
+        (status.window_narrowings > 0).then(|| format!("the cache has been full {} times", status.window_narrowings));
+    let kernel = status
+        .kernel
+        .as_ref()
+        .map_or_else(|| vec![format!("off: {}", status.kernel_off.as_deref().unwrap_or_default())], kernel);
+    [
+        ("listening", listeners.collect()),
+        ("connections", vec![status.connections.to_string()]),
+        ("requests", or_none(requests.collect())),
+        ("nonces", [status.nonces.to_string()].into_iter().chain(narrowed).collect()),
+        ("DNSSEC", vec![status.dnssec.clone()]),
+        ("kernel", kernel),
+        ("rules", or_none(rules.collect())),
+    ]
+}
+
+fn kernel(kernel: &KernelStatus) -> Vec<String> {
+    let dropped = |hook, count: &Dropped| {
+        format!("{hook}: dropped {} requests, in {} segments", count.dropped_requests, count.dropped_segments)
+    };
+    let mut lines = vec![dropped("socket filter", &kernel.socket_filter)];
+    lines.push(if kernel.interfaces.is_empty() {
+        "XDP: off, since kernel.interfaces is empty".into()
+    } else {
+        dropped("XDP", &kernel.xdp)
+    });
+    lines.extend(kernel.interfaces.iter().map(|hook| {
+        let mode = match hook.mode {
+            HookMode::Native => "native",
+            HookMode::Generic => "generic",
+            HookMode::Off => "off",
+        };
+        format!(
+            "XDP on {}: {mode}{}",
+            hook.interface,
+            hook.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default()
+        )
+    }));
+    if kernel.subjects_left_out > 0 {
+        lines.push(format!("the BLOCK map is full; the daemon alone enforces {} subjects", kernel.subjects_left_out));
+    }
+    lines.extend(kernel.fault.iter().map(|fault| format!("the daemon alone enforces blocks: {fault}")));
+    lines
+}

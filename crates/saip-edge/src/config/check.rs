@@ -1,0 +1,230 @@
+//! Checks what the file's shape alone cannot, and reads the files that it names.
+
+use std::num::NonZeroUsize;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use hickory_resolver::proto::dnssec::TrustAnchors;
+use hickory_resolver::proto::rr::Name;
+use saip_proto::{AgentId, Pattern, PublicKey};
+use toml::Spanned;
+
+use super::error::{Source, read_text};
+use super::file::{self, File, Mode, Role};
+use super::values::{Domain, Text};
+use super::{Config, ConfigError, KernelConfig, Limits, Listener, UpstreamUrl, pem, state_dir, vendor_warning};
+use crate::keys::{DnsConfig, MAX_KEYS, Pinned};
+use crate::policy::{Action, ActionSpec, Classes, Verb};
+use crate::vendors::Vendors;
+
+const MAX_WINDOW: u64 = 300;
+
+type Checked<T> = Result<T, ConfigError>;
+
+pub fn check(file: File, source: &Source) -> Checked<Config> {
+    let Mode::Enforce = file.mode;
+    let number = |value: Option<Spanned<usize>>, range: RangeInclusive<usize>, default: usize| match value {
+        Some(value) if !range.contains(value.get_ref()) => {
+            Err(source.error(value.span(), format!("this must be from {} to {}", range.start(), range.end())))
+        }
+        value => Ok(value.map_or(default, Spanned::into_inner)),
+    };
+
+    let vendors = vendors(file.vendors, source)?;
+    let pinned = pinned(file.key, &vendors, source)?;
+    let mut warnings = Vec::new();
+    let mut rules = Vec::new();
+    for entry in file.rule {
+        let span = entry.span();
+        let (pattern, action) =
+            rule(entry.into_inner(), &vendors).map_err(|message| source.error(span.clone(), message))?;
+        warnings.extend(vendor_warning(&pattern, &pinned).map(|warning| source.locate(span, warning)));
+        rules.push((pattern, action));
+    }
+
+    let window = match file.replay.window.map(|window| (window.span(), window.into_inner().0.0.as_secs())) {
+        Some((span, 0 | 301..)) => return Err(source.error(span, "the window must be from 1s to 300s")),
+        window => window.map_or(MAX_WINDOW, |(_, seconds)| seconds),
+    };
+    let connections = file.limits.connections.map_or(16_384, NonZeroUsize::get);
+    let (state_dir, admin_socket) = state_dir::resolve(source, file.state_dir, file.admin.socket);
+    let classes = file.classes;
+    Ok(Config {
+        state_dir,
+        workers: number(file.workers, 1..=1024, std::thread::available_parallelism().map_or(1, NonZeroUsize::get))?,
+        listeners: listeners(file.listen, source)?,
+        admin_socket,
+        admin_http: file.admin.http.map(|address| address.0.0),
+        kernel: KernelConfig {
+            mode: file.kernel.mode,
+            interfaces: interfaces(file.kernel.interfaces, source)?,
+            answers_per_second: number(file.kernel.answers_per_second, 0..=1_000_000, 10)? as u32,
+            max_subjects: number(file.kernel.max_subjects, 1..=1 << 26, 1 << 20)? as u32,
+        },
+        dns: DnsConfig {
+            servers: file.dns.servers.into_iter().map(|server| server.0.0).collect(),
+            dnssec: file.dns.dnssec,
+            trust_anchor: file.dns.trust_anchor_file.map(|path| trust_anchor(&path, source)).transpose()?,
+        },
+        window,
+        max_nonces: number(file.replay.max_nonces, 64..=1 << 30, 1 << 24)?,
+        limits: Limits {
+            connections,
+            requests: file.limits.requests.map_or(connections, NonZeroUsize::get),
+            header_bytes: number(file.limits.header_bytes, 8192..=1 << 20, 64 << 10)?,
+            header_count: number(file.limits.header_count, 16..=4096, 100)?,
+            key_table_bytes: number(file.limits.key_table_mib, 0..=1 << 20, 64)? << 20,
+        },
+        timeouts: file.timeouts,
+        vendors,
+        pinned,
+        stateless: file.stateless,
+        classes: Classes {
+            anonymous: classes.anonymous.0,
+            unverified: classes.unverified.0,
+            partial: classes.partial.0,
+            verified: classes.verified.0,
+        },
+        rules,
+        warnings,
+    })
+}
+
+fn vendors(entries: impl IntoIterator<Item = (Spanned<String>, Text<Domain>)>, source: &Source) -> Checked<Vendors> {
+    let (mut vendors, mut seen) = (Vendors::default(), foldhash::HashSet::default());
+    for (name, domain) in entries {
+        let short = name.get_ref().to_ascii_lowercase();
+        if short.contains('.') || AgentId::parse(&short).is_err() {
+            return Err(source.error(
+                name.span(),
+                "a short vendor name is one label of a-z, 0-9, `_` and `-`, as in acme = \"acme.example\"",
+            ));
+        }
+        if !seen.insert(short.clone()) {
+            return Err(source.error(name.span(), format!("the vendor `{short}` is given twice; remove one")));
+        }
+        vendors.insert(short, domain.0.0);
+    }
+    Ok(vendors)
+}
+
+fn pinned(entries: Vec<Spanned<file::Key>>, vendors: &Vendors, source: &Source) -> Checked<Pinned> {
+    let mut pinned = Pinned::default();
+    for entry in entries {
+        let (span, entry) = (entry.span(), entry.into_inner());
+        let key = match (entry.public, entry.public_file) {
+            (Some(key), None) => key.0,
+            (None, Some(name)) => {
+                let path = source.resolve(name.get_ref());
+                let parse =
+                    |text: String| text.parse::<PublicKey>().map_err(|error| format!("{}: {error}", path.display()));
+                read_text(&path).and_then(parse).map_err(|message| source.error(name.span(), message))?
+            }
+            _ => return Err(source.error(span, "a [[key]] needs either `public` or `public_file`")),
+        };
+        if !pinned.insert(vendors.resolve_pattern(&entry.subject.0), key) {
+            return Err(source.error(span, format!("a subject has at most {MAX_KEYS} keys; remove an old one")));
+        }
+    }
+    Ok(pinned)
+}
+
+fn rule(rule: file::Rule, vendors: &Vendors) -> Result<(Pattern, Action), String> {
+    if rule.action == Verb::Revoke {
+        return Err("a revocation is made with `saip-edge revoke`; in the file, write action = \"block\"".into());
+    }
+    let rate = rule.rate.map(|rate| rate.0.to_string());
+    let spec = ActionSpec { action: rule.action, rate, burst: rule.burst, per: rule.per, class: rule.class };
+    Ok((vendors.resolve_pattern(&rule.subject.0), spec.check()?))
+}
+
+fn listeners(entries: Vec<Spanned<file::Listen>>, source: &Source) -> Checked<Vec<Arc<Listener>>> {
+    if entries.is_empty() {
+        return Err(source.error(0..0, "there is no listener; add [[listen]] with an `address` and an `upstream`"));
+    }
+    let mut listeners: Vec<Arc<Listener>> = Vec::new();
+    for entry in entries {
+        let (span, entry) = (entry.span(), entry.into_inner());
+        let (address, Role::Proxy) = (entry.address.0.0, entry.role);
+        if address.port() != 0 && listeners.iter().any(|other| other.address == address) {
+            return Err(source.error(span, format!("another [[listen]] has the address {address}; change one")));
+        }
+        if let Some(required) =
+            entry.proxy_protocol.as_ref().filter(|required| *required.get_ref() && entry.trusted_proxies.is_empty())
+        {
+            return Err(
+                source.error(required.span(), "only trusted proxies may send a PROXY header; add trusted_proxies")
+            );
+        }
+        let upstream = match entry.upstream.0 {
+            UpstreamUrl::Unix(path) => UpstreamUrl::Unix(source.resolve(&path)),
+            other => other,
+        };
+        let upstream_roots = match (&upstream, entry.upstream_ca_file) {
+            (UpstreamUrl::Https(_), file) => {
+                let roots = pem::roots(file.as_ref().map(|file| source.resolve(file.get_ref())).as_deref());
+                Some(Arc::new(roots.map_err(|message| source.error(file.map_or(span, |file| file.span()), message))?))
+            }
+            (_, Some(file)) => {
+                return Err(source.error(file.span(), "upstream_ca_file is for an https:// upstream; remove it"));
+            }
+            (_, None) => None,
+        };
+        listeners.push(Arc::new(Listener {
+            address,
+            tls: entry.tls.map(|entry| tls(&entry, source)).transpose()?,
+            trusted_proxies: entry.trusted_proxies.into_iter().map(|network| network.0.0).collect(),
+            proxy_protocol: entry.proxy_protocol.map(Spanned::into_inner),
+            upstream,
+            upstream_roots,
+        }));
+    }
+    Ok(listeners)
+}
+
+fn tls(entry: &file::Tls, source: &Source) -> Checked<Arc<rustls::ServerConfig>> {
+    let [certificate_path, key_path] = [&entry.certificate, &entry.key].map(|path| source.resolve(path.get_ref()));
+    let chain =
+        pem::certificates(&certificate_path).map_err(|message| source.error(entry.certificate.span(), message))?;
+    let key = pem::private_key(&key_path).map_err(|message| source.error(entry.key.span(), message))?;
+    let mut config = rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .expect("ring has TLS 1.2 and 1.3")
+        .with_no_client_auth()
+        .with_single_cert(chain, key)
+        .map_err(|error| {
+            let (key, certificate) = (key_path.display(), certificate_path.display());
+            source.error(
+                entry.key.span(),
+                format!("{key} does not fit {certificate} ({error}); give the key of its first certificate"),
+            )
+        })?;
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
+    Ok(Arc::new(config))
+}
+
+fn interfaces(names: Vec<Spanned<String>>, source: &Source) -> Checked<Vec<String>> {
+    let mut interfaces = Vec::new();
+    for name in names {
+        let text = name.get_ref();
+        if !(1..16).contains(&text.len()) || text.contains(|c: char| !c.is_ascii_graphic() || c == '/') {
+            return Err(source.error(name.span(), format!("{text:?} is not an interface's name; `ip link` lists them")));
+        }
+        if !interfaces.contains(text) {
+            interfaces.push(name.into_inner());
+        }
+    }
+    Ok(interfaces)
+}
+
+fn trust_anchor(name: &Spanned<PathBuf>, source: &Source) -> Checked<(Arc<TrustAnchors>, Name)> {
+    let path = source.resolve(name.get_ref());
+    let text = read_text(&path).map_err(|message| source.error(name.span(), message))?;
+    let first_owner =
+        text.lines().filter(|line| !line.trim_start().starts_with(';')).find_map(|line| line.split_whitespace().next());
+    let anchors = text.parse::<TrustAnchors>().ok().filter(|anchors| !anchors.is_empty()).map(Arc::new);
+    anchors.zip(first_owner.and_then(|owner| Name::from_ascii(owner).ok())).ok_or_else(|| {
+        source.error(name.span(), format!("{} must hold DNSKEY records, like `. IN DNSKEY 257 3 13 …`", path.display()))
+    })
+}

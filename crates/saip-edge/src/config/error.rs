@@ -1,0 +1,93 @@
+//! Reads the file, and says what is wrong with it: where, and how to fix it.
+
+use std::fmt::Display;
+use std::io::Read;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+
+const MAX_FILE_LEN: u64 = 256 << 20;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+/// A configuration's text, and where it came from.
+pub(super) struct Source {
+    path: Option<PathBuf>,
+    text: String,
+}
+
+impl Source {
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
+        Ok(Self { path: Some(path.into()), text: read_text(path).map_err(ConfigError)? })
+    }
+
+    pub fn command_line() -> Self {
+        Self { path: None, text: String::new() }
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
+        toml::from_str(&self.text).map_err(|error| self.error(error.span().unwrap_or(0..0), reword(error.message())))
+    }
+
+    /// Relative paths start at the file's folder.
+    pub fn resolve(&self, path: &Path) -> PathBuf {
+        self.path.as_deref().and_then(Path::parent).map_or_else(|| path.into(), |folder| folder.join(path))
+    }
+
+    /// The message with its place. The line itself is not shown, since it may hold a private key.
+    pub fn locate(&self, span: Range<usize>, message: impl Display) -> String {
+        let message = message.to_string().replace(char::is_control, " ");
+        let Some(path) = &self.path else { return message };
+        let line = self.text.bytes().take(span.start).filter(|byte| *byte == b'\n').count() + 1;
+        format!("{}:{line}: {message}", path.display())
+    }
+
+    pub fn error(&self, span: Range<usize>, message: impl Display) -> ConfigError {
+        ConfigError(self.locate(span, message))
+    }
+}
+
+/// Reads any file that people write. The error names the file.
+pub(super) fn read_text(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
+    if read.map_err(|error| format!("cannot read {}: {error}", path.display()))? as u64 > MAX_FILE_LEN {
+        return Err(format!("{} is larger than 256 MiB", path.display()));
+    }
+    saip_proto::decode_text(&bytes).map_err(|error| format!("{}: {error}", path.display()))
+}
+
+/// Turns serde's and the TOML parser's words into an operator's, with the nearest spelling.
+fn reword(message: &str) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let noun = match message {
+        _ if message.starts_with("unknown field") => "key",
+        _ if message.starts_with("unknown variant") => "value",
+        _ if message.starts_with("missing field") => {
+            return format!("this table needs `{}`; add it", quoted.next().unwrap_or_default());
+        }
+        "invalid type: map, expected a sequence" => {
+            return "this can repeat, so write its name in double brackets, like [[listen]]".into();
+        }
+        _ if message.contains("expected a sequence") => {
+            return format!("{message}; write it in brackets, like [\"value\"]");
+        }
+        _ if message.starts_with("duplicate key") => return "this is given twice; remove one".into(),
+        _ if let Some((found, "u8" | "u32" | "usize")) = message.rsplit_once("expected ") => {
+            return format!("{found}expected a whole number");
+        }
+        _ if let Some((found, _)) = message.rsplit_once("expected a nonzero") => {
+            return format!("{found}expected a whole number above zero");
+        }
+        _ => return message.into(),
+    };
+    let (found, known) = (quoted.next().unwrap_or_default(), quoted.collect::<Vec<_>>());
+    let likeness = |name: &&str| (strsim::jaro_winkler(&found.to_ascii_lowercase(), name) * 100.0) as u32;
+    match known.iter().copied().max_by_key(likeness).filter(|name| likeness(name) >= 78) {
+        Some(nearest) => format!("unknown {noun} `{found}`; did you mean `{nearest}`?"),
+        None => format!("unknown {noun} `{found}`; here it can be `{}`", known.join("`, `")),
+    }
+}

@@ -1,0 +1,219 @@
+//! The configuration file's shape, and its defaults.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use saip_proto::{Pattern, PublicKey};
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::values::{DnsServer, Domain, ListenAddress, Network, Span, Text, UpstreamUrl};
+use crate::keys::{Dnssec, Stateless};
+use crate::policy::{ClassLimit, Per, Rate, Verb};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct File {
+    pub mode: Mode,
+    pub state_dir: Option<PathBuf>,
+    pub workers: Option<Spanned<usize>>,
+    pub stateless: Stateless,
+    pub listen: Vec<Spanned<Listen>>,
+    pub admin: Admin,
+    pub kernel: Kernel,
+    pub dns: Dns,
+    pub replay: Replay,
+    pub limits: Limits,
+    pub timeouts: Timeouts,
+    pub vendors: BTreeMap<Spanned<String>, Text<Domain>>,
+    pub key: Vec<Spanned<Key>>,
+    pub classes: Classes,
+    pub rule: Vec<Spanned<Rule>>,
+}
+
+/// Just enough of the file to find a running daemon.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Places {
+    pub state_dir: Option<PathBuf>,
+    pub admin: Admin,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    #[default]
+    Enforce,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    #[default]
+    Proxy,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Listen {
+    pub address: Text<ListenAddress>,
+    #[serde(default)]
+    pub role: Role,
+    pub upstream: Text<UpstreamUrl>,
+    pub upstream_ca_file: Option<Spanned<PathBuf>>,
+    pub tls: Option<Tls>,
+    #[serde(default)]
+    pub trusted_proxies: Vec<Text<Network>>,
+    pub proxy_protocol: Option<Spanned<bool>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    pub certificate: Spanned<PathBuf>,
+    pub key: Spanned<PathBuf>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Admin {
+    pub socket: Option<PathBuf>,
+    pub http: Option<Text<ListenAddress>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum KernelMode {
+    #[default]
+    Auto,
+    Require,
+    Off,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Kernel {
+    pub mode: KernelMode,
+    pub interfaces: Vec<Spanned<String>>,
+    pub answers_per_second: Option<Spanned<usize>>,
+    pub max_subjects: Option<Spanned<usize>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Dns {
+    pub servers: Vec<Text<DnsServer>>,
+    pub dnssec: Dnssec,
+    pub trust_anchor_file: Option<Spanned<PathBuf>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Replay {
+    pub window: Option<Spanned<Text<Span>>>,
+    pub max_nonces: Option<Spanned<usize>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub connections: Option<NonZeroUsize>,
+    pub requests: Option<NonZeroUsize>,
+    pub header_bytes: Option<Spanned<usize>>,
+    pub header_count: Option<Spanned<usize>>,
+    pub key_table_mib: Option<Spanned<usize>>,
+}
+
+/// `docs/configuration.md` says what each one bounds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Timeouts {
+    #[serde(deserialize_with = "span")]
+    pub header: Duration,
+    #[serde(deserialize_with = "span")]
+    pub idle: Duration,
+    #[serde(deserialize_with = "span")]
+    pub body: Duration,
+    #[serde(deserialize_with = "span")]
+    pub send: Duration,
+    #[serde(deserialize_with = "span")]
+    pub connect: Duration,
+    #[serde(deserialize_with = "span")]
+    pub response: Duration,
+    #[serde(deserialize_with = "span")]
+    pub stream: Duration,
+    #[serde(deserialize_with = "span")]
+    pub drain: Duration,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Key {
+    pub subject: Text<Pattern>,
+    pub public: Option<Text<PublicKey>>,
+    pub public_file: Option<Spanned<PathBuf>>,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Classes {
+    pub anonymous: Text<ClassLimit>,
+    pub unverified: Text<ClassLimit>,
+    pub partial: Text<ClassLimit>,
+    pub verified: Text<ClassLimit>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rule {
+    pub subject: Text<Pattern>,
+    pub action: Verb,
+    pub rate: Option<Text<Rate>>,
+    pub burst: Option<NonZeroU32>,
+    pub per: Option<Per>,
+    pub class: Option<u8>,
+}
+
+impl File {
+    pub fn for_upstream(address: SocketAddr, upstream: UpstreamUrl, state_dir: PathBuf) -> Self {
+        let listen = Listen {
+            address: Text(ListenAddress(address)),
+            role: Role::Proxy,
+            upstream: Text(upstream),
+            upstream_ca_file: None,
+            tls: None,
+            trusted_proxies: Vec::new(),
+            proxy_protocol: None,
+        };
+        Self { state_dir: Some(state_dir), listen: vec![Spanned::new(0..0, listen)], ..Self::default() }
+    }
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            header: Duration::from_secs(10),
+            idle: Duration::from_secs(75),
+            body: Duration::from_secs(60),
+            send: Duration::from_secs(60),
+            connect: Duration::from_secs(5),
+            response: Duration::from_mins(5),
+            stream: Duration::from_hours(1),
+            drain: Duration::from_secs(25),
+        }
+    }
+}
+
+impl Default for Classes {
+    fn default() -> Self {
+        let unlimited = Text(ClassLimit::Unlimited);
+        Self { anonymous: unlimited, unverified: Text(ClassLimit::Reject), partial: unlimited, verified: unlimited }
+    }
+}
+
+fn span<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    Text::<Span>::deserialize(deserializer).map(|span| span.0.into())
+}

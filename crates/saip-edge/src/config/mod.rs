@@ -1,0 +1,155 @@
+//! The configuration, checked and ready to use. `docs/configuration.md` describes the file.
+
+mod check;
+mod error;
+mod file;
+mod pem;
+mod state_dir;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use error::ConfigError;
+pub use file::{KernelMode, Timeouts};
+use ipnet::IpNet;
+use saip_proto::Pattern;
+pub use state_dir::{ADMIN_SOCKET, default_state_root};
+pub use values::{ListenAddress, Span, UpstreamUrl};
+
+use crate::keys::{DnsConfig, Pinned, Stateless};
+use crate::policy::{Action, Classes};
+use crate::vendors::Vendors;
+
+pub struct Config {
+    pub state_dir: PathBuf,
+    pub workers: usize,
+    pub listeners: Vec<Arc<Listener>>,
+    pub admin_socket: PathBuf,
+    pub admin_http: Option<SocketAddr>,
+    pub kernel: KernelConfig,
+    pub dns: DnsConfig,
+    /// In seconds, either way from now.
+    pub window: u64,
+    pub max_nonces: usize,
+    pub limits: Limits,
+    pub timeouts: Timeouts,
+    pub vendors: Vendors,
+    pub pinned: Pinned,
+    pub stateless: Stateless,
+    pub classes: Classes,
+    pub rules: Vec<(Pattern, Action)>,
+    /// What is valid but probably not meant.
+    pub warnings: Vec<String>,
+}
+
+pub struct Listener {
+    pub address: SocketAddr,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub trusted_proxies: Vec<IpNet>,
+    /// Whether trusted proxies must send a PROXY header, or must not. `None` lets them choose.
+    pub proxy_protocol: Option<bool>,
+    pub upstream: UpstreamUrl,
+    /// For an `https` upstream.
+    pub upstream_roots: Option<Arc<rustls::RootCertStore>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KernelConfig {
+    pub mode: KernelMode,
+    pub interfaces: Vec<String>,
+    pub answers_per_second: u32,
+    pub max_subjects: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub connections: usize,
+    pub requests: usize,
+    pub header_bytes: usize,
+    pub header_count: usize,
+    pub key_table_bytes: usize,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let source = error::Source::read(path)?;
+        check::check(source.parse()?, &source)
+    }
+
+    /// The defaults, for one listener and no file.
+    pub fn for_upstream(
+        address: SocketAddr,
+        upstream: UpstreamUrl,
+        state_dir: Option<PathBuf>,
+    ) -> Result<Self, ConfigError> {
+        let source = error::Source::command_line();
+        let state_dir = state_dir.unwrap_or_else(|| default_state_root().join(address.to_string()));
+        check::check(file::File::for_upstream(address, upstream, state_dir), &source)
+    }
+
+    /// Reads only where the admin socket is, so that a command works while the rest is being edited.
+    pub fn admin_socket_of(path: &Path) -> Result<PathBuf, ConfigError> {
+        let source = error::Source::read(path)?;
+        let places: file::Places = source.parse()?;
+        Ok(state_dir::resolve(&source, places.state_dir, places.admin.socket).1)
+    }
+
+    /// Everything that a reload cannot change, in a form that can be compared.
+    pub fn fixed_part(&self) -> String {
+        let listeners = self
+            .listeners
+            .iter()
+            .map(|it| (it.address, it.tls.is_some(), &it.trusted_proxies, it.proxy_protocol, &it.upstream));
+        let daemon = (
+            &self.state_dir,
+            self.workers,
+            &self.admin_socket,
+            self.admin_http,
+            &self.kernel,
+            self.limits,
+            self.timeouts,
+        );
+        format!(
+            "{:?}",
+            (listeners.collect::<Vec<_>>(), daemon, &self.dns.servers, self.dns.dnssec, self.window, self.max_nonces)
+        )
+    }
+}
+
+impl Listener {
+    pub fn trusts(&self, peer: std::net::IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(&peer))
+    }
+}
+
+/// A warning if no agent can ever verify under this pattern's vendor.
+pub fn vendor_warning(pattern: &Pattern, pinned: &Pinned) -> Option<String> {
+    let fields = pattern.fields();
+    if fields.domain().is_some() || fields.vendor == Pattern::ANY || pinned.has_vendor(fields.vendor) {
+        return None;
+    }
+    let labels: Vec<_> = [fields.vendor, fields.kind, fields.instance]
+        .into_iter()
+        .filter(|label| !["", Pattern::ANY].contains(label))
+        .collect();
+    let likely = match labels[..] {
+        [vendor] => format!("{vendor}.com.*.*"),
+        _ => format!("{}.*.*", labels.join(".")),
+    };
+    Some(format!(
+        "`{pattern}` is read as {}, and the short vendor `{}` has no domain or key. For a whole domain, write it like `{likely}`",
+        pattern.describe(),
+        fields.vendor,
+    ))
+}
+
+impl From<Span> for Duration {
+    fn from(span: Span) -> Self {
+        span.0
+    }
+}

@@ -1,0 +1,28 @@
+//! Where state and the admin socket are when nobody says.
+
+use std::env::var_os;
+use std::path::PathBuf;
+
+use super::error::Source;
+
+/// The admin socket's name in the state folder.
+pub const ADMIN_SOCKET: &str = "admin.sock";
+
+/// The folder under which daemons without a configuration file keep their state, each by its address.
+pub fn default_state_root() -> PathBuf {
+    let from_environment = |name| var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    if let Some(folder) = from_environment("XDG_STATE_HOME") {
+        return folder.join("saip-edge");
+    }
+    match from_environment("HOME") {
+        Some(home) if !rustix::process::geteuid().is_root() => home.join(".local/state/saip-edge"),
+        _ => "/var/lib/saip-edge".into(),
+    }
+}
+
+/// The state folder and the admin socket.
+pub(super) fn resolve(source: &Source, state_dir: Option<PathBuf>, socket: Option<PathBuf>) -> (PathBuf, PathBuf) {
+    let state_dir = source.resolve(&state_dir.unwrap_or_else(|| "state".into()));
+    let socket = socket.map_or_else(|| state_dir.join(ADMIN_SOCKET), |socket| source.resolve(&socket));
+    (state_dir, socket)
+}

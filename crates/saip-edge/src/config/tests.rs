@@ -1,0 +1,108 @@
+use proptest::prelude::*;
+
+use super::*;
+
+const LISTEN: &str = "[[listen]]\naddress = \"127.0.0.1:8080\"\nupstream = \"http://127.0.0.1:3000\"\n";
+const FULL: &str = r#"# Café
+state_dir = "kept"
+
+[[listen]]
+address = "[::]:8443"
+upstream = "unix:app.sock"
+trusted_proxies = ["10.0.0.0/8", "::ffff:192.0.2.0/120"]
+
+[vendors]
+acme = "Acme.Example."
+
+[[key]]
+subject = "acme.*.*"
+public = " 11qYAYKxCrfVS/7TyWQHOg7hcvPapiMlrwIaaPcHURo= "
+
+[classes]
+anonymous = "60/min"
+
+[timeouts]
+header = "3s"
+
+[[rule]]
+subject = "acme.crawler.*"
+action = "throttle"
+rate = "10/sec"
+"#;
+
+/// What the file says, or its error, with its folder left out.
+fn read(bytes: impl AsRef<[u8]>) -> Result<String, String> {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("edge.toml");
+    std::fs::write(&path, bytes).unwrap();
+    let tidy = |text: String| text.replace(&format!("{}/", folder.path().display()), "FOLDER/");
+    let config = Config::load(&path).map_err(|error| tidy(error.to_string()))?;
+    let rules: Vec<_> = config.rules.iter().map(|(pattern, action)| format!("{pattern}: {action}")).collect();
+    Ok(tidy(format!("{} {rules:?} {:?} {:?}", config.fixed_part(), config.classes, config.warnings)))
+}
+
+#[test]
+fn a_file_is_read_as_people_write_it() {
+    let clean = read(FULL).unwrap();
+    for part in
+        ["acme.example.crawler.*: throttle to 10/s", "FOLDER/kept/admin.sock", "FOLDER/app.sock", "192.0.2.0/24"]
+    {
+        assert!(clean.contains(part), "{part} is not in {clean}");
+    }
+    let marked = format!("\u{feff}{}", FULL.replace('\n', "\r\n"));
+    let utf16 = |order: fn(u16) -> [u8; 2]| marked.encode_utf16().flat_map(order).collect::<Vec<_>>();
+    for bytes in [marked.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+        assert_eq!(read(bytes).as_ref(), Ok(&clean));
+    }
+}
+
+#[test]
+fn a_mistake_gets_its_file_line_and_fix() {
+    let private = "-----BEGIN PRIVATE KEY-----\\nMC4CAQAwBQYDK2VwBCIEIAcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcH\\n-----END PRIVATE KEY-----";
+    let key = format!("[[key]]\nsubject = \"a.*.*\"\npublic = \"{private}\"");
+    for (addition, line, fix) in [
+        ("trusted_proxys = []", 4, "did you mean `trusted_proxies`?"),
+        ("trusted_proxies = \"10.0.0.0/8\"", 4, "write it in brackets"),
+        ("trusted_proxies = [\"10.0.0.0/33\"]", 4, "write one like 10.0.0.0/8"),
+        ("tls = { certificate = \"no.crt\", key = \"no.key\" }", 4, "cannot read FOLDER/no.crt"),
+        ("[kernel]\nmode = \"requier\"", 5, "did you mean `require`?"),
+        ("[kernel]\nanswers_per_second = \"ten\"", 5, "expected a whole number"),
+        ("[replay]\nwindow = \"10min\"", 5, "from 1s to 300s"),
+        ("[classes]\nanonymous = \"10\"", 5, "a rate such as"),
+        ("[rule]\nsubject = \"a.*.*\"", 4, "double brackets"),
+        ("[[rule]]\nsubject = \"a.*.*\"", 4, "needs `action`"),
+        ("[[rule]]\nsubject = \"a.*.*\"\naction = \"throttle\"", 4, "needs a rate"),
+        ("[[rule]]\nsubject = \"a.b*.*\"\naction = \"block\"", 5, "whole"),
+        ("[vendors]\nacme = \"https://acme.example\"", 5, "write one like acme.example"),
+        (&key, 6, "private key"),
+        (LISTEN, 4, "another [[listen]] has the address"),
+    ] {
+        let error = read(format!("{LISTEN}{addition}\n")).unwrap_err();
+        assert!(error.starts_with(&format!("FOLDER/edge.toml:{line}: ")) && error.contains(fix), "{addition}: {error}");
+        assert!(!error.contains("BwcHBwcH"), "{error}");
+    }
+    assert!(read("").unwrap_err().contains("add [[listen]]"));
+}
+
+#[test]
+fn a_rule_for_a_vendor_that_cannot_verify_draws_a_warning() {
+    let config = read(format!("{LISTEN}[[rule]]\nsubject = \"acme.example.*\"\naction = \"block\"")).unwrap();
+    assert!(config.contains("write it like `acme.example.*.*`"), "{config}");
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(1500))]
+
+    #[test]
+    fn a_damaged_file_is_read_or_gets_one_line_that_names_it(
+        edits in prop::collection::vec((0..FULL.len() - 20, 0..4_usize, "[ -~\n\u{1b}é]{0,3}"), 1..4),
+    ) {
+        let mut bytes = FULL.as_bytes().to_vec();
+        for (place, removed, added) in edits {
+            bytes.splice(place..place + removed, added.bytes());
+        }
+        if let Err(error) = read(bytes) {
+            prop_assert!(error.starts_with("FOLDER/edge.toml:") && !error.contains(char::is_control), "{}", error);
+        }
+    }
+}

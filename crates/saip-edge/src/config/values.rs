@@ -1,0 +1,156 @@
+//! The values that the file and the command line spell as text.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use http::Uri;
+use http::uri::Authority;
+use ipnet::{IpNet, Ipv4Net};
+use saip_proto::AgentId;
+use serde::{Deserialize, Deserializer};
+
+/// A value that is read from a string, so that its error has the string's line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Text<T>(pub T);
+
+impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Text<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.trim().parse().map(Self).map_err(serde::de::Error::custom)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ListenAddress(pub SocketAddr);
+
+impl FromStr for ListenAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let spelled = match text.split_once(':') {
+            Some(("", port)) => format!("0.0.0.0:{port}"),
+            Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+            _ => text.into(),
+        };
+        let wrong =
+            |_| format!("{text:?} is not an address and port; write one like 127.0.0.1:8080, 0.0.0.0:443 or [::]:443");
+        spelled.parse().map(Self).map_err(wrong)
+    }
+}
+
+pub struct DnsServer(pub SocketAddr);
+
+impl FromStr for DnsServer {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let address = text.parse().or_else(|_| text.parse().map(|address| SocketAddr::new(address, 53)));
+        address
+            .map(Self)
+            .map_err(|_| format!("{text:?} is not an IP address; write one like 192.0.2.53 or 127.0.0.1:5353"))
+    }
+}
+
+/// A prefix or one address. An IPv4-mapped one is read as IPv4.
+pub struct Network(pub IpNet);
+
+impl FromStr for Network {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let network = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        let network =
+            network.map_err(|_| format!("{text:?} is not a network; write one like 10.0.0.0/8 or 192.0.2.7"))?.trunc();
+        let unmapped = |address: Ipv4Addr| Ipv4Net::new(address, network.prefix_len().checked_sub(96)?).ok();
+        Ok(Self(match network {
+            IpNet::V6(v6) => v6.addr().to_ipv4_mapped().and_then(unmapped).map_or(network, IpNet::V4),
+            IpNet::V4(_) => network,
+        }))
+    }
+}
+
+/// A domain, in lower case and without a last dot.
+pub struct Domain(pub String);
+
+impl FromStr for Domain {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let domain = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
+        if !domain.contains('.') || AgentId::parse(&domain).is_err() {
+            return Err(format!(
+                "{text:?} is not a domain; write one like acme.example, in its xn-- form if it is not ASCII"
+            ));
+        }
+        Ok(Self(domain))
+    }
+}
+
+/// A length of time that is neither zero nor absurd.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span(pub Duration);
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let century = Duration::from_secs(100 * 365 * 86_400);
+        let span =
+            humantime::parse_duration(text).ok().filter(|span| (Duration::from_millis(1)..=century).contains(span));
+        span.map(Self)
+            .ok_or_else(|| format!("{text:?} is not a length of time; write one like 500ms, 30s, 10min, 1h or 7d"))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum UpstreamUrl {
+    Http(Authority),
+    Https(Authority),
+    /// HTTP/2 without TLS.
+    H2c(Authority),
+    Unix(PathBuf),
+}
+
+impl FromStr for UpstreamUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let wrong = || {
+            "write the upstream like http://127.0.0.1:3000, https://HOST, h2c://HOST:PORT or unix:/run/app.sock"
+                .to_owned()
+        };
+        if let Some(path) = text.strip_prefix("unix:") {
+            let path = path.strip_prefix("//").unwrap_or(path);
+            return if path.is_empty() { Err(wrong()) } else { Ok(Self::Unix(path.into())) };
+        }
+        let url: Uri = text.parse().map_err(|_| wrong())?;
+        let is_plain = |authority: &&Authority| {
+            let has_valid_port = authority.port_u16().is_some() || authority.as_str() == authority.host();
+            !authority.host().is_empty() && !authority.as_str().contains('@') && has_valid_port
+        };
+        let authority = url.authority().filter(is_plain).ok_or_else(wrong)?.clone();
+        let upstream = match url.scheme_str().map(str::to_ascii_lowercase).as_deref() {
+            Some("http") => Self::Http(authority),
+            Some("https") => Self::Https(authority),
+            Some("h2c") => Self::H2c(authority),
+            _ => return Err(wrong()),
+        };
+        if url.path() != "/" || url.query().is_some() {
+            return Err(format!("an upstream has no path, since requests are passed on unchanged; write {upstream}"));
+        }
+        Ok(upstream)
+    }
+}
+
+impl fmt::Display for UpstreamUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Http(authority) => write!(f, "http://{authority}"),
+            Self::Https(authority) => write!(f, "https://{authority}"),
+            Self::H2c(authority) => write!(f, "h2c://{authority}"),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! What the daemon asks of the host before it serves: descriptors, sockets and the kernel programs.
+
+use std::os::fd::AsFd;
+
+use anyhow::{Result, bail};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::config::{Config, KernelMode, Limits};
+use crate::front::Bound;
+use crate::kernel::{Filtered, HookMode, Kernel};
+
+/// For the state, DNS, the admin socket and the maps.
+const SPARE_DESCRIPTORS: usize = 384;
+
+/// Raises the limit on open files, and gives each worker's share of what fits in it.
+pub fn worker_limits(config: &Config) -> Limits {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let descriptors = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
+    // Each client may need a connection to the upstream.
+    let room = (descriptors.saturating_sub(SPARE_DESCRIPTORS) / 2).max(config.workers);
+    if room < config.limits.connections {
+        tracing::warn!(
+            "only {descriptors} files may be open, so at most {room} clients are served at once; raise `ulimit -Hn`"
+        );
+    }
+    let connections = config.limits.connections.min(room).div_ceil(config.workers);
+    Limits { connections, requests: config.limits.requests.div_ceil(config.workers), ..config.limits }
+}
+
+pub fn bind(config: &Config) -> Result<Vec<Bound>> {
+    let has_ipv4_on = |port| {
+        config.listeners.iter().any(|other| other.address.is_ipv4() && other.address.port() == port && port != 0)
+    };
+    config
+        .listeners
+        .iter()
+        .map(|listener| Bound::new(listener.address, config.workers, has_ipv4_on(listener.address.port())))
+        .collect()
+}
+
+/// The inner error says why the daemon goes on without the kernel programs.
+pub fn start_kernel(config: &Config, bound: &[Bound]) -> Result<Result<Kernel, String>> {
+    let mode = config.kernel.mode;
+    if mode == KernelMode::Off {
+        return Ok(Err("kernel.mode is \"off\"".into()));
+    }
+    let plaintext = config.listeners.iter().zip(bound).filter(|(listener, _)| listener.tls.is_none());
+    let filtered = plaintext.map(|(listener, bound)| Filtered {
+        port: bound.address.port(),
+        sockets: bound.sockets.iter().map(AsFd::as_fd).collect(),
+        trusted_proxies: &listener.trusted_proxies,
+    });
+    let kernel = match Kernel::start(config, &filtered.collect::<Vec<_>>()) {
+        Ok(kernel) => kernel,
+        Err(reason) if mode == KernelMode::Require => bail!("kernel.mode is \"require\", but {reason}"),
+        Err(reason) => {
+            tracing::warn!("the daemon enforces every rule itself, without the kernel programs: {reason}");
+            return Ok(Err(reason));
+        }
+    };
+    tracing::info!("the socket filter is attached");
+    for hook in kernel.xdp_hooks() {
+        let (interface, reason) = (&hook.interface, hook.reason.as_deref().unwrap_or_default());
+        match hook.mode {
+            HookMode::Native => tracing::info!("XDP is attached to {interface}"),
+            HookMode::Generic => tracing::warn!("XDP is attached to {interface} in the slower generic mode: {reason}"),
+            HookMode::Off if mode == KernelMode::Require => {
+                bail!("kernel.mode is \"require\", but XDP cannot attach to {interface}: {reason}")
+            }
+            HookMode::Off => {
+                tracing::warn!("XDP cannot attach to {interface}, so the socket filter works alone: {reason}")
+            }
+        }
+    }
+    Ok(Ok(kernel))
+}

@@ -1,0 +1,136 @@
+//! Starts the parts, and stops them in order.
+//!
+//! The thread that calls [`Daemon::start`] runs the admin socket and the chores. DNS has a thread of
+//! its own, and each worker has one.
+
+mod chores;
+mod host;
+mod worker;
+
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow};
+use tokio::runtime::{Builder, Handle, LocalRuntime};
+use tokio::sync::{broadcast, mpsc, watch};
+use tokio::task::spawn_local;
+
+use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus};
+use crate::clock::Now;
+use crate::config::Config;
+use crate::front::Troubles;
+use crate::pipeline::Shared;
+use crate::state::Store;
+
+pub struct Daemon {
+    pub control: Rc<Control>,
+    shared: Arc<Shared>,
+    stopping: watch::Sender<bool>,
+    /// Each worker's result. It is closed once all have ended.
+    ended: mpsc::UnboundedReceiver<io::Result<()>>,
+}
+
+pub fn local_runtime() -> io::Result<LocalRuntime> {
+    Builder::new_current_thread().enable_all().max_blocking_threads(8).build_local(Default::default())
+}
+
+impl Daemon {
+    /// Every listener is serving when this returns. It needs a [`local_runtime`].
+    pub async fn start(config: &Config) -> Result<Self> {
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let limits = host::worker_limits(config);
+        let bound = host::bind(config)?;
+        let store = Arc::new(Store::open(&config.state_dir)?);
+        let admin_socket = AdminSocket::bind(&config.admin_socket)?;
+        let (kernel, kernel_off) = host::start_kernel(config, &bound)?
+            .map_or_else(|reason| (None, Some(reason)), |kernel| (Some(kernel), None));
+
+        let dns_runtime = start_dns_thread()?;
+        let shared = Arc::new(Shared::new(config, &store, kernel, dns_runtime.clone(), Now::read())?);
+        let (checked, watched) = (shared.dns.clone(), shared.dns.clone());
+        dns_runtime.spawn(async move { checked.client().check_requirement().await }).await??;
+        dns_runtime.spawn(async move { watched.client().watch_support().await });
+
+        let listeners: Vec<_> = (config.listeners.iter().zip(&bound))
+            .map(|(listener, bound)| ListenerStatus {
+                address: bound.address,
+                tls: listener.tls.is_some(),
+                upstream: listener.upstream.to_string(),
+            })
+            .collect();
+        let connections: Arc<[_]> = (0..config.workers).map(|_| AtomicUsize::new(0)).collect();
+        let gauges = Gauges {
+            started: Instant::now(),
+            listeners: listeners.clone(),
+            kernel_off,
+            connections: connections.clone(),
+        };
+        let control = Rc::new(Control::new(shared.clone(), store, gauges));
+        let stopping = watch::Sender::new(false);
+        if let Some(address) = config.admin_http {
+            let listener = tokio::net::TcpListener::bind(address)
+                .await
+                .with_context(|| format!("cannot listen on {address} for admin.http"))?;
+            tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
+            spawn_local(admin::serve_http(listener, control.clone(), stopping.subscribe()));
+        }
+
+        let mut sockets = bound.into_iter().map(|bound| bound.listen()).collect::<Result<Vec<_>>>()?;
+        let (troubles, drops) = (Arc::new(Troubles::default()), broadcast::Sender::new(64));
+        let (report_end, ended) = mpsc::unbounded_channel();
+        for index in 0..config.workers {
+            let plan = worker::Plan {
+                index,
+                shared: shared.clone(),
+                listeners: config.listeners.iter().cloned().zip(sockets.iter_mut().filter_map(Vec::pop)).collect(),
+                limits,
+                timeouts: config.timeouts,
+                troubles: troubles.clone(),
+                connections: connections.clone(),
+                drops: drops.subscribe(),
+                stopping: stopping.subscribe(),
+            };
+            let report_end = report_end.clone();
+            std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || report_end.send(plan.run()))?;
+        }
+
+        spawn_local(chores::sweep(shared.clone(), control.clone(), troubles));
+        spawn_local(chores::relay_drops(shared.clone(), drops));
+        let served = control.clone();
+        spawn_local(async move { admin_socket.serve(served).await });
+        tracing::info!(
+            "state is in {}, and the admin socket is {}",
+            config.state_dir.display(),
+            config.admin_socket.display()
+        );
+        for ListenerStatus { address, tls, upstream } in listeners {
+            tracing::info!("listening on {}://{address}, in front of {upstream}", if tls { "https" } else { "http" });
+        }
+        Ok(Self { control, shared, stopping, ended })
+    }
+
+    /// Waits for a worker to end before it was told to.
+    pub async fn failure(&mut self) -> anyhow::Error {
+        match self.ended.recv().await {
+            Some(Err(error)) => anyhow!(error).context("a worker has failed"),
+            _ => anyhow!("a worker has stopped"),
+        }
+    }
+
+    /// Accepts no more connections, and lets those that are open finish.
+    pub async fn stop(mut self) -> Result<()> {
+        self.stopping.send_replace(true);
+        while self.ended.recv().await.is_some() {}
+        self.shared.nonces.close().context("cannot close the nonce journal")
+    }
+}
+
+fn start_dns_thread() -> io::Result<Handle> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new().name("dns".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}

@@ -1,0 +1,93 @@
+//! A worker: one thread with its own runtime, sockets, batches and upstream connections.
+
+use std::cell::Cell;
+use std::io;
+use std::net::TcpListener;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use saip_common::maps::FlowKey;
+
+use tokio::sync::{broadcast, watch};
+use tokio::task::spawn_local;
+
+use crate::config::{Limits, Listener, Timeouts};
+use crate::front::{Door, Registry, Troubles, Worker, accept_all};
+use crate::pipeline::{Pipeline, Shared};
+use crate::upstream::Pool;
+
+/// All that a worker's thread is handed.
+pub struct Plan {
+    pub index: usize,
+    pub shared: Arc<Shared>,
+    pub listeners: Vec<(Arc<Listener>, TcpListener)>,
+    /// This worker's share.
+    pub limits: Limits,
+    pub timeouts: Timeouts,
+    pub troubles: Arc<Troubles>,
+    pub connections: Arc<[AtomicUsize]>,
+    pub drops: broadcast::Receiver<Arc<[FlowKey]>>,
+    pub stopping: watch::Receiver<bool>,
+}
+
+impl Plan {
+    /// Serves until told to stop, then drains.
+    pub fn run(self) -> io::Result<()> {
+        let runtime = super::local_runtime()?;
+        let result = runtime.block_on(self.serve());
+        // A lookup of the upstream's name may hang, and must not hold up the exit.
+        runtime.shutdown_background();
+        result
+    }
+
+    async fn serve(self) -> io::Result<()> {
+        let worker = Rc::new(Worker {
+            pipeline: Pipeline::start(self.shared.clone(), self.index),
+            registry: Registry::new(self.limits.connections),
+            limits: self.limits,
+            timeouts: self.timeouts,
+            requests: Cell::new(0),
+            kernel_is_on: self.shared.kernel.is_some(),
+            troubles: self.troubles,
+        });
+        spawn_local(free_dropped(worker.clone(), self.shared, self.drops));
+        spawn_local(count_connections(worker.clone(), self.connections, self.index));
+
+        let mut doors = Vec::new();
+        for (listener, socket) in self.listeners {
+            let door = Door { worker: worker.clone(), upstream: Pool::start(&listener, self.timeouts), listener };
+            doors.push(spawn_local(accept_all(
+                Rc::new(door),
+                tokio::net::TcpListener::from_std(socket)?,
+                self.stopping.clone(),
+            )));
+        }
+        join_all(doors).await.into_iter().collect::<Result<(), _>>()?;
+        if tokio::time::timeout(self.timeouts.drain, worker.registry.drain()).await.is_err() {
+            tracing::warn!("timeouts.drain has passed; closing {} connections", worker.registry.len());
+        }
+        Ok(())
+    }
+}
+
+/// Every worker hears of every drop, and frees its own. If it falls behind, time-outs free the rest.
+async fn free_dropped(worker: Rc<Worker>, shared: Arc<Shared>, mut drops: broadcast::Receiver<Arc<[FlowKey]>>) {
+    let Some(kernel) = &shared.kernel else { return };
+    loop {
+        match drops.recv().await {
+            Ok(flows) => flows.iter().for_each(|flow| worker.registry.free(flow, || kernel.is_dropped(flow))),
+            Err(broadcast::error::RecvError::Lagged(_)) => {}
+            Err(broadcast::error::RecvError::Closed) => return,
+        }
+    }
+}
+
+async fn count_connections(worker: Rc<Worker>, counts: Arc<[AtomicUsize]>, index: usize) {
+    loop {
+        tokio::time::sleep(Duration::from_millis(250)).await;
+        counts[index].store(worker.registry.len(), Relaxed);
+    }
+}

@@ -1,0 +1,81 @@
+//! The body of an answer to a client.
+
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, SizeHint};
+
+use super::connection::Exchange;
+use crate::clock::monotonic;
+use crate::upstream::{Download, UpstreamError};
+
+pub enum Content {
+    Whole(Option<Bytes>),
+    Upstream(Download),
+}
+
+/// Keeps its exchange open, and tells the watchdog when it waits for the client rather than the upstream.
+pub struct Answer {
+    content: Content,
+    exchange: Rc<Exchange>,
+    waits_for_client: bool,
+}
+
+impl Answer {
+    pub fn new(content: Content, exchange: Rc<Exchange>) -> Self {
+        let mut answer = Self { content, exchange, waits_for_client: false };
+        answer.set_waiting(true);
+        answer
+    }
+
+    /// With HTTP/1 the socket shows this. With HTTP/2 a closed window does not block the socket.
+    fn set_waiting(&mut self, waits: bool) {
+        let connection = &self.exchange.connection;
+        if connection.is_http2.get() {
+            let before = std::mem::replace(&mut self.waits_for_client, waits);
+            connection.activity.stalled_answers.update(|count| count + usize::from(waits) - usize::from(before));
+            if waits {
+                connection.activity.last_progress.set(monotonic());
+            }
+        }
+    }
+}
+
+impl Body for Answer {
+    type Data = Bytes;
+    type Error = UpstreamError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
+        let frame = match &mut self.content {
+            Content::Whole(bytes) => Poll::Ready(bytes.take().map(|bytes| Ok(Frame::data(bytes)))),
+            Content::Upstream(download) => Pin::new(download).poll_frame(context),
+        };
+        self.set_waiting(frame.is_ready());
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.content {
+            Content::Whole(bytes) => bytes.is_none(),
+            Content::Upstream(download) => download.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.content {
+            Content::Whole(bytes) => SizeHint::with_exact(bytes.as_ref().map_or(0, Bytes::len) as u64),
+            Content::Upstream(download) => download.size_hint(),
+        }
+    }
+}
+
+impl Drop for Answer {
+    fn drop(&mut self) {
+        self.set_waiting(false);
+    }
+}

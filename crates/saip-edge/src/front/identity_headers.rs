@@ -1,0 +1,36 @@
+//! The headers that tell the upstream who is calling, and that only the edge may set.
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use saip_proto::Outcome;
+
+use crate::claim::Protocol;
+use crate::pipeline::Admission;
+
+static CLASS: HeaderName = HeaderName::from_static("saip-class");
+pub static RESULT: HeaderName = HeaderName::from_static("saip-result");
+static PROTOCOL: HeaderName = HeaderName::from_static("saip-protocol");
+static VERIFIED_ID: HeaderName = HeaderName::from_static("saip-verified-id");
+static CLAIMED_ID: HeaderName = HeaderName::from_static("saip-claimed-id");
+
+pub fn is_ours(name: &HeaderName) -> bool {
+    [&CLASS, &RESULT, &PROTOCOL, &VERIFIED_ID, &CLAIMED_ID]
+        .iter()
+        .any(|ours| name.as_str().len() == ours.as_str().len() && starts_like(name, ours.as_str()))
+}
+
+/// CGI and its heirs turn any punctuation into `_`, so `saip_class` and `saip.class` read as `saip-class`.
+pub fn starts_like(name: &HeaderName, start: &str) -> bool {
+    let fits = |(found, wanted): (u8, u8)| found == wanted || (wanted == b'-' && !found.is_ascii_alphanumeric());
+    name.as_str().len() >= start.len() && name.as_str().bytes().zip(start.bytes()).all(fits)
+}
+
+pub fn add(headers: &mut HeaderMap, admission: Admission, protocol: Option<Protocol>, name: Option<String>) {
+    headers.insert(&CLASS, HeaderValue::from_static(["0", "1", "2", "3"][usize::from(admission.class.number())]));
+    headers.insert(&RESULT, HeaderValue::from_static(admission.outcome.as_str()));
+    if let Some(protocol) = protocol {
+        headers.insert(&PROTOCOL, HeaderValue::from_static(protocol.as_str()));
+    }
+    if let Some(name) = name.and_then(|name| HeaderValue::try_from(name).ok()) {
+        headers.insert(if admission.outcome == Outcome::Pass { &VERIFIED_ID } else { &CLAIMED_ID }, name);
+    }
+}

@@ -1,0 +1,61 @@
+//! The reverse proxy's front door: accepts connections, speaks HTTP, and asks the pipeline.
+
+mod body;
+mod connection;
+mod forwarded;
+mod identity_headers;
+mod listen;
+mod problem;
+mod proxy_protocol;
+mod registry;
+mod service;
+mod session;
+mod socket;
+mod watchdog;
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub use listen::{Bound, accept_all};
+pub use registry::Registry;
+
+use crate::config::{Limits, Listener, Timeouts};
+use crate::log_gate::LogGate;
+use crate::pipeline::Pipeline;
+use crate::upstream::Pool;
+
+/// What all listeners on one thread share.
+pub struct Worker {
+    pub pipeline: Pipeline,
+    pub registry: Registry,
+    pub limits: Limits,
+    pub timeouts: Timeouts,
+    /// How many requests are being answered.
+    pub requests: Cell<usize>,
+    pub kernel_is_on: bool,
+    pub troubles: Arc<Troubles>,
+}
+
+/// The gates of the log lines that a client or an upstream can cause at will.
+#[derive(Default)]
+pub struct Troubles {
+    client: LogGate,
+    upstream: LogGate,
+    overload: LogGate,
+}
+
+/// One listener on one thread.
+pub struct Door {
+    pub worker: Rc<Worker>,
+    pub listener: Arc<Listener>,
+    pub upstream: Rc<Pool>,
+}
+
+impl Troubles {
+    pub fn summarize(&self) {
+        self.client.summarize("bad requests and connections");
+        self.upstream.summarize("upstream failures");
+        self.overload.summarize("refusals for want of room");
+    }
+}

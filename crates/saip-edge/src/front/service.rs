@@ -1,0 +1,159 @@
+//! Answers one request: asks the pipeline, then refuses it or passes it upstream.
+
+use std::rc::Rc;
+
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version, header};
+use hyper::body::Incoming;
+use saip_proto::{Context, Outcome};
+
+use super::body::{Answer, Content};
+use super::connection::{Connection, Exchange};
+use super::{Door, forwarded, identity_headers, problem};
+use crate::clock::Now;
+use crate::pipeline::{self, Verdict};
+use crate::upstream::{self, Reply, UpstreamError};
+
+pub async fn respond(door: Rc<Door>, exchange: Rc<Exchange>, request: Request<Incoming>) -> Response<Answer> {
+    let is_head = request.method() == Method::HEAD;
+    let response = answer(&door, &exchange, request).await;
+    // hyper leaves the body out by itself only for HTTP/1.
+    response.map(|content| {
+        Answer::new(
+            if is_head && exchange.connection.is_http2.get() { Content::Whole(None) } else { content },
+            exchange,
+        )
+    })
+}
+
+async fn answer(door: &Door, exchange: &Rc<Exchange>, request: Request<Incoming>) -> Response<Content> {
+    let (worker, connection) = (&door.worker, &exchange.connection);
+    let (mut head, body) = request.into_parts();
+    let target = match settle_target(&mut head, worker.limits.header_count) {
+        Ok(target) => target,
+        Err((status, cause)) => return refuse_request(door, connection, status, cause),
+    };
+
+    let Verdict { protocol, name, decision } = judge(door, connection, &head, &target).await;
+    let admission = match decision {
+        Ok(admission) => admission,
+        Err(refusal) => {
+            // The kernel could not read this connection. It can read the client's next one from its start.
+            if refusal.is_past_answering && worker.kernel_is_on && !connection.is_from_proxy {
+                connection.finish();
+            }
+            return problem::refusal(&refusal);
+        }
+    };
+    // The last eighth of the room is kept for verified agents.
+    let is_verified = admission.outcome == Outcome::Pass;
+    if worker.requests.get() > worker.limits.requests - if is_verified { 0 } else { worker.limits.requests / 8 } {
+        if worker.troubles.overload.admits() {
+            tracing::warn!("a request is refused, since too many are being answered; raise limits.requests");
+        }
+        return problem::error(StatusCode::SERVICE_UNAVAILABLE, "too many requests are being answered; try again");
+    }
+    connection.is_known.update(|is_known| is_known || is_verified);
+
+    let is_reserved: fn(&HeaderName) -> bool = if connection.peer.get().is_trusted {
+        identity_headers::is_ours
+    } else {
+        |name| identity_headers::is_ours(name) || forwarded::is_for_proxies(name)
+    };
+    // First, so that naming one of the edge's headers in `Connection` removes nothing that it adds.
+    let upgrade = upstream::clean_request(&mut head, is_reserved);
+    forwarded::add(&mut head.headers, connection, door.listener.tls.is_some());
+    identity_headers::add(&mut head.headers, admission, protocol, name);
+
+    let outgoing = upstream::Outgoing { head, target, upgrade, body, is_reserved, exchange: exchange.clone() };
+    match door.upstream.send(outgoing).await {
+        Ok(Reply::Response(response)) => response.map(Content::Upstream),
+        Ok(Reply::Switched(response, tunnel)) => {
+            connection.tunnel.replace(Some((tunnel, exchange.clone())));
+            response.map(|()| Content::Whole(None))
+        }
+        Err(error) => upstream_failure(door, connection, &error),
+    }
+}
+
+async fn judge(door: &Door, connection: &Connection, head: &Parts, target: &PathAndQuery) -> Verdict {
+    let peer = connection.peer.get();
+    let (mut client, mut target) = (peer.address, target.as_str());
+    if peer.is_trusted {
+        client = forwarded::client(&head.headers, peer.address, |hop| door.listener.trusts(hop));
+        target = forwarded::original_target(&head.headers).unwrap_or(target);
+    }
+    let context = Context::Http { method: head.method.as_str(), target };
+    let request = pipeline::Request {
+        headers: &head.headers,
+        context,
+        client,
+        connection: (!peer.is_trusted).then_some(&connection.record),
+    };
+    door.worker.pipeline.judge(request, Now::read()).await
+}
+
+/// Gives the path and query as sent, and leaves the request's one host in `Host`. Refuses whatever
+/// the edge and the upstream could read differently.
+fn settle_target(head: &mut Parts, max_headers: usize) -> Result<PathAndQuery, (StatusCode, &'static str)> {
+    let bad = |cause| (StatusCode::BAD_REQUEST, cause);
+    if head.method == Method::CONNECT {
+        return Err((StatusCode::NOT_IMPLEMENTED, "this is a reverse proxy, and makes no tunnel for CONNECT"));
+    }
+    if head.headers.len() > max_headers {
+        return Err((StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the request has too many headers"));
+    }
+    if !upstream::is_plainly_framed(&head.headers) {
+        return Err((StatusCode::NOT_IMPLEMENTED, "the only transfer coding here is chunked"));
+    }
+    match (head.uri.authority(), head.headers.get_all(header::HOST).iter().count()) {
+        (_, 2..) => return Err(bad("the request has more than one Host header")),
+        (Some(authority), _) => {
+            let host = HeaderValue::from_str(authority.as_str()).ok().filter(|_| !authority.as_str().contains('@'));
+            head.headers.insert(header::HOST, host.ok_or(bad("the target's host is invalid"))?);
+        }
+        (None, 0) if head.version != Version::HTTP_10 => return Err(bad("the request has no Host header")),
+        (None, _) => {}
+    }
+    match head.uri.path_and_query() {
+        Some(target) if target.as_str().starts_with('?') => {
+            format!("/{}", target.as_str()).try_into().map_err(|_| bad("the target is too long"))
+        }
+        Some(target) => Ok(target.clone()),
+        None => Err(bad("the target has no path")),
+    }
+}
+
+fn refuse_request(door: &Door, connection: &Connection, status: StatusCode, cause: &str) -> Response<Content> {
+    if door.worker.troubles.client.admits() {
+        tracing::info!(client = %connection.peer.get().address, cause, "refused a request");
+    }
+    if !connection.is_http2.get() {
+        connection.finish();
+    }
+    problem::error(status, cause)
+}
+
+fn upstream_failure(door: &Door, connection: &Connection, error: &UpstreamError) -> Response<Content> {
+    let (status, detail) = match error {
+        UpstreamError::BodyStalled => {
+            return refuse_request(door, connection, StatusCode::REQUEST_TIMEOUT, "the request's body stalled");
+        }
+        UpstreamError::BodyBroken => {
+            return refuse_request(door, connection, StatusCode::BAD_REQUEST, "the request's body is broken");
+        }
+        UpstreamError::BadHost => {
+            return refuse_request(door, connection, StatusCode::BAD_REQUEST, "the Host header is invalid");
+        }
+        UpstreamError::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, "the upstream did not answer in time"),
+        UpstreamError::Connect(_) => (StatusCode::BAD_GATEWAY, "the upstream cannot be reached"),
+        UpstreamError::Exchange(_) | UpstreamError::Protocol(_) => {
+            (StatusCode::BAD_GATEWAY, "the upstream gave no valid answer")
+        }
+    };
+    if door.worker.troubles.upstream.admits() {
+        tracing::warn!(upstream = %door.listener.upstream, cause = error.with_causes(), "{detail}");
+    }
+    problem::error(status, detail)
+}

@@ -1,0 +1,122 @@
+//! A client's socket, which tells the watchdog what moves on it.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+use super::connection::{Connection, Order};
+use crate::clock::monotonic;
+
+pub struct ClientSocket {
+    stream: TcpStream,
+    connection: Rc<Connection>,
+    /// Bytes that have been looked at, and are read first.
+    ahead: BytesMut,
+}
+
+impl ClientSocket {
+    pub fn new(stream: TcpStream, connection: Rc<Connection>) -> Self {
+        Self { stream, connection, ahead: BytesMut::new() }
+    }
+
+    /// At least `len` of the next bytes, which stay to be read.
+    pub async fn peek(&mut self, len: usize) -> io::Result<&[u8]> {
+        while self.ahead.len() < len {
+            // A silent connection gets no buffer.
+            self.stream.readable().await?;
+            self.ahead.reserve(2048);
+            if self.stream.read_buf(&mut self.ahead).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(&self.ahead)
+    }
+
+    /// Passes over bytes that [`Self::peek`] has given.
+    pub fn skip(&mut self, len: usize) {
+        self.ahead.advance(len);
+    }
+
+    fn note_write(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        let activity = &self.connection.activity;
+        if written.is_pending() {
+            activity.write_blocked_since.update(|since| since.or_else(|| Some(monotonic())));
+        } else {
+            activity.write_blocked_since.set(None);
+            // An HTTP/2 client could keep a connection for ever with pings, so their answers do not count.
+            if !self.connection.is_http2.get() || written_more_than_control_frames(&written) {
+                activity.last_progress.set(monotonic());
+            }
+        }
+        written
+    }
+}
+
+fn written_more_than_control_frames(written: &Poll<io::Result<usize>>) -> bool {
+    matches!(written, Poll::Ready(Ok(512..)))
+}
+
+impl AsyncRead for ClientSocket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if !self.ahead.is_empty() {
+            let len = self.ahead.len().min(buffer.remaining());
+            buffer.put_slice(&self.ahead[..len]);
+            self.ahead = if len == self.ahead.len() { BytesMut::new() } else { self.ahead.split_off(len) };
+            return Poll::Ready(Ok(()));
+        }
+        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        let activity = &self.connection.activity;
+        if activity.is_tunnel.get() {
+            activity.last_progress.set(monotonic());
+        } else if activity.exchanges.get() == 0 && !self.connection.is_http2.get() {
+            activity.head_since.update(|since| since.or_else(|| Some(monotonic())));
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for ClientSocket {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write(context, bytes);
+        self.note_write(written)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        self.note_write(written)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+impl Drop for ClientSocket {
+    fn drop(&mut self) {
+        if self.connection.order.get() >= Order::Reset {
+            // If this fails the socket is closed in the ordinary way.
+            let _ = socket2::SockRef::from(&self.stream).set_linger(Some(std::time::Duration::ZERO));
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Keeps the BLOCK map equal to the daemon's blocks, revocations, and the rules that outrank blocks.
+
+use std::sync::Arc;
+
+use aya::maps::{Array, HashMap, MapData, MapError};
+use saip_common::maps::{BlockEntry, FOREVER};
+use saip_common::subject::{Shape, SubjectKey};
+
+use crate::clock::Now;
+use crate::policy::{Action, Rule};
+
+/// What one spelling of one pattern should be in the map. The default entry is none.
+pub struct Change {
+    pub key: SubjectKey,
+    pub shape: Shape,
+    pub entry: BlockEntry,
+}
+
+pub struct Blocks {
+    map: HashMap<MapData, SubjectKey, BlockEntry>,
+    shapes_map: Array<MapData, u32>,
+    shapes: u32,
+    capacity: usize,
+    held: foldhash::HashMap<SubjectKey, BlockEntry>,
+    /// The entries for which the map has no room.
+    waiting: foldhash::HashMap<SubjectKey, BlockEntry>,
+}
+
+/// The entry for all the rules on one pattern.
+pub fn entry_for(rules: &[Arc<Rule>], now: Now) -> BlockEntry {
+    let mut entry = BlockEntry::default();
+    for rule in rules.iter().filter(|rule| rule.is_in_force(now)) {
+        let until = rule.expires_ms().map_or(FOREVER, |expires| now.monotonic_at(expires));
+        match rule.action {
+            Action::Revoke => entry.revoked = 1,
+            Action::Block => entry.blocked_until = entry.blocked_until.max(until),
+            Action::Allow | Action::Degrade(_) => entry.exempt_until = entry.exempt_until.max(until),
+            Action::Throttle(..) => {}
+        }
+    }
+    entry
+}
+
+impl Blocks {
+    pub fn new(
+        map: HashMap<MapData, SubjectKey, BlockEntry>,
+        shapes_map: Array<MapData, u32>,
+        capacity: usize,
+    ) -> Self {
+        Self { map, shapes_map, shapes: 0, capacity, held: Default::default(), waiting: Default::default() }
+    }
+
+    /// How many patterns the map holds, and how many it has no room for.
+    pub fn usage(&self) -> (usize, usize) {
+        (self.held.len(), self.waiting.len())
+    }
+
+    /// Like [`Self::apply`], and removes every entry that `changes` does not name.
+    pub fn replace(&mut self, mut changes: Vec<Change>) -> Result<(), MapError> {
+        let named: foldhash::HashSet<_> = changes.iter().map(|change| change.key).collect();
+        let stale = self.held.keys().chain(self.waiting.keys()).filter(|key| !named.contains(key));
+        changes.extend(stale.map(|&key| Change { key, shape: Shape::EXACT, entry: BlockEntry::default() }));
+        self.apply(&changes)
+    }
+
+    /// The map is read while it changes. So first each entry becomes the more lenient of its old and
+    /// new self, and at no moment is anything dropped that both the old and new rules would serve.
+    pub fn apply(&mut self, changes: &[Change]) -> Result<(), MapError> {
+        let added = changes.iter().filter(|change| change.entry != BlockEntry::default());
+        self.shapes = added.fold(self.shapes, |shapes, change| shapes | 1 << change.shape.0);
+        for Change { key, entry: new, .. } in changes {
+            let old = self.held.get(key).copied().unwrap_or_default();
+            self.write(
+                *key,
+                BlockEntry {
+                    revoked: old.revoked.min(new.revoked),
+                    blocked_until: old.blocked_until.min(new.blocked_until),
+                    exempt_until: old.exempt_until.max(new.exempt_until),
+                    answers: 0,
+                },
+            )?;
+        }
+        self.publish_shapes()?;
+        changes.iter().try_for_each(|change| self.write(change.key, change.entry))?;
+
+        let mut promoted: Vec<_> = self
+            .waiting
+            .iter()
+            .map(|(key, entry)| (*key, *entry))
+            .filter(|(_, entry)| entry.exempt_until != 0)
+            .collect();
+        promoted.extend(self.waiting.iter().take(self.capacity - self.held.len()).map(|(key, entry)| (*key, *entry)));
+        promoted.into_iter().try_for_each(|(key, entry)| self.write(key, entry))?;
+        self.publish_shapes()
+    }
+
+    /// Makes the kernel pass every blocked subject on to the daemon.
+    pub fn switch_off(&mut self) -> Result<(), MapError> {
+        self.shapes_map.set(0, 0, 0)
+    }
+
+    /// A block without its exemption would drop a served agent, so then no block is enforced here.
+    fn publish_shapes(&mut self) -> Result<(), MapError> {
+        let lacks_exemption = self.waiting.values().any(|entry| entry.exempt_until != 0);
+        self.shapes_map.set(0, if lacks_exemption { 0 } else { self.shapes }, 0)
+    }
+
+    fn write(&mut self, key: SubjectKey, entry: BlockEntry) -> Result<(), MapError> {
+        self.waiting.remove(&key);
+        if entry == BlockEntry::default() {
+            return self.held.remove(&key).map_or(Ok(()), |_| self.map.remove(&key));
+        }
+        if self.held.get(&key) == Some(&entry) {
+            return Ok(());
+        }
+        let has_room = self.held.contains_key(&key) || self.held.len() < self.capacity;
+        if has_room || (entry.exempt_until != 0 && self.evict_a_block()?) {
+            self.map.insert(key, entry, 0)?;
+            self.held.insert(key, entry);
+        } else {
+            self.waiting.insert(key, entry);
+        }
+        Ok(())
+    }
+
+    fn evict_a_block(&mut self) -> Result<bool, MapError> {
+        let Some((key, entry)) = self.held.extract_if(|_, entry| entry.exempt_until == 0).next() else {
+            return Ok(false);
+        };
+        self.waiting.insert(key, entry);
+        self.map.remove(&key).map(|()| true)
+    }
+}

@@ -1,0 +1,89 @@
+//! Bounds DNS lookups, so that neither a slow domain nor a flood of made-up ids holds up the rest.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+
+use crate::policy::{Limit, Rate};
+use crate::verify::Standing;
+
+const AT_ONCE: usize = 128;
+/// Registered domains are spread over this many lanes by a keyed hash.
+const LANES: usize = 64;
+const AT_ONCE_IN_LANE: usize = 16;
+const WAITING_IN_LANE: usize = 512;
+/// The lookups that all suspects of one standing may cause together.
+const SUSPECT_RATE: Limit = Limit::of(Rate::per_second(200));
+
+pub struct Gate {
+    running: Arc<Semaphore>,
+    lanes: Box<[Lane]>,
+    /// By standing.
+    paid_until: Mutex<[u64; 3]>,
+}
+
+struct Lane {
+    waiting: Arc<Semaphore>,
+    running: Arc<Semaphore>,
+}
+
+/// A place in the queue.
+pub struct Ticket {
+    _place: OwnedSemaphorePermit,
+    lane: Arc<Semaphore>,
+    gate: Arc<Semaphore>,
+}
+
+impl Default for Gate {
+    fn default() -> Self {
+        let permits = |count| Arc::new(Semaphore::new(count));
+        let lanes = (0..LANES).map(|_| Lane { waiting: permits(WAITING_IN_LANE), running: permits(AT_ONCE_IN_LANE) });
+        Self { running: permits(AT_ONCE), lanes: lanes.collect(), paid_until: Mutex::default() }
+    }
+}
+
+impl Gate {
+    /// `None` if the lookup is refused.
+    pub fn enter(&self, domain_hash: usize, standing: Standing, now: u64) -> Option<Ticket> {
+        if standing != Standing::Good {
+            SUSPECT_RATE.take(&mut self.paid_until.lock()[standing as usize], now).ok()?;
+        }
+        let lane = &self.lanes[domain_hash % LANES];
+        let place = lane.waiting.clone().try_acquire_owned().ok()?;
+        Some(Ticket { _place: place, lane: lane.running.clone(), gate: self.running.clone() })
+    }
+}
+
+impl Ticket {
+    /// The lookup may run while the result is held.
+    pub async fn turn(&self) -> [Option<SemaphorePermit<'_>>; 2] {
+        [self.lane.acquire().await.ok(), self.gate.acquire().await.ok()]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_slow_domain_fills_only_its_own_lane() {
+        let gate = Gate::default();
+        let tickets: Vec<_> = (0..10_000).filter_map(|_| gate.enter(1, Standing::Good, 0)).collect();
+        let running: Vec<_> = tickets.iter().filter_map(|ticket| ticket.turn().now_or_never()).collect();
+        assert_eq!((tickets.len(), running.len()), (WAITING_IN_LANE, AT_ONCE_IN_LANE));
+        assert!(gate.enter(2, Standing::Good, 0).unwrap().turn().now_or_never().is_some());
+    }
+
+    #[test]
+    fn each_suspect_standing_has_a_rate_of_its_own() {
+        let gate = Gate::default();
+        let admitted = |standing| (0..1000).filter_map(|domain| gate.enter(domain, standing, 1)).count();
+        assert_eq!(
+            [Standing::SuspectConnection, Standing::SuspectAddress, Standing::Good].map(admitted),
+            [200, 200, 1000]
+        );
+    }
+}

@@ -1,0 +1,34 @@
+//! Standard output and the log.
+
+use std::io::{self, Write};
+
+use tracing::level_filters::LevelFilter;
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+/// How many lines may wait for a slow reader of the log. More are lost, so that no request waits.
+const LOG_QUEUE: usize = 4096;
+
+/// Whoever read standard output has gone.
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
+pub struct OutputClosed;
+
+/// Prints a line. Unlike `println!`, it does not panic when it cannot.
+pub fn say(line: impl std::fmt::Display) -> anyhow::Result<()> {
+    writeln!(io::stdout(), "{line}")
+        .map_err(|error| if error.kind() == io::ErrorKind::BrokenPipe { OutputClosed.into() } else { error.into() })
+}
+
+/// Logs to standard error until the result is dropped.
+pub fn start_log(level: LevelFilter) -> WorkerGuard {
+    let (writer, guard) =
+        NonBlockingBuilder::default().buffered_lines_limit(LOG_QUEUE).thread_name("log").finish(io::stderr());
+    // Libraries log what strangers send, at no bounded rate, so they are heard only at the lowest level.
+    let libraries = if level == LevelFilter::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
+    let targets = Targets::new().with_default(libraries).with_target("saip", level);
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false).with_ansi(false);
+    tracing_subscriber::registry().with(lines).with(targets).init();
+    guard
+}

@@ -1,0 +1,67 @@
+//! Counts and logs each verdict, in this one place.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use saip_proto::{Class, Context, Outcome};
+
+use super::Verdict;
+use crate::log_gate::LogGate;
+
+const OUTCOMES: usize = Outcome::ALL.len();
+const LOGGED_TARGET_LEN: usize = 200;
+
+pub struct Report {
+    /// By worker.
+    counts: Box<[Counts]>,
+    /// By outcome, so that a flood of one cannot hide another.
+    gates: [LogGate; OUTCOMES],
+}
+
+/// On cache lines of its own, so that workers do not slow each other.
+#[derive(Default)]
+#[repr(align(128))]
+struct Counts([AtomicU64; OUTCOMES]);
+
+impl Report {
+    pub fn new(workers: usize) -> Self {
+        Self { counts: (0..workers).map(|_| Counts::default()).collect(), gates: Default::default() }
+    }
+
+    pub fn record(&self, worker: usize, verdict: &Verdict, client: IpAddr, context: Context<'_>) {
+        let outcome = verdict.outcome();
+        self.counts[worker].0[outcome as usize].fetch_add(1, Relaxed);
+
+        let is_notable = verdict.decision.as_ref().map_or(true, |admission| admission.class == Class::Unverified);
+        if !(is_notable || tracing::enabled!(tracing::Level::DEBUG)) || !self.gates[outcome as usize].admits() {
+            return;
+        }
+        let (result, subject) = (outcome.as_str(), verdict.name.as_deref());
+        let (method, target) = if let Context::Http { method, target } = context { (method, target) } else { ("", "") };
+        // Queries often hold secrets. Strings are logged quoted and escaped.
+        let path = target.split('?').next().unwrap_or_default();
+        let [method, path] = [method, path].map(|text| &text[..text.floor_char_boundary(LOGGED_TARGET_LEN)]);
+        match &verdict.decision {
+            Err(refusal) => tracing::info!(result, subject, %client, method, path, cause = &*refusal.detail, "refused"),
+            Ok(_) if is_notable => tracing::info!(result, subject, %client, method, path, "served as class 1"),
+            Ok(_) => tracing::debug!(result, subject, %client, method, path, "served"),
+        }
+    }
+
+    /// Whether a line about requests with this outcome may be logged now.
+    pub fn may_log(&self, outcome: Outcome) -> bool {
+        self.gates[outcome as usize].admits()
+    }
+
+    pub fn totals(&self) -> impl Iterator<Item = (Outcome, u64)> {
+        let total = |outcome: Outcome| self.counts.iter().map(|counts| counts.0[outcome as usize].load(Relaxed)).sum();
+        Outcome::ALL.iter().map(move |outcome| (*outcome, total(*outcome)))
+    }
+
+    pub fn summarize(&self) {
+        self.gates
+            .iter()
+            .zip(Outcome::ALL)
+            .for_each(|(gate, outcome)| gate.summarize(format_args!("requests with result {outcome}")));
+    }
+}

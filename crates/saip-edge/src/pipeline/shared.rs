@@ -1,0 +1,93 @@
+//! The state that the pipelines of all workers share.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use saip_common::maps::AnswerRate;
+use saip_ed25519::Verifier;
+use tokio::runtime::Handle;
+
+use super::report::Report;
+use crate::clock::Now;
+use crate::config::Config;
+use crate::kernel::Kernel;
+use crate::keys::{Dns, FirstUse, Pinned, Stateless};
+use crate::policy::{Classes, Origin, Policy, Rule, RuleSet, Throttled};
+use crate::replay::Nonces;
+use crate::state::Store;
+use crate::vendors::Vendors;
+use crate::verify::Suspects;
+
+pub struct Shared {
+    pub settings: ArcSwap<Settings>,
+    pub dns: Dns,
+    pub first_use: Arc<FirstUse>,
+    pub verifier: Arc<Verifier>,
+    pub suspects: Suspects,
+    pub nonces: Arc<Nonces>,
+    pub policy: Policy,
+    pub throttled: Throttled,
+    pub answers: AnswerRate,
+    pub kernel: Option<Kernel>,
+    pub report: Report,
+}
+
+/// What a reload replaces.
+pub struct Settings {
+    pub vendors: Vendors,
+    pub pinned: Pinned,
+    pub stateless: Stateless,
+    pub classes: Classes,
+    /// Those of the file, and the live ones.
+    pub rules: RuleSet,
+}
+
+impl Shared {
+    pub fn new(
+        config: &Config,
+        store: &Arc<Store>,
+        kernel: Option<Kernel>,
+        dns_runtime: Handle,
+        now: Now,
+    ) -> anyhow::Result<Self> {
+        let replay = (config.max_nonces, config.window);
+        Ok(Self {
+            settings: ArcSwap::from_pointee(Settings::new(config, store.rules()?)),
+            dns: Dns::new(&config.dns, dns_runtime)?,
+            first_use: Arc::new(FirstUse::load(store.clone())?),
+            verifier: Arc::new(Verifier::new(config.limits.key_table_bytes)),
+            suspects: Suspects::default(),
+            nonces: Arc::new(Nonces::open(&config.state_dir.join("nonces"), replay, config.workers, now.unix())?),
+            policy: Policy::default(),
+            throttled: Throttled::default(),
+            answers: AnswerRate::per_second(config.kernel.answers_per_second),
+            kernel,
+            report: Report::new(config.workers),
+        })
+    }
+
+    /// Takes an id out of the kernel's THROTTLE map.
+    pub fn withdraw_throttle(&self, id: &str) {
+        if let (Some(kernel), Ok(id)) = (&self.kernel, saip_proto::AgentId::parse(id)) {
+            kernel.set_throttle(id, None);
+        }
+    }
+}
+
+impl Settings {
+    pub fn new(config: &Config, live_rules: Vec<Rule>) -> Self {
+        let rules = RuleSet::default();
+        let from_file = config.rules.iter().map(|(pattern, action)| Rule::new(pattern.clone(), *action, Origin::File));
+        for rule in from_file.chain(live_rules) {
+            // A short vendor may have been given its domain since a live rule was made.
+            rules.insert(Arc::new(Rule { pattern: config.vendors.resolve_pattern(&rule.pattern), ..rule }));
+        }
+        Self {
+            vendors: config.vendors.clone(),
+            pinned: config.pinned.clone(),
+            stateless: config.stateless,
+            classes: config.classes,
+            rules,
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! A bounded table of token buckets.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use dashmap::DashMap;
+use foldhash::fast::RandomState;
+
+use super::Limit;
+
+/// Once the table is full, newcomers share this many more buckets among them.
+const OVERFLOW_BUCKETS: u128 = 1 << 16;
+
+/// Only buckets that are not full take memory, at most 76 bytes each. None is ever pushed out.
+pub struct Buckets {
+    paid_until: DashMap<u128, u64, RandomState>,
+    len: AtomicUsize,
+    capacity: usize,
+}
+
+/// A token that was taken, and can be given back.
+pub struct Token<'a> {
+    buckets: &'a Buckets,
+    key: u128,
+    limit: Limit,
+}
+
+impl Buckets {
+    pub fn new(capacity: usize) -> Self {
+        Self { paid_until: DashMap::default(), len: AtomicUsize::new(0), capacity }
+    }
+
+    /// Takes a token from the bucket with this keyed hash, or gives the time at which there will be one.
+    pub fn take(&self, mut key: u128, limit: Limit, now: u64) -> Result<Token<'_>, u64> {
+        if self.len.load(Relaxed) >= self.capacity && !self.paid_until.contains_key(&key) {
+            key %= OVERFLOW_BUCKETS;
+        }
+        let mut bucket = self.paid_until.entry(key).or_insert_with(|| {
+            self.len.fetch_add(1, Relaxed);
+            0
+        });
+        limit.take(&mut bucket, now).map(|()| Token { buckets: self, key, limit })
+    }
+
+    /// Forgets the buckets that have filled up again.
+    pub fn sweep(&self, now: u64) {
+        let mut removed = 0;
+        self.paid_until.retain(|_, paid_until| {
+            removed += usize::from(*paid_until <= now);
+            *paid_until > now
+        });
+        if self.len.fetch_sub(removed, Relaxed) < self.paid_until.capacity() / 8 {
+            self.paid_until.shrink_to_fit();
+        }
+    }
+}
+
+impl Token<'_> {
+    pub fn give_back(self) {
+        if let Some(mut paid_until) = self.buckets.paid_until.get_mut(&self.key) {
+            *paid_until = paid_until.saturating_sub(self.limit.interval());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::SECOND;
+
+    #[test]
+    fn a_full_table_stays_bounded_and_keeps_the_buckets_that_it_has() {
+        let (buckets, limit) = (Buckets::new(10), Limit::of("1/min".parse().unwrap()));
+        assert!(buckets.take(u128::MAX, limit, SECOND).is_ok());
+        let served = (1 << 20..(1 << 20) + 200_000).filter(|key| buckets.take(*key, limit, SECOND).is_ok()).count();
+        assert_eq!((served, buckets.paid_until.len()), (9 + (1 << 16), 10 + (1 << 16)));
+        assert_eq!(buckets.take(u128::MAX, limit, SECOND).err(), Some(61 * SECOND));
+        buckets.sweep(61 * SECOND);
+        assert_eq!((buckets.len.load(Relaxed), buckets.paid_until.len()), (0, 0));
+    }
+}

@@ -1,0 +1,198 @@
+//! Rules and rates: who is served, and how often. Nothing here does I/O or reads a clock.
+
+mod buckets;
+mod rate;
+mod rule;
+mod rule_set;
+#[cfg(test)]
+mod tests;
+mod throttled;
+
+use std::cmp::Reverse;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use buckets::{Buckets, Token};
+pub use rate::{ClassLimit, Limit, Rate};
+pub use rule::{Action, ActionSpec, Origin, Per, Rule, Verb, shape};
+pub use rule_set::RuleSet;
+use saip_common::subject::Shape;
+use saip_proto::Class;
+pub use throttled::{Edition, MAX_THROTTLED, Throttled};
+
+use crate::identity::Verified;
+use crate::keyed_hash::{KeyedHash, client_network};
+
+const MAX_INSTANCE_BUCKETS: usize = 1 << 20;
+const MAX_ADDRESS_BUCKETS: usize = 1 << 18;
+
+/// The limit of each class. `verified` counts by instance, and the others by address.
+#[derive(Clone, Copy, Debug)]
+pub struct Classes {
+    pub anonymous: ClassLimit,
+    pub unverified: ClassLimit,
+    pub partial: ClassLimit,
+    pub verified: ClassLimit,
+}
+
+/// Why the policy refuses a request.
+#[derive(Debug)]
+pub enum Denial {
+    /// A block or a revocation.
+    Rule(Arc<Rule>),
+    /// The class of the request is set to `reject`.
+    Class,
+    Rate {
+        rate: Rate,
+        /// When there is a token again.
+        until: u64,
+        /// Whether the id is refused until then from every address.
+        binds_id: bool,
+    },
+}
+
+/// The buckets. They outlive a reload, so that a reload gives nobody new tokens.
+pub struct Policy {
+    hash: KeyedHash,
+    shared: Buckets,
+    instances: Buckets,
+    addresses: Buckets,
+}
+
+/// The block or revocation that refuses a claim whatever its signature.
+pub fn refusal_before_proof(rules: &[Arc<Rule>]) -> Option<&Arc<Rule>> {
+    deciding_rule(rules.iter()).filter(|rule| rule.refuses())
+}
+
+/// The block or revocation that refuses a claim that was not proved, which no allow can help.
+pub fn refusal_without_proof(rules: &[Arc<Rule>]) -> Option<&Arc<Rule>> {
+    deciding_rule(rules.iter().filter(|rule| rule.refuses()))
+}
+
+/// A revocation, or else the most specific block, degrade or allow. The stricter wins a tie.
+fn deciding_rule<'a>(rules: impl Iterator<Item = &'a Arc<Rule>>) -> Option<&'a Arc<Rule>> {
+    rules.filter(|rule| !matches!(rule.action, Action::Throttle(..))).max_by_key(|rule| {
+        let class = if let Action::Degrade(class) = rule.action { class } else { Class::Verified };
+        (rule.action == Action::Revoke, rule.rank(), rule.refuses(), Reverse(class))
+    })
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            hash: KeyedHash::random(),
+            // There is one of these for each rule, which only the operator adds.
+            shared: Buckets::new(usize::MAX),
+            instances: Buckets::new(MAX_INSTANCE_BUCKETS),
+            addresses: Buckets::new(MAX_ADDRESS_BUCKETS),
+        }
+    }
+}
+
+impl Policy {
+    /// Spends a verified agent's tokens, all or none, and gives the class in which it is served.
+    pub fn admit_verified(
+        &self,
+        agent: &Verified<'_>,
+        rules: &[Arc<Rule>],
+        classes: &Classes,
+        (client, now): (IpAddr, u64),
+    ) -> Result<Class, Denial> {
+        // An agent that can name any type gains nothing from a rule on one, though it may lose by it.
+        let earned =
+            |rule: &&Arc<Rule>| agent.proves_type() || rule.refuses() || rule.rank() != Shape(Shape::TYPE).rank();
+        if let Some(rule) = deciding_rule(rules.iter().filter(earned)).filter(|rule| rule.refuses()) {
+            return Err(Denial::Rule(rule.clone()));
+        }
+        let applicable = || rules.iter().filter(|rule| rule.action != Action::Allow || earned(rule));
+        let class = match deciding_rule(applicable()).map(|rule| rule.action) {
+            Some(Action::Allow) => None,
+            Some(Action::Degrade(class)) => Some(class),
+            _ => Some(Class::Verified),
+        };
+        let lifted_below = applicable().filter(|rule| rule.action == Action::Allow).map(|rule| rule.rank()).max();
+
+        let mut purse = Purse { policy: self, now, tokens: Vec::new() };
+        for (index, rule) in rules.iter().enumerate() {
+            let Action::Throttle(limit, per) = rule.action else { continue };
+            let is_repeat =
+                rules[..index].iter().any(|other| (&other.pattern, other.action) == (&rule.pattern, rule.action));
+            if is_repeat || lifted_below.is_some_and(|rank| rule.rank() < rank) {
+                continue;
+            }
+            let fields = rule.pattern.fields();
+            let [vendor, kind, instance] = [fields.vendor, fields.kind, fields.instance].map(str::as_bytes);
+            match per {
+                Per::Subject => purse.take(&self.shared, limit, &[vendor, kind, instance], true)?,
+                Per::Instance => {
+                    purse.take(&self.instances, limit, &[[vendor, kind, instance], agent.account()].concat(), true)?
+                }
+            }
+        }
+        match (class, classes.verified) {
+            (None, _) | (Some(Class::Verified), ClassLimit::Unlimited) => {}
+            (Some(Class::Verified), ClassLimit::Reject) => return Err(purse.refund(Denial::Class)),
+            (Some(Class::Verified), ClassLimit::Rate(rate)) => {
+                purse.take(&self.instances, Limit::of(rate), &agent.account(), true)?
+            }
+            (Some(class), _) => purse.take_for_address(class, classes, client)?,
+        }
+        Ok(class.unwrap_or(Class::Verified))
+    }
+
+    /// Spends the tokens of an address for a request of a class below 3.
+    pub fn admit_address(&self, class: Class, classes: &Classes, (client, now): (IpAddr, u64)) -> Result<(), Denial> {
+        Purse { policy: self, now, tokens: Vec::new() }.take_for_address(class, classes, client)
+    }
+
+    pub fn sweep(&self, now: u64) {
+        [&self.shared, &self.instances, &self.addresses].iter().for_each(|buckets| buckets.sweep(now));
+    }
+}
+
+/// The tokens that one request has taken so far. They go back if it is refused.
+struct Purse<'a> {
+    policy: &'a Policy,
+    now: u64,
+    tokens: Vec<Token<'a>>,
+}
+
+impl<'a> Purse<'a> {
+    fn take(&mut self, buckets: &'a Buckets, limit: Limit, name: &[&[u8]], binds_id: bool) -> Result<(), Denial> {
+        // Another limit on the same name is another bucket.
+        let key = self.policy.hash.of(name) ^ (u128::from(limit.interval()) << 32 | u128::from(limit.burst.get()));
+        let token = buckets.take(key, limit, self.now);
+        let token = token.map_err(|until| self.refund(Denial::Rate { rate: limit.rate, until, binds_id }))?;
+        self.tokens.push(token);
+        Ok(())
+    }
+
+    fn take_for_address(&mut self, class: Class, classes: &Classes, client: IpAddr) -> Result<(), Denial> {
+        let limits: &[_] = match class {
+            // Class 1 is never treated better than Class 0, so it must fit in both.
+            Class::Unverified => &[(class, classes.unverified), (Class::Anonymous, classes.anonymous)],
+            Class::Anonymous => &[(class, classes.anonymous)],
+            Class::Partial | Class::Verified => &[(class, classes.partial)],
+        };
+        for &(class, limit) in limits {
+            match limit {
+                ClassLimit::Unlimited => {}
+                ClassLimit::Reject => return Err(self.refund(Denial::Class)),
+                ClassLimit::Rate(rate) => {
+                    self.take(
+                        &self.policy.addresses,
+                        Limit::of(rate),
+                        &[&[class.number()], &client_network(client)],
+                        false,
+                    )?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn refund(&mut self, denial: Denial) -> Denial {
+        self.tokens.drain(..).for_each(Token::give_back);
+        denial
+    }
+}

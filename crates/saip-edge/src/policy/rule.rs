@@ -1,0 +1,169 @@
+//! One rule: a pattern, and what to do with the subjects that match it.
+
+use std::fmt;
+use std::num::NonZeroU32;
+use std::sync::atomic::AtomicU64;
+
+use saip_common::subject::Shape;
+use saip_proto::{Class, Pattern};
+use serde::{Deserialize, Serialize};
+
+use super::{Limit, Rate};
+use crate::clock::Now;
+
+#[derive(Debug)]
+pub struct Rule {
+    /// With its vendor resolved.
+    pub pattern: Pattern,
+    pub action: Action,
+    pub origin: Origin,
+    /// How far its refusals have used up `kernel.answers_per_second`.
+    pub answers: AtomicU64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    File,
+    /// From the admin socket, and stored in this row.
+    Live {
+        row: i64,
+        expires_ms: Option<u64>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Allow,
+    Degrade(Class),
+    Block,
+    Revoke,
+    Throttle(Limit, Per),
+}
+
+/// Who shares a throttle's bucket.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Per {
+    /// One bucket for everything that the subject matches
+    #[default]
+    Subject,
+    /// A bucket for each instance
+    Instance,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verb {
+    Allow,
+    Degrade,
+    Block,
+    Revoke,
+    Throttle,
+}
+
+/// An action as files, commands and the state database spell it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ActionSpec {
+    pub action: Verb,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rate: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub burst: Option<NonZeroU32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub per: Option<Per>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub class: Option<u8>,
+}
+
+impl Rule {
+    pub fn new(pattern: Pattern, action: Action, origin: Origin) -> Self {
+        Self { pattern, action, origin, answers: AtomicU64::new(0) }
+    }
+
+    pub fn expires_ms(&self) -> Option<u64> {
+        match self.origin {
+            Origin::File => None,
+            Origin::Live { expires_ms, .. } => expires_ms,
+        }
+    }
+
+    pub fn is_in_force(&self, now: Now) -> bool {
+        self.expires_ms().is_none_or(|expires| now.unix_ms < expires)
+    }
+
+    pub fn rank(&self) -> u32 {
+        shape(&self.pattern).rank()
+    }
+
+    pub fn refuses(&self) -> bool {
+        matches!(self.action, Action::Block | Action::Revoke)
+    }
+}
+
+pub fn shape(pattern: &Pattern) -> Shape {
+    let fields = pattern.fields();
+    let bit = |field: &str, bit| if field == Pattern::ANY { 0 } else { bit };
+    Shape(bit(fields.vendor, Shape::VENDOR) | bit(fields.kind, Shape::TYPE) | bit(fields.instance, Shape::INSTANCE))
+}
+
+impl ActionSpec {
+    pub fn plain(action: Verb) -> Self {
+        Self { action, rate: None, burst: None, per: None, class: None }
+    }
+
+    pub fn check(&self) -> Result<Action, String> {
+        if self.action != Verb::Throttle && (self.rate.is_some() || self.burst.is_some() || self.per.is_some()) {
+            return Err("`rate`, `burst` and `per` belong to a throttle; give it a rule of its own".into());
+        }
+        if self.action != Verb::Degrade && self.class.is_some() {
+            return Err("`class` belongs to a degrade; remove it".into());
+        }
+        Ok(match self.action {
+            Verb::Allow => Action::Allow,
+            Verb::Block => Action::Block,
+            Verb::Revoke => Action::Revoke,
+            Verb::Degrade => {
+                let class = self.class.and_then(Class::from_number).filter(|class| *class != Class::Verified);
+                Action::Degrade(class.ok_or("a degrade needs `class = 0`, 1 or 2")?)
+            }
+            Verb::Throttle => {
+                let rate: Rate =
+                    self.rate.as_ref().ok_or("a throttle needs a rate, such as `rate = \"10/s\"`")?.parse()?;
+                let limit = self.burst.map_or(Limit::of(rate), |burst| Limit { rate, burst });
+                Action::Throttle(limit, self.per.unwrap_or_default())
+            }
+        })
+    }
+}
+
+impl Action {
+    pub fn spec(self) -> ActionSpec {
+        match self {
+            Self::Allow => ActionSpec::plain(Verb::Allow),
+            Self::Block => ActionSpec::plain(Verb::Block),
+            Self::Revoke => ActionSpec::plain(Verb::Revoke),
+            Self::Degrade(class) => ActionSpec { class: Some(class.number()), ..ActionSpec::plain(Verb::Degrade) },
+            Self::Throttle(limit, per) => ActionSpec {
+                rate: Some(limit.rate.to_string()),
+                burst: Some(limit.burst),
+                per: Some(per),
+                ..ActionSpec::plain(Verb::Throttle)
+            },
+        }
+    }
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Allow => f.write_str("allow"),
+            Self::Block => f.write_str("block"),
+            Self::Revoke => f.write_str("revoke"),
+            Self::Degrade(class) => write!(f, "degrade to class {}", class.number()),
+            Self::Throttle(limit, Per::Subject) => write!(f, "throttle to {}, burst {}", limit.rate, limit.burst),
+            Self::Throttle(limit, Per::Instance) => {
+                write!(f, "throttle each instance to {}, burst {}", limit.rate, limit.burst)
+            }
+        }
+    }
+}

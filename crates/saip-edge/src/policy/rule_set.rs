@@ -1,0 +1,113 @@
+//! All rules, indexed so that a request's cost does not grow with their number.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use dashmap::DashMap;
+use foldhash::fast::RandomState;
+use saip_common::subject::Shape;
+use saip_proto::{Pattern, Subject};
+
+use super::rule::shape;
+use super::{Action, Rule};
+use crate::clock::Now;
+
+/// Each rule is filed under its vendor and its most specific other field. Readers may run beside
+/// the one writer, and see each change to a pattern whole.
+#[derive(Default)]
+pub struct RuleSet {
+    shelves: DashMap<u64, Vec<Arc<Rule>>, RandomState>,
+    /// Bit `n` is set once a rule has been filed by shape `n`.
+    shapes: AtomicU8,
+}
+
+impl RuleSet {
+    pub fn insert(&self, rule: Arc<Rule>) {
+        self.edit(&rule.pattern.clone(), |rules| rules.push(rule));
+    }
+
+    /// Changes the rules that have exactly this pattern.
+    pub fn edit(&self, pattern: &Pattern, change: impl FnOnce(&mut Vec<Arc<Rule>>)) {
+        let filing = filing_shape(shape(pattern));
+        self.shapes.fetch_or(1 << filing.0, Ordering::Release);
+        let key = self.key(filing, pattern.fields());
+        let mut shelf = self.shelves.entry(key).or_default();
+        let mut own = shelf.extract_if(.., |rule| rule.pattern == *pattern).collect();
+        change(&mut own);
+        shelf.extend(own);
+        shelf.shrink_to_fit();
+        drop(shelf);
+        self.shelves.remove_if(&key, |_, shelf| shelf.is_empty());
+    }
+
+    /// The rules that have exactly this pattern.
+    pub fn on(&self, pattern: &Pattern) -> Vec<Arc<Rule>> {
+        let mut rules = Vec::new();
+        self.collect(filing_shape(shape(pattern)), pattern.fields(), &mut rules, |rule| rule.pattern == *pattern);
+        rules
+    }
+
+    pub fn all(&self) -> Vec<Arc<Rule>> {
+        self.shelves.iter().flat_map(|shelf| shelf.value().clone()).collect()
+    }
+
+    /// The rules in force for a subject.
+    pub fn matching(&self, subject: Subject<'_>, now: Now) -> Vec<Arc<Rule>> {
+        let mut rules = Vec::new();
+        for filing in (0..6).map(Shape) {
+            self.collect(filing, subject, &mut rules, |rule| rule.pattern.matches(subject) && rule.is_in_force(now));
+        }
+        rules
+    }
+
+    /// The restrictions on single instances that could have their keys at `<label>._saip.<vendor>`,
+    /// each with the subject that would.
+    pub fn restrictions_near_record(&self, vendor: &str, label: &str, now: Now) -> Vec<(Arc<Rule>, Pattern)> {
+        let splits = label.match_indices('-').map(|(dash, _)| (Some(&label[..dash]), &label[dash + 1..]));
+        let mut found = Vec::new();
+        for (kind, instance) in splits.chain([(None, label)]) {
+            let mut rules = Vec::new();
+            // A type of `*` can be the one that the label needs. With the bare label, any type will do.
+            let reaching = |rule: &Rule| {
+                let named = Some(rule.pattern.fields().kind).filter(|named| *named != Pattern::ANY);
+                Pattern::from_fields(Subject { vendor, kind: kind.or(named).unwrap_or(""), instance })
+            };
+            for filing in [Shape::INSTANCE, Shape::INSTANCE | Shape::VENDOR].map(Shape) {
+                self.collect(filing, Subject { vendor, kind: "", instance }, &mut rules, |rule| {
+                    rule.action != Action::Allow
+                        && rule.is_in_force(now)
+                        && rule.pattern.matches(reaching(rule).fields())
+                });
+            }
+            found.extend(rules.into_iter().map(|rule| {
+                let subject = reaching(&rule);
+                (rule, subject)
+            }));
+        }
+        found
+    }
+
+    fn collect(&self, filing: Shape, fields: Subject<'_>, into: &mut Vec<Arc<Rule>>, wanted: impl Fn(&Rule) -> bool) {
+        if self.shapes.load(Ordering::Acquire) & (1 << filing.0) != 0
+            && let Some(shelf) = self.shelves.get(&self.key(filing, fields))
+        {
+            into.extend(shelf.iter().filter(|rule| wanted(rule)).cloned());
+        }
+    }
+
+    fn key(&self, filing: Shape, fields: Subject<'_>) -> u64 {
+        let named = |field, bit| (filing.0 & bit != 0).then_some(field);
+        let fields = [
+            named(fields.vendor, Shape::VENDOR),
+            named(fields.kind, Shape::TYPE),
+            named(fields.instance, Shape::INSTANCE),
+        ];
+        self.shelves.hasher().hash_one(fields)
+    }
+}
+
+/// A rule on an instance is filed without its type, so that a record's label leads to it.
+fn filing_shape(shape: Shape) -> Shape {
+    if shape.0 & Shape::INSTANCE == 0 { shape } else { Shape(shape.0 & !Shape::TYPE) }
+}

@@ -1,0 +1,90 @@
+//! The ids that are out of tokens just now. The kernel's THROTTLE map mirrors this table.
+
+use dashmap::DashMap;
+use foldhash::fast::RandomState;
+use parking_lot::RwLock;
+use saip_common::maps::{AnswerRate, ThrottleEntry};
+
+/// With more ids than this out of tokens at once, the daemon refuses the rest without the kernel.
+pub const MAX_THROTTLED: usize = 1 << 17;
+
+/// Marks the rules under which a request was judged.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Edition(u64);
+
+/// Keyed by the id as sent. Only a verified request adds one.
+#[derive(Default)]
+pub struct Throttled {
+    ids: DashMap<Box<str>, ThrottleEntry, RandomState>,
+    edition: RwLock<Edition>,
+}
+
+impl Throttled {
+    /// To be read before the rules are.
+    pub fn edition(&self) -> Edition {
+        *self.edition.read()
+    }
+
+    pub fn until(&self, id: &str, now: u64) -> Option<u64> {
+        self.ids.get(id).map(|entry| entry.until).filter(|until| *until > now)
+    }
+
+    /// Notes a refusal, and calls `publish` if it brings news. Says whether the id still had an
+    /// answer coming. A refusal under rules that have since changed is not noted.
+    pub fn note(
+        &self,
+        (id, until, edition): (&str, u64, Edition),
+        rate: AnswerRate,
+        now: u64,
+        publish: impl FnOnce(ThrottleEntry),
+    ) -> bool {
+        let current = self.edition.read();
+        if *current != edition {
+            return true;
+        }
+        let mut entry = match self.ids.get_mut(id) {
+            Some(entry) => entry,
+            None if self.ids.len() >= MAX_THROTTLED => return true,
+            None => self.ids.entry(id.into()).or_default(),
+        };
+        let had_answer = rate.take(&mut entry.answers, now);
+        if entry.until != until {
+            entry.until = until;
+            publish(*entry);
+        }
+        had_answer
+    }
+
+    /// Forgets the ids that have tokens and answers again.
+    pub fn sweep(&self, now: u64, withdraw: impl Fn(&str)) {
+        self.ids.retain(|id, entry| {
+            let keep = entry.until.max(entry.answers) > now;
+            if !keep {
+                withdraw(id);
+            }
+            keep
+        });
+    }
+
+    /// Forgets every id, because the rules have changed.
+    pub fn reset(&self, withdraw: impl Fn(&str)) {
+        self.edition.write().0 += 1;
+        self.sweep(u64::MAX, withdraw);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_that_raced_a_rule_change_is_not_published() {
+        let (throttled, rate) = (Throttled::default(), AnswerRate::per_second(10));
+        let before = throttled.edition();
+        throttled.note(("a.b.c", 50, before), rate, 1, |entry| assert_eq!(entry.until, 50));
+        assert_eq!((throttled.until("a.b.c", 49), throttled.until("a.b.c", 50)), (Some(50), None));
+        throttled.reset(|id| assert_eq!(id, "a.b.c"));
+        throttled.note(("a.b.c", 60, before), rate, 2, |_| panic!("published under the old rules"));
+        assert_eq!(throttled.until("a.b.c", 2), None);
+    }
+}

@@ -1,0 +1,216 @@
+//! Serves each signature at most once: across threads, restarts and `kill -9`.
+
+mod journal;
+mod narrowing;
+mod shard;
+#[cfg(test)]
+mod tests;
+
+use std::cell::{OnceCell, RefCell};
+use std::io;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Poll;
+
+use journal::Journal;
+use narrowing::Owner;
+use parking_lot::Mutex;
+use saip_proto::PublicKey;
+use shard::{FINGERPRINT_BITS, Nonce, Rejection, Shard};
+
+use crate::identity::Verified;
+use crate::keyed_hash::{KeyedHash, registered_domain};
+use crate::verify::Signed;
+
+/// Fingerprints spread evenly, so each shard is a fair sample of the whole cache, and can decide by
+/// itself whose window to narrow. This many nonces make a good sample and a quick rebuild.
+const SHARD_CAPACITY: usize = 16_384;
+const MAX_SHARDS: usize = 4096;
+/// Every shard is swept once in this many calls of [`Nonces::sweep`].
+const SWEEP_ROUNDS: u64 = 32;
+
+/// The nonce of one request.
+#[derive(Clone, Copy)]
+pub struct Stamp<'a> {
+    /// The id as sent.
+    pub id: &'a str,
+    pub nonce: &'a str,
+    pub ts: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReplayError {
+    Reused,
+    /// The nonces of this identity up to this timestamp are no longer held.
+    Forgotten(u64),
+    /// The nonce could not be written down.
+    Journal(io::ErrorKind),
+}
+
+/// The nonces that all workers share.
+pub struct Nonces {
+    hash: KeyedHash,
+    shards: Box<[Mutex<Shard>]>,
+    /// For how many seconds after its timestamp a nonce is live.
+    window: u64,
+    journal: Journal,
+}
+
+impl Nonces {
+    pub fn open(folder: &Path, (capacity, window): (usize, u64), workers: usize, now: u64) -> anyhow::Result<Self> {
+        let journal = Journal::open(folder, workers, now)?;
+        let count = capacity.div_ceil(SHARD_CAPACITY).min(MAX_SHARDS);
+        let shards = (0..count).map(|_| Mutex::new(Shard::new(capacity.div_ceil(count)))).collect();
+        let nonces = Self { hash: KeyedHash::new(&journal.secret()), shards, window, journal };
+        let oldest = now.saturating_sub(window);
+        let mut forgotten = nonces.journal.forgotten_up_to();
+        nonces.journal.recover(|nonce| {
+            // A nonce that is turned away is behind a floor, which refuses its replay just as well.
+            let is_covered = nonce.ts >= oldest
+                && nonces.shard(nonce.fingerprint).insert(nonce, || nonce.owner, oldest) != Err(Rejection::Reused);
+            if !is_covered {
+                forgotten = forgotten.max(nonce.ts);
+            }
+        })?;
+        nonces.shards.iter().for_each(|shard| shard.lock().forget_up_to(forgotten));
+        Ok(nonces)
+    }
+
+    pub fn window(&self) -> u64 {
+        self.window
+    }
+
+    /// Whether a verified request has used this nonce.
+    pub fn is_spent(&self, stamp: Stamp<'_>, now: u64) -> bool {
+        self.contains(self.fingerprint(stamp, None), now)
+    }
+
+    /// How many nonces are held, and how often a window has been narrowed to make room.
+    pub fn usage(&self) -> (usize, u64) {
+        let shards = self.shards.iter().map(Mutex::lock);
+        shards.fold((0, 0), |(held, narrowings), shard| (held + shard.len(), narrowings + shard.narrowings))
+    }
+
+    /// Frees what has expired in a part of the cache, and now and then on disk. Called each second.
+    pub fn sweep(&self, round: u64, now: u64) -> io::Result<()> {
+        let (turn, oldest) = (round % SWEEP_ROUNDS, now.saturating_sub(self.window));
+        self.shards
+            .iter()
+            .skip(turn as usize)
+            .step_by(SWEEP_ROUNDS as usize)
+            .for_each(|shard| shard.lock().sweep(oldest));
+        if turn == 0 { self.journal.rotate(oldest) } else { Ok(()) }
+    }
+
+    pub fn close(&self) -> io::Result<()> {
+        self.journal.close()
+    }
+
+    /// A self-asserted request's nonce belongs to its key, so it cannot use up the real owner's.
+    fn fingerprint(&self, stamp: Stamp<'_>, self_asserted: Option<&PublicKey>) -> u64 {
+        let key = self_asserted.map_or(&[][..], |key| key.as_bytes());
+        self.hash.of(&[stamp.id.as_bytes(), stamp.nonce.as_bytes(), key]) as u64
+    }
+
+    fn owner(&self, vendor: &str, label: &str) -> Owner {
+        let domain = self.hash.of(&[registered_domain(vendor).as_bytes()]);
+        Owner::new(domain as u16, self.hash.of(&[vendor.as_bytes(), label.as_bytes()]) as u16)
+    }
+
+    fn contains(&self, fingerprint: u64, now: u64) -> bool {
+        self.shard(fingerprint).contains(fingerprint, now.saturating_sub(self.window))
+    }
+
+    fn shard(&self, fingerprint: u64) -> parking_lot::MutexGuard<'_, Shard> {
+        self.shards[(fingerprint >> FINGERPRINT_BITS) as usize * self.shards.len() / MAX_SHARDS].lock()
+    }
+}
+
+/// One worker's way to spend nonces. Those of one batch are written down together.
+pub struct Spender {
+    nonces: Arc<Nonces>,
+    worker: usize,
+    gathering: RefCell<Rc<Group>>,
+}
+
+#[derive(Default)]
+struct Group {
+    nonces: RefCell<Vec<Nonce>>,
+    written: OnceCell<Result<(), io::ErrorKind>>,
+}
+
+impl Spender {
+    pub fn new(nonces: Arc<Nonces>, worker: usize) -> Self {
+        Self { nonces, worker, gathering: RefCell::default() }
+    }
+
+    pub async fn spend(
+        &self,
+        agent: &Verified<'_>,
+        signed: &Signed,
+        stamp: Stamp<'_>,
+        now: u64,
+    ) -> Result<(), ReplayError> {
+        let (nonces, subject) = (&self.nonces, agent.subject());
+        // An id can reach its key by two records. Which one may change between a request and its replay.
+        let typed = [subject.kind, "-", subject.instance].concat();
+        let (label, other) =
+            if agent.proves_type() { (&*typed, subject.instance) } else { (subject.instance, &*typed) };
+        let nonce = Nonce {
+            fingerprint: nonces.fingerprint(stamp, None),
+            ts: stamp.ts,
+            owner: nonces.owner(subject.vendor, label),
+        };
+        let twin = nonces.fingerprint(stamp, Some(signed.key()));
+        self.commit(nonce, twin, || nonces.owner(subject.vendor, other), now).await
+    }
+
+    pub async fn spend_self_asserted(&self, signed: &Signed, stamp: Stamp<'_>, now: u64) -> Result<(), ReplayError> {
+        let nonces = &self.nonces;
+        let owner = Owner::stranger(nonces.hash.of(&[signed.key().as_bytes()]) as u16);
+        let nonce = Nonce { fingerprint: nonces.fingerprint(stamp, Some(signed.key())), ts: stamp.ts, owner };
+        self.commit(nonce, nonces.fingerprint(stamp, None), || owner, now).await
+    }
+
+    /// `twin` is the fingerprint that the same signature had if its key has since been published or withdrawn.
+    async fn commit(
+        &self,
+        nonce: Nonce,
+        twin: u64,
+        other_owner: impl Fn() -> Owner,
+        now: u64,
+    ) -> Result<(), ReplayError> {
+        if self.nonces.contains(twin, now) {
+            return Err(ReplayError::Reused);
+        }
+        let inserted =
+            self.nonces.shard(nonce.fingerprint).insert(nonce, other_owner, now.saturating_sub(self.nonces.window));
+        inserted.map_err(|rejection| match rejection {
+            Rejection::Reused => ReplayError::Reused,
+            Rejection::Forgotten(floor) => ReplayError::Forgotten(floor),
+        })?;
+
+        let group = self.gathering.borrow().clone();
+        group.nonces.borrow_mut().push(nonce);
+        let_others_run().await;
+        let written = group.written.get_or_init(|| {
+            self.gathering.take();
+            self.nonces.journal.append(self.worker, &group.nonces.borrow()).map_err(|error| error.kind())
+        });
+        written.map_err(ReplayError::Journal)
+    }
+}
+
+/// Goes to the back of the run queue. Unlike tokio's `yield_now`, it does not wait for the I/O driver.
+async fn let_others_run() {
+    let mut has_waited = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}

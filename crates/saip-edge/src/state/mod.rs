@@ -1,0 +1,162 @@
+//! What must outlive the process and is not per request: live rules, and keys trusted on first use.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use parking_lot::Mutex;
+use rusqlite::{Connection, params};
+use saip_proto::{Pattern, PublicKey, Subject};
+
+use crate::policy::{Action, ActionSpec, Origin, Rule};
+
+/// SQLite's `user_version`.
+const VERSION: u32 = 1;
+const SCHEMA: &str = "
+    CREATE TABLE rules (
+        id INTEGER PRIMARY KEY,
+        vendor TEXT NOT NULL,
+        type TEXT NOT NULL,
+        instance TEXT NOT NULL,
+        action TEXT NOT NULL,
+        expires_ms INTEGER
+    ) STRICT;
+    CREATE TABLE first_use_keys (subject TEXT PRIMARY KEY, key BLOB NOT NULL) STRICT;
+";
+
+/// The state folder, locked for this daemon. Each change is on disk when its method returns.
+pub struct Store {
+    database: Mutex<Connection>,
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Store {
+    pub fn open(folder: &Path) -> Result<Self> {
+        let unusable =
+            || format!("cannot use {} for state; set state_dir to a folder that this user can write", folder.display());
+        DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(unusable)?;
+        let lock = File::create(folder.join("lock")).with_context(unusable)?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!("another saip-edge is using {}; stop it, or set another state_dir", folder.display())
+            }
+            locked => locked.with_context(unusable)?,
+        }
+        let path = folder.join("state.db");
+        let database = open_database(&path).with_context(|| format!("cannot open {}", path.display()))?;
+        Ok(Self { database: Mutex::new(database), path, _lock: lock })
+    }
+
+    pub fn rules(&self) -> Result<Vec<Rule>> {
+        self.with_database(|database| {
+            let mut query = database.prepare("SELECT id, vendor, type, instance, action, expires_ms FROM rules")?;
+            let rows = query.query_and_then([], |row| {
+                let [vendor, kind, instance, action] = [1, 2, 3, 4].map(|column| row.get::<_, String>(column));
+                let pattern = Pattern::from_fields(Subject { vendor: &vendor?, kind: &kind?, instance: &instance? });
+                let action = serde_json::from_str::<ActionSpec>(&action?)?.check().map_err(anyhow::Error::msg)?;
+                let expires_ms = row.get::<_, Option<i64>>(5)?.map(i64::cast_unsigned);
+                Ok(Rule::new(pattern, action, Origin::Live { row: row.get(0)?, expires_ms }))
+            })?;
+            rows.collect()
+        })
+    }
+
+    /// Removes some rows of rules and adds a rule, all or nothing. Gives the new rule's row.
+    pub fn change_rules(&self, removed: &[i64], added: Option<(&Pattern, Action, Option<u64>)>) -> Result<i64> {
+        self.with_database(|database| {
+            let transaction = database.transaction()?;
+            for row in removed {
+                transaction.prepare_cached("DELETE FROM rules WHERE id = ?")?.execute([row])?;
+            }
+            if let Some((pattern, action, expires_ms)) = added {
+                let (fields, action) = (pattern.fields(), serde_json::to_string(&action.spec())?);
+                transaction.execute(
+                    "INSERT INTO rules (vendor, type, instance, action, expires_ms) VALUES (?, ?, ?, ?, ?)",
+                    params![fields.vendor, fields.kind, fields.instance, action, expires_ms.map(u64::cast_signed)],
+                )?;
+            }
+            let row = transaction.last_insert_rowid();
+            transaction.commit()?;
+            Ok(row)
+        })
+    }
+
+    pub fn first_use_keys(&self) -> Result<Vec<(String, PublicKey)>> {
+        self.with_database(|database| {
+            let mut query = database.prepare("SELECT subject, key FROM first_use_keys")?;
+            let rows = query.query_and_then([], |row| Ok((row.get(0)?, PublicKey::from_bytes(row.get(1)?))))?;
+            rows.collect()
+        })
+    }
+
+    pub fn add_first_use_key(&self, subject: &str, key: &PublicKey) -> Result<usize> {
+        self.with_database(|database| {
+            Ok(database.execute("INSERT INTO first_use_keys VALUES (?, ?)", params![subject, key.as_bytes()])?)
+        })
+    }
+
+    pub fn remove_first_use_key(&self, subject: &str) -> Result<usize> {
+        self.with_database(|database| Ok(database.execute("DELETE FROM first_use_keys WHERE subject = ?", [subject])?))
+    }
+
+    fn with_database<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
+        work(&mut self.database.lock()).with_context(|| self.path.display().to_string())
+    }
+}
+
+fn open_database(path: &Path) -> Result<Connection> {
+    let mut database = Connection::open(path)?;
+    let version: u32 = database.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    ensure!(
+        version <= VERSION,
+        "it has format version {version}, and this saip-edge reads up to {VERSION}; use a later one"
+    );
+    database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")?;
+    if version == 0 {
+        let transaction = database.transaction()?;
+        transaction.execute_batch(SCHEMA)?;
+        transaction.pragma_update(None, "user_version", VERSION)?;
+        transaction.commit()?;
+    }
+    Ok(database)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_database_of_version_1_opens_whole() {
+        let folder = tempfile::tempdir().unwrap();
+        Connection::open(folder.path().join("state.db")).unwrap().execute_batch(include_str!("version-1.sql")).unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        let line = |rule: &Rule| format!("{}: {} {:?}", rule.pattern.describe(), rule.action, rule.expires_ms());
+        assert_eq!(
+            store.rules().unwrap().iter().map(line).collect::<Vec<_>>(),
+            [
+                "vendor acme.example, any type, any instance: throttle each instance to 60/min, burst 5 None",
+                "vendor acme.example, no type, instance agent-7: degrade to class 0 Some(1744200000000)",
+                "vendor acme.example, type crawler, instance x: revoke None",
+            ]
+        );
+        assert_eq!(store.first_use_keys().unwrap(), [("backup-001".into(), PublicKey::from_bytes([0x11; 32]))]);
+    }
+
+    #[test]
+    fn a_later_or_damaged_database_is_refused_and_left_alone() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("state.db");
+        let refusal = || {
+            let before = std::fs::read(&path).unwrap();
+            let error = format!("{:#}", Store::open(folder.path()).err().unwrap());
+            assert_eq!(std::fs::read(&path).unwrap(), before);
+            error
+        };
+        Connection::open(&path).unwrap().pragma_update(None, "user_version", 2).unwrap();
+        assert!(refusal().contains("state.db: it has format version 2"));
+        std::fs::write(&path, [7; 4096]).unwrap();
+        assert!(refusal().contains("state.db: file is not a database"));
+    }
+}

@@ -1,0 +1,71 @@
+//! The headers that belong to one hop, and stop here.
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Version, header};
+
+/// Removes the hop's headers and the reserved ones. Gives the protocol that the client asks to switch to.
+pub fn clean_request(head: &mut Parts, is_reserved: fn(&HeaderName) -> bool) -> Option<HeaderValue> {
+    let headers = &mut head.headers;
+    // A switch to HTTP/2 or TLS would carry further requests past the edge unread.
+    let is_http = |protocol: &[u8]| {
+        [&b"h2"[..], b"http", b"tls"].iter().any(|start| protocol.to_ascii_lowercase().starts_with(start))
+    };
+    let may_upgrade = head.version == Version::HTTP_11
+        && headers.contains_key(header::UPGRADE)
+        && has_token(headers, &header::CONNECTION, "upgrade");
+    let upgrade =
+        (may_upgrade && !tokens(headers, &header::UPGRADE).any(is_http)).then(|| headers[header::UPGRADE].clone());
+    let takes_trailers = has_token(headers, &header::TE, "trailers");
+
+    remove(headers, is_reserved);
+    if takes_trailers {
+        headers.insert(header::TE, HeaderValue::from_static("trailers"));
+    }
+    // HTTP/2 may split the cookies, and HTTP/1 must not.
+    if head.version == Version::HTTP_2 && headers.get_all(header::COOKIE).iter().nth(1).is_some() {
+        let crumbs: Vec<_> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+        if let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])) {
+            headers.insert(header::COOKIE, joined);
+        }
+    }
+    upgrade
+}
+
+/// Removes the hop's headers, and those that `also` picks.
+pub fn remove(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
+    let mut unwanted: Vec<HeaderName> =
+        headers.keys().filter(|name| is_hop_by_hop(name) || also(name)).cloned().collect();
+    if unwanted.is_empty() {
+        return;
+    }
+    if unwanted.contains(&header::TRANSFER_ENCODING) {
+        unwanted.push(header::CONTENT_LENGTH);
+    }
+    let listed = tokens(headers, &header::CONNECTION).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
+    unwanted.extend(listed.filter_map(|token| HeaderName::from_bytes(token).ok()).filter(|name| name != header::HOST));
+    for name in unwanted {
+        headers.remove(name);
+    }
+}
+
+/// Whether the body has no transfer coding but one `chunked`, the only one that is undone here.
+pub fn is_plainly_framed(headers: &HeaderMap) -> bool {
+    let mut codings = tokens(headers, &header::TRANSFER_ENCODING);
+    codings.next().is_none_or(|coding| coding.eq_ignore_ascii_case(b"chunked")) && codings.next().is_none()
+}
+
+pub fn has_token(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
+    tokens(headers, name).any(|token| token.eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+fn tokens<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|value| value.as_bytes().split(|byte| *byte == b','))
+        .map(<[u8]>::trim_ascii)
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "connection" | "keep-alive" | "proxy-connection" | "te" | "transfer-encoding" | "upgrade")
+}

@@ -1,0 +1,120 @@
+//! One worker's connections to one upstream.
+
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use hyper::client::conn::http2;
+use tokio::task::spawn_local;
+use tokio::time::timeout;
+
+use super::UpstreamError;
+use super::connect::{Connector, Http1, Link};
+use super::upload::RequestBody;
+use crate::config::{Listener, Timeouts};
+
+const MAX_IDLE: usize = 1024;
+/// An unused connection is closed after one to two of these.
+const IDLE_PERIOD: Duration = Duration::from_secs(15);
+/// Servers allow at least this many, if they follow RFC 9113's advice.
+const MAX_STREAMS: usize = 100;
+
+pub struct Pool {
+    pub(super) connector: Connector,
+    pub(super) timeouts: Timeouts,
+    /// The most recently used is last.
+    idle: RefCell<Vec<Http1>>,
+    /// The fewest idle connections there have been in this period. That many were not needed.
+    fewest_idle: Cell<usize>,
+    shared: RefCell<Vec<Rc<Http2>>>,
+}
+
+/// Each request in flight holds one count of its `Rc`.
+pub struct Http2 {
+    pub sender: http2::SendRequest<RequestBody>,
+    was_used: Cell<bool>,
+}
+
+/// The use of a connection for one request.
+pub enum Lease {
+    Http1(Http1),
+    Http2(Rc<Http2>),
+}
+
+impl Pool {
+    /// Must be called on the worker's thread.
+    pub fn start(listener: &Listener, timeouts: Timeouts) -> Rc<Self> {
+        let (idle, fewest_idle, shared) = Default::default();
+        let pool = Rc::new(Self { connector: Connector::new(listener), timeouts, idle, fewest_idle, shared });
+        spawn_local(close_unused(Rc::downgrade(&pool)));
+        pool
+    }
+
+    /// A connection that is open already.
+    pub(super) fn reuse(&self, needs_http1: bool) -> Option<Lease> {
+        let has_room =
+            |link: &&Rc<Http2>| !needs_http1 && !link.sender.is_closed() && Rc::strong_count(link) <= MAX_STREAMS;
+        if let Some(link) = self.shared.borrow().iter().find(has_room) {
+            link.was_used.set(true);
+            return Some(Lease::Http2(link.clone()));
+        }
+        let mut idle = self.idle.borrow_mut();
+        let link = std::iter::from_fn(|| idle.pop()).find(|link| link.sender.is_ready());
+        self.fewest_idle.update(|fewest| fewest.min(idle.len()));
+        link.map(Lease::Http1)
+    }
+
+    pub(super) async fn connect(&self, needs_http1: bool) -> Result<Lease, UpstreamError> {
+        let connected = timeout(self.timeouts.connect, self.connector.connect(needs_http1)).await;
+        Ok(match connected.map_err(|_| UpstreamError::Timeout("connect"))?.map_err(UpstreamError::Connect)? {
+            Link::Http1(link) => Lease::Http1(link),
+            Link::Http2(sender) => {
+                let link = Rc::new(Http2 { sender, was_used: Cell::new(true) });
+                let mut shared = self.shared.borrow_mut();
+                shared.retain(|link| !link.sender.is_closed());
+                shared.push(link.clone());
+                Lease::Http2(link)
+            }
+        })
+    }
+
+    /// Gives no more requests to a connection that has failed one.
+    pub(super) fn retire(&self, lease: Lease) {
+        if let Lease::Http2(failed) = lease {
+            self.shared.borrow_mut().retain(|link| !Rc::ptr_eq(link, &failed));
+        }
+    }
+
+    /// Takes back a connection whose answer has been read to its end.
+    pub(super) fn give_back(self: &Rc<Self>, mut link: Http1) {
+        if link.sender.is_ready() {
+            self.keep(link);
+        } else if !link.sender.is_closed() {
+            // It is still sending the request's body, or its task has yet to run.
+            let pool = self.clone();
+            spawn_local(async move {
+                if let Ok(Ok(())) = timeout(pool.timeouts.response, link.sender.ready()).await {
+                    pool.keep(link);
+                }
+            });
+        }
+    }
+
+    fn keep(&self, link: Http1) {
+        let mut idle = self.idle.borrow_mut();
+        if idle.len() < MAX_IDLE {
+            idle.push(link);
+        }
+    }
+}
+
+async fn close_unused(pool: Weak<Pool>) {
+    loop {
+        tokio::time::sleep(IDLE_PERIOD).await;
+        let Some(pool) = pool.upgrade() else { return };
+        let mut idle = pool.idle.borrow_mut();
+        idle.drain(..pool.fewest_idle.get());
+        pool.fewest_idle.set(idle.len());
+        pool.shared.borrow_mut().retain(|link| link.was_used.take() || Rc::strong_count(link) > 1);
+    }
+}

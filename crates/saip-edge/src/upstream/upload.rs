@@ -1,0 +1,166 @@
+//! A request's body on its way upstream.
+
+use std::any::Any;
+use std::cell::RefCell;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::HeaderName;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::stall::Stall;
+use super::{UpstreamError, headers};
+
+/// A body up to this size is kept, so that its request can be sent again.
+const MAX_KEPT: usize = 64 << 10;
+/// How long the upstream has to answer `Expect: 100-continue` before the body is sent anyway.
+const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Shared by all attempts to send one request.
+pub struct Upload {
+    incoming: Incoming,
+    length: Option<u64>,
+    /// All that has been read, unless that is too much.
+    kept: Option<Vec<u8>>,
+    attempt: u8,
+    stall: Stall,
+    /// Reading the body makes hyper send `100 Continue`, which only the upstream may offer.
+    gate: Option<Pin<Box<dyn Future<Output = ()>>>>,
+    is_reserved: fn(&HeaderName) -> bool,
+    has_ended: bool,
+    pub last_progress: Instant,
+    /// Set if the fault is the client's.
+    pub fault: Option<UpstreamError>,
+    _exchange: Rc<dyn Any>,
+}
+
+/// One attempt's view of an [`Upload`].
+#[derive(Default)]
+pub struct RequestBody {
+    upload: Option<Rc<RefCell<Upload>>>,
+    attempt: u8,
+    resend: Option<Bytes>,
+}
+
+impl Upload {
+    pub fn new(
+        incoming: Incoming,
+        patience: Duration,
+        is_reserved: fn(&HeaderName) -> bool,
+        exchange: Rc<dyn Any>,
+    ) -> Self {
+        let length = incoming.size_hint().exact();
+        Self {
+            incoming,
+            length,
+            kept: length.is_none_or(|length| length <= MAX_KEPT as u64).then(Vec::new),
+            attempt: 0,
+            stall: Stall::new(patience),
+            gate: None,
+            is_reserved,
+            has_ended: false,
+            last_progress: Instant::now(),
+            fault: None,
+            _exchange: exchange,
+        }
+    }
+
+    /// Holds the body back until the result is notified.
+    pub fn wait_for_continue(&mut self) -> Arc<Notify> {
+        let signal = Arc::new(Notify::new());
+        let notified = signal.clone().notified_owned();
+        self.gate =
+            Some(Box::pin(async move { tokio::time::timeout(CONTINUE_PATIENCE, notified).await.unwrap_or(()) }));
+        signal
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.has_ended || self.incoming.is_end_stream()
+    }
+
+    pub fn can_restart(&self) -> bool {
+        self.kept.is_some() && self.fault.is_none()
+    }
+
+    pub fn waits_for_client(&self) -> bool {
+        self.stall.is_waiting()
+    }
+
+    fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
+        if let Some(gate) = &mut self.gate {
+            ready!(gate.as_mut().poll(context));
+            self.gate = None;
+        }
+        let polled = Pin::new(&mut self.incoming).poll_frame(context);
+        let watched = ready!(self.stall.watch(context, polled));
+        self.last_progress = Instant::now();
+        let mut frame = match watched {
+            Some(Some(Ok(frame))) => frame,
+            Some(None) => {
+                self.has_ended = true;
+                return Poll::Ready(None);
+            }
+            failed => {
+                self.fault =
+                    Some(if failed.is_some() { UpstreamError::BodyBroken } else { UpstreamError::BodyStalled });
+                return Poll::Ready(Some(Err(UpstreamError::BodyBroken)));
+            }
+        };
+        match (frame.data_ref(), &mut self.kept) {
+            (Some(data), Some(kept)) if kept.len() + data.len() <= MAX_KEPT => kept.extend_from_slice(data),
+            _ => self.kept = None,
+        }
+        if let Some(trailers) = frame.trailers_mut() {
+            headers::remove(trailers, self.is_reserved);
+            self.has_ended = true;
+        }
+        Poll::Ready(Some(Ok(frame)))
+    }
+}
+
+impl RequestBody {
+    /// The body from its start. An earlier attempt gets no more of it.
+    pub fn attempt(shared: &Rc<RefCell<Upload>>) -> Self {
+        let mut upload = shared.borrow_mut();
+        upload.attempt += 1;
+        let resend = upload.kept.as_deref().filter(|kept| !kept.is_empty()).map(Bytes::copy_from_slice);
+        Self { upload: Some(shared.clone()), attempt: upload.attempt, resend }
+    }
+}
+
+impl Body for RequestBody {
+    type Data = Bytes;
+    type Error = UpstreamError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
+        if let Some(data) = self.resend.take() {
+            return Poll::Ready(Some(Ok(Frame::data(data))));
+        }
+        match self.upload.as_ref().map(|upload| upload.borrow_mut()) {
+            Some(upload) if upload.attempt != self.attempt => Poll::Ready(Some(Err(UpstreamError::BodyBroken))),
+            Some(mut upload) if !upload.has_ended => upload.poll_frame(context),
+            _ => Poll::Ready(None),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.resend.is_none() && self.upload.as_ref().is_none_or(|upload| upload.borrow().has_ended())
+    }
+
+    /// The whole length, which hyper asks for only before the first frame.
+    fn size_hint(&self) -> SizeHint {
+        self.upload
+            .as_ref()
+            .map_or(Some(0), |upload| upload.borrow().length)
+            .map_or_else(SizeHint::new, SizeHint::with_exact)
+    }
+}

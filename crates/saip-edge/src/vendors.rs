@@ -1,0 +1,62 @@
+//! Short vendor names and their domains. Both spellings are one subject.
+
+use foldhash::HashMap;
+use saip_proto::{Pattern, Subject};
+
+#[derive(Clone, Debug, Default)]
+pub struct Vendors {
+    domains: HashMap<String, String>,
+    /// Each list is sorted.
+    short_names: HashMap<String, Vec<String>>,
+}
+
+impl Vendors {
+    pub fn insert(&mut self, short: String, domain: String) {
+        let names = self.short_names.entry(domain.clone()).or_default();
+        names.push(short.clone());
+        names.sort();
+        self.domains.insert(short, domain);
+    }
+
+    /// The subject with its vendor as a domain, if it has one.
+    pub fn resolve<'a>(&'a self, subject: Subject<'a>) -> Subject<'a> {
+        Subject { vendor: self.domains.get(subject.vendor).map_or(subject.vendor, String::as_str), ..subject }
+    }
+
+    pub fn resolve_pattern(&self, pattern: &Pattern) -> Pattern {
+        Pattern::from_fields(self.resolve(pattern.fields()))
+    }
+
+    /// Every way in which an id can spell this resolved vendor.
+    pub fn spellings<'a>(&'a self, vendor: &'a str) -> impl Iterator<Item = &'a str> {
+        self.short_names.get(vendor).into_iter().flatten().map(String::as_str).chain([vendor])
+    }
+
+    /// How a resolved subject is reported: with the domain, unless it has no type. `acme.co.uk.x`
+    /// would be an agent of `acme.co`, so such a subject keeps a short name.
+    pub fn name(&self, subject: Subject<'_>) -> String {
+        match self.short_names.get(subject.vendor) {
+            Some(names) if subject.kind.is_empty() => Subject { vendor: &names[0], ..subject }.to_string(),
+            _ if subject.kind.is_empty() => subject.to_string(),
+            _ => [subject.vendor, ".", subject.kind, ".", subject.instance].concat(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use saip_proto::AgentId;
+
+    use super::*;
+
+    #[test]
+    fn a_reported_name_never_reads_as_another_subject() {
+        let mut vendors = Vendors::default();
+        vendors.insert("acme".into(), "acme.co.uk".into());
+        let resolve = |id| vendors.resolve(AgentId::parse(id).unwrap().subject());
+        assert_eq!(vendors.name(resolve("acme.crawler.x")), "acme.co.uk.crawler.x");
+        assert_eq!(vendors.name(resolve("acme.agent-7")), "acme.agent-7");
+        assert_eq!(vendors.name(resolve("acme")), "acme");
+        assert_ne!(resolve("acme.agent-7"), resolve("acme.co.uk.agent-7"));
+    }
+}

@@ -1,0 +1,146 @@
+//! Signature checks, gathered from all of a worker's connections into batches.
+
+mod standing;
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use saip_ed25519::{Check, Verifier};
+use saip_proto::PublicKey;
+pub use standing::{ConnectionRecord, Standing, Suspects};
+use tokio::sync::{Notify, oneshot};
+
+/// The most signatures in one batch. More would gain little, and delay the first of them.
+const BATCH: usize = 64;
+/// How many suspects' signatures are checked each time that everyone else has had a turn.
+const SUSPECT_BATCH: usize = 4;
+/// How many signatures of each suspect standing may wait on one worker. More are shed.
+const SUSPECT_QUEUE: usize = 256;
+
+/// One signature to check.
+pub struct Job {
+    pub key: PublicKey,
+    /// Whether the key is bound to an identity, and so may earn a table.
+    pub is_known: bool,
+    pub message: Rc<[u8]>,
+    pub signature: [u8; 64],
+}
+
+/// The proof that a key made a signature. Only a [`Batcher`] makes one.
+pub struct Signed(PublicKey);
+
+/// The signature was not checked, because too many from suspects are waiting.
+pub struct Shed;
+
+/// One worker's queue of signatures. A batch is whatever is waiting when the worker has polled its
+/// ready connections, so no request waits on a timer.
+pub struct Batcher {
+    /// By standing.
+    queues: [RefCell<VecDeque<Waiting>>; 3],
+    arrived: Notify,
+}
+
+type Waiting = (Job, oneshot::Sender<bool>);
+
+impl Signed {
+    pub fn key(&self) -> &PublicKey {
+        &self.0
+    }
+
+    #[cfg(test)]
+    pub fn assumed() -> Self {
+        Self(PublicKey::from_bytes([0; 32]))
+    }
+}
+
+impl Batcher {
+    /// Starts the task that verifies, on this thread.
+    pub fn start(verifier: Arc<Verifier>) -> Rc<Self> {
+        let batcher = Rc::new(Self { queues: Default::default(), arrived: Notify::new() });
+        tokio::task::spawn_local(batcher.clone().run(verifier));
+        batcher
+    }
+
+    pub async fn verify(&self, job: Job, standing: Standing) -> Result<Option<Signed>, Shed> {
+        let queue = &self.queues[standing as usize];
+        if standing != Standing::Good && queue.borrow().len() >= SUSPECT_QUEUE {
+            return Err(Shed);
+        }
+        let (key, (sender, verdict)) = (job.key, oneshot::channel());
+        queue.borrow_mut().push_back((job, sender));
+        self.arrived.notify_one();
+        Ok(verdict.await.map_err(|_| Shed)?.then_some(Signed(key)))
+    }
+
+    async fn run(self: Rc<Self>, verifier: Arc<Verifier>) {
+        let [good, suspects @ ..] = &self.queues;
+        loop {
+            while verify_some(&verifier, good, BATCH) {}
+            if suspects.iter().any(|queue| verify_some(&verifier, queue, SUSPECT_BATCH)) {
+                tokio::task::yield_now().await;
+            } else {
+                self.arrived.notified().await;
+            }
+        }
+    }
+}
+
+/// Verifies the first jobs of a queue. False if it is empty.
+fn verify_some(verifier: &Verifier, queue: &RefCell<VecDeque<Waiting>>, most: usize) -> bool {
+    let mut queue = queue.borrow_mut();
+    let count = queue.len().min(most);
+    if count == 0 {
+        return false;
+    }
+    let checks: Vec<Check> = queue
+        .range(..count)
+        .map(|(job, _)| {
+            let check = if job.is_known { Check::known_key } else { Check::one_time_key };
+            check(job.key.as_bytes(), &job.message, &job.signature)
+        })
+        .collect();
+    let verdicts = verifier.verify(&checks);
+    for ((_, sender), verdict) in queue.drain(..count).zip(verdicts) {
+        // The request is gone if its client is.
+        let _ = sender.send(verdict);
+    }
+    true
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+
+    use super::*;
+
+    #[tokio::test(flavor = "local")]
+    async fn suspects_are_verified_last_and_shed_first() {
+        let batcher = Batcher::start(Arc::new(Verifier::new(0)));
+        let finished = Rc::new(RefCell::new(Vec::new()));
+        let arrivals = [Standing::SuspectConnection, Standing::SuspectAddress, Standing::Good];
+        let submit = |standing| {
+            let (batcher, finished) = (batcher.clone(), finished.clone());
+            tokio::task::spawn_local(async move {
+                let job = Job {
+                    key: PublicKey::from_bytes([0; 32]),
+                    is_known: true,
+                    message: [].into(),
+                    signature: [0xff; 64],
+                };
+                if batcher.verify(job, standing).await.is_ok() {
+                    finished.borrow_mut().push(standing);
+                }
+            })
+        };
+        join_all((0..900).map(|number| submit(arrivals[number % 3]))).await;
+
+        let finished = finished.take();
+        let places = |standing| (0..finished.len()).filter(|place| finished[*place] == standing).collect::<Vec<_>>();
+        let [connection, address, good] = arrivals.map(places);
+        assert_eq!(good.len(), 300);
+        assert!((SUSPECT_QUEUE..300).contains(&connection.len()), "{}", connection.len());
+        assert!(good[299] < address[20] && address[SUSPECT_QUEUE - 1] < connection[0]);
+    }
+}
