@@ -1,1 +1,15 @@
+//! A rig for running the built programs: the edge, origins, clients, DNS servers and namespaces.
+//!
+//! The programs are found beside the test's own executable, so build the whole workspace:
+//! `cargo test --workspace`. Nothing here sends traffic beyond loopback or its own namespaces.
+#![expect(missing_docs, reason = "only this package's own tests and benchmarks use the rig")]
 
+pub mod agent;
+pub mod client;
+pub mod dns;
+pub mod edge;
+pub mod http2;
+pub mod namespace;
+pub mod origin;
+pub mod process;
+pub mod tls;

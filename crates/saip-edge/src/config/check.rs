@@ -188,9 +188,9 @@ fn tls(entry: &file::Tls, source: &Source) -> Checked<Arc<rustls::ServerConfig>>
     let chain =
         pem::certificates(&certificate_path).map_err(|message| source.error(entry.certificate.span(), message))?;
     let key = pem::private_key(&key_path).map_err(|message| source.error(entry.key.span(), message))?;
-    let mut config = rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+    let mut config = rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
         .with_safe_default_protocol_versions()
-        .expect("ring has TLS 1.2 and 1.3")
+        .expect("aws-lc has TLS 1.2 and 1.3")
         .with_no_client_auth()
         .with_single_cert(chain, key)
         .map_err(|error| {

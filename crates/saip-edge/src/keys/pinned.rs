@@ -10,8 +10,10 @@ use super::{Candidate, MAX_KEYS};
 #[derive(Clone, Debug, Default)]
 pub struct Pinned {
     /// By vendor, then by instance, either of which may be `*`.
-    keys: HashMap<Box<str>, HashMap<Box<str>, Vec<(Pattern, PublicKey)>>>,
+    keys: HashMap<Box<str>, ByInstance>,
 }
+
+type ByInstance = HashMap<Box<str>, Vec<(Pattern, PublicKey)>>;
 
 impl Pinned {
     /// False if the pattern has [`MAX_KEYS`] already.

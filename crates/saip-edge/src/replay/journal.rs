@@ -30,7 +30,7 @@ pub struct Journal {
     folder: PathBuf,
     head: Mutex<Head>,
     /// Each worker appends to a file of its own.
-    open: Box<[Mutex<Option<(Segment, File)>>]>,
+    open: Box<[Mutex<Option<OpenSegment>>]>,
     closed: Mutex<Vec<Segment>>,
     next_number: AtomicU64,
 }
@@ -50,6 +50,8 @@ struct Segment {
     path: PathBuf,
     latest_ts: u64,
 }
+
+type OpenSegment = (Segment, File);
 
 impl Journal {
     pub fn open(folder: &Path, workers: usize, now: u64) -> Result<Self> {

@@ -48,9 +48,9 @@ impl Connector {
         let tls = listener.upstream_roots.as_ref().map(|roots| {
             [&["h2", "http/1.1"][..], &["http/1.1"]].map(|protocols| {
                 let mut config =
-                    rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+                    rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
                         .with_safe_default_protocol_versions()
-                        .expect("ring has TLS 1.2 and 1.3")
+                        .expect("aws-lc has TLS 1.2 and 1.3")
                         .with_root_certificates(roots.clone())
                         .with_no_client_auth();
                 config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();

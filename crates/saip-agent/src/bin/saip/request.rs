@@ -89,7 +89,7 @@ async fn send(arguments: &Arguments, request: Request<Full<Bytes>>) -> Result<Re
         let (added, _) = roots.add_parsable_certificates(certificates.with_context(|| path.display().to_string())?);
         ensure!(added > 0, "{} holds no PEM certificate", path.display());
     }
-    let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+    let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots)
         .with_no_client_auth();

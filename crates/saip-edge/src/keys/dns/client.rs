@@ -118,7 +118,10 @@ impl Client {
 
     /// Asks the resolver now, and then each minute until it is seen to support DNSSEC.
     pub async fn watch_support(&self) {
-        while self.dnssec == Dnssec::Validate {
+        if self.dnssec != Dnssec::Validate {
+            return;
+        }
+        loop {
             match self.probe().await {
                 Ok(Support::Passes) => return,
                 Ok(_) => {}

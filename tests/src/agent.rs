@@ -1,0 +1,90 @@
+//! Signs requests.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use saip_proto::{AgentId, Context, KeyProof, PrivateKey, Record, Stamp};
+
+/// Instances of the vendor whose key every [`crate::edge::Edge`] has pinned.
+pub const GOOD: &str = "acme.example.crawler.nyc-042";
+pub const ROGUE: &str = "acme.example.crawler.ams-007";
+
+pub fn key(seed: u8) -> PrivateKey {
+    PrivateKey::from_seed(&[seed; 32])
+}
+
+pub fn vendor_key() -> PrivateKey {
+    key(1)
+}
+
+/// The text of a TXT record for a key.
+pub fn record(key: &PrivateKey) -> String {
+    Record::for_key(key.public_key()).to_string()
+}
+
+pub fn now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs()
+}
+
+/// What goes into one signature. By default it is a valid one for `GET /` by the pinned vendor.
+pub struct Signing<'a> {
+    pub key: PrivateKey,
+    pub id: &'a str,
+    pub stamp: Stamp,
+    pub method: &'a str,
+    pub target: &'a str,
+    pub proof: KeyProof<'a>,
+}
+
+impl<'a> Signing<'a> {
+    pub fn by(id: &'a str) -> Self {
+        Self { key: vendor_key(), id, stamp: stamp(now()), method: "GET", target: "/", proof: KeyProof::Published }
+    }
+
+    /// The header's value.
+    pub fn value(&self) -> String {
+        let context = Context::Http { method: self.method, target: self.target };
+        saip_proto::sign(&self.key, AgentId::parse(self.id).unwrap(), &self.stamp, context, self.proof)
+    }
+
+    /// The whole HTTP/1.1 request.
+    pub fn request(&self) -> String {
+        self.request_with("")
+    }
+
+    /// `lines` are more headers, each with its line ending.
+    pub fn request_with(&self, lines: &str) -> String {
+        format!(
+            "{} {} HTTP/1.1\r\nHost: site.example\r\nSAIP: {}\r\n{lines}\r\n",
+            self.method,
+            self.target,
+            self.value()
+        )
+    }
+}
+
+pub fn stamp(ts: u64) -> Stamp {
+    let mut random = [0; 16];
+    getrandom::fill(&mut random).unwrap();
+    Stamp::from_random(ts, &random)
+}
+
+pub fn signed(id: &str) -> String {
+    Signing::by(id).request()
+}
+
+pub fn signed_with(seed: u8, id: &str) -> String {
+    Signing { key: key(seed), ..Signing::by(id) }.request()
+}
+
+pub fn forged(id: &str) -> String {
+    signed_with(66, id)
+}
+
+pub fn anonymous() -> String {
+    get("/", "")
+}
+
+/// `lines` are more headers, each with its line ending.
+pub fn get(target: &str, lines: &str) -> String {
+    format!("GET {target} HTTP/1.1\r\nHost: site.example\r\n{lines}\r\n")
+}

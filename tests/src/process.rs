@@ -1,0 +1,132 @@
+//! Other programs, and waiting for what they do.
+
+use std::io::{BufRead, BufReader};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, kill_process};
+
+/// How long anything may take. It is reached only when a test fails, so it is generous.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A program that runs in the background, and is killed when this is dropped.
+pub struct Process {
+    child: Child,
+    log: Arc<Mutex<String>>,
+}
+
+impl Process {
+    pub fn start(command: &mut Command) -> Self {
+        let (reader, writer) = std::io::pipe().unwrap();
+        let started = command.stdin(Stdio::piped()).stdout(writer.try_clone().unwrap()).stderr(writer).spawn();
+        let child = started.unwrap_or_else(|error| panic!("cannot run {command:?} ({error}); use `cargo xtask test`"));
+        let log = Arc::<Mutex<String>>::default();
+        let written = log.clone();
+        std::thread::spawn(move || {
+            BufReader::new(reader).lines().map_while(Result::ok).for_each(|line| *written.lock() += &(line + "\n"));
+        });
+        Self { child, log }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// All that it has printed so far.
+    pub fn log(&self) -> String {
+        self.log.lock().clone()
+    }
+
+    /// Waits for a line that holds `text`, and gives what follows that on the line.
+    #[track_caller]
+    pub fn logged(&self, text: &str) -> String {
+        wait_for(text, || Some(self.log.lock().split_once(text)?.1.lines().next()?.to_owned()))
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().unwrap()
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_for("the program to exit", || self.exit_status())
+    }
+
+    /// A field of `/proc/PID/status`.
+    pub fn status_field(&self, name: &str) -> String {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap().trim().into()
+    }
+
+    /// `VmRSS`, `VmHWM` or the like, in bytes.
+    pub fn memory(&self, field: &str) -> usize {
+        self.status_field(field).trim_end_matches(" kB").parse::<usize>().unwrap() << 10
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            let log = self.log();
+            eprintln!(
+                "--- the end of a program's log:\n{}",
+                &log[log.floor_char_boundary(log.len().saturating_sub(4000))..]
+            );
+        }
+    }
+}
+
+/// One of this workspace's programs.
+pub fn built(name: &str) -> PathBuf {
+    let path = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join(name);
+    assert!(path.exists(), "{} is not built; use `cargo test --workspace`", path.display());
+    path
+}
+
+/// A system program, with `arguments` split at spaces.
+pub fn system(program: &str, arguments: &str) -> Command {
+    let mut command = Command::new(program);
+    command.args(arguments.split_whitespace());
+    command.env("PATH", std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin");
+    command
+}
+
+/// What a command prints if it succeeds, and its complaint if it fails.
+pub fn run(command: &mut Command) -> Result<String, String> {
+    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+}
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(start.elapsed() < PATIENCE, "waited in vain for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+    wait_for(what, || is_so().then_some(()));
+}
+
+/// For a program that cannot be given port 0. The port lies below the range that the kernel hands
+/// out, so no other test's socket takes it meanwhile.
+pub fn free_address() -> SocketAddr {
+    let candidate = || SocketAddr::from(([127, 0, 0, 1], 10_000 + (getrandom::u32().unwrap() % 20_000) as u16));
+    std::iter::repeat_with(candidate).find(|it| TcpListener::bind(it).is_ok() && UdpSocket::bind(it).is_ok()).unwrap()
+}

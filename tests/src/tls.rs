@@ -1,0 +1,37 @@
+//! One self-signed certificate for `localhost`, made anew in each run.
+
+use std::sync::{Arc, LazyLock};
+
+use rcgen::{CertifiedKey, KeyPair};
+use rustls::pki_types::{PrivateKeyDer, ServerName};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+pub static IDENTITY: LazyLock<CertifiedKey<KeyPair>> =
+    LazyLock::new(|| rcgen::generate_simple_self_signed(["localhost".into(), "127.0.0.1".into()]).unwrap());
+
+pub fn name() -> ServerName<'static> {
+    "localhost".try_into().unwrap()
+}
+
+pub fn client(protocol: &str) -> Arc<ClientConfig> {
+    let mut roots = RootCertStore::empty();
+    roots.add(IDENTITY.cert.der().clone()).unwrap();
+    let mut config = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    config.alpn_protocols = vec![protocol.into()];
+    config.into()
+}
+
+pub fn server(protocol: &str) -> Arc<ServerConfig> {
+    let key = PrivateKeyDer::try_from(IDENTITY.signing_key.serialize_der()).unwrap();
+    let builder = ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth();
+    let mut config = builder.with_single_cert(vec![IDENTITY.cert.der().clone()], key).unwrap();
+    config.alpn_protocols = vec![protocol.into()];
+    config.into()
+}

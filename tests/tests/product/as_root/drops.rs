@@ -1,0 +1,127 @@
+//! The first two steps of the ladder, over a veth: answer, then drop.
+
+use std::time::Duration;
+
+use saip_tests::agent::{GOOD, ROGUE, Signing, anonymous, forged, signed};
+use saip_tests::namespace::CLIENT;
+use saip_tests::process::wait_until;
+
+use super::{NO_ANSWERS, Site, XDP, assert_dropped};
+
+/// The settings for each hook, and what one drop there does to [`Site::dropped`].
+const HOOKS: [(&str, [u64; 2]); 2] = [(XDP, [1, 0]), ("", [0, 1])];
+
+#[test]
+fn a_blocked_id_is_dropped_while_its_neighbour_on_the_same_address_is_served() {
+    for (hook, one) in HOOKS {
+        let site = Site::start(&format!("{hook}{NO_ANSWERS}"));
+        let (edge, mut neighbour) = (&site.edge, site.edge.client());
+        let mut kept = edge.client();
+        assert_eq!(kept.ask(signed(ROGUE)).verdict(), "200 pass");
+
+        edge.command(&format!("block {ROGUE}"));
+        for client in [&mut kept, &mut edge.client(), &mut site.client_v6()] {
+            assert_dropped(client, signed(ROGUE));
+            assert_eq!([signed(GOOD), anonymous()].map(|request| neighbour.ask(request).status), [200; 2]);
+        }
+        assert_eq!((site.dropped(), edge.count("/requests/blocked")), (one.map(|count| 3 * count), 0));
+
+        edge.command(&format!("clear {ROGUE}"));
+        assert_eq!(edge.verdict(signed(ROGUE)), "200 pass");
+    }
+}
+
+#[test]
+fn a_blocked_agent_gets_its_answers_before_it_is_dropped() {
+    let site = Site::start("kernel.answers_per_second = 3");
+    site.edge.command("block acme.example.crawler.*");
+    let mut client = site.edge.client();
+    let answers =
+        (0..1000).map_while(|_| client.try_ask(signed(ROGUE)).ok().filter(|reply| reply.status == 403)).count();
+    assert!((3..1000).contains(&answers), "{answers}");
+    wait_until("another answer", || site.edge.client().try_ask(signed(ROGUE)).is_ok_and(|reply| reply.status == 403));
+}
+
+#[test]
+fn a_throttled_id_is_dropped_and_a_forger_cannot_bring_that_about() {
+    for (hook, one) in HOOKS {
+        let site = Site::start(&format!("{hook}{NO_ANSWERS}"));
+        let edge = &site.edge;
+        edge.command("throttle acme.example.*.* --rate 1/day --per instance");
+        assert!((0..20).all(|_| edge.verdict(forged(GOOD)) == "403 sig_invalid"));
+        assert_eq!([(); 2].map(|()| edge.ask(signed(ROGUE)).status), [200, 429]);
+        assert_dropped(&mut edge.client(), signed(ROGUE));
+        assert_eq!((site.dropped(), edge.verdict(signed(GOOD))), (one, "200 pass".into()));
+
+        edge.command("clear acme.example.*.*");
+        assert_eq!(edge.verdict(signed(ROGUE)), "200 pass");
+    }
+}
+
+#[test]
+fn the_kernel_knows_spellings_exemptions_and_expiry() {
+    let site = Site::start(&format!("{XDP}{NO_ANSWERS}vendors.acme = 'acme.example'"));
+    let edge = &site.edge;
+    edge.command("block acme.*.*");
+    edge.command(&format!("allow {GOOD}"));
+    assert_dropped(&mut edge.client(), signed("acme.crawler.x"));
+    assert_dropped(&mut edge.client(), signed(ROGUE));
+    assert_eq!([GOOD, "acme.crawler.nyc-042"].map(|id| edge.ask(signed(id)).status), [200; 2]);
+
+    edge.command("block acme.*.* --for 200ms");
+    std::thread::sleep(Duration::from_millis(210));
+    assert_eq!(edge.verdict(signed(ROGUE)), "200 pass");
+}
+
+#[test]
+fn a_trusted_proxy_is_answered_and_never_dropped() {
+    let site = Site::start(&format!("{XDP}{NO_ANSWERS}listen.trusted_proxies = ['{CLIENT}']"));
+    site.edge.command(&format!("block {ROGUE}"));
+    let mut balancer = site.edge.client();
+    assert!((0..100).all(|_| balancer.ask(signed(ROGUE)).status == 403 && balancer.ask(signed(GOOD)).status == 200));
+    assert_eq!(site.dropped(), [0, 0]);
+}
+
+#[test]
+fn an_upload_of_a_blocked_request_in_a_segment_of_its_own_is_delivered() {
+    for (hook, _) in HOOKS {
+        let site = Site::start(&format!("{hook}{NO_ANSWERS}"));
+        site.edge.command(&format!("block {ROGUE}"));
+        let saved = signed(ROGUE);
+        for (framing, end) in [
+            (format!("Content-Length: {}\r\n\r\n", saved.len()), ""),
+            (format!("Transfer-Encoding: chunked\r\n\r\n{:x}\r\n", saved.len()), "\r\n0\r\n\r\n"),
+        ] {
+            let mut client = site.edge.client();
+            for segment in [&format!("PUT / HTTP/1.1\r\nHost: a\r\n{framing}"), &saved, end] {
+                client.write(segment).unwrap();
+                std::thread::sleep(Duration::from_millis(20));
+            }
+            assert_eq!(client.reply().unwrap().json()["body_start"], *saved);
+        }
+        assert_eq!(site.dropped(), [0, 0]);
+    }
+}
+
+#[test]
+fn what_the_kernel_cannot_read_for_certain_is_left_to_the_daemon() {
+    let site = Site::start(&format!("{XDP}{NO_ANSWERS}"));
+    site.edge.command(&format!("block {ROGUE}"));
+    let split = |request: String, place: usize| {
+        let mut client = site.edge.client();
+        client.write(&request[..place]).unwrap();
+        std::thread::sleep(Duration::from_millis(20));
+        client.ask(&request[place..]).verdict()
+    };
+    assert_eq!([10, 50, 120].map(|place| split(signed(ROGUE), place)), ["403 blocked"; 3]);
+    // The segment ends where the blocked id would.
+    let longer = signed(&format!("{ROGUE}1"));
+    assert_eq!(split(longer.clone(), longer.find("0071").unwrap() + 3), "200 pass");
+
+    for decoy in [format!("xid=\"{ROGUE}\"; "), format!("note=\"; id=\"; {ROGUE}=\"\"; ").replace('.', "-")] {
+        assert_eq!(site.edge.verdict(signed(GOOD).replace("SAIP: ", &format!("SAIP: {decoy}"))), "200 pass", "{decoy}");
+    }
+    let elsewhere = format!("X-SAIP: id=\"{ROGUE}\"\r\n");
+    assert_eq!(site.edge.verdict(Signing::by(GOOD).request_with(&elsewhere)), "200 pass");
+    assert_eq!(site.dropped(), [0, 0]);
+}

@@ -1,0 +1,63 @@
+//! Requests that are too large, too slow or nonsense.
+
+use std::time::Duration;
+
+use saip_tests::agent::{GOOD, Signing, anonymous, get, signed};
+use saip_tests::edge::{Edge, TLS};
+use saip_tests::process::wait_until;
+
+#[test]
+fn headers_are_limited_in_size_and_number() {
+    let edge = Edge::start("");
+    let large = |len: usize| get("/", &format!("Cookie: {}\r\n", "x".repeat(len)));
+    assert_eq!([60_000, 70_000].map(|len| edge.ask(large(len)).status), [200, 431]);
+    let many = |count: usize| get("/", &"X-A: b\r\n".repeat(count - 1));
+    assert_eq!([100, 101].map(|count| edge.ask(many(count)).status), [200, 431]);
+    let padded = signed(GOOD).replace("SAIP: ", &format!("SAIP: x=\"{}\"; ", "x".repeat(4096)));
+    assert_eq!(edge.verdict(padded), "400 malformed");
+    assert_eq!(edge.verdict(Signing::by(GOOD).request_with("SAIP: id=\"a\"\r\n")), "400 malformed");
+}
+
+#[test]
+fn headers_that_trickle_in_are_timed_out() {
+    for (settings, is_first_request) in [("", true), ("", false), (TLS, true), (TLS, false)] {
+        let edge = Edge::start(&format!("{settings}timeouts.header = '1s'"));
+        let mut client = edge.client();
+        if !is_first_request {
+            client.ask(anonymous());
+        }
+        client.write("GET / HTTP/1.1\r\nX-Slow: ").unwrap();
+        wait_until("the edge to close", || {
+            std::thread::sleep(Duration::from_millis(50));
+            client.write("x").is_err()
+        });
+    }
+}
+
+#[test]
+fn a_silent_or_idle_connection_is_closed_and_a_stalled_body_gets_408() {
+    let edge = Edge::start("timeouts = { header = '1s', idle = '500ms', body = '500ms' }");
+    let (mut silent, mut idle) = (edge.client(), edge.client());
+    idle.ask(anonymous());
+    assert_eq!(edge.ask("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nhalf").status, 408);
+    assert!(silent.is_closed() && idle.is_closed());
+}
+
+#[test]
+fn no_damage_to_a_request_brings_the_daemon_down() {
+    let edge = Edge::start("timeouts = { header = '100ms', body = '100ms' }");
+    let request = Signing::by(GOOD).request_with("Connection: close\r\nContent-Length: 0\r\n").into_bytes();
+    for place in 0..request.len() {
+        for byte in [0, b'\n', b'"', b' ', 0xff] {
+            let (mut damaged, mut client) = (request.clone(), edge.client());
+            damaged[place] = byte;
+            // Damage can leave a request that is valid, or one that never ends.
+            if let Ok(reply) = client.try_ask(damaged) {
+                assert!([200, 400, 403].contains(&reply.status), "{place} {byte} {reply:?}");
+            }
+        }
+    }
+    assert_eq!(edge.verdict(signed(GOOD)), "200 pass");
+    let log = edge.process.log();
+    assert!(!log.contains("panicked") && !log.contains(|c: char| c.is_control() && c != '\n'), "{log}");
+}

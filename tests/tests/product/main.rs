@@ -1,0 +1,18 @@
+//! The built programs, tested from outside. The tests under `as_root::` need root.
+
+mod as_root;
+mod commands;
+mod dns;
+mod forwarding;
+mod limits;
+mod promises;
+mod proxying;
+mod requests;
+mod rules;
+mod streaming;
+
+/// Asserts that a text holds another, and shows both if it does not.
+#[track_caller]
+fn assert_holds(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in {text:?}");
+}

@@ -1,0 +1,105 @@
+//! Bodies and tunnels that are long, large or slow.
+
+use std::io::{self, Read};
+use std::thread::sleep;
+use std::time::Duration;
+
+use saip_tests::agent::{GOOD, Signing, anonymous};
+use saip_tests::edge::{Edge, TLS};
+use saip_tests::origin;
+
+/// Each is far shorter than the transfers below.
+const HASTY: &str = "timeouts = { header = '1s', idle = '1s', response = '2s' }\n";
+const MIB: usize = 1 << 20;
+
+#[test]
+fn each_event_arrives_at_once_and_the_stream_has_no_deadline() {
+    let (acknowledge, acknowledged) = std::sync::mpsc::channel::<()>();
+    let acknowledged = parking_lot::Mutex::new(acknowledged);
+    let upstream = origin::scripted(move |_, edge| {
+        edge.write("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n")?;
+        for number in 0..3 {
+            // An event is sent only once the client has all that came before it.
+            acknowledged.lock().recv().unwrap();
+            sleep(Duration::from_millis(1200 * number));
+            edge.write(format!("9\r\ndata: {number}\n\n\r\n"))?;
+        }
+        edge.write("0\r\n\r\n")
+    });
+    let edge = Edge::before(&upstream, &format!("{HASTY}{TLS}"));
+    let mut client = edge.client();
+    client.write(anonymous()).unwrap();
+    assert_eq!(client.head().unwrap().status, 200);
+    for number in 0..3 {
+        acknowledge.send(()).unwrap();
+        assert_eq!(client.chunk().unwrap(), Some(format!("data: {number}\n\n").into()));
+    }
+    assert_eq!(client.chunk().unwrap(), None);
+}
+
+#[test]
+fn a_websocket_is_upgraded_and_outlives_the_idle_timeout() {
+    let upstream = origin::scripted(|headers, edge| {
+        assert_eq!(
+            [&headers["upgrade"], &headers["connection"], &headers["saip-verified-id"]],
+            ["websocket", "upgrade", GOOD]
+        );
+        edge.write("HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\nwelcome\n")?;
+        io::copy(&mut edge.stream, &mut edge.socket).map(drop)
+    });
+    for settings in ["", TLS] {
+        let edge = Edge::before(&upstream, &format!("{HASTY}{settings}"));
+        let mut client = edge.client();
+        let request = Signing::by(GOOD).request_with("Connection: keep-alive, Upgrade\r\nUpgrade: websocket\r\n");
+        let reply = client.ask(request + "early\n");
+        assert_eq!((reply.status, reply.header("upgrade")), (101, "websocket"));
+        sleep(Duration::from_millis(2500));
+        client.write("late\n").unwrap();
+        assert_eq!([(); 3].map(|()| client.line().unwrap()), ["welcome", "early", "late"]);
+    }
+}
+
+#[test]
+fn a_gibibyte_is_uploaded_in_constant_memory() {
+    let edge = Edge::start(HASTY);
+    let mut client = edge.client();
+    client.ask(anonymous());
+    let before = edge.process.memory("VmHWM");
+    client.write(format!("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: {}\r\n\r\n", 1024 * MIB)).unwrap();
+    let block = vec![b'x'; MIB];
+    for number in 0..1024 {
+        if number == 512 {
+            sleep(Duration::from_millis(2500));
+        }
+        client.write(&block).unwrap();
+    }
+    assert_eq!(client.reply().unwrap().json()["body_len"], 1024 * MIB);
+    assert!(edge.process.memory("VmHWM") - before < 64 * MIB);
+}
+
+fn large_answer() -> String {
+    origin::scripted(|_, edge| {
+        edge.write(format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", 256 * MIB))?;
+        (0..256).try_for_each(|_| edge.write(vec![b'x'; MIB]))
+    })
+}
+
+#[test]
+fn a_slow_download_holds_the_upstream_back() {
+    let edge = Edge::before(&large_answer(), HASTY);
+    let (before, mut client) = (edge.process.memory("VmHWM"), edge.client());
+    client.write(anonymous()).unwrap();
+    client.head().unwrap();
+    sleep(Duration::from_millis(2500));
+    assert_eq!(io::copy(&mut client.stream.take(256 * MIB as u64), &mut io::sink()).unwrap(), 256 * MIB as u64);
+    assert!(edge.process.memory("VmHWM") - before < 64 * MIB);
+}
+
+#[test]
+fn a_client_that_never_reads_is_cut_off() {
+    let edge = Edge::before(&large_answer(), "timeouts.send = '300ms'");
+    let mut client = edge.client();
+    client.write(anonymous()).unwrap();
+    saip_tests::process::wait_until("the reset", || client.socket.take_error().unwrap().is_some());
+    assert!(client.reply().is_err());
+}
