@@ -119,6 +119,8 @@ pub enum Meddling {
     Delay(Duration),
     /// Changes `saip1` to `saip2` in each answer.
     Tamper,
+    /// Asks for the second label in place of the first, and changes the answer's question back.
+    Substitute(&'static [u8; 7], &'static [u8; 7]),
 }
 
 /// Stands before a resolver, and notes the names that are asked.
@@ -161,6 +163,12 @@ impl Relay {
         if let Some(flags) = query.get_mut(place + 5 + 7).filter(|_| meddling == Meddling::StripDnssec) {
             *flags = 0;
         }
+        let question = query[12..place].to_vec();
+        if let Meddling::Substitute(from, to) = meddling
+            && query[13..].starts_with(from)
+        {
+            query[13..20].copy_from_slice(to);
+        }
         let socket = UdpSocket::bind("127.0.0.1:0")?;
         socket.set_read_timeout(Some(Duration::from_secs(5)))?;
         socket.send_to(&query, resolver)?;
@@ -169,6 +177,7 @@ impl Relay {
         answer.truncate(len);
         match meddling {
             Meddling::Truncate => answer[2] |= 2,
+            Meddling::Substitute(..) => answer[12..place].copy_from_slice(&question),
             Meddling::Delay(delay) => std::thread::sleep(delay),
             Meddling::Tamper if let Some(place) = answer.windows(5).position(|text| text == b"saip1") => {
                 answer[place + 4] = b'2';

@@ -51,6 +51,14 @@ fn an_answer_that_is_changed_on_its_way_is_bogus() {
 }
 
 #[test]
+fn a_wildcards_answer_cannot_be_passed_off_for_a_name_that_has_its_own_record() {
+    let dns = Dns::start(&[("vendor.example", Nsec, &(txt("*._saip", 2) + &txt("t-owned._saip", 3)))]);
+    let (edge, _) = through_relay(&dns, Meddling::Substitute(b"t-owned", b"t-other"), "validate");
+    assert_eq!(edge.verdict(signed_with(2, "vendor.example.t.any")), "200 pass");
+    assert_holds(&edge.ask(signed_with(2, "vendor.example.t.owned")).detail(), "DNSSEC signatures are bogus");
+}
+
+#[test]
 fn the_search_stops_at_the_first_record_and_an_rcert_needs_its_instances() {
     let lapsed = format!("crawler-old._saip TXT \"{}; exp={}\"\n", record(&key(2)), now() - 10);
     let records = [txt("_saip", 2), txt("crawler-a._saip", 3), txt("b._saip", 4), txt("b._saip", 5), lapsed].concat();
@@ -92,7 +100,7 @@ fn a_key_is_found_among_the_records_that_zones_really_hold() {
     );
     let wild = format!("* TXT \"v=spf1 -all\"\n*._saip TXT \"parked\"\n{}{}", txt("_saip", 2), txt("keys", 2));
     for signing in [Unsigned, Nsec, Nsec3] {
-        let every = txt("*._saip", 2);
+        let every = txt("*._saip", 2) + "*.linked CNAME keys.wild.example.\n*.parked A 192.0.2.1";
         let zones = [
             ("vendor.example", signing, &*records),
             ("wild.example", signing, &wild),
@@ -104,11 +112,13 @@ fn a_key_is_found_among_the_records_that_zones_really_hold() {
             let reply = edge.ask(signed_with(2, &id));
             assert_eq!(reply.verdict(), "200 pass", "{signing:?} {id} {}", reply.detail());
         }
-        for id in ["wild.example.t.x", "any.example.t.x"] {
+        for id in ["wild.example.t.x", "any.example.t.x", "linked.any.example.t.x"] {
             let reply = edge.ask(signed_with(2, id));
             assert_eq!(reply.verdict(), "200 pass", "{signing:?} {id} {}", reply.detail());
         }
-        assert_eq!(edge.verdict(signed_with(2, "vendor.example.t.dangling")), "403 key_unknown", "{signing:?}");
+        for id in ["vendor.example.t.dangling", "parked.any.example.t.x"] {
+            assert_eq!(edge.verdict(signed_with(2, id)), "403 key_unknown", "{signing:?} {id}");
+        }
         let halves = edge.ask(signed_with(2, "vendor.example.t.halves"));
         assert_holds(&halves.detail(), "the record at halves._saip.vendor.example. cannot be used");
     }

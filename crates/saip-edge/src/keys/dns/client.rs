@@ -13,7 +13,7 @@ use hickory_resolver::net::dnssec::DnssecDnsHandle;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::net::xfer::{DnsHandle, FirstAnswer};
 use hickory_resolver::net::{self, NetError};
-use hickory_resolver::proto::dnssec::rdata::DNSSECRData;
+
 use hickory_resolver::proto::dnssec::{Proof, TrustAnchors};
 use hickory_resolver::proto::op::{DnsRequestOptions, DnsResponse, Query, ResponseCode};
 use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
@@ -21,8 +21,8 @@ use hickory_resolver::{NameServerPool, PoolContext, TlsConfig};
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use super::DnsError;
 use super::chain_cache::ChainCache;
+use super::{DnsError, own_records};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_CNAMES: usize = 8;
@@ -217,11 +217,8 @@ impl Client {
                 *response
             }
             Err(NetError::Dns(net::DnsError::Nsec { proof: Proof::Insecure, .. })) => return Err(DnsError::Unsigned),
-            // hickory holds the denial of a CNAME's target against the first name. The signed CNAME
-            // stands by itself unless it comes from a wildcard, and its target is asked next.
-            Err(NetError::Dns(net::DnsError::Nsec { response, .. })) if has_own_cname(&response, &query.name) => {
-                let own = response.answers.iter().filter(|record| record.name == query.name && cname(record).is_some());
-                return Ok((own.cloned().collect(), None));
+            Err(NetError::Dns(net::DnsError::Nsec { response, .. })) => {
+                return Ok((own_records::proved(&response, &query.name).ok_or(DnsError::Bogus)?, None));
             }
             Err(error) => return Err(failure(error)),
         };
@@ -263,16 +260,6 @@ fn options(wants_dnssec: bool) -> DnsRequestOptions {
 
 fn cname(record: &Record) -> Option<(&Record, &Name)> {
     if let RData::CNAME(target) = &record.data { Some((record, &target.0)) } else { None }
-}
-
-/// Whether `name` has a CNAME that no wildcard made.
-fn has_own_cname(response: &DnsResponse, name: &Name) -> bool {
-    let own = || response.answers.iter().filter(|record| record.name == *name);
-    let is_expanded = |record: &Record| match &record.data {
-        RData::DNSSEC(DNSSECRData::RRSIG(signature)) => signature.input().num_labels < name.num_labels(),
-        _ => false,
-    };
-    own().any(|record| cname(record).is_some()) && !own().any(is_expanded)
 }
 
 /// The cause in words that are fit for the agent, so without the resolver's address.

@@ -6,6 +6,7 @@
 mod chain_cache;
 mod client;
 mod gate;
+mod own_records;
 
 use std::collections::hash_map::Entry as MapEntry;
 use std::sync::Arc;
