@@ -1,5 +1,6 @@
 //! `cargo xtask`: the project's own commands.
 
+mod bench;
 mod command;
 mod ebpf;
 mod install;
@@ -13,6 +14,8 @@ use clap::Parser;
 enum Task {
     /// Install what the tests need, then run rustfmt, clippy, the kernel object's check and every test
     Test,
+    /// Run a benchmark
+    Bench { benchmark: bench::Benchmark },
     /// Rebuild the committed kernel object from crates/saip-ebpf
     Ebpf {
         /// Change nothing, and fail if the committed object does not match the source
@@ -26,6 +29,7 @@ fn main() -> anyhow::Result<()> {
     std::env::set_current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))?;
     match task {
         Task::Test => test::run_all(),
+        Task::Bench { benchmark } => bench::run_one(benchmark),
         Task::Ebpf { check: false } => ebpf::rebuild(&toolchain::Toolchain::find()?),
         Task::Ebpf { check: true } => ebpf::check(&toolchain::Toolchain::find()?),
     }

@@ -3,6 +3,7 @@
 mod journal;
 mod narrowing;
 mod shard;
+mod slots;
 #[cfg(test)]
 mod tests;
 

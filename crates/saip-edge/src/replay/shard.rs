@@ -6,6 +6,7 @@
 //! The invariant is that a nonce is either still here, or has a timestamp that is no longer accepted.
 
 use super::narrowing::{Floors, Owner};
+use super::slots::{SLOTS_IN_PAGE, Slot, Slots};
 
 const TIME_BITS: u32 = 12;
 const TIME_SPAN: u64 = 1 << TIME_BITS;
@@ -29,16 +30,8 @@ pub enum Rejection {
     Forgotten(u64),
 }
 
-/// The fingerprint above the timestamp's offset from the shard's base. Zero is an empty slot.
-#[derive(Clone, Copy, Default)]
-#[repr(C, packed(4))]
-struct Slot {
-    word: u64,
-    owner: Owner,
-}
-
 pub struct Shard {
-    slots: Box<[Slot]>,
+    slots: Slots,
     len: usize,
     capacity: usize,
     base: u64,
@@ -52,7 +45,7 @@ pub struct Shard {
 impl Shard {
     pub fn new(capacity: usize) -> Self {
         Self {
-            slots: Box::default(),
+            slots: Slots::default(),
             len: 0,
             capacity,
             base: 0,
@@ -68,7 +61,7 @@ impl Shard {
 
     /// `oldest` is the earliest timestamp that is still live.
     pub fn contains(&self, fingerprint: u64, oldest: u64) -> bool {
-        !self.slots.is_empty() && self.read(self.slots[self.place(fingerprint)]).is_some_and(|held| held.ts >= oldest)
+        self.len > 0 && self.read(self.slots.get(self.place(fingerprint))).is_some_and(|held| held.ts >= oldest)
     }
 
     /// `other_owner` gives the one other account to which the same id can have been charged.
@@ -96,7 +89,7 @@ impl Shard {
 
     /// Gives back the memory of expired nonces.
     pub fn sweep(&mut self, oldest: u64) {
-        if self.slots.iter().filter_map(|slot| self.read(*slot)).any(|held| held.ts < oldest) {
+        if self.slots.iter().filter_map(|slot| self.read(slot)).any(|held| held.ts < oldest) {
             self.rebuild(oldest);
         }
     }
@@ -111,7 +104,7 @@ impl Shard {
 
     fn rebuild(&mut self, oldest: u64) {
         let mut live = Vec::with_capacity(self.len);
-        live.extend(self.slots.iter().filter_map(|slot| self.read(*slot)));
+        live.extend(self.slots.iter().filter_map(|slot| self.read(slot)));
         self.base = oldest;
         live.retain(|held| {
             if !self.can_hold(held.ts) {
@@ -126,8 +119,8 @@ impl Shard {
             self.narrowings += 1;
         }
 
-        let wanted = (live.len() * 100 / FRESH_LOAD).min(self.capacity * 100 / MAX_LOAD);
-        self.slots = vec![Slot::default(); wanted + 4].into();
+        let wanted = (live.len() * 100 / FRESH_LOAD).max(SLOTS_IN_PAGE).min(self.capacity * 100 / MAX_LOAD + 4);
+        self.slots = Slots::empty(wanted);
         self.len = 0;
         live.into_iter().for_each(|held| self.put(held));
     }
@@ -138,11 +131,11 @@ impl Shard {
 
     fn put(&mut self, nonce: Nonce) {
         let place = self.place(nonce.fingerprint);
-        match self.read(self.slots[place]) {
+        match self.read(self.slots.get(place)) {
             Some(expired) => self.forget_up_to(expired.ts),
             None => self.len += 1,
         }
-        self.slots[place] = Slot { word: tag(nonce.fingerprint) | (nonce.ts - self.base), owner: nonce.owner };
+        self.slots.set(place, Slot { word: tag(nonce.fingerprint) | (nonce.ts - self.base), owner: nonce.owner });
     }
 
     /// The slot that holds this fingerprint, or the empty one where it belongs.
@@ -150,7 +143,7 @@ impl Shard {
         let tag = tag(fingerprint);
         let mut place = ((u128::from(tag) * self.slots.len() as u128) >> 64) as usize;
         loop {
-            let word = self.slots[place].word;
+            let word = self.slots.get(place).word;
             if word == 0 || word & !(TIME_SPAN - 1) == tag {
                 return place;
             }
