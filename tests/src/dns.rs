@@ -117,6 +117,10 @@ pub enum Meddling {
     /// Asks without the DNSSEC OK bit, as many stub resolvers do.
     StripDnssec,
     Delay(Duration),
+    /// Keeps each answer until the meddling is changed.
+    Hold,
+    /// Makes each answer a SERVFAIL.
+    Fail,
     /// Changes `saip1` to `saip2` in each answer.
     Tamper,
     /// Asks for the second label in place of the first, and changes the answer's question back.
@@ -178,6 +182,8 @@ impl Relay {
         match meddling {
             Meddling::Truncate => answer[2] |= 2,
             Meddling::Substitute(..) => answer[12..place].copy_from_slice(&question),
+            Meddling::Hold => wait_until("the relay's release", || *self.meddling.lock() != Meddling::Hold),
+            Meddling::Fail => answer[3] = answer[3] & 0xf0 | 2,
             Meddling::Delay(delay) => std::thread::sleep(delay),
             Meddling::Tamper if let Some(place) = answer.windows(5).position(|text| text == b"saip1") => {
                 answer[place + 4] = b'2';

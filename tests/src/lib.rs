@@ -11,5 +11,7 @@ pub mod edge;
 pub mod http2;
 pub mod namespace;
 pub mod origin;
+pub mod packet;
 pub mod process;
+pub mod site;
 pub mod tls;

@@ -65,6 +65,19 @@ impl Process {
         status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap().trim().into()
     }
 
+    /// Of all its threads.
+    pub fn processor_time(&self) -> Duration {
+        let tasks = std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten();
+        let times = tasks.filter_map(|task| {
+            std::fs::read_to_string(task.path().join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok()
+        });
+        Duration::from_nanos(times.sum())
+    }
+
+    pub fn open_files(&self) -> usize {
+        std::fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
+    }
+
     /// `VmRSS`, `VmHWM` or the like, in bytes.
     pub fn memory(&self, field: &str) -> usize {
         self.status_field(field).trim_end_matches(" kB").parse::<usize>().unwrap() << 10

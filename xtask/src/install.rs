@@ -25,7 +25,12 @@ pub fn packages(names: &[&str]) -> Result<()> {
 
 /// Installs the package of each `(program, package)` whose program is not on the path.
 pub fn programs(wanted: &[(&str, &str)]) -> Result<()> {
+    packages(
+        &wanted.iter().filter(|(program, _)| find(program).is_none()).map(|(_, package)| *package).collect::<Vec<_>>(),
+    )
+}
+
+pub fn find(program: &str) -> Option<std::path::PathBuf> {
     let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
-    let exists = |program: &str| std::env::split_paths(&path).any(|folder| folder.join(program).exists());
-    packages(&wanted.iter().filter(|(program, _)| !exists(program)).map(|(_, package)| *package).collect::<Vec<_>>())
+    std::env::split_paths(&path).map(|folder| folder.join(program)).find(|path| path.exists())
 }

@@ -4,6 +4,7 @@ mod bench;
 mod command;
 mod ebpf;
 mod install;
+mod kernels;
 mod test;
 mod toolchain;
 
@@ -14,6 +15,8 @@ use clap::Parser;
 enum Task {
     /// Install what the tests need, then run rustfmt, clippy, the kernel object's check and every test
     Test,
+    /// Boot Debian's 6.1 and 6.12 kernels in QEMU, and run the kernel tests in each
+    TestKernels,
     /// Run a benchmark
     Bench { benchmark: bench::Benchmark },
     /// Rebuild the committed kernel object from crates/saip-ebpf
@@ -29,6 +32,7 @@ fn main() -> anyhow::Result<()> {
     std::env::set_current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))?;
     match task {
         Task::Test => test::run_all(),
+        Task::TestKernels => kernels::test_all(),
         Task::Bench { benchmark } => bench::run_one(benchmark),
         Task::Ebpf { check: false } => ebpf::rebuild(&toolchain::Toolchain::find()?),
         Task::Ebpf { check: true } => ebpf::check(&toolchain::Toolchain::find()?),

@@ -7,7 +7,8 @@ use crate::toolchain::Toolchain;
 use crate::{ebpf, install};
 
 /// The real peers of the tests, and their Debian packages.
-const PEERS: [(&str, &str); 6] = [
+pub const PEERS: [(&str, &str); 7] = [
+    ("bpftool", "bpftool"),
     ("curl", "curl"),
     ("haproxy", "haproxy"),
     ("ip", "iproute2"),

@@ -1,6 +1,6 @@
 //! The keys and values of the BPF maps. Times are nanoseconds of `CLOCK_MONOTONIC`.
 
-use crate::subject::Secret;
+use crate::subject::{Fields, Secret};
 
 /// A time that never comes.
 pub const FOREVER: u64 = u64::MAX;
@@ -28,6 +28,20 @@ impl Settings {
     pub fn add_port(&mut self, port: u16) {
         self.ports[usize::from(port / 64)] |= 1 << (port % 64);
     }
+}
+
+/// The one value of the SWITCHES map, which spares the programs the lookups that can find nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Switches {
+    /// Zero if nothing may be dropped, because the daemon cannot keep the maps current.
+    pub is_on: u32,
+    /// Bit `n` is set if BLOCK may hold a pattern of shape `n`.
+    pub shapes: u32,
+    /// Not zero if BLOCKED_NETS may hold anything.
+    pub has_blocked_networks: u32,
+    /// Not zero if SPARED_NETS may hold anything.
+    pub has_spared_networks: u32,
 }
 
 /// The time between two answers to one subject, with a second's worth allowed at once.
@@ -117,6 +131,10 @@ pub struct Flow {
     pub next_request: u32,
     /// One of the constants of this type.
     pub state: u32,
+    /// Not zero if its request was dropped for a block or a revocation, and not for a throttle.
+    pub is_blocked: u32,
+    /// The subject that it is tied to, or that its dropped request claimed.
+    pub subject: Fields,
 }
 
 impl Flow {
@@ -128,33 +146,43 @@ impl Flow {
     pub const DROPPED: u32 = 2;
     /// That request was dropped, and the daemon has been told.
     pub const REPORTED: u32 = 3;
+    /// The daemon is serving nothing on it, and expects its next request to be from `subject`.
+    pub const TIED: u32 = 4;
 }
 
-/// A trusted proxy of one listener: the data of a key in the TRUSTED prefix trie.
+/// An address on one of our ports: a key of DOORS, and the data of a key in the TRUSTED prefix trie.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
-pub struct TrustedPeer {
-    /// The listener's port. It is always matched whole.
+pub struct PortAndAddress {
+    /// The listener's port. A trie always matches it whole.
     pub port: u32,
-    /// The proxy's address.
+    /// Our own address, or a trusted proxy's.
     pub address: Address,
 }
 
-/// The indexes of the COUNTERS map.
-#[derive(Clone, Copy, Debug)]
-#[repr(u32)]
-pub enum Counter {
-    /// Requests that the XDP program dropped.
-    XdpRequests,
-    /// Requests that the socket filter dropped.
-    FilterRequests,
-    /// Segments that the XDP program dropped, TCP's copies included.
-    XdpSegments,
-    /// Segments that the socket filter dropped, TCP's copies included.
-    FilterSegments,
+/// What counts as one client: an IPv4 address, or an IPv6 /64. It is the key of the SHUT_OUT map.
+#[inline(always)]
+pub fn client_network([a, b, c, d]: Address) -> Address {
+    if (a | b) == 0 && c == 0xffff_u32.to_be() { [a, b, c, d] } else { [a, b, 0, 0] }
 }
 
-impl Counter {
-    /// The number of counters.
-    pub const COUNT: u32 = Self::FilterSegments as u32 + 1;
+/// What each hook counts.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct HookCounters {
+    /// Requests that were dropped.
+    pub requests: u64,
+    /// Their segments, TCP's copies included.
+    pub segments: u64,
+    /// Packets from a network that the operator has blocked.
+    pub blocked_packets: u64,
+    /// SYNs from a client that is shut out.
+    pub shut_out_packets: u64,
+}
+
+impl HookCounters {
+    /// XDP's index in the COUNTERS map.
+    pub const XDP: u32 = 0;
+    /// The socket filter's.
+    pub const FILTER: u32 = 1;
 }

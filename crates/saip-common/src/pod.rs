@@ -1,7 +1,7 @@
 //! Tells aya that the map layouts are plain bytes.
 #![expect(unsafe_code, reason = "`aya::Pod` is an unsafe trait")]
 
-use crate::maps::{BlockEntry, Flow, FlowKey, Settings, ThrottleEntry, TrustedPeer};
+use crate::maps::{BlockEntry, Flow, FlowKey, HookCounters, PortAndAddress, Settings, Switches, ThrottleEntry};
 use crate::subject::SubjectKey;
 
 macro_rules! plain_bytes {
@@ -11,4 +11,4 @@ macro_rules! plain_bytes {
     )*};
 }
 
-plain_bytes!(BlockEntry, Flow, FlowKey, Settings, SubjectKey, ThrottleEntry, TrustedPeer);
+plain_bytes!(BlockEntry, Flow, FlowKey, HookCounters, PortAndAddress, Settings, SubjectKey, Switches, ThrottleEntry);

@@ -3,6 +3,7 @@
 use std::hash::Hasher;
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 /// SipHash-1-3 with 128 bits of output. Nonce journals hold its results, so they must not change.
@@ -35,10 +36,20 @@ pub fn random_bytes<const LEN: usize>() -> [u8; LEN] {
 }
 
 /// What counts as one client: an IPv4 address, or an IPv6 /64.
-pub fn client_network(address: IpAddr) -> [u8; 16] {
-    match address.to_canonical() {
-        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-        IpAddr::V6(address) => (address.to_bits() & !u128::from(u64::MAX)).to_be_bytes(),
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ClientNetwork(pub [u8; 16]);
+
+impl ClientNetwork {
+    pub fn of(address: IpAddr) -> Self {
+        Self(match address.to_canonical() {
+            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+            IpAddr::V6(address) => (address.to_bits() & !u128::from(u64::MAX)).to_be_bytes(),
+        })
+    }
+
+    pub fn network(self) -> IpNet {
+        let address = IpAddr::from(self.0).to_canonical();
+        IpNet::new_assert(address, if address.is_ipv4() { 32 } else { 64 })
     }
 }
 

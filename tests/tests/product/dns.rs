@@ -83,6 +83,10 @@ fn the_search_stops_at_the_first_record_and_an_rcert_needs_its_instances() {
     }
     edge.command("block vendor.example.crawler.b");
     assert_eq!(edge.verdict(signed_with(4, "vendor.example.renamed.b")), "403 blocked");
+    let respelled = || edge.verdict(signed_with(3, "vendor.example.other.crawler-a"));
+    assert_eq!(respelled(), "200 pass");
+    edge.command("block vendor.example.crawler.*");
+    assert_eq!(respelled(), "403 blocked");
 }
 
 #[test]
@@ -164,6 +168,27 @@ fn lookups_are_merged_and_kept_for_their_ttl_and_no_longer() {
     *relay.meddling.lock() = Meddling::Truncate;
     std::thread::sleep(Duration::from_millis(1100));
     assert_eq!([verdict("brief"), verdict("long")], ["503 temperror", "200 pass"]);
+}
+
+#[test]
+fn a_revocation_binds_a_request_that_is_waiting_for_dns() {
+    let dns = Dns::start(&[("vendor.example", Unsigned, &txt("t-x._saip", 2))]);
+    let (edge, relay) = through_relay(&dns, Meddling::Hold, "off");
+    let mut client = edge.client();
+    client.write(signed_with(2, "vendor.example.t.x")).unwrap();
+    wait_until("the lookup", || relay.asked("vendor.example.") > 0);
+    edge.command("revoke vendor.example.t.x");
+    *relay.meddling.lock() = Meddling::None;
+    assert_eq!(client.reply().unwrap().verdict(), "403 revoked");
+}
+
+#[test]
+fn a_failing_resolver_does_not_switch_validation_off() {
+    let dns = Dns::start(&[("vendor.example", Bogus, &txt("_saip", 2))]);
+    let (edge, relay) = through_relay(&dns, Meddling::Fail, "validate");
+    assert_holds(&edge.process.logged("cannot tell whether"), "Server Failure");
+    *relay.meddling.lock() = Meddling::None;
+    assert_holds(&edge.ask(signed_with(2, "vendor.example.t.x")).detail(), "DNSSEC signatures are bogus");
 }
 
 #[test]

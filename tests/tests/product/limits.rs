@@ -61,3 +61,48 @@ fn no_damage_to_a_request_brings_the_daemon_down() {
     let log = edge.process.log();
     assert!(!log.contains("panicked") && !log.contains(|c: char| c.is_control() && c != '\n'), "{log}");
 }
+
+#[test]
+fn pings_do_not_keep_an_idle_http2_connection_open() {
+    let edge = Edge::start("timeouts = { idle = '500ms', send = '500ms' }");
+    let mut client = edge.client();
+    // The preface, empty SETTINGS, and HEADERS for `GET http://a/`.
+    client
+        .write(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0\0\0\x06\x01\x05\0\0\0\x01\x82\x86\x84\x01\x01a")
+        .unwrap();
+    wait_until("the edge to close", || client.write(b"\0\0\x08\x06\0\0\0\0\0pingping".repeat(50)).is_err());
+    assert_eq!(edge.count("/requests/anonymous"), 1);
+}
+
+#[test]
+fn the_last_room_for_requests_is_kept_for_verified_agents_and_a_refusal_spends_no_nonce() {
+    let (arrive, arrived) = std::sync::mpsc::channel();
+    let upstream = saip_tests::origin::scripted(move |_, edge| {
+        arrive.send(edge.socket.try_clone()?).unwrap();
+        edge.line().map(drop)
+    });
+    let edge = Edge::before(&upstream, "workers = 1\nlimits.requests = 8");
+    let hold = |request: String| {
+        let mut client = edge.client();
+        client.write(request).unwrap();
+        (client, arrived.recv().unwrap())
+    };
+    let mut held: Vec<_> = (0..7).map(|_| hold(anonymous())).collect();
+    assert_eq!(edge.verdict(anonymous()), "503 temperror");
+    let (_last, late) = (hold(signed(GOOD)), signed(GOOD));
+    assert_eq!(edge.verdict(&late), "503 temperror");
+
+    held[0].1.shutdown(std::net::Shutdown::Both).unwrap();
+    assert_eq!(held[0].0.reply().unwrap().status, 502);
+    hold(late);
+    assert_eq!(edge.count("/requests/pass"), 2);
+}
+
+#[test]
+fn one_address_cannot_hold_every_connection_by_being_verified() {
+    let edge = Edge::start("workers = 1\nlimits.connections = 16");
+    let held: Vec<_> =
+        (0..40).map(|_| edge.client()).map(|mut client| (client.ask(signed(GOOD)).status, client)).collect();
+    assert!(held.iter().all(|(status, _)| *status == 200));
+    assert_eq!(saip_tests::client::Client::from("127.0.0.7", edge.address).ask(anonymous()).status, 200);
+}

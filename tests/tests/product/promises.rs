@@ -105,7 +105,9 @@ fn p5_anonymous_traffic_reaches_the_site_and_comes_back_as_it_was() {
         let names = ["host", "cookie", "authorization", "x-twice", "signature"];
         assert_eq!(names.map(|name| reply.upstream(name)), ["site.example", "a=1", "Bearer t", "1|2", "app=:AA==:"]);
     }
-    assert_eq!(client.ask("OPTIONS * HTTP/1.1\r\nHost: a\r\n\r\n").json()["target"], "*");
+    client.write("OPTIONS * HTTP/1.1\r\nHost: a\r\n\r\n").unwrap();
+    client.socket.shutdown(std::net::Shutdown::Write).unwrap();
+    assert_eq!(client.reply().unwrap().json()["target"], "*");
 
     let answer =
         "HTTP/1.1 302 Found\r\nLocation: /x\r\nSet-Cookie: a=1\r\nSet-Cookie: b=2\r\nContent-Length: 2\r\n\r\n";
@@ -148,8 +150,7 @@ fn p7_strangers_cannot_fill_the_connections_or_push_out_a_known_agent() {
     let idlers: Vec<_> = (0..400).map(|_| edge.client()).collect();
     assert_eq!(edge.verdict(signed(ROGUE)), "200 pass");
     assert_eq!([known.ask(signed(GOOD)).status, visitor.ask(anonymous()).status], [200; 2]);
-    let sockets = || std::fs::read_dir(format!("/proc/{}/fd", edge.process.id())).unwrap().count();
-    assert!(sockets() < idlers.len() / 2, "{}", sockets());
+    assert!(edge.process.open_files() < idlers.len() / 2);
 }
 
 #[test]

@@ -63,6 +63,13 @@ fn a_degraded_agent_is_served_in_the_lower_class_and_under_its_limit() {
 }
 
 #[test]
+fn degrading_an_agent_does_not_raise_its_rate() {
+    let edge = start("classes.verified = '1/day'");
+    edge.command(&format!("degrade {ROGUE} --class 2"));
+    assert_eq!([statuses(&edge), statuses(&edge)], [[200; 3], [429; 3]]);
+}
+
+#[test]
 fn a_timed_rule_ends_by_itself() {
     let edge = start("");
     edge.command(&format!("block {ROGUE} --for 1h"));

@@ -1,16 +1,17 @@
 //! The socket filter. It is attached to a listener, inherited by the sockets that it accepts, and
 //! sees each packet from the TCP header on.
 
+use aya_ebpf::bindings::BPF_TCP_LISTEN;
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_NET;
 use aya_ebpf::helpers::generated::{bpf_skb_load_bytes, bpf_skb_load_bytes_relative};
 use aya_ebpf::macros::socket_filter;
-use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::programs::SkBuffContext;
 use aya_log_ebpf::debug;
-use saip_common::maps::{Address, Counter, Flow, FlowKey, TrustedPeer};
+use saip_common::maps::{Address, Flow, HookCounters};
 
+use super::addresses::{is_trusted, learn_door};
 use super::enforce::must_drop;
-use super::maps::{FLOWS, TRUSTED};
+use super::maps::FLOWS;
 use super::segment::{Hook, Segment, TcpHeader, mapped};
 
 /// A socket filter returns how many bytes to keep.
@@ -19,41 +20,39 @@ const DROP: i64 = 0;
 
 #[socket_filter]
 pub fn saip_filter(context: SkBuffContext) -> i64 {
-    match segment(&context) {
-        Some(segment) if must_drop(&context, &segment) => DROP,
-        _ => KEEP,
+    let (Ok(tcp), Some(addresses)) = (context.load::<TcpHeader>(0), addresses(&context)) else {
+        return KEEP;
+    };
+    let segment = tcp.segment(addresses, 0, context.len());
+    // Anyone can forge a SYN for an open connection, and it must not change what is known of that.
+    let is_new = segment.opens && is_for_listener(&context);
+    if is_new {
+        learn_door(&segment.flow);
     }
+    if must_drop(&context, &segment) {
+        return DROP;
+    }
+    if is_new && !is_trusted(&segment.flow) {
+        follow(&context, &segment);
+    }
+    KEEP
 }
 
 #[inline(always)]
-fn segment(context: &SkBuffContext) -> Option<Segment> {
-    let tcp: TcpHeader = context.load(0).ok()?;
-    let offset = tcp.len();
-    let has_data = tcp.is_plain() && context.len() > offset;
-    if !has_data && !tcp.opens() {
-        return None;
-    }
-    let flow = tcp.flow(addresses(context)?);
-    let sequence = u32::from_be(tcp.sequence);
-    if !has_data {
-        follow(context, &flow, sequence);
-        return None;
-    }
-    Some(Segment { flow, sequence, offset, len: context.len() - offset })
+fn is_for_listener(context: &SkBuffContext) -> bool {
+    // SAFETY: the kernel gives a socket filter the packet's socket, or null, and lets it read the state.
+    unsafe { (*context.skb.skb).__bindgen_anon_2.sk.as_ref().is_some_and(|socket| socket.state == BPF_TCP_LISTEN) }
 }
 
 /// Starts to follow a connection at its SYN, the only place where a request is sure to start next.
 #[inline(always)]
-fn follow(context: &SkBuffContext, key: &FlowKey, initial: u32) {
-    let peer = TrustedPeer { port: key.local_port.into(), address: key.remote };
-    if TRUSTED.get(Key::new(size_of::<TrustedPeer>() as u32 * 8, peer)).is_some() {
-        return;
-    }
+fn follow(context: &SkBuffContext, Segment { flow: key, sequence, .. }: &Segment) {
     // SAFETY: the entry is only read, and any value is valid.
-    if unsafe { FLOWS.get(key) }.is_some_and(|flow| flow.initial == initial) {
+    if unsafe { FLOWS.get(key) }.is_some_and(|flow| flow.initial == *sequence) {
         return;
     }
-    let flow = Flow { initial, next_request: initial.wrapping_add(1), state: Flow::FOLLOWED };
+    let flow =
+        Flow { initial: *sequence, next_request: sequence.wrapping_add(1), state: Flow::FOLLOWED, ..Flow::default() };
     if let Err(error) = FLOWS.insert(key, flow, 0) {
         debug!(context, "cannot follow a connection to port {}: error {}", key.local_port, error);
     }
@@ -79,8 +78,7 @@ fn from_ip_header<T: Default>(context: &SkBuffContext, offset: u32) -> Option<T>
 }
 
 impl Hook for SkBuffContext {
-    const REQUESTS: Counter = Counter::FilterRequests;
-    const SEGMENTS: Counter = Counter::FilterSegments;
+    const COUNTERS: u32 = HookCounters::FILTER;
     const IS_LAST: bool = true;
 
     #[inline(always)]

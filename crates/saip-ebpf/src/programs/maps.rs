@@ -1,18 +1,21 @@
-//! The maps. The daemon sets the sizes of FLOWS, BLOCK, THROTTLE and TRUSTED when it loads them.
+//! The maps. The daemon sets the size of those that have only one entry here and are not arrays.
 
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
-use saip_common::maps::{BlockEntry, Counter, Flow, FlowKey, Settings, ThrottleEntry, TrustedPeer};
+use saip_common::maps::{
+    Address, BlockEntry, Flow, FlowKey, HookCounters, PortAndAddress, Settings, Switches, ThrottleEntry,
+};
 use saip_common::scan::Scanner;
 use saip_common::subject::SubjectKey;
+
+use super::segment::Hook;
 
 #[map]
 pub static SETTINGS: Array<Settings> = Array::with_max_entries(1, 0);
 
-/// Bit `n` is set if BLOCK may hold a pattern of shape `n`.
 #[map]
-pub static SHAPES: Array<u32> = Array::with_max_entries(1, 0);
+pub static SWITCHES: Array<Switches> = Array::with_max_entries(1, 0);
 
 #[map]
 pub static BLOCK: HashMap<SubjectKey, BlockEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
@@ -20,12 +23,29 @@ pub static BLOCK: HashMap<SubjectKey, BlockEntry> = HashMap::with_max_entries(1,
 #[map]
 pub static THROTTLE: HashMap<SubjectKey, ThrottleEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
-/// Only the socket filter adds flows, so XDP never acts on a connection that is not ours.
+/// Only the socket filter and the daemon add flows, so XDP never acts on a connection that is not ours.
 #[map]
 pub static FLOWS: LruHashMap<FlowKey, Flow> = LruHashMap::with_max_entries(1, 0);
 
+/// The local addresses at which a listener of ours has seen a SYN. By the port alone, XDP would also
+/// drop what is meant for another program's address, or is routed through this host.
 #[map]
-pub static TRUSTED: LpmTrie<TrustedPeer, u8> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+pub static DOORS: LruHashMap<PortAndAddress, u8> = LruHashMap::with_max_entries(4096, 0);
+
+#[map]
+pub static TRUSTED: LpmTrie<PortAndAddress, u8> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+/// With the time until which each is.
+#[map]
+pub static BLOCKED_NETS: LpmTrie<Address, u64> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+/// The networks that are never dropped. The value is not read: a late removal only drops less.
+#[map]
+pub static SPARED_NETS: LpmTrie<Address, u64> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+/// With the time until which each is.
+#[map]
+pub static SHUT_OUT: HashMap<Address, u64> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[map]
 pub static DROPS: RingBuf = RingBuf::with_byte_size(1 << 19, 0);
@@ -34,12 +54,12 @@ pub static DROPS: RingBuf = RingBuf::with_byte_size(1 << 19, 0);
 pub static SCANNER: PerCpuArray<Scanner> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
-static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Counter::COUNT, 0);
+static COUNTERS: PerCpuArray<HookCounters> = PerCpuArray::with_max_entries(2, 0);
 
 #[inline(always)]
-pub fn count(counter: Counter) {
-    if let Some(value) = COUNTERS.get_ptr_mut(counter as u32) {
+pub fn count<H: Hook>(add: impl FnOnce(&mut HookCounters)) {
+    if let Some(counters) = COUNTERS.get_ptr_mut(H::COUNTERS) {
         // SAFETY: the value is this processor's own.
-        unsafe { *value += 1 };
+        add(unsafe { &mut *counters });
     }
 }

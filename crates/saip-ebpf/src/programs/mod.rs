@@ -1,5 +1,6 @@
 //! Two hooks, one judgement: each hook finds a TCP segment, and `enforce` decides on it.
 
+mod addresses;
 mod enforce;
 mod filter;
 mod maps;

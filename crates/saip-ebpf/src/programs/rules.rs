@@ -4,22 +4,27 @@ use aya_ebpf::helpers::generated::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns};
 use saip_common::maps::{AnswerRate, FOREVER};
 use saip_common::subject::{Fields, Shape};
 
-use super::maps::{BLOCK, SHAPES, THROTTLE};
+use super::maps::{BLOCK, THROTTLE};
 
-/// Whether the daemon would refuse the subject, and has given it all its answers for now.
+pub enum Refusal {
+    Blocked,
+    Throttled,
+}
+
+/// Why the daemon would refuse the subject, if it would and has given it all its answers for now.
 #[inline(always)]
-pub fn is_past_answering(fields: &Fields, rate: AnswerRate) -> bool {
-    let Some(answers) = blocked(fields).or_else(|| throttled(fields)) else {
-        return false;
+pub fn past_answering(fields: &Fields, shapes: u32, rate: AnswerRate) -> Option<Refusal> {
+    let (refusal, answers) = match blocked(fields, shapes) {
+        Some(answers) => (Refusal::Blocked, answers),
+        None => (Refusal::Throttled, throttled(fields)?),
     };
     // SAFETY: a map value outlives the program's run. Processors that race here give an answer more.
-    unsafe { !rate.take(&mut *answers, bpf_ktime_get_coarse_ns()) }
+    unsafe { !rate.take(&mut *answers, bpf_ktime_get_coarse_ns()) }.then_some(refusal)
 }
 
 /// The answer state of the block or revocation that refuses the subject, if one does.
 #[inline(always)]
-fn blocked(fields: &Fields) -> Option<*mut u64> {
-    let shapes = *SHAPES.get(0)?;
+fn blocked(fields: &Fields, shapes: u32) -> Option<*mut u64> {
     let mut exempt_rank = 0;
     // From the most specific shape down, so an exemption is met before the blocks that it outranks.
     for shape in (0..8).rev().map(Shape) {
@@ -49,7 +54,7 @@ fn throttled(fields: &Fields) -> Option<*mut u64> {
 }
 
 #[inline(always)]
-fn is_ahead(time: u64) -> bool {
+pub fn is_ahead(time: u64) -> bool {
     // SAFETY: the helper has no preconditions.
     time == FOREVER || (time != 0 && time > unsafe { bpf_ktime_get_ns() })
 }

@@ -1,20 +1,23 @@
 //! What a hook knows of a TCP segment.
 
 use aya_ebpf::EbpfContext;
-use saip_common::maps::{Address, Counter, FlowKey};
+use saip_common::maps::{Address, FlowKey};
 
 pub struct Segment {
     pub flow: FlowKey,
     pub sequence: u32,
     /// Where the payload starts in the hook's view of the packet.
     pub offset: u32,
+    /// Zero unless the payload is ordinary data of an open connection.
     pub len: u32,
+    /// Whether it is a SYN.
+    pub opens: bool,
 }
 
 /// What differs between XDP and the socket filter.
 pub trait Hook: EbpfContext {
-    const REQUESTS: Counter;
-    const SEGMENTS: Counter;
+    /// Its index in the COUNTERS map.
+    const COUNTERS: u32;
     /// Whether no other hook sees the segment after this one.
     const IS_LAST: bool;
 
@@ -45,25 +48,20 @@ impl TcpHeader {
     const ACK: u8 = 0x10;
     const URG: u8 = 0x20;
 
+    /// The segment whose header is at `start`, and which ends at `end`.
     #[inline(always)]
-    pub fn len(&self) -> u32 {
-        u32::from(self.data_offset >> 4) * 4
-    }
-
-    #[inline(always)]
-    pub fn opens(&self) -> bool {
-        self.flags & (Self::SYN | Self::RST | Self::ACK) == Self::SYN
-    }
-
-    /// Whether its payload, if any, is ordinary data of an open connection.
-    #[inline(always)]
-    pub fn is_plain(&self) -> bool {
-        self.len() >= 20 && self.flags & (Self::SYN | Self::RST | Self::ACK | Self::URG) == Self::ACK
-    }
-
-    #[inline(always)]
-    pub fn flow(&self, [remote, local]: [Address; 2]) -> FlowKey {
-        FlowKey { remote, local, remote_port: u16::from_be(self.source), local_port: u16::from_be(self.destination) }
+    pub fn segment(&self, [remote, local]: [Address; 2], start: u32, end: u32) -> Segment {
+        let header_len = u32::from(self.data_offset >> 4) * 4;
+        let flags = self.flags & (Self::SYN | Self::RST | Self::ACK | Self::URG);
+        let offset = start + header_len;
+        let (remote_port, local_port) = (u16::from_be(self.source), u16::from_be(self.destination));
+        Segment {
+            flow: FlowKey { remote, local, remote_port, local_port },
+            sequence: u32::from_be(self.sequence),
+            offset,
+            len: if header_len >= 20 && flags == Self::ACK { end.saturating_sub(offset) } else { 0 },
+            opens: flags & !Self::URG == Self::SYN,
+        }
     }
 }
 

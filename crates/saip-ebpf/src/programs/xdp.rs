@@ -4,7 +4,7 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::generated::bpf_xdp_load_bytes;
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
-use saip_common::maps::{Address, Counter};
+use saip_common::maps::{Address, HookCounters};
 
 use super::enforce::must_drop;
 use super::maps::SETTINGS;
@@ -24,7 +24,7 @@ pub fn saip_xdp(context: XdpContext) -> u32 {
     }
 }
 
-/// The frame's TCP data for one of our ports. Fragments and IPv6 extension headers are left to the
+/// The frame's TCP segment, if it is for our port. Fragments and IPv6 extension headers are left to the
 /// socket filter, which sees them after the kernel has dealt with them.
 #[inline(always)]
 fn segment(context: &XdpContext) -> Option<Segment> {
@@ -45,7 +45,7 @@ fn segment(context: &XdpContext) -> Option<Segment> {
                 return None;
             }
             let end = ip + u32::from(u16::from_be(ipv4.total_len));
-            tcp_data(context, ip + header_len, end, || mapped(ipv4.addresses))
+            tcp_segment(context, ip + header_len, end, || mapped(ipv4.addresses))
         }
         IPV6 => {
             let ipv6: &Ipv6Header = header(context, ip)?;
@@ -53,25 +53,16 @@ fn segment(context: &XdpContext) -> Option<Segment> {
                 return None;
             }
             let end = ip + 40 + u32::from(u16::from_be(ipv6.payload_len));
-            tcp_data(context, ip + 40, end, || ipv6.addresses)
+            tcp_segment(context, ip + 40, end, || ipv6.addresses)
         }
         _ => None,
     }
 }
 
 #[inline(always)]
-fn tcp_data(context: &XdpContext, start: u32, end: u32, addresses: impl Fn() -> [Address; 2]) -> Option<Segment> {
+fn tcp_segment(context: &XdpContext, start: u32, end: u32, addresses: impl Fn() -> [Address; 2]) -> Option<Segment> {
     let tcp: &TcpHeader = header(context, start)?;
-    if !SETTINGS.get(0)?.has_port(u16::from_be(tcp.destination)) {
-        return None;
-    }
-    let offset = start + tcp.len();
-    (tcp.is_plain() && end > offset).then(|| Segment {
-        flow: tcp.flow(addresses()),
-        sequence: u32::from_be(tcp.sequence),
-        offset,
-        len: end - offset,
-    })
+    SETTINGS.get(0)?.has_port(u16::from_be(tcp.destination)).then(|| tcp.segment(addresses(), start, end))
 }
 
 #[inline(always)]
@@ -106,8 +97,7 @@ struct Ipv6Header {
 }
 
 impl Hook for XdpContext {
-    const REQUESTS: Counter = Counter::XdpRequests;
-    const SEGMENTS: Counter = Counter::XdpSegments;
+    const COUNTERS: u32 = HookCounters::XDP;
     const IS_LAST: bool = false;
 
     #[inline(always)]

@@ -10,25 +10,28 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use saip_proto::{AgentId, Pattern};
 
+use super::networks::NetworkControl;
 use super::protocol::{Command, Reply};
 use super::{Gauges, Status};
 use crate::clock::Now;
 use crate::config::{Config, vendor_warning};
+use crate::front::Notifier;
 use crate::pipeline::{Settings, Shared};
-use crate::policy::{self, Action, ActionSpec, Origin, Rule};
+use crate::policy::{self, Action, ActionSpec, Caller, NetworkRules, Origin, Rule, Target};
 use crate::state::Store;
 
 pub struct Control {
     shared: Arc<Shared>,
     store: Arc<Store>,
     gauges: Gauges,
+    workers: Notifier,
     /// When a live rule on each pattern ends, in Unix milliseconds.
     expiries: RefCell<BTreeSet<(u64, Pattern)>>,
 }
 
 impl Control {
-    pub fn new(shared: Arc<Shared>, store: Arc<Store>, gauges: Gauges) -> Self {
-        let control = Self { shared, store, gauges, expiries: RefCell::default() };
+    pub fn new(shared: Arc<Shared>, store: Arc<Store>, gauges: Gauges, workers: Notifier) -> Self {
+        let control = Self { shared, store, gauges, workers, expiries: RefCell::default() };
         control.publish_all();
         control
     }
@@ -37,27 +40,46 @@ impl Control {
         Status::gather(&self.shared, &self.gauges)
     }
 
-    pub(super) fn run(&self, command: Command) -> Result<Reply> {
+    pub(super) async fn run(&self, command: Command) -> Result<Reply> {
         let settings = self.shared.settings.load_full();
-        let read = |subject: &str| subject.parse().map(|pattern| settings.vendors.resolve_pattern(&pattern));
+        let read = |subject: &str| subject.parse::<Target>().map_err(anyhow::Error::msg);
         let (message, warnings) = match command {
-            Command::Status => return Ok(Reply::Status(Box::new(self.status().with_rules(&settings)))),
-            Command::Add { subject, rule, for_ms } => self.add(&settings, &read(&subject)?, &rule, for_ms)?,
-            Command::Clear { subject } => self.clear(&settings, &read(&subject)?)?,
+            Command::Status => return Ok(Reply::Status(Box::new(self.status().with_lists(&self.shared)))),
+            Command::Add { subject, rule, for_ms } => {
+                let expires_ms =
+                    for_ms.map(|lifetime| Now::read().unix_ms.saturating_add(lifetime).min(i64::MAX as u64));
+                let (message, warnings) = match read(&subject)? {
+                    Target::Subject(pattern) => {
+                        self.add(&settings, &settings.vendors.resolve_pattern(&pattern), &rule, expires_ms)?
+                    }
+                    Target::Network(network) => self.networks().add(network, &rule, expires_ms)?,
+                };
+                let lifetime = for_ms
+                    .map(|lifetime| format!(", for {}", humantime::format_duration(Duration::from_millis(lifetime))));
+                (message + &lifetime.unwrap_or_default(), warnings)
+            }
+            Command::Clear { subject } => match read(&subject)? {
+                Target::Subject(pattern) => self.clear(&settings, &settings.vendors.resolve_pattern(&pattern))?,
+                Target::Network(network) => self.networks().clear(network)?,
+            },
             Command::Forget { id } => {
                 let name = settings.vendors.name(settings.vendors.resolve(AgentId::parse(&id)?.subject()));
                 ensure!(self.shared.first_use.forget(&name)?, "no key was trusted on first use for {name}");
                 (format!("forgot the key of {name}"), Vec::new())
             }
         };
+        self.workers.rules_changed().await;
         tracing::info!("{message}");
         Ok(Reply::Done { message, warnings })
     }
 
     /// Takes the rules, keys, vendors and classes of a new configuration. Live rules stay.
-    pub fn reload(&self, config: &Config) -> Result<()> {
+    pub async fn reload(&self, config: &Config) -> Result<()> {
+        let networks = NetworkRules::new(config.network_rules.iter().copied().chain(self.store.network_rules()?));
         self.shared.settings.store(Arc::new(Settings::new(config, self.store.rules()?)));
+        self.shared.networks.store(Arc::new(networks));
         self.publish_all();
+        self.workers.rules_changed().await;
         Ok(())
     }
 
@@ -76,7 +98,11 @@ impl Control {
             self.change(&settings, &expiry.1, |rule| !rule.is_in_force(now), None)?;
             self.expiries.borrow_mut().remove(&expiry);
         }
-        Ok(())
+        self.networks().expire(now)
+    }
+
+    fn networks(&self) -> NetworkControl<'_> {
+        NetworkControl { shared: &self.shared, store: &self.store }
     }
 
     fn add(
@@ -84,14 +110,14 @@ impl Control {
         settings: &Settings,
         pattern: &Pattern,
         spec: &ActionSpec,
-        for_ms: Option<u64>,
+        expires_ms: Option<u64>,
     ) -> Result<(String, Vec<String>)> {
         let (action, now) = (spec.check().map_err(anyhow::Error::msg)?, Now::read());
         ensure!(
-            action != Action::Revoke || for_ms.is_none(),
+            action != Action::Revoke || expires_ms.is_none(),
             "only `clear` lifts a revocation; for a limited time, use `block --for`"
         );
-        let expires_ms = for_ms.map(|lifetime| now.unix_ms.saturating_add(lifetime).min(i64::MAX as u64));
+
         self.change(
             settings,
             pattern,
@@ -109,9 +135,7 @@ impl Control {
         if !matches!(action, Action::Block | Action::Revoke) {
             warnings.extend(still_refused(settings, pattern, now));
         }
-        let lifetime =
-            for_ms.map(|lifetime| format!(", for {}", humantime::format_duration(Duration::from_millis(lifetime))));
-        Ok((format!("{pattern} ({}): {action}{}", pattern.describe(), lifetime.unwrap_or_default()), warnings))
+        Ok((format!("{pattern} ({}): {action}", pattern.describe()), warnings))
     }
 
     fn clear(&self, settings: &Settings, pattern: &Pattern) -> Result<(String, Vec<String>)> {
@@ -151,6 +175,9 @@ impl Control {
             }));
         });
         self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
+        if !matches!(added, Some((Action::Block | Action::Revoke, _))) {
+            self.pardon();
+        }
         if let Some(kernel) = &self.shared.kernel {
             kernel.sync_pattern(pattern, &settings.rules, &settings.vendors, Now::read());
         }
@@ -163,9 +190,16 @@ impl Control {
             settings.rules.all().iter().filter_map(|rule| Some((rule.expires_ms()?, rule.pattern.clone()))).collect(),
         );
         self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
+        self.pardon();
+        self.networks().publish();
         if let Some(kernel) = &self.shared.kernel {
             kernel.sync_all(&settings.rules, &settings.vendors, Now::read());
         }
+    }
+
+    /// The rule for which a subject's address was shut out may be gone. If not, it is soon shut out again.
+    fn pardon(&self) {
+        self.shared.lift_shut_outs(|_, cause| cause != Caller::Anyone);
     }
 }
 

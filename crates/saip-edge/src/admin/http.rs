@@ -69,6 +69,15 @@ fn metrics(status: &Status) -> String {
     registry.register("requests", "Requests by result", counters("result", requests));
     let hooks =
         status.kernel.iter().flat_map(|kernel| [("xdp", &kernel.xdp), ("socket_filter", &kernel.socket_filter)]);
+    let blocked = hooks.clone().map(|(hook, dropped)| (hook, dropped.blocked_packets));
+    registry.register("kernel_blocked_packets", "Packets dropped from blocked networks", counters("hook", blocked));
+    let shut_out = hooks.clone().map(|(hook, dropped)| (hook, dropped.shut_out_packets));
+    registry.register("kernel_shut_out_packets", "SYNs dropped from shut-out clients", counters("hook", shut_out));
+    registry.register(
+        "shut_outs",
+        "Times that a client was shut out",
+        ConstCounter::new(status.shut_outs.unwrap_or(0)),
+    );
     let dropped = hooks.map(|(hook, dropped)| (hook, dropped.dropped_requests));
     registry.register("kernel_dropped_requests", "Requests dropped in the kernel", counters("hook", dropped));
     let narrowings = ConstCounter::new(status.window_narrowings);
@@ -76,7 +85,11 @@ fn metrics(status: &Status) -> String {
     for (name, help, value) in [
         ("connections", "Open client connections", status.connections),
         ("nonces", "Nonces in the cache", status.nonces),
-        ("kernel_loaded", "1 if the kernel programs are loaded", status.kernel.is_some().into()),
+        (
+            "kernel_loaded",
+            "1 if the kernel programs are loaded and working",
+            status.kernel.as_ref().is_some_and(|kernel| kernel.fault.is_none()).into(),
+        ),
         ("dnssec_stripped", "1 if the resolver strips DNSSEC records", status.dnssec_stripped.into()),
     ] {
         registry.register(name, help, ConstGauge::new(value as i64));

@@ -2,6 +2,7 @@
 
 mod control;
 mod http;
+mod networks;
 pub mod protocol;
 mod socket;
 mod status;

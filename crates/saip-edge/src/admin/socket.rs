@@ -74,8 +74,7 @@ async fn answer(mut stream: UnixStream, control: Rc<Control>) -> io::Result<()> 
     let mut line = Vec::new();
     BufReader::new(&mut stream).take(MAX_COMMAND_LEN).read_until(b'\n', &mut line).await?;
     let command = serde_json::from_slice(&line).context("the daemon does not know this command");
-    let reply =
-        command.and_then(|command| control.run(command)).unwrap_or_else(|error| Reply::Error(format!("{error:#}")));
+    let reply = async { control.run(command?).await }.await.unwrap_or_else(|error| Reply::Error(format!("{error:#}")));
     stream.write_all((serde_json::to_string(&reply)? + "\n").as_bytes()).await
 }
 

@@ -8,10 +8,10 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Now;
+use crate::clock::{Now, SECOND};
 use crate::kernel::{Kernel, KernelStatus};
-use crate::pipeline::{Settings, Shared};
-use crate::policy::{ActionSpec, Origin};
+use crate::pipeline::Shared;
+use crate::policy::{ActionSpec, Origin, ShutOuts};
 
 /// What the daemon knows of itself beyond the pipeline.
 pub struct Gauges {
@@ -39,7 +39,16 @@ pub struct Status {
     pub kernel: Option<KernelStatus>,
     /// Why `kernel` is null.
     pub kernel_off: Option<String>,
+    /// How many shut-outs there have been. Null if `kernel.shut_out` is off.
+    pub shut_outs: Option<u64>,
+    pub shut_out: Vec<ShutOutStatus>,
     pub rules: Vec<RuleStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ShutOutStatus {
+    pub network: String,
+    pub seconds_left: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,7 +69,7 @@ pub struct RuleStatus {
 }
 
 impl Status {
-    /// Without the rules, which can be many.
+    /// Without the rules and the shut-out clients, which can be many.
     pub(super) fn gather(shared: &Shared, gauges: &Gauges) -> Self {
         let (nonces, window_narrowings) = shared.nonces.usage();
         Self {
@@ -76,19 +85,37 @@ impl Status {
             dnssec_stripped: shared.dns.client().is_stripped(),
             kernel: shared.kernel.as_ref().map(Kernel::status),
             kernel_off: gauges.kernel_off.clone(),
+            shut_outs: shared.shut_outs.as_ref().map(ShutOuts::total),
+            shut_out: Vec::new(),
             rules: Vec::new(),
         }
     }
 
-    pub(super) fn with_rules(self, settings: &Settings) -> Self {
-        let (mut rules, now) = (settings.rules.all(), Now::read());
+    pub(super) fn with_lists(self, shared: &Shared) -> Self {
+        let (mut rules, now) = (shared.settings.load().rules.all(), Now::read());
+        let seconds_left = |expires_ms: Option<u64>| expires_ms.map(|expires| (expires - now.unix_ms).div_ceil(1000));
         rules.sort_by(|a, b| a.pattern.cmp(&b.pattern));
         let rules = rules.iter().filter(|rule| rule.is_in_force(now)).map(|rule| RuleStatus {
             subject: rule.pattern.to_string(),
             action: rule.action.spec(),
             live: rule.origin != Origin::File,
-            seconds_left: rule.expires_ms().map(|expires| (expires - now.unix_ms).div_ceil(1000)),
+            seconds_left: seconds_left(rule.expires_ms()),
         });
-        Self { rules: rules.collect(), ..self }
+        let mut networks: Vec<_> = shared.networks.load().all().filter(|rule| rule.is_in_force(now)).collect();
+        networks.sort_by_key(|rule| rule.network);
+        let networks = networks.iter().map(|rule| RuleStatus {
+            subject: rule.network.to_string(),
+            action: rule.access.spec(),
+            live: rule.is_live,
+            seconds_left: seconds_left(rule.expires_ms),
+        });
+        let mut shut_out: Vec<_> =
+            shared.shut_outs.iter().flat_map(|shut_outs| shut_outs.current(now.monotonic)).collect();
+        shut_out.sort_by_key(|(client, _)| client.0);
+        let shut_out = shut_out.iter().map(|(client, until)| ShutOutStatus {
+            network: client.network().to_string(),
+            seconds_left: (until - now.monotonic).div_ceil(SECOND),
+        });
+        Self { rules: rules.chain(networks).collect(), shut_out: shut_out.collect(), ..self }
     }
 }

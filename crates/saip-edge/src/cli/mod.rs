@@ -1,6 +1,7 @@
 //! The command line.
 
 mod daemon_address;
+mod doctor;
 mod rules;
 mod run;
 mod status;
@@ -32,6 +33,8 @@ enum Command {
         #[arg(long, short, value_name = "FILE")]
         config: PathBuf,
     },
+    /// Say what this host supports, and how to get the rest
+    Doctor(doctor::Arguments),
     /// Show a running daemon's counters and rules
     Status {
         /// Print JSON
@@ -57,9 +60,13 @@ pub fn run() -> Result<()> {
             for (pattern, action) in &config.rules {
                 say(format_args!("rule {pattern} ({}): {action}", pattern.describe()))?;
             }
+            for rule in &config.network_rules {
+                say(format_args!("rule {} (addresses): {}", rule.network, rule.access))?;
+            }
             say("the configuration is valid")
         }
         Command::Status { json, daemon } => status::run(&daemon.socket()?, json),
+        Command::Doctor(arguments) => doctor::run(arguments),
         Command::Rule(command) => rules::run(command),
     }
 }

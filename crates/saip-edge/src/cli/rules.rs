@@ -3,17 +3,16 @@
 use std::num::NonZeroU32;
 
 use anyhow::{Result, bail};
-use saip_proto::Pattern;
 
 use super::DaemonAddress;
 use crate::admin::{self, protocol};
 use crate::config::Span;
 use crate::output::say;
-use crate::policy::{ActionSpec, Per, Rate, Verb};
+use crate::policy::{self, ActionSpec, Per, Rate, Verb};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Refuse a subject with 403
+    /// Refuse a subject with 403, or drop a network's packets
     Block(Timed),
     /// Limit a subject's rate, and refuse the excess with 429
     Throttle {
@@ -37,11 +36,11 @@ pub enum Command {
         #[arg(long, default_value_t = 0, value_parser = 0..=2)]
         class: i64,
     },
-    /// Exempt a verified subject from broader blocks and throttles, and from its class's limit
+    /// Exempt a verified subject from broader blocks and throttles, and from its class's limit; or never drop a network
     Allow(Timed),
     /// Refuse a subject whatever other rules say, until it is cleared
     Revoke(Target),
-    /// Remove the live rules and the revocation of exactly this subject
+    /// Remove the live rules and the revocation of exactly this subject, or end an address's shut-out
     Clear(Target),
     /// Forget the key that was trusted on first use for an id
     Forget {
@@ -54,8 +53,8 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Target {
-    /// VENDOR.TYPE.INSTANCE, with * for any: acme.example.crawler.nyc-042, 'acme.example.*.*'
-    subject: Pattern,
+    /// VENDOR.TYPE.INSTANCE, with * for any: acme.example.crawler.nyc-042, 'acme.example.*.*'. For block, allow and clear, also an address or a network: 192.0.2.0/24
+    subject: policy::Target,
     #[command(flatten)]
     daemon: DaemonAddress,
 }

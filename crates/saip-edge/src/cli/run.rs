@@ -50,9 +50,11 @@ async fn serve(config: Config, path: Option<&Path>) -> Result<()> {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => match path.map(|path| reload(&daemon, path, &fixed_part)) {
-                Some(Ok(())) => tracing::info!("reloaded the configuration"),
-                Some(Err(error)) => tracing::error!("keeping the old configuration: {error:#}"),
+            _ = hangup.recv() => match path {
+                Some(path) => match reload(&daemon, path, &fixed_part).await {
+                    Ok(()) => tracing::info!("reloaded the configuration"),
+                    Err(error) => tracing::error!("keeping the old configuration: {error:#}"),
+                },
                 None => tracing::info!("there is no configuration file to reload"),
             },
             error = daemon.failure() => return Err(error),
@@ -65,7 +67,7 @@ async fn serve(config: Config, path: Option<&Path>) -> Result<()> {
     }
 }
 
-fn reload(daemon: &Daemon, path: &Path, fixed_part: &str) -> Result<()> {
+async fn reload(daemon: &Daemon, path: &Path, fixed_part: &str) -> Result<()> {
     let config = Config::load(path)?;
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if config.fixed_part() != fixed_part {
@@ -73,5 +75,5 @@ fn reload(daemon: &Daemon, path: &Path, fixed_part: &str) -> Result<()> {
             "a reload changes only rules, keys, vendors, classes and `stateless`; the other changes need a restart"
         );
     }
-    daemon.control.reload(&config)
+    daemon.control.reload(&config).await
 }

@@ -8,8 +8,10 @@ use humantime::format_duration;
 
 use crate::admin::protocol::{Command, Reply};
 use crate::admin::{self, Status};
-use crate::kernel::{Dropped, HookMode, KernelStatus};
+use crate::kernel::{Dropped, KernelStatus};
 use crate::output::say;
+
+const MAX_LISTED: usize = 20;
 
 pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     let Reply::Status(status) = admin::ask(socket, &Command::Status)? else {
@@ -31,7 +33,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 7] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 8] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(|listener| {
         format!(
@@ -61,35 +63,42 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 7] {
         ("nonces", [status.nonces.to_string()].into_iter().chain(narrowed).collect()),
         ("DNSSEC", vec![status.dnssec.clone()]),
         ("kernel", kernel),
+        ("shut out", or_none(shut_out(status))),
         ("rules", or_none(rules.collect())),
     ]
 }
 
+fn shut_out(status: &Status) -> Vec<String> {
+    if status.shut_outs.is_none() {
+        return vec!["off; kernel.interfaces or kernel.shut_out turns it on".into()];
+    }
+    let listed = status
+        .shut_out
+        .iter()
+        .take(MAX_LISTED)
+        .map(|client| format!("{}, {} s left", client.network, client.seconds_left));
+    let more = status.shut_out.len().saturating_sub(MAX_LISTED);
+    listed.chain((more > 0).then(|| format!("and {more} more, which --json lists"))).collect()
+}
+
 fn kernel(kernel: &KernelStatus) -> Vec<String> {
-    let dropped = |hook, count: &Dropped| {
-        format!("{hook}: dropped {} requests, in {} segments", count.dropped_requests, count.dropped_segments)
-    };
-    let mut lines = vec![dropped("socket filter", &kernel.socket_filter)];
-    lines.push(if kernel.interfaces.is_empty() {
-        "XDP: off, since kernel.interfaces is empty".into()
-    } else {
-        dropped("XDP", &kernel.xdp)
-    });
-    lines.extend(kernel.interfaces.iter().map(|hook| {
-        let mode = match hook.mode {
-            HookMode::Native => "native",
-            HookMode::Generic => "generic",
-            HookMode::Off => "off",
-        };
+    let dropped = |count: &Dropped| {
         format!(
-            "XDP on {}: {mode}{}",
-            hook.interface,
-            hook.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default()
+            "  dropped {} requests in {} segments, {} packets from blocked networks, {} SYNs from shut-out clients",
+            count.dropped_requests, count.dropped_segments, count.blocked_packets, count.shut_out_packets
         )
-    }));
+    };
+    let mut lines = vec!["socket filter: attached".into(), dropped(&kernel.socket_filter)];
+    if kernel.interfaces.is_empty() {
+        lines.push("XDP: off, since kernel.interfaces is empty".into());
+    } else {
+        lines.extend(kernel.interfaces.iter().map(ToString::to_string).chain([dropped(&kernel.xdp)]));
+    }
     if kernel.subjects_left_out > 0 {
         lines.push(format!("the BLOCK map is full; the daemon alone enforces {} subjects", kernel.subjects_left_out));
     }
-    lines.extend(kernel.fault.iter().map(|fault| format!("the daemon alone enforces blocks: {fault}")));
+    lines.extend(
+        kernel.fault.iter().map(|fault| format!("switched off, so the daemon enforces every rule itself: {fault}")),
+    );
     lines
 }

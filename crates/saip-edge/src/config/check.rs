@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use hickory_resolver::proto::dnssec::TrustAnchors;
 use hickory_resolver::proto::rr::Name;
-use saip_proto::{AgentId, Pattern, PublicKey};
+use rustls::pki_types::CertificateDer;
+use saip_proto::{AgentId, PublicKey};
 use toml::Spanned;
 
 use super::error::{Source, read_text};
@@ -15,7 +16,7 @@ use super::file::{self, File, Mode, Role};
 use super::values::{Domain, Text};
 use super::{Config, ConfigError, KernelConfig, Limits, Listener, UpstreamUrl, pem, state_dir, vendor_warning};
 use crate::keys::{DnsConfig, MAX_KEYS, Pinned};
-use crate::policy::{Action, ActionSpec, Classes, Verb};
+use crate::policy::{Access, ActionSpec, Classes, NetworkRule, Target, Verb};
 use crate::vendors::Vendors;
 
 const MAX_WINDOW: u64 = 300;
@@ -35,12 +36,21 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     let pinned = pinned(file.key, &vendors, source)?;
     let mut warnings = Vec::new();
     let mut rules = Vec::new();
+    let from_file = |network, access| NetworkRule { network, access, is_live: false, expires_ms: None };
+    let mut network_rules: Vec<_> =
+        file.kernel.never_drop.iter().map(|network| from_file(network.0.0, Access::Allow)).collect();
     for entry in file.rule {
-        let span = entry.span();
-        let (pattern, action) =
-            rule(entry.into_inner(), &vendors).map_err(|message| source.error(span.clone(), message))?;
-        warnings.extend(vendor_warning(&pattern, &pinned).map(|warning| source.locate(span, warning)));
-        rules.push((pattern, action));
+        let (span, entry) = (entry.span(), entry.into_inner());
+        let wrong = |message| source.error(span.clone(), message);
+        let spec = action(&entry).map_err(wrong)?;
+        match entry.subject.0 {
+            Target::Network(network) => network_rules.push(from_file(network, Access::of(&spec).map_err(wrong)?)),
+            Target::Subject(pattern) => {
+                let (pattern, action) = (vendors.resolve_pattern(&pattern), spec.check().map_err(wrong)?);
+                warnings.extend(vendor_warning(&pattern, &pinned).map(|warning| source.locate(span, warning)));
+                rules.push((pattern, action));
+            }
+        }
     }
 
     let window = match file.replay.window.map(|window| (window.span(), window.into_inner().0.0.as_secs())) {
@@ -58,6 +68,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         admin_http: file.admin.http.map(|address| address.0.0),
         kernel: KernelConfig {
             mode: file.kernel.mode,
+            shut_out: file.kernel.shut_out.unwrap_or(!file.kernel.interfaces.is_empty()),
             interfaces: interfaces(file.kernel.interfaces, source)?,
             answers_per_second: number(file.kernel.answers_per_second, 0..=1_000_000, 10)? as u32,
             max_subjects: number(file.kernel.max_subjects, 1..=1 << 26, 1 << 20)? as u32,
@@ -87,7 +98,9 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
             verified: classes.verified.0,
         },
         rules,
+        network_rules,
         warnings,
+        files: source.files(),
     })
 }
 
@@ -116,7 +129,7 @@ fn pinned(entries: Vec<Spanned<file::Key>>, vendors: &Vendors, source: &Source) 
         let key = match (entry.public, entry.public_file) {
             (Some(key), None) => key.0,
             (None, Some(name)) => {
-                let path = source.resolve(name.get_ref());
+                let path = source.input(name.get_ref());
                 let parse =
                     |text: String| text.parse::<PublicKey>().map_err(|error| format!("{}: {error}", path.display()));
                 read_text(&path).and_then(parse).map_err(|message| source.error(name.span(), message))?
@@ -130,13 +143,12 @@ fn pinned(entries: Vec<Spanned<file::Key>>, vendors: &Vendors, source: &Source) 
     Ok(pinned)
 }
 
-fn rule(rule: file::Rule, vendors: &Vendors) -> Result<(Pattern, Action), String> {
+fn action(rule: &file::Rule) -> Result<ActionSpec, String> {
     if rule.action == Verb::Revoke {
         return Err("a revocation is made with `saip-edge revoke`; in the file, write action = \"block\"".into());
     }
     let rate = rule.rate.map(|rate| rate.0.to_string());
-    let spec = ActionSpec { action: rule.action, rate, burst: rule.burst, per: rule.per, class: rule.class };
-    Ok((vendors.resolve_pattern(&rule.subject.0), spec.check()?))
+    Ok(ActionSpec { action: rule.action, rate, burst: rule.burst, per: rule.per, class: rule.class })
 }
 
 fn listeners(entries: Vec<Spanned<file::Listen>>, source: &Source) -> Checked<Vec<Arc<Listener>>> {
@@ -157,13 +169,17 @@ fn listeners(entries: Vec<Spanned<file::Listen>>, source: &Source) -> Checked<Ve
                 source.error(required.span(), "only trusted proxies may send a PROXY header; add trusted_proxies")
             );
         }
+        if entry.upstream.0.leads_to(address) {
+            return Err(source
+                .error(span, format!("the upstream is the listener {address} itself; give one of them another port")));
+        }
         let upstream = match entry.upstream.0 {
             UpstreamUrl::Unix(path) => UpstreamUrl::Unix(source.resolve(&path)),
             other => other,
         };
         let upstream_roots = match (&upstream, entry.upstream_ca_file) {
             (UpstreamUrl::Https(_), file) => {
-                let roots = pem::roots(file.as_ref().map(|file| source.resolve(file.get_ref())).as_deref());
+                let roots = pem::roots(file.as_ref().map(|file| source.input(file.get_ref())).as_deref());
                 Some(Arc::new(roots.map_err(|message| source.error(file.map_or(span, |file| file.span()), message))?))
             }
             (_, Some(file)) => {
@@ -171,9 +187,11 @@ fn listeners(entries: Vec<Spanned<file::Listen>>, source: &Source) -> Checked<Ve
             }
             (_, None) => None,
         };
+        let (tls, certificates) = entry.tls.map(|entry| tls(&entry, source)).transpose()?.unzip();
         listeners.push(Arc::new(Listener {
             address,
-            tls: entry.tls.map(|entry| tls(&entry, source)).transpose()?,
+            tls,
+            certificates: certificates.unwrap_or_default(),
             trusted_proxies: entry.trusted_proxies.into_iter().map(|network| network.0.0).collect(),
             proxy_protocol: entry.proxy_protocol.map(Spanned::into_inner),
             upstream,
@@ -183,8 +201,8 @@ fn listeners(entries: Vec<Spanned<file::Listen>>, source: &Source) -> Checked<Ve
     Ok(listeners)
 }
 
-fn tls(entry: &file::Tls, source: &Source) -> Checked<Arc<rustls::ServerConfig>> {
-    let [certificate_path, key_path] = [&entry.certificate, &entry.key].map(|path| source.resolve(path.get_ref()));
+fn tls(entry: &file::Tls, source: &Source) -> Checked<(Arc<rustls::ServerConfig>, Vec<CertificateDer<'static>>)> {
+    let [certificate_path, key_path] = [&entry.certificate, &entry.key].map(|path| source.input(path.get_ref()));
     let chain =
         pem::certificates(&certificate_path).map_err(|message| source.error(entry.certificate.span(), message))?;
     let key = pem::private_key(&key_path).map_err(|message| source.error(entry.key.span(), message))?;
@@ -192,7 +210,7 @@ fn tls(entry: &file::Tls, source: &Source) -> Checked<Arc<rustls::ServerConfig>>
         .with_safe_default_protocol_versions()
         .expect("aws-lc has TLS 1.2 and 1.3")
         .with_no_client_auth()
-        .with_single_cert(chain, key)
+        .with_single_cert(chain.clone(), key)
         .map_err(|error| {
             let (key, certificate) = (key_path.display(), certificate_path.display());
             source.error(
@@ -201,7 +219,7 @@ fn tls(entry: &file::Tls, source: &Source) -> Checked<Arc<rustls::ServerConfig>>
             )
         })?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
-    Ok(Arc::new(config))
+    Ok((Arc::new(config), chain))
 }
 
 fn interfaces(names: Vec<Spanned<String>>, source: &Source) -> Checked<Vec<String>> {
@@ -219,7 +237,7 @@ fn interfaces(names: Vec<Spanned<String>>, source: &Source) -> Checked<Vec<Strin
 }
 
 fn trust_anchor(name: &Spanned<PathBuf>, source: &Source) -> Checked<(Arc<TrustAnchors>, Name)> {
-    let path = source.resolve(name.get_ref());
+    let path = source.input(name.get_ref());
     let text = read_text(&path).map_err(|message| source.error(name.span(), message))?;
     let first_owner =
         text.lines().filter(|line| !line.trim_start().starts_with(';')).find_map(|line| line.split_whitespace().next());

@@ -1,5 +1,6 @@
 //! Reads the file, and says what is wrong with it: where, and how to fix it.
 
+use std::cell::RefCell;
 use std::fmt::Display;
 use std::io::Read;
 use std::ops::Range;
@@ -17,15 +18,17 @@ pub struct ConfigError(String);
 pub(super) struct Source {
     path: Option<PathBuf>,
     text: String,
+    /// The files that it has been found to name.
+    named: RefCell<Vec<PathBuf>>,
 }
 
 impl Source {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        Ok(Self { path: Some(path.into()), text: read_text(path).map_err(ConfigError)? })
+        Ok(Self { path: Some(path.into()), text: read_text(path).map_err(ConfigError)?, named: RefCell::default() })
     }
 
     pub fn command_line() -> Self {
-        Self { path: None, text: String::new() }
+        Self { path: None, text: String::new(), named: RefCell::default() }
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
@@ -35,6 +38,18 @@ impl Source {
     /// Relative paths start at the file's folder.
     pub fn resolve(&self, path: &Path) -> PathBuf {
         self.path.as_deref().and_then(Path::parent).map_or_else(|| path.into(), |folder| folder.join(path))
+    }
+
+    /// Like [`Self::resolve`], for a file that is read with this one.
+    pub fn input(&self, path: &Path) -> PathBuf {
+        let path = self.resolve(path);
+        self.named.borrow_mut().push(path.clone());
+        path
+    }
+
+    /// This file, and those that [`Self::input`] has given.
+    pub fn files(&self) -> Vec<PathBuf> {
+        self.path.iter().cloned().chain(self.named.take()).collect()
     }
 
     /// The message with its place. The line itself is not shown, since it may hold a private key.

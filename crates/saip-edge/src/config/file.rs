@@ -10,9 +10,9 @@ use saip_proto::{Pattern, PublicKey};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::values::{DnsServer, Domain, ListenAddress, Network, Span, Text, UpstreamUrl};
+use super::values::{DnsServer, Domain, ListenAddress, Span, Text, UpstreamUrl};
 use crate::keys::{Dnssec, Stateless};
-use crate::policy::{ClassLimit, Per, Rate, Verb};
+use crate::policy::{ClassLimit, Network, Per, Rate, Target, Verb};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -100,6 +100,8 @@ pub struct Kernel {
     pub interfaces: Vec<Spanned<String>>,
     pub answers_per_second: Option<Spanned<usize>>,
     pub max_subjects: Option<Spanned<usize>>,
+    pub shut_out: Option<bool>,
+    pub never_drop: Vec<Text<Network>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -169,7 +171,7 @@ pub struct Classes {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Rule {
-    pub subject: Text<Pattern>,
+    pub subject: Text<Target>,
     pub action: Verb,
     pub rate: Option<Text<Rate>>,
     pub burst: Option<NonZeroU32>,

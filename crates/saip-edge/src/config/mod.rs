@@ -22,10 +22,12 @@ pub use state_dir::{ADMIN_SOCKET, default_state_root};
 pub use values::{ListenAddress, Span, UpstreamUrl};
 
 use crate::keys::{DnsConfig, Pinned, Stateless};
-use crate::policy::{Action, Classes};
+use crate::policy::{Action, Classes, NetworkRule};
 use crate::vendors::Vendors;
 
 pub struct Config {
+    /// The files that it was read from, which a reload reads again.
+    pub files: Vec<PathBuf>,
     pub state_dir: PathBuf,
     pub workers: usize,
     pub listeners: Vec<Arc<Listener>>,
@@ -43,6 +45,7 @@ pub struct Config {
     pub stateless: Stateless,
     pub classes: Classes,
     pub rules: Vec<(Pattern, Action)>,
+    pub network_rules: Vec<NetworkRule>,
     /// What is valid but probably not meant.
     pub warnings: Vec<String>,
 }
@@ -50,6 +53,8 @@ pub struct Config {
 pub struct Listener {
     pub address: SocketAddr,
     pub tls: Option<Arc<rustls::ServerConfig>>,
+    /// The chain that `tls` presents.
+    pub certificates: Vec<rustls::pki_types::CertificateDer<'static>>,
     pub trusted_proxies: Vec<IpNet>,
     /// Whether trusted proxies must send a PROXY header, or must not. `None` lets them choose.
     pub proxy_protocol: Option<bool>,
@@ -64,6 +69,7 @@ pub struct KernelConfig {
     pub interfaces: Vec<String>,
     pub answers_per_second: u32,
     pub max_subjects: u32,
+    pub shut_out: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,7 +110,7 @@ impl Config {
         let listeners = self
             .listeners
             .iter()
-            .map(|it| (it.address, it.tls.is_some(), &it.trusted_proxies, it.proxy_protocol, &it.upstream));
+            .map(|it| (it.address, &it.certificates, &it.trusted_proxies, it.proxy_protocol, &it.upstream));
         let daemon = (
             &self.state_dir,
             self.workers,
@@ -138,11 +144,12 @@ pub fn vendor_warning(pattern: &Pattern, pinned: &Pinned) -> Option<String> {
         .filter(|label| !["", Pattern::ANY].contains(label))
         .collect();
     let likely = match labels[..] {
-        [vendor] => format!("{vendor}.com.*.*"),
-        _ => format!("{}.*.*", labels.join(".")),
+        [vendor] => format!("`{vendor}.com.*.*`"),
+        [_, _, _] => format!("`{0}.*.*`; for one of its types, like `{0}.*`", labels.join(".")),
+        _ => format!("`{}.*.*`", labels.join(".")),
     };
     Some(format!(
-        "`{pattern}` is read as {}, and the short vendor `{}` has no domain or key. For a whole domain, write it like `{likely}`",
+        "`{pattern}` is read as {}, and the short vendor `{}` has no domain or key. For a whole domain, write it like {likely}",
         pattern.describe(),
         fields.vendor,
     ))

@@ -75,6 +75,8 @@ fn a_mistake_gets_its_file_line_and_fix() {
         ("[[rule]]\nsubject = \"a.b*.*\"\naction = \"block\"", 5, "whole"),
         ("[vendors]\nacme = \"https://acme.example\"", 5, "write one like acme.example"),
         (&key, 6, "private key"),
+        ("[[listen]]\naddress = \":81\"\nupstream = \"http://localhost:81\"", 4, "the listener 0.0.0.0:81 itself"),
+        ("[[rule]]\nsubject = \"192.0.2.0/24\"\naction = \"throttle\"", 4, "only be blocked or allowed"),
         (LISTEN, 4, "another [[listen]] has the address"),
     ] {
         let error = read(format!("{LISTEN}{addition}\n")).unwrap_err();

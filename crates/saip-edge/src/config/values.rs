@@ -1,14 +1,14 @@
 //! The values that the file and the command line spell as text.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
 use http::Uri;
 use http::uri::Authority;
-use ipnet::{IpNet, Ipv4Net};
+
 use saip_proto::AgentId;
 use serde::{Deserialize, Deserializer};
 
@@ -53,24 +53,6 @@ impl FromStr for DnsServer {
     }
 }
 
-/// A prefix or one address. An IPv4-mapped one is read as IPv4.
-pub struct Network(pub IpNet);
-
-impl FromStr for Network {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let network = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        let network =
-            network.map_err(|_| format!("{text:?} is not a network; write one like 10.0.0.0/8 or 192.0.2.7"))?.trunc();
-        let unmapped = |address: Ipv4Addr| Ipv4Net::new(address, network.prefix_len().checked_sub(96)?).ok();
-        Ok(Self(match network {
-            IpNet::V6(v6) => v6.addr().to_ipv4_mapped().and_then(unmapped).map_or(network, IpNet::V4),
-            IpNet::V4(_) => network,
-        }))
-    }
-}
-
 /// A domain, in lower case and without a last dot.
 pub struct Domain(pub String);
 
@@ -111,6 +93,17 @@ pub enum UpstreamUrl {
     /// HTTP/2 without TLS.
     H2c(Authority),
     Unix(PathBuf),
+}
+
+impl UpstreamUrl {
+    /// Whether it is plain, without a lookup, that a listener at `address` would get its own requests.
+    pub fn leads_to(&self, address: SocketAddr) -> bool {
+        let (Self::Http(authority) | Self::Https(authority) | Self::H2c(authority)) = self else { return false };
+        authority.as_str().parse().is_ok_and(|ListenAddress(target)| {
+            target == address
+                || (target.port() == address.port() && target.ip().is_loopback() && address.ip().is_unspecified())
+        })
+    }
 }
 
 impl FromStr for UpstreamUrl {

@@ -5,13 +5,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use saip_common::maps::FlowKey;
-use tokio::sync::broadcast;
 use tokio::time::sleep;
 
 use crate::admin::Control;
 use crate::clock::Now;
-use crate::front::Troubles;
+use crate::front::{Notifier, Troubles};
 use crate::pipeline::Shared;
 
 const DROP_POLL: Duration = Duration::from_millis(100);
@@ -29,6 +27,9 @@ pub async fn sweep(shared: Arc<Shared>, control: Rc<Control>, troubles: Arc<Trou
         }
         shared.report.summarize();
         troubles.summarize();
+        if let Some(kernel) = &shared.kernel {
+            kernel.xdp_hooks();
+        }
 
         let shared = shared.clone();
         // This syncs the journal, and commands should not wait for the disk.
@@ -51,20 +52,22 @@ fn sweep_tables(shared: &Shared, round: u64) -> u64 {
     shared.throttled.sweep(now.monotonic, |id| shared.withdraw_throttle(id));
     if round.is_multiple_of(5) {
         shared.policy.sweep(now.monotonic);
+        if let Some(shut_outs) = &shared.shut_outs {
+            shut_outs.sweep(now.monotonic, |client| shared.publish_shut_out(client, None));
+        }
     }
     shared.nonces.usage().1
 }
 
 /// Passes the kernel's reports of drops on to the workers.
-pub async fn relay_drops(shared: Arc<Shared>, workers: broadcast::Sender<Arc<[FlowKey]>>) {
+pub async fn relay_drops(shared: Arc<Shared>, workers: Notifier) {
     let Some(kernel) = &shared.kernel else { return };
     let mut delayed = VecDeque::from(vec![Vec::new(); DROP_DELAY]);
     loop {
         sleep(DROP_POLL).await;
         delayed.push_back(kernel.take_drops());
         if let Some(flows) = delayed.pop_front().filter(|flows| !flows.is_empty()) {
-            // There is no receiver once the workers have stopped.
-            let _ = workers.send(flows.into());
+            workers.dropped(&flows.into());
         }
     }
 }

@@ -7,10 +7,14 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::config::{Config, KernelMode, Limits};
 use crate::front::Bound;
-use crate::kernel::{Filtered, HookMode, Kernel};
+use crate::kernel::{Filtered, HookMode, Kernel, SubjectHasher};
 
 /// For the state, DNS, the admin socket and the maps.
 const SPARE_DESCRIPTORS: usize = 384;
+
+pub fn descriptors_for(connections: usize) -> usize {
+    connections.saturating_mul(2).saturating_add(SPARE_DESCRIPTORS)
+}
 
 /// Raises the limit on open files, and gives each worker's share of what fits in it.
 pub fn worker_limits(config: &Config) -> Limits {
@@ -40,18 +44,17 @@ pub fn bind(config: &Config) -> Result<Vec<Bound>> {
 }
 
 /// The inner error says why the daemon goes on without the kernel programs.
-pub fn start_kernel(config: &Config, bound: &[Bound]) -> Result<Result<Kernel, String>> {
+pub fn start_kernel(config: &Config, hasher: &SubjectHasher, bound: &[Bound]) -> Result<Result<Kernel, String>> {
     let mode = config.kernel.mode;
     if mode == KernelMode::Off {
         return Ok(Err("kernel.mode is \"off\"".into()));
     }
-    let plaintext = config.listeners.iter().zip(bound).filter(|(listener, _)| listener.tls.is_none());
-    let filtered = plaintext.map(|(listener, bound)| Filtered {
+    let filtered = config.listeners.iter().zip(bound).map(|(listener, bound)| Filtered {
         port: bound.address.port(),
         sockets: bound.sockets.iter().map(AsFd::as_fd).collect(),
         trusted_proxies: &listener.trusted_proxies,
     });
-    let kernel = match Kernel::start(config, &filtered.collect::<Vec<_>>()) {
+    let kernel = match Kernel::start(config, hasher, &filtered.collect::<Vec<_>>()) {
         Ok(kernel) => kernel,
         Err(reason) if mode == KernelMode::Require => bail!("kernel.mode is \"require\", but {reason}"),
         Err(reason) => {

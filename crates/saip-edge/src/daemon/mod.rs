@@ -5,6 +5,7 @@
 
 mod chores;
 mod host;
+mod privileges;
 mod worker;
 
 use std::io;
@@ -14,14 +15,18 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
+pub use host::descriptors_for;
+use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle, LocalRuntime};
-use tokio::sync::{broadcast, mpsc, watch};
+use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
 use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus};
 use crate::clock::Now;
 use crate::config::Config;
-use crate::front::Troubles;
+use crate::front::{Notifier, Troubles};
+use crate::kernel::SubjectHasher;
+use crate::output;
 use crate::pipeline::Shared;
 use crate::state::Store;
 
@@ -45,11 +50,22 @@ impl Daemon {
         let bound = host::bind(config)?;
         let store = Arc::new(Store::open(&config.state_dir)?);
         let admin_socket = AdminSocket::bind(&config.admin_socket)?;
-        let (kernel, kernel_off) = host::start_kernel(config, &bound)?
+        let hasher = SubjectHasher::random();
+        let (kernel, kernel_off) = host::start_kernel(config, &hasher, &bound)?
             .map_or_else(|reason| (None, Some(reason)), |kernel| (Some(kernel), None));
+        let admin_http = match config.admin_http {
+            Some(address) => Some(
+                TcpListener::bind(address)
+                    .await
+                    .with_context(|| format!("cannot listen on {address} for admin.http"))?,
+            ),
+            None => None,
+        };
+        privileges::give_up(config)?;
+        output::log_in_background();
 
         let dns_runtime = start_dns_thread()?;
-        let shared = Arc::new(Shared::new(config, &store, kernel, dns_runtime.clone(), Now::read())?);
+        let shared = Arc::new(Shared::new(config, &store, (hasher, kernel), dns_runtime.clone(), Now::read())?);
         let (checked, watched) = (shared.dns.clone(), shared.dns.clone());
         dns_runtime.spawn(async move { checked.client().check_requirement().await }).await??;
         dns_runtime.spawn(async move { watched.client().watch_support().await });
@@ -68,20 +84,18 @@ impl Daemon {
             kernel_off,
             connections: connections.clone(),
         };
-        let control = Rc::new(Control::new(shared.clone(), store, gauges));
+        let (notifier, inboxes) = Notifier::new(config.workers);
+        let control = Rc::new(Control::new(shared.clone(), store, gauges, notifier.clone()));
         let stopping = watch::Sender::new(false);
-        if let Some(address) = config.admin_http {
-            let listener = tokio::net::TcpListener::bind(address)
-                .await
-                .with_context(|| format!("cannot listen on {address} for admin.http"))?;
+        if let Some(listener) = admin_http {
             tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
             spawn_local(admin::serve_http(listener, control.clone(), stopping.subscribe()));
         }
 
         let mut sockets = bound.into_iter().map(|bound| bound.listen()).collect::<Result<Vec<_>>>()?;
-        let (troubles, drops) = (Arc::new(Troubles::default()), broadcast::Sender::new(64));
+        let troubles = Arc::new(Troubles::default());
         let (report_end, ended) = mpsc::unbounded_channel();
-        for index in 0..config.workers {
+        for (index, inbox) in inboxes.into_iter().enumerate() {
             let plan = worker::Plan {
                 index,
                 shared: shared.clone(),
@@ -90,7 +104,7 @@ impl Daemon {
                 timeouts: config.timeouts,
                 troubles: troubles.clone(),
                 connections: connections.clone(),
-                drops: drops.subscribe(),
+                inbox,
                 stopping: stopping.subscribe(),
             };
             let report_end = report_end.clone();
@@ -98,7 +112,7 @@ impl Daemon {
         }
 
         spawn_local(chores::sweep(shared.clone(), control.clone(), troubles));
-        spawn_local(chores::relay_drops(shared.clone(), drops));
+        spawn_local(chores::relay_drops(shared.clone(), notifier));
         let served = control.clone();
         spawn_local(async move { admin_socket.serve(served).await });
         tracing::info!(

@@ -9,13 +9,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use saip_common::maps::FlowKey;
-
-use tokio::sync::{broadcast, watch};
+use tokio::sync::watch;
 use tokio::task::spawn_local;
 
 use crate::config::{Limits, Listener, Timeouts};
-use crate::front::{Door, Registry, Troubles, Worker, accept_all};
+use crate::front::{Door, Inbox, Ladder, Registry, Troubles, Worker, accept_all};
 use crate::pipeline::{Pipeline, Shared};
 use crate::upstream::Pool;
 
@@ -29,7 +27,7 @@ pub struct Plan {
     pub timeouts: Timeouts,
     pub troubles: Arc<Troubles>,
     pub connections: Arc<[AtomicUsize]>,
-    pub drops: broadcast::Receiver<Arc<[FlowKey]>>,
+    pub inbox: Inbox,
     pub stopping: watch::Receiver<bool>,
 }
 
@@ -50,10 +48,11 @@ impl Plan {
             limits: self.limits,
             timeouts: self.timeouts,
             requests: Cell::new(0),
-            kernel_is_on: self.shared.kernel.is_some(),
+            ladder: Ladder::new(self.shared),
             troubles: self.troubles,
         });
-        spawn_local(free_dropped(worker.clone(), self.shared, self.drops));
+        let notified = worker.clone();
+        spawn_local(async move { self.inbox.serve(&notified).await });
         spawn_local(count_connections(worker.clone(), self.connections, self.index));
 
         let mut doors = Vec::new();
@@ -70,18 +69,6 @@ impl Plan {
             tracing::warn!("timeouts.drain has passed; closing {} connections", worker.registry.len());
         }
         Ok(())
-    }
-}
-
-/// Every worker hears of every drop, and frees its own. If it falls behind, time-outs free the rest.
-async fn free_dropped(worker: Rc<Worker>, shared: Arc<Shared>, mut drops: broadcast::Receiver<Arc<[FlowKey]>>) {
-    let Some(kernel) = &shared.kernel else { return };
-    loop {
-        match drops.recv().await {
-            Ok(flows) => flows.iter().for_each(|flow| worker.registry.free(flow, || kernel.is_dropped(flow))),
-            Err(broadcast::error::RecvError::Lagged(_)) => {}
-            Err(broadcast::error::RecvError::Closed) => return,
-        }
     }
 }
 

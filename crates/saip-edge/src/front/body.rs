@@ -11,6 +11,9 @@ use super::connection::Exchange;
 use crate::clock::monotonic;
 use crate::upstream::{Download, UpstreamError};
 
+/// Half of HTTP/2's default window, which clients keep open.
+const LONG_ANSWER: usize = 32 << 10;
+
 pub enum Content {
     Whole(Option<Bytes>),
     Upstream(Download),
@@ -21,11 +24,12 @@ pub struct Answer {
     content: Content,
     exchange: Rc<Exchange>,
     waits_for_client: bool,
+    sent: usize,
 }
 
 impl Answer {
     pub fn new(content: Content, exchange: Rc<Exchange>) -> Self {
-        let mut answer = Self { content, exchange, waits_for_client: false };
+        let mut answer = Self { content, exchange, waits_for_client: false, sent: 0 };
         answer.set_waiting(true);
         answer
     }
@@ -56,6 +60,16 @@ impl Body for Answer {
             Content::Upstream(download) => Pin::new(download).poll_frame(context),
         };
         self.set_waiting(frame.is_ready());
+        if let Poll::Ready(Some(Ok(frame))) = &frame
+            && self.exchange.connection.is_http2.get()
+        {
+            let len = frame.data_ref().map_or(0, Bytes::len);
+            self.exchange.connection.activity.unsent.update(|unsent| unsent.saturating_add(len));
+            self.sent = self.sent.saturating_add(len);
+            if self.sent > LONG_ANSWER {
+                self.exchange.mark_long();
+            }
+        }
         frame
     }
 

@@ -9,7 +9,8 @@ use http::HeaderValue;
 use saip_common::maps::FlowKey;
 
 use super::Worker;
-use crate::clock::monotonic;
+use super::ladder::History;
+use crate::clock::{monotonic, nanoseconds};
 use crate::upstream::Tunnel;
 use crate::verify::ConnectionRecord;
 
@@ -22,7 +23,9 @@ pub struct Connection {
     pub is_from_proxy: bool,
     pub peer_header: OnceCell<HeaderValue>,
     pub record: ConnectionRecord,
-    /// Whether it has served a verified agent, which keeps its place when room runs out.
+    pub history: History,
+    pub is_tls: bool,
+    /// Whether its last request was a verified agent's, which keeps its place when room runs out.
     pub is_known: Cell<bool>,
     pub is_http2: Cell<bool>,
     /// Set by a 101 answer, for when hyper has sent that.
@@ -38,10 +41,18 @@ pub struct Peer {
     pub is_trusted: bool,
 }
 
-/// What the watchdog goes by.
+/// What the watchdog and the ladder go by.
 #[derive(Default)]
 pub struct Activity {
     pub exchanges: Cell<usize>,
+    /// Those of the exchanges that were admitted.
+    pub served_exchanges: Cell<usize>,
+    /// The bytes of HTTP/2 answers that have yet to be written.
+    pub unsent: Cell<usize>,
+    /// How often the socket has been read.
+    pub reads: Cell<u64>,
+    /// Until when the end of a long HTTP/2 answer may be waiting for the client to open its window.
+    pub may_need_window_until: Cell<u64>,
     pub has_had_request: Cell<bool>,
     pub is_tunnel: Cell<bool>,
     /// When the request head that is being waited for began.
@@ -71,10 +82,11 @@ pub enum Order {
 pub struct Exchange {
     pub connection: Rc<Connection>,
     worker: Rc<Worker>,
+    is_served: Cell<bool>,
 }
 
 impl Connection {
-    pub fn new(flow: FlowKey, peer: Peer) -> Self {
+    pub fn new(flow: FlowKey, peer: Peer, is_tls: bool) -> Self {
         let now = monotonic();
         Self {
             flow,
@@ -82,6 +94,8 @@ impl Connection {
             is_from_proxy: peer.is_trusted,
             peer_header: OnceCell::new(),
             record: ConnectionRecord::default(),
+            history: History::default(),
+            is_tls,
             is_known: Cell::new(false),
             is_http2: Cell::new(false),
             tunnel: RefCell::default(),
@@ -108,6 +122,11 @@ impl Connection {
         self.give(Order::Finish { since: monotonic() });
     }
 
+    /// Whether the kernel cannot read its requests.
+    pub fn is_opaque(&self) -> bool {
+        self.is_tls || self.is_http2.get()
+    }
+
     /// Whether nothing is being answered or sent.
     pub fn is_idle(&self) -> bool {
         self.activity.exchanges.get() == 0 && self.activity.write_blocked_since.get().is_none()
@@ -125,7 +144,17 @@ impl Exchange {
         activity.exchanges.update(|count| count + 1);
         activity.has_had_request.set(true);
         activity.head_since.set(None);
-        Rc::new(Self { connection: connection.clone(), worker: worker.clone() })
+        Rc::new(Self { connection: connection.clone(), worker: worker.clone(), is_served: Cell::new(false) })
+    }
+
+    pub fn mark_served(&self) {
+        self.is_served.set(true);
+        self.connection.activity.served_exchanges.update(|count| count + 1);
+    }
+
+    /// Notes that an HTTP/2 answer is too long to be sure of fitting in the client's window.
+    pub fn mark_long(&self) {
+        self.connection.activity.may_need_window_until.set(monotonic() + nanoseconds(self.worker.timeouts.send));
     }
 }
 
@@ -133,6 +162,7 @@ impl Drop for Exchange {
     fn drop(&mut self) {
         self.worker.requests.update(|count| count - 1);
         self.connection.activity.exchanges.update(|count| count - 1);
+        self.connection.activity.served_exchanges.update(|count| count - usize::from(self.is_served.get()));
         self.connection.activity.last_progress.set(monotonic());
         if self.connection.order.get() != Order::CarryOn {
             self.connection.wake();

@@ -4,7 +4,9 @@ mod body;
 mod connection;
 mod forwarded;
 mod identity_headers;
+mod ladder;
 mod listen;
+mod notice;
 mod problem;
 mod proxy_protocol;
 mod registry;
@@ -17,7 +19,9 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub use ladder::Ladder;
 pub use listen::{Bound, accept_all};
+pub use notice::{Inbox, Notifier};
 pub use registry::Registry;
 
 use crate::config::{Limits, Listener, Timeouts};
@@ -33,7 +37,7 @@ pub struct Worker {
     pub timeouts: Timeouts,
     /// How many requests are being answered.
     pub requests: Cell<usize>,
-    pub kernel_is_on: bool,
+    pub ladder: Ladder,
     pub troubles: Arc<Troubles>,
 }
 

@@ -9,7 +9,7 @@ use saip_common::maps::FlowKey;
 use tokio::sync::Notify;
 
 use super::connection::{Connection, Order};
-use crate::keyed_hash::client_network;
+use crate::keyed_hash::ClientNetwork;
 
 pub struct Registry {
     connections: RefCell<HashMap<FlowKey, Rc<Connection>>>,
@@ -50,28 +50,36 @@ impl Registry {
         self.len() < self.capacity || self.evict()
     }
 
-    /// Closes up to one connection in 32. Those of verified agents and trusted proxies stay. The
-    /// addresses that hold the most lose theirs first, and a busy connection goes only if its address
-    /// holds more than an eighth of all.
+    /// Closes up to one connection in 32, from the addresses that hold the most. One that is busy, or
+    /// a verified agent's, goes only if its address holds more than an eighth of all, and an agent's
+    /// only when no stranger's is left to take. Those of trusted proxies stay.
     pub(super) fn evict(&self) -> bool {
         let now = crate::clock::monotonic();
         if now - self.fruitless_at.get() < crate::clock::SECOND / 10 {
             return false;
         }
         let mut connections = self.connections.borrow_mut();
-        let network = |connection: &Connection| client_network(connection.peer.get().address);
+        let network = |connection: &Connection| ClientNetwork::of(connection.peer.get().address);
         let mut held: HashMap<_, usize> = HashMap::default();
         connections.values().for_each(|connection| *held.entry(network(connection)).or_default() += 1);
 
-        let strangers =
-            connections.values().filter(|connection| !connection.is_known.get() && !connection.peer.get().is_trusted);
-        let mut victims: Vec<_> = strangers
-            .map(|connection| (held[&network(connection)], connection))
-            .filter(|(count, connection)| connection.is_idle() || *count > (self.capacity / 8).max(8))
-            .map(|(count, connection)| {
-                ((Reverse(count), !connection.is_idle(), connection.activity.last_progress.get()), connection.flow)
+        let mut victims: Vec<_> = connections
+            .values()
+            .filter(|connection| !connection.peer.get().is_trusted)
+            .map(|connection| (held[&network(connection)], connection.is_known.get(), connection))
+            .filter(|(count, is_known, connection)| {
+                (connection.is_idle() && !is_known) || *count > (self.capacity / 8).max(4)
+            })
+            .map(|(count, is_known, connection)| {
+                (
+                    (is_known, Reverse(count), !connection.is_idle(), connection.activity.last_progress.get()),
+                    connection.flow,
+                )
             })
             .collect();
+        if victims.iter().any(|((is_known, ..), _)| !is_known) {
+            victims.retain(|((is_known, ..), _)| !is_known);
+        }
         victims.sort_unstable_by_key(|(rank, _)| *rank);
         for (_, flow) in victims.iter().take(self.capacity.div_ceil(32)) {
             connections.remove(flow).into_iter().for_each(|connection| connection.give(Order::Abort));
@@ -82,11 +90,12 @@ impl Registry {
         !victims.is_empty()
     }
 
-    /// Frees a connection on which the kernel has dropped a request, if it is this worker's.
-    pub fn free(&self, flow: &FlowKey, is_dropped: impl FnOnce() -> bool) {
-        if let Some(connection) = self.connections.borrow().get(flow).filter(|_| is_dropped()) {
-            connection.give(Order::Reset);
-        }
+    pub(super) fn get(&self, flow: &FlowKey) -> Option<Rc<Connection>> {
+        self.connections.borrow().get(flow).cloned()
+    }
+
+    pub(super) fn all(&self) -> Vec<Rc<Connection>> {
+        self.connections.borrow().values().cloned().collect()
     }
 
     /// Tells every connection to finish, and waits until all have.

@@ -12,7 +12,7 @@ use super::body::{Answer, Content};
 use super::connection::{Connection, Exchange};
 use super::{Door, forwarded, identity_headers, problem};
 use crate::clock::Now;
-use crate::pipeline::{self, Verdict};
+use crate::pipeline::{self, Room, Verdict};
 use crate::upstream::{self, Reply, UpstreamError};
 
 pub async fn respond(door: Rc<Door>, exchange: Rc<Exchange>, request: Request<Incoming>) -> Response<Answer> {
@@ -35,26 +35,19 @@ async fn answer(door: &Door, exchange: &Rc<Exchange>, request: Request<Incoming>
         Err((status, cause)) => return refuse_request(door, connection, status, cause),
     };
 
-    let Verdict { protocol, name, decision } = judge(door, connection, &head, &target).await;
+    let now = Now::read();
+    let Verdict { protocol, id, name, decision } = judge(door, connection, &head, &target, now).await;
+    let is_verified = decision.as_ref().is_ok_and(|admission| admission.outcome == Outcome::Pass);
+    connection.is_known.set(is_verified);
     let admission = match decision {
         Ok(admission) => admission,
         Err(refusal) => {
-            // The kernel could not read this connection. It can read the client's next one from its start.
-            if refusal.is_past_answering && worker.kernel_is_on && !connection.is_from_proxy {
-                connection.finish();
-            }
+            worker.ladder.refused(connection, id, &refusal, now);
             return problem::refusal(&refusal);
         }
     };
-    // The last eighth of the room is kept for verified agents.
-    let is_verified = admission.outcome == Outcome::Pass;
-    if worker.requests.get() > worker.limits.requests - if is_verified { 0 } else { worker.limits.requests / 8 } {
-        if worker.troubles.overload.admits() {
-            tracing::warn!("a request is refused, since too many are being answered; raise limits.requests");
-        }
-        return problem::error(StatusCode::SERVICE_UNAVAILABLE, "too many requests are being answered; try again");
-    }
-    connection.is_known.update(|is_known| is_known || is_verified);
+    exchange.mark_served();
+    worker.ladder.admitted(connection, id, is_verified, now);
 
     let is_reserved: fn(&HeaderName) -> bool = if connection.peer.get().is_trusted {
         identity_headers::is_ours
@@ -63,7 +56,7 @@ async fn answer(door: &Door, exchange: &Rc<Exchange>, request: Request<Incoming>
     };
     // First, so that naming one of the edge's headers in `Connection` removes nothing that it adds.
     let upgrade = upstream::clean_request(&mut head, is_reserved);
-    forwarded::add(&mut head.headers, connection, door.listener.tls.is_some());
+    forwarded::add(&mut head.headers, connection, connection.is_tls);
     identity_headers::add(&mut head.headers, admission, protocol, name);
 
     let outgoing = upstream::Outgoing { head, target, upgrade, body, is_reserved, exchange: exchange.clone() };
@@ -77,7 +70,13 @@ async fn answer(door: &Door, exchange: &Rc<Exchange>, request: Request<Incoming>
     }
 }
 
-async fn judge(door: &Door, connection: &Connection, head: &Parts, target: &PathAndQuery) -> Verdict {
+async fn judge<'a>(
+    door: &Door,
+    connection: &'a Connection,
+    head: &'a Parts,
+    target: &'a PathAndQuery,
+    now: Now,
+) -> Verdict<'a> {
     let peer = connection.peer.get();
     let (mut client, mut target) = (peer.address, target.as_str());
     if peer.is_trusted {
@@ -85,13 +84,20 @@ async fn judge(door: &Door, connection: &Connection, head: &Parts, target: &Path
         target = forwarded::original_target(&head.headers).unwrap_or(target);
     }
     let context = Context::Http { method: head.method.as_str(), target };
+    let (requests, limit) = (door.worker.requests.get(), door.worker.limits.requests);
+    let room = match limit.checked_sub(requests) {
+        None => Room::None,
+        Some(left) if left < limit / 8 => Room::ForVerified,
+        Some(_) => Room::ForAll,
+    };
     let request = pipeline::Request {
+        room,
         headers: &head.headers,
         context,
         client,
         connection: (!peer.is_trusted).then_some(&connection.record),
     };
-    door.worker.pipeline.judge(request, Now::read()).await
+    door.worker.pipeline.judge(request, now).await
 }
 
 /// Gives the path and query as sent, and leaves the request's one host in `Host`. Refuses whatever

@@ -37,8 +37,8 @@ struct Session {
 
 pub fn start(door: Rc<Door>, stream: TcpStream, (peer, local): (SocketAddr, SocketAddr)) {
     let address = peer.ip().to_canonical();
-    let connection =
-        Rc::new(Connection::new(flow_key(peer, local), Peer { address, is_trusted: door.listener.trusts(address) }));
+    let first_peer = Peer { address, is_trusted: door.listener.trusts(address) };
+    let connection = Rc::new(Connection::new(flow_key(peer, local), first_peer, door.listener.tls.is_some()));
     door.worker.registry.insert(connection.clone());
     let session = Session { door, connection };
     tokio::task::spawn_local(async move {
@@ -112,6 +112,7 @@ impl Session {
         builder
             .max_header_size(limits.header_bytes)
             .max_buf_size(limits.header_bytes.max(BUFFER_BYTES))
+            .half_close(true)
             .header_read_timeout(None);
         // hyper keeps its default of 100 on the stack, and any other number on the heap.
         if limits.header_count != 100 {

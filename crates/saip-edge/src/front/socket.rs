@@ -12,6 +12,8 @@ use tokio::net::TcpStream;
 use super::connection::{Connection, Order};
 use crate::clock::monotonic;
 
+const MORE_THAN_CONTROL_FRAMES: usize = 512;
+
 pub struct ClientSocket {
     stream: TcpStream,
     connection: Rc<Connection>,
@@ -49,16 +51,14 @@ impl ClientSocket {
         } else {
             activity.write_blocked_since.set(None);
             // An HTTP/2 client could keep a connection for ever with pings, so their answers do not count.
-            if !self.connection.is_http2.get() || written_more_than_control_frames(&written) {
+            let len = if let Poll::Ready(Ok(len)) = written { len } else { 0 };
+            let unsent = activity.unsent.replace(activity.unsent.get().saturating_sub(len));
+            if !self.connection.is_http2.get() || len.min(unsent) >= MORE_THAN_CONTROL_FRAMES {
                 activity.last_progress.set(monotonic());
             }
         }
         written
     }
-}
-
-fn written_more_than_control_frames(written: &Poll<io::Result<usize>>) -> bool {
-    matches!(written, Poll::Ready(Ok(512..)))
 }
 
 impl AsyncRead for ClientSocket {
@@ -75,6 +75,7 @@ impl AsyncRead for ClientSocket {
         }
         ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
         let activity = &self.connection.activity;
+        activity.reads.update(|count| count + 1);
         if activity.is_tunnel.get() {
             activity.last_progress.set(monotonic());
         } else if activity.exchanges.get() == 0 && !self.connection.is_http2.get() {

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use aya::maps::{Array, HashMap, MapData, MapError};
-use saip_common::maps::{BlockEntry, FOREVER};
+use aya::maps::{HashMap, MapData, MapError};
+use saip_common::maps::BlockEntry;
 use saip_common::subject::{Shape, SubjectKey};
 
+use super::layout::until;
+use super::switchboard::Switchboard;
 use crate::clock::Now;
 use crate::policy::{Action, Rule};
 
@@ -18,7 +20,6 @@ pub struct Change {
 
 pub struct Blocks {
     map: HashMap<MapData, SubjectKey, BlockEntry>,
-    shapes_map: Array<MapData, u32>,
     shapes: u32,
     capacity: usize,
     held: foldhash::HashMap<SubjectKey, BlockEntry>,
@@ -30,7 +31,7 @@ pub struct Blocks {
 pub fn entry_for(rules: &[Arc<Rule>], now: Now) -> BlockEntry {
     let mut entry = BlockEntry::default();
     for rule in rules.iter().filter(|rule| rule.is_in_force(now)) {
-        let until = rule.expires_ms().map_or(FOREVER, |expires| now.monotonic_at(expires));
+        let until = until(rule.expires_ms(), now);
         match rule.action {
             Action::Revoke => entry.revoked = 1,
             Action::Block => entry.blocked_until = entry.blocked_until.max(until),
@@ -42,12 +43,8 @@ pub fn entry_for(rules: &[Arc<Rule>], now: Now) -> BlockEntry {
 }
 
 impl Blocks {
-    pub fn new(
-        map: HashMap<MapData, SubjectKey, BlockEntry>,
-        shapes_map: Array<MapData, u32>,
-        capacity: usize,
-    ) -> Self {
-        Self { map, shapes_map, shapes: 0, capacity, held: Default::default(), waiting: Default::default() }
+    pub fn new(map: HashMap<MapData, SubjectKey, BlockEntry>, capacity: usize) -> Self {
+        Self { map, shapes: 0, capacity, held: Default::default(), waiting: Default::default() }
     }
 
     /// How many patterns the map holds, and how many it has no room for.
@@ -56,16 +53,16 @@ impl Blocks {
     }
 
     /// Like [`Self::apply`], and removes every entry that `changes` does not name.
-    pub fn replace(&mut self, mut changes: Vec<Change>) -> Result<(), MapError> {
+    pub fn replace(&mut self, mut changes: Vec<Change>, switches: &mut Switchboard) -> Result<(), MapError> {
         let named: foldhash::HashSet<_> = changes.iter().map(|change| change.key).collect();
         let stale = self.held.keys().chain(self.waiting.keys()).filter(|key| !named.contains(key));
         changes.extend(stale.map(|&key| Change { key, shape: Shape::EXACT, entry: BlockEntry::default() }));
-        self.apply(&changes)
+        self.apply(&changes, switches)
     }
 
     /// The map is read while it changes. So first each entry becomes the more lenient of its old and
     /// new self, and at no moment is anything dropped that both the old and new rules would serve.
-    pub fn apply(&mut self, changes: &[Change]) -> Result<(), MapError> {
+    pub fn apply(&mut self, changes: &[Change], switches: &mut Switchboard) -> Result<(), MapError> {
         let added = changes.iter().filter(|change| change.entry != BlockEntry::default());
         self.shapes = added.fold(self.shapes, |shapes, change| shapes | 1 << change.shape.0);
         for Change { key, entry: new, .. } in changes {
@@ -80,7 +77,7 @@ impl Blocks {
                 },
             )?;
         }
-        self.publish_shapes()?;
+        self.publish_shapes(switches)?;
         changes.iter().try_for_each(|change| self.write(change.key, change.entry))?;
 
         let mut promoted: Vec<_> = self
@@ -91,18 +88,13 @@ impl Blocks {
             .collect();
         promoted.extend(self.waiting.iter().take(self.capacity - self.held.len()).map(|(key, entry)| (*key, *entry)));
         promoted.into_iter().try_for_each(|(key, entry)| self.write(key, entry))?;
-        self.publish_shapes()
-    }
-
-    /// Makes the kernel pass every blocked subject on to the daemon.
-    pub fn switch_off(&mut self) -> Result<(), MapError> {
-        self.shapes_map.set(0, 0, 0)
+        self.publish_shapes(switches)
     }
 
     /// A block without its exemption would drop a served agent, so then no block is enforced here.
-    fn publish_shapes(&mut self) -> Result<(), MapError> {
+    fn publish_shapes(&self, switches: &mut Switchboard) -> Result<(), MapError> {
         let lacks_exemption = self.waiting.values().any(|entry| entry.exempt_until != 0);
-        self.shapes_map.set(0, if lacks_exemption { 0 } else { self.shapes }, 0)
+        switches.set(|switches| switches.shapes = if lacks_exemption { 0 } else { self.shapes })
     }
 
     fn write(&mut self, key: SubjectKey, entry: BlockEntry) -> Result<(), MapError> {

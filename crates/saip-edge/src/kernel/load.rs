@@ -1,45 +1,26 @@
-//! Loads the programs, and attaches them. Closing their descriptors detaches them, so nothing
-//! stays behind after `kill -9`.
+//! Loads the programs and their maps, and attaches the socket filter.
 
 use std::os::fd::BorrowedFd;
 
 use anyhow::{Context, Result};
 use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{Array, Map, MapError};
-use aya::programs::{ProgramError, SocketFilter, Xdp, XdpMode};
+use aya::programs::SocketFilter;
 use aya::{Ebpf, EbpfLoader};
 use ipnet::IpNet;
-use rustix::io::Errno;
-use saip_common::maps::{AnswerRate, Settings, TrustedPeer};
+use saip_common::maps::{AnswerRate, PortAndAddress, Settings};
 use saip_common::subject::Secret;
-use serde::{Deserialize, Serialize};
 
-use super::{address, diagnosis};
+use super::layout::{address, prefix_len};
+use super::networks::MAX_NETWORKS;
 use crate::config::Config;
-use crate::policy::MAX_THROTTLED;
+use crate::policy::{MAX_OFFENDERS, MAX_THROTTLED};
 
 /// A listener that gets the socket filter.
 pub struct Filtered<'a> {
     pub port: u16,
     pub sockets: Vec<BorrowedFd<'a>>,
     pub trusted_proxies: &'a [IpNet],
-}
-
-/// XDP on one interface.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct XdpHook {
-    pub interface: String,
-    pub mode: HookMode,
-    /// Why the mode is not `native`.
-    pub reason: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum HookMode {
-    Native,
-    Generic,
-    Off,
 }
 
 pub fn load(config: &Config, secret: &Secret, listeners: &[Filtered<'_>]) -> Result<Ebpf> {
@@ -55,6 +36,9 @@ pub fn load(config: &Config, secret: &Secret, listeners: &[Filtered<'_>]) -> Res
         // Closed connections leave only when they are the oldest, so there is room for as many again.
         .map_max_entries("FLOWS", config.limits.connections.saturating_mul(2).clamp(1 << 12, 1 << 22) as u32)
         .map_max_entries("TRUSTED", proxies as u32 + 1)
+        .map_max_entries("BLOCKED_NETS", MAX_NETWORKS as u32)
+        .map_max_entries("SPARED_NETS", u32::MAX)
+        .map_max_entries("SHUT_OUT", if config.kernel.shut_out { MAX_OFFENDERS as u32 } else { 1 })
         .load(saip_ebpf::object())?;
 
     let mut settings = Settings {
@@ -62,13 +46,12 @@ pub fn load(config: &Config, secret: &Secret, listeners: &[Filtered<'_>]) -> Res
         secret: *secret,
         answers: AnswerRate::per_second(config.kernel.answers_per_second),
     };
-    let mut trusted = LpmTrie::<_, TrustedPeer, u8>::try_from(ebpf.map_mut("TRUSTED").context("TRUSTED")?)?;
+    let mut trusted = LpmTrie::<_, PortAndAddress, u8>::try_from(ebpf.map_mut("TRUSTED").context("TRUSTED")?)?;
     for listener in listeners {
         settings.add_port(listener.port);
         for network in listener.trusted_proxies {
-            let unused_bits = u32::from(network.max_prefix_len() - network.prefix_len());
-            let peer = TrustedPeer { port: listener.port.into(), address: address(network.addr()) };
-            trusted.insert(&Key::new(size_of::<TrustedPeer>() as u32 * 8 - unused_bits, peer), 1, 0)?;
+            let peer = PortAndAddress { port: listener.port.into(), address: address(network.addr()) };
+            trusted.insert(&Key::new(prefix_len::<PortAndAddress>(network), peer), 1, 0)?;
         }
     }
     Array::try_from(ebpf.map_mut("SETTINGS").context("SETTINGS")?)?.set(0, settings, 0)?;
@@ -79,45 +62,6 @@ pub fn load(config: &Config, secret: &Secret, listeners: &[Filtered<'_>]) -> Res
 pub fn attach_filter(ebpf: &mut Ebpf, listeners: &[Filtered<'_>]) -> Result<()> {
     let filter = filter(ebpf)?;
     Ok(listeners.iter().flat_map(|listener| &listener.sockets).try_for_each(|socket| filter.attach(socket))?)
-}
-
-/// Attaches in the best mode that each interface allows. No other program is ever replaced.
-pub fn attach_xdp(ebpf: &mut Ebpf, interfaces: &[String]) -> Vec<XdpHook> {
-    if interfaces.is_empty() {
-        return Vec::new();
-    }
-    let mut program = load_xdp(ebpf).map_err(|error| diagnosis::explain(&error, true));
-    let attach = |interface: &String| {
-        let (mode, reason) = match &mut program {
-            Ok(program) => attach_to(program, interface),
-            Err(reason) => (HookMode::Off, Some(reason.clone())),
-        };
-        XdpHook { interface: interface.clone(), mode, reason }
-    };
-    interfaces.iter().map(attach).collect()
-}
-
-fn attach_to(program: &mut Xdp, interface: &str) -> (HookMode, Option<String>) {
-    let mut attach = |mode| {
-        program.attach(interface, mode).map_err(|error| match (&error, diagnosis::errno(&error)) {
-            (ProgramError::UnknownInterface { .. }, _) => "there is no such interface".to_owned(),
-            (_, Some(Errno::BUSY | Errno::EXIST)) => "another XDP program holds the interface".to_owned(),
-            (_, Some(Errno::OPNOTSUPP)) => "its driver has no native XDP".to_owned(),
-            (_, Some(Errno::RANGE)) => "its MTU is too large for native XDP".to_owned(),
-            _ => format!("{:#}", anyhow::Error::from(error)),
-        })
-    };
-    match attach(XdpMode::Driver).map_err(|reason| (reason, attach(XdpMode::Skb))) {
-        Ok(_) => (HookMode::Native, None),
-        Err((reason, Ok(_))) => (HookMode::Generic, Some(reason)),
-        Err((_, Err(reason))) => (HookMode::Off, Some(reason)),
-    }
-}
-
-fn load_xdp(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
-    let program: &mut Xdp = ebpf.program_mut("saip_xdp").context("saip_xdp")?.try_into()?;
-    program.load()?;
-    Ok(program)
 }
 
 fn filter(ebpf: &mut Ebpf) -> Result<&mut SocketFilter> {

@@ -3,117 +3,150 @@
 
 mod blocks;
 mod diagnosis;
+mod keys;
+mod layout;
 mod load;
+mod networks;
+mod status;
+mod switchboard;
+mod xdp;
 
-use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{HashMap, MapData, MapError, PerCpuArray, RingBuf};
 use aya_log::EbpfLogger;
 use blocks::{Blocks, Change};
-pub use load::{Filtered, HookMode, XdpHook};
+pub use diagnosis::missing_capabilities;
+pub use keys::SubjectHasher;
+pub use layout::flow_key;
+pub use load::Filtered;
+use networks::Networks;
 use parking_lot::Mutex;
-use saip_common::maps::{Address, Counter, Flow, FlowKey, ThrottleEntry};
-use saip_common::subject::{Fields, Secret, Shape, SubjectKey};
+use rustix::io::Errno;
+use saip_common::maps::{Address, Flow, FlowKey, HookCounters, ThrottleEntry};
+use saip_common::subject::{Fields, Shape, SubjectKey};
 use saip_proto::{AgentId, Pattern, Subject};
-use serde::{Deserialize, Serialize};
+pub use status::{Dropped, KernelStatus};
+use switchboard::Switchboard;
+pub use xdp::{HookMode, XdpHook};
 
 use crate::clock::Now;
 use crate::config::Config;
-use crate::keyed_hash::random_bytes;
-use crate::policy::{Rule, RuleSet, shape};
+use crate::keyed_hash::ClientNetwork;
+use crate::policy::{NetworkRule, Rule, RuleSet, shape};
 use crate::vendors::Vendors;
 
 pub struct Kernel {
-    secret: Box<Secret>,
-    blocks: Mutex<Blocks>,
+    hasher: SubjectHasher,
+    rules: Mutex<RuleMaps>,
     throttles: Mutex<HashMap<MapData, SubjectKey, ThrottleEntry>>,
-    flows: HashMap<MapData, FlowKey, Flow>,
-    counters: PerCpuArray<MapData, u64>,
+    shut_out: Mutex<HashMap<MapData, Address, u64>>,
+    flows: Mutex<HashMap<MapData, FlowKey, Flow>>,
+    counters: PerCpuArray<MapData, HookCounters>,
     drops: Mutex<RingBuf<MapData>>,
     logger: Mutex<EbpfLogger<&'static dyn log::Log>>,
-    xdp: Vec<XdpHook>,
-    /// Set when the BLOCK map could not be kept current, and was switched off.
-    fault: Mutex<Option<String>>,
-    /// Holds the programs and their links.
+    xdp: Mutex<Vec<xdp::Attachment>>,
+    /// Set when a map could not be kept current, and the programs were switched off.
+    fault: OnceLock<String>,
+    /// Holds the programs.
     _ebpf: Ebpf,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub struct KernelStatus {
-    pub socket_filter: Dropped,
-    pub xdp: Dropped,
-    pub interfaces: Vec<XdpHook>,
-    /// The patterns in the BLOCK map, and those for which it has no room.
-    pub subjects: usize,
-    pub subjects_left_out: usize,
-    pub fault: Option<String>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Dropped {
-    pub dropped_requests: u64,
-    /// With the copies that TCP sends again.
-    pub dropped_segments: u64,
+struct RuleMaps {
+    blocks: Blocks,
+    networks: Networks,
+    switches: Switchboard,
 }
 
 impl Kernel {
     /// The error says what is missing.
-    pub fn start(config: &Config, listeners: &[Filtered<'_>]) -> Result<Self, String> {
-        Self::load(config, listeners).map_err(|error| diagnosis::explain(&error, !config.kernel.interfaces.is_empty()))
+    pub fn start(config: &Config, hasher: &SubjectHasher, listeners: &[Filtered<'_>]) -> Result<Self, String> {
+        Self::load(config, hasher, listeners)
+            .map_err(|error| diagnosis::explain(&error, !config.kernel.interfaces.is_empty()))
     }
 
-    fn load(config: &Config, listeners: &[Filtered<'_>]) -> Result<Self> {
-        let secret: Box<Secret> = Box::new(
-            [[[(); 4]; 16]; 3].map(|field| field.map(|word| word.map(|()| u64::from_ne_bytes(random_bytes())))),
-        );
-        let mut ebpf = load::load(config, &secret, listeners)?;
-        let xdp = load::attach_xdp(&mut ebpf, &config.kernel.interfaces);
+    /// Whether the XDP program loads. It is attached to nothing.
+    pub fn try_xdp(config: &Config) -> Result<(), String> {
+        let loaded =
+            load::load(config, &SubjectHasher::random().0, &[]).and_then(|mut ebpf| xdp::load(&mut ebpf).map(drop));
+        loaded.map_err(|error| diagnosis::explain(&error, true))
+    }
+
+    fn load(config: &Config, hasher: &SubjectHasher, listeners: &[Filtered<'_>]) -> Result<Self> {
+        let mut ebpf = load::load(config, &hasher.0, listeners)?;
+        let xdp = xdp::attach(&mut ebpf, &config.kernel.interfaces);
         load::attach_filter(&mut ebpf, listeners)?;
-        let (map, shapes) = (load::take_map(&mut ebpf, "BLOCK")?, load::take_map(&mut ebpf, "SHAPES")?);
+        let mut rules = RuleMaps {
+            blocks: Blocks::new(load::take_map(&mut ebpf, "BLOCK")?, config.kernel.max_subjects as usize),
+            networks: Networks::new([
+                load::take_map(&mut ebpf, "BLOCKED_NETS")?,
+                load::take_map(&mut ebpf, "SPARED_NETS")?,
+            ]),
+            switches: Switchboard::new(load::take_map(&mut ebpf, "SWITCHES")?),
+        };
+        rules.switches.set(|switches| switches.is_on = 1)?;
         Ok(Self {
-            secret,
-            blocks: Mutex::new(Blocks::new(map, shapes, config.kernel.max_subjects as usize)),
+            hasher: hasher.clone(),
+            rules: Mutex::new(rules),
             throttles: Mutex::new(load::take_map(&mut ebpf, "THROTTLE")?),
-            flows: load::take_map(&mut ebpf, "FLOWS")?,
+            shut_out: Mutex::new(load::take_map(&mut ebpf, "SHUT_OUT")?),
+            flows: Mutex::new(load::take_map(&mut ebpf, "FLOWS")?),
             counters: load::take_map(&mut ebpf, "COUNTERS")?,
             drops: Mutex::new(load::take_map(&mut ebpf, "DROPS")?),
             logger: Mutex::new(EbpfLogger::init(&mut ebpf)?),
-            xdp,
-            fault: Mutex::default(),
+            xdp: Mutex::new(xdp),
+            fault: OnceLock::new(),
             _ebpf: ebpf,
         })
     }
 
-    pub fn xdp_hooks(&self) -> &[XdpHook] {
-        &self.xdp
+    pub fn is_working(&self) -> bool {
+        self.fault.get().is_none()
+    }
+
+    /// As they are now. A hook that has been lost since the last call is logged.
+    pub fn xdp_hooks(&self) -> Vec<XdpHook> {
+        let mut attachments = self.xdp.lock();
+        attachments.iter_mut().for_each(xdp::Attachment::check);
+        attachments.iter().map(|attachment| attachment.hook.clone()).collect()
     }
 
     /// Brings one pattern up to date.
     pub fn sync_pattern(&self, pattern: &Pattern, rules: &RuleSet, vendors: &Vendors, now: Now) {
         let changes: Vec<_> = self.changes(pattern, &rules.on(pattern), vendors, now).collect();
-        self.change_blocks(|blocks| blocks.apply(&changes));
+        self.change_rules(|maps| maps.blocks.apply(&changes, &mut maps.switches));
     }
 
-    /// Brings everything up to date.
+    /// Brings every pattern up to date.
     pub fn sync_all(&self, rules: &RuleSet, vendors: &Vendors, now: Now) {
         let mut all = rules.all();
         all.sort_unstable_by(|a, b| a.pattern.cmp(&b.pattern));
         let by_pattern = all.chunk_by(|a, b| a.pattern == b.pattern);
         let changes = by_pattern.flat_map(|rules| self.changes(&rules[0].pattern, rules, vendors, now)).collect();
-        self.change_blocks(|blocks| blocks.replace(changes));
+        self.change_rules(|maps| maps.blocks.replace(changes, &mut maps.switches));
+    }
+
+    pub fn sync_networks(&self, rules: &[NetworkRule], now: Now) {
+        self.change_rules(|maps| maps.networks.replace(rules, &mut maps.switches, now));
     }
 
     /// Publishes, or withdraws, that an id is out of tokens.
     pub fn set_throttle(&self, id: AgentId<'_>, entry: Option<ThrottleEntry>) {
-        let Some(key) = self.key(id.subject(), Shape::EXACT) else { return };
-        let mut map = self.throttles.lock();
-        // An entry that is not there only leaves the refusing to the daemon.
-        if entry.is_none_or(|entry| map.insert(key, entry, 0).is_err()) {
-            let _ = map.remove(&key);
+        if let Some(key) = self.key(id.subject(), Shape::EXACT) {
+            self.put(&self.throttles, key, entry);
         }
+    }
+
+    /// Publishes until when a client is shut out, or that it no longer is.
+    pub fn set_shut_out(&self, client: ClientNetwork, until: Option<u64>) {
+        self.put(&self.shut_out, layout::address(client.network().addr()), until);
+    }
+
+    /// Has the next request on a connection judged as this subject's, or not judged at all.
+    pub fn set_tie(&self, flow: FlowKey, subject: Option<Fields>) {
+        self.put(&self.flows, flow, subject.map(|subject| Flow { state: Flow::TIED, subject, ..Flow::default() }));
     }
 
     /// The connections on which a request has been dropped since the last call.
@@ -123,23 +156,22 @@ impl Kernel {
         std::iter::from_fn(|| ring.next().map(|record| FlowKey::from_bytes(&record))).flatten().take(1 << 16).collect()
     }
 
-    /// Whether this connection, and not an earlier one between the same ports, is the dropped one.
-    pub fn is_dropped(&self, flow: &FlowKey) -> bool {
-        self.flows.get(flow, 0).is_ok_and(|flow| matches!(flow.state, Flow::DROPPED | Flow::REPORTED))
+    /// The flow, if this connection and not an earlier one between the same ports is the dropped one.
+    pub fn dropped_flow(&self, flow: &FlowKey) -> Option<Flow> {
+        self.flows.lock().get(flow, 0).ok().filter(|flow| matches!(flow.state, Flow::DROPPED | Flow::REPORTED))
     }
 
     pub fn status(&self) -> KernelStatus {
-        let count = |counter: Counter| self.counters.get(&(counter as u32), 0).map_or(0, |values| values.iter().sum());
         let dropped =
-            |requests, segments| Dropped { dropped_requests: count(requests), dropped_segments: count(segments) };
-        let (subjects, subjects_left_out) = self.blocks.lock().usage();
+            |hook| self.counters.get(&hook, 0).map_or(Dropped::total(&[]), |counters| Dropped::total(&counters));
+        let (subjects, subjects_left_out) = self.rules.lock().blocks.usage();
         KernelStatus {
-            socket_filter: dropped(Counter::FilterRequests, Counter::FilterSegments),
-            xdp: dropped(Counter::XdpRequests, Counter::XdpSegments),
-            interfaces: self.xdp.clone(),
+            socket_filter: dropped(HookCounters::FILTER),
+            xdp: dropped(HookCounters::XDP),
+            interfaces: self.xdp_hooks(),
             subjects,
             subjects_left_out,
-            fault: self.fault.lock().clone(),
+            fault: self.fault.get().cloned(),
         }
     }
 
@@ -158,42 +190,44 @@ impl Kernel {
     }
 
     fn key(&self, fields: Subject<'_>, shape: Shape) -> Option<SubjectKey> {
-        Some(Fields::new(&self.secret, [fields.vendor, fields.kind, fields.instance].map(str::as_bytes))?.key(shape))
+        Some(self.hasher.fields(fields)?.key(shape))
     }
 
-    fn change_blocks(&self, change: impl FnOnce(&mut Blocks) -> Result<(), MapError>) {
-        let (mut blocks, mut fault) = (self.blocks.lock(), self.fault.lock());
-        if fault.is_some() {
+    /// For the maps in which a missing entry only leaves the refusing to the daemon, and a stale one does harm.
+    fn put<K: aya::Pod, V: aya::Pod>(&self, map: &Mutex<HashMap<MapData, K, V>>, key: K, value: Option<V>) {
+        if !self.is_working() {
             return;
         }
-        let left_out_before = blocks.usage().1;
-        if let Err(error) = change(&mut blocks) {
-            let error = anyhow::Error::from(blocks.switch_off().err().unwrap_or(error));
-            tracing::error!(
-                "cannot update the kernel's BLOCK map ({error:#}); the daemon enforces blocks alone until it restarts"
-            );
-            *fault = Some(format!("{error:#}"));
-        } else if left_out_before == 0 && blocks.usage().1 > 0 {
+        let mut map = map.lock();
+        if value.is_none_or(|value| map.insert(key, value, 0).is_err())
+            && let Err(error) = map.remove(&key)
+            && diagnosis::errno(&error) != Some(Errno::NOENT)
+        {
+            self.switch_off(&mut self.rules.lock(), error);
+        }
+    }
+
+    fn change_rules(&self, change: impl FnOnce(&mut RuleMaps) -> Result<(), MapError>) {
+        let mut maps = self.rules.lock();
+        if !self.is_working() {
+            return;
+        }
+        let left_out_before = maps.blocks.usage().1;
+        if let Err(error) = change(&mut maps) {
+            self.switch_off(&mut maps, error);
+        } else if left_out_before == 0 && maps.blocks.usage().1 > 0 {
             tracing::warn!(
                 "the kernel's BLOCK map is full, so the daemon enforces some blocks alone; raise kernel.max_subjects"
             );
         }
     }
-}
 
-pub fn flow_key(remote: SocketAddr, local: SocketAddr) -> FlowKey {
-    FlowKey {
-        remote: address(remote.ip()),
-        local: address(local.ip()),
-        remote_port: remote.port(),
-        local_port: local.port(),
+    fn switch_off(&self, maps: &mut RuleMaps, error: MapError) {
+        let mut fault = format!("a map cannot be updated ({:#})", anyhow::Error::from(error));
+        if maps.switches.set(|switches| switches.is_on = 0).is_err() {
+            fault += ", nor the programs stopped, so they may drop by old rules";
+        }
+        tracing::error!("the daemon enforces every rule itself until it restarts: {fault}");
+        let _ = self.fault.set(fault);
     }
-}
-
-fn address(address: IpAddr) -> Address {
-    let octets = match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-        IpAddr::V6(address) => address.octets(),
-    };
-    std::array::from_fn(|index| u32::from_ne_bytes(octets.as_chunks().0[index]))
 }

@@ -1,12 +1,10 @@
 //! Spends a claim's nonce and tokens, according to how far it was proved.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use saip_common::maps::AnswerRate;
 use saip_proto::{Class, Outcome};
 
-use super::{Admission, Case, Hint, Refusal};
+use super::{Admission, Case, Ground, Hint, Refusal, Room};
 use crate::clock::{SECOND, monotonic};
 use crate::identity::Verified;
 use crate::keys::{Search, Source};
@@ -37,14 +35,16 @@ impl Case<'_> {
             Ok(class) => return Ok(Admission { outcome: Outcome::Pass, class }),
             Err(denial) => denial,
         };
-        let is_past_answering =
-            matches!(denial, Denial::Rate { until, binds_id: true, .. } if !self.publish_throttle(until, rules, now));
+        let ground = match denial {
+            Denial::Rate { until, binds_id: true, .. } => {
+                Ground::Subject { is_past_answering: !self.publish_throttle(until, rules, now) }
+            }
+            _ => Ground::Request,
+        };
         let rejected = || {
             Refusal::new(Outcome::Blocked, "the agent is verified, but this site rejects the class that it is put in")
         };
-        let mut refusal = explain(self.shared.answers, denial, now, rejected);
-        refusal.is_past_answering |= is_past_answering;
-        Err(refusal)
+        Err(Refusal { ground, ..explain(denial, now, rejected) })
     }
 
     pub(super) async fn admit_self_asserted(&self, signed: &Signed) -> Result<Admission, Refusal> {
@@ -54,6 +54,7 @@ impl Case<'_> {
             tracing::info!(subject = self.name, client = %self.request.client, "a self-asserted id has changed its key");
         }
         self.obey_restrictions_on_claimed_id()?;
+        self.request.room.at_least(Room::ForAll)?;
         let spent = self.pipeline.spender.spend_self_asserted(signed, self.stamp(), self.now.unix()).await;
         spent.map_err(|error| self.replay_refusal(error))?;
         let rejected =
@@ -67,6 +68,7 @@ impl Case<'_> {
             return Err(failure);
         }
         self.obey_restrictions_on_claimed_id()?;
+        self.request.room.at_least(Room::ForAll)?;
         // A served request must not come round again just because its key is out of reach.
         if failure.outcome != Outcome::SigInvalid && self.shared.nonces.is_spent(self.stamp(), self.now.unix()) {
             return Err(self.replay_refusal(ReplayError::Reused));
@@ -78,14 +80,14 @@ impl Case<'_> {
         let now = monotonic();
         let admitted =
             self.shared.policy.admit_address(admission.class, &self.settings.classes, (self.request.client, now));
-        admitted.map(|()| admission).map_err(|denial| explain(self.shared.answers, denial, now, || rejected))
+        admitted.map(|()| admission).map_err(|denial| explain(denial, now, || rejected))
     }
 
     /// The kernel cannot tell a proved claim from another, so whatever it may drop is refused here too.
     fn obey_restrictions_on_claimed_id(&self) -> Result<(), Refusal> {
         let now = monotonic();
         if let Some(rule) = policy::refusal_without_proof(&self.rules) {
-            return Err(refusal_by(rule, self.shared.answers, now));
+            return Err(refusal_by(rule));
         }
         match self.shared.throttled.until(self.claim.id.as_str(), now) {
             Some(until) => {
@@ -146,15 +148,20 @@ impl Case<'_> {
                 let detail = format!("the time window is narrowed for this id, so ts must be later than {floor}");
                 Refusal::new(Outcome::TimestampInvalid, detail).with(Hint::ServerTime(self.now.unix()))
             }
+            ReplayError::TooFarAhead(latest) => {
+                let detail =
+                    format!("the time window is narrowed for self-asserted keys, so ts must be at most {latest}");
+                Refusal::new(Outcome::TimestampInvalid, detail).with(Hint::ServerTime(self.now.unix()))
+            }
             ReplayError::Journal(kind) => Refusal::temporary(format!("the nonce could not be written to disk: {kind}")),
         }
     }
 }
 
 /// `rejected` is the refusal to give if the request's whole class is.
-pub(super) fn explain(answers: AnswerRate, denial: Denial, now: u64, rejected: impl FnOnce() -> Refusal) -> Refusal {
+pub(super) fn explain(denial: Denial, now: u64, rejected: impl FnOnce() -> Refusal) -> Refusal {
     match denial {
-        Denial::Rule(rule) => refusal_by(&rule, answers, now),
+        Denial::Rule(rule) => refusal_by(&rule),
         Denial::Class => rejected(),
         Denial::Rate { rate, until, .. } => {
             Refusal::new(Outcome::Throttled, format!("the rate of {rate} is used up")).with(retry_after(until, now))
@@ -162,14 +169,9 @@ pub(super) fn explain(answers: AnswerRate, denial: Denial, now: u64, rejected: i
     }
 }
 
-pub(super) fn refusal_by(rule: &Rule, answers: AnswerRate, now: u64) -> Refusal {
+pub(super) fn refusal_by(rule: &Rule) -> Refusal {
     let outcome = if rule.action == Action::Revoke { Outcome::Revoked } else { Outcome::Blocked };
-    let take = |mut paid_until| answers.take(&mut paid_until, now).then_some(paid_until);
-    let is_past_answering = rule.answers.fetch_update(Relaxed, Relaxed, take).is_err();
-    Refusal {
-        is_past_answering,
-        ..Refusal::new(outcome, format!("this site's operator has {outcome} {}", rule.pattern))
-    }
+    Refusal::new(outcome, format!("this site's operator has {outcome} {}", rule.pattern))
 }
 
 fn retry_after(until: u64, now: u64) -> Hint {

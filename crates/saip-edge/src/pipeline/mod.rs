@@ -12,16 +12,17 @@ mod verdict;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use http::HeaderMap;
 use prove::Proof;
 use saip_proto::{Class, Context, Outcome, Subject};
 pub use shared::{Settings, Shared};
-pub use verdict::{Admission, Hint, Refusal, Verdict};
+pub use verdict::{Admission, Ground, Hint, Refusal, Verdict};
 
 use crate::claim::{self, Claim};
 use crate::clock::Now;
-use crate::policy::{self, Edition, Rule};
+use crate::policy::{self, Access, Edition, Rule};
 use crate::replay::{Spender, Stamp};
 use crate::verify::{Batcher, ConnectionRecord, Standing};
 
@@ -33,6 +34,15 @@ pub struct Request<'a> {
     pub client: IpAddr,
     /// `None` for a trusted proxy's connection, which is not the client's own.
     pub connection: Option<&'a ConnectionRecord>,
+    pub room: Room,
+}
+
+/// Whom the front door can take on just now.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Room {
+    None,
+    ForVerified,
+    ForAll,
 }
 
 /// One worker's pipeline.
@@ -66,30 +76,41 @@ impl Pipeline {
         Self { shared, worker, batcher, spender }
     }
 
-    pub async fn judge(&self, request: Request<'_>, now: Now) -> Verdict {
-        let verdict = match claim::read(request.headers, request.context) {
-            Ok(None) => Verdict { protocol: None, name: None, decision: self.judge_anonymous(request.client, now) },
-            // Most requests claim nothing, and should not carry the room for this.
-            Ok(Some(claim)) => Box::pin(self.judge_claim(&claim, request, now)).await,
-            Err(malformed) => Verdict {
-                protocol: Some(malformed.protocol),
-                name: None,
-                decision: Err(Refusal::new(Outcome::Malformed, malformed.cause)),
-            },
-        };
+    pub async fn judge<'a>(&self, request: Request<'a>, now: Now) -> Verdict<'a> {
+        let unnamed = |protocol, decision| Verdict { protocol, id: None, name: None, decision };
+        let verdict =
+            match self.check_network(request.client, now).map(|()| claim::read(request.headers, request.context)) {
+                Err(refusal) => unnamed(None, Err(refusal)),
+                Ok(Ok(None)) => unnamed(None, self.judge_anonymous(request, now)),
+                // Most requests claim nothing, and should not carry the room for this.
+                Ok(Ok(Some(claim))) => Box::pin(self.judge_claim(&claim, request, now)).await,
+                Ok(Err(malformed)) => {
+                    unnamed(Some(malformed.protocol), Err(Refusal::new(Outcome::Malformed, malformed.cause)))
+                }
+            };
         self.shared.report.record(self.worker, &verdict, request.client, request.context);
         verdict
     }
 
-    fn judge_anonymous(&self, client: IpAddr, now: Now) -> Result<Admission, Refusal> {
+    fn check_network(&self, client: IpAddr, now: Now) -> Result<(), Refusal> {
+        let Some(rule) = self.shared.networks.load().deciding(client, now).filter(|rule| rule.access == Access::Block)
+        else {
+            return Ok(());
+        };
+        let detail = format!("this site's operator has blocked the network {}", rule.network);
+        Err(Refusal { ground: Ground::Network, ..Refusal::new(Outcome::Blocked, detail) })
+    }
+
+    fn judge_anonymous(&self, Request { client, room, .. }: Request<'_>, now: Now) -> Result<Admission, Refusal> {
+        room.at_least(Room::ForAll)?;
         let classes = self.shared.settings.load().classes;
         let admitted = self.shared.policy.admit_address(Class::Anonymous, &classes, (client, now.monotonic));
         let rejected = || Refusal::new(Outcome::Anonymous, "this site serves only signed agents; add a SAIP header");
-        admitted.map_err(|denial| admit::explain(self.shared.answers, denial, now.monotonic, rejected))?;
+        admitted.map_err(|denial| admit::explain(denial, now.monotonic, rejected))?;
         Ok(Admission { outcome: Outcome::Anonymous, class: Class::Anonymous })
     }
 
-    async fn judge_claim(&self, claim: &Claim<'_>, request: Request<'_>, now: Now) -> Verdict {
+    async fn judge_claim<'a>(&self, claim: &Claim<'a>, request: Request<'_>, now: Now) -> Verdict<'a> {
         let shared = &*self.shared;
         let edition = shared.throttled.edition();
         let settings = shared.settings.load_full();
@@ -109,17 +130,33 @@ impl Pipeline {
             now,
         };
         let decision = case.decide().await;
-        Verdict { protocol: Some(claim.protocol), name: Some(name), decision }
+        Verdict { protocol: Some(claim.protocol), id: Some(claim.id), name: Some(name), decision }
+    }
+}
+
+impl Room {
+    fn at_least(self, needed: Self) -> Result<(), Refusal> {
+        if self < needed {
+            Err(Refusal::temporary("too many requests are being answered (limits.requests); try again"))
+        } else {
+            Ok(())
+        }
     }
 }
 
 impl Case<'_> {
     async fn decide(&self) -> Result<Admission, Refusal> {
         if let Some(rule) = policy::refusal_before_proof(&self.rules) {
-            return Err(admit::refusal_by(rule, self.shared.answers, self.now.monotonic));
+            let take =
+                |mut paid_until| self.shared.answers.take(&mut paid_until, self.now.monotonic).then_some(paid_until);
+            let is_past_answering = rule.answers.fetch_update(Relaxed, Relaxed, take).is_err();
+            return Err(Refusal { ground: Ground::Subject { is_past_answering }, ..admit::refusal_by(rule) });
         }
         self.check_time()?;
-        match self.prove().await {
+        self.request.room.at_least(Room::ForVerified)?;
+        let proof = self.prove().await;
+        self.obey_new_rules()?;
+        match proof {
             Ok(Proof::Bound(signed, source)) => self.admit_verified(&signed, &source).await,
             Ok(Proof::SelfAsserted(signed)) => self.admit_self_asserted(&signed).await,
             Err(failure) => {
@@ -127,6 +164,16 @@ impl Case<'_> {
                 self.admit_unverified(failure)
             }
         }
+    }
+
+    /// An agent's own DNS can keep its request waiting, and a block that was made meanwhile binds it.
+    fn obey_new_rules(&self) -> Result<(), Refusal> {
+        if self.shared.throttled.edition() == self.edition {
+            return Ok(());
+        }
+        let settings = self.shared.settings.load();
+        let rules = settings.rules.matching(settings.vendors.resolve(self.claim.id.subject()), Now::read());
+        policy::refusal_before_proof(&rules).map_or(Ok(()), |rule| Err(admit::refusal_by(rule)))
     }
 
     fn check_time(&self) -> Result<(), Refusal> {

@@ -28,7 +28,7 @@ impl Report {
         Self { counts: (0..workers).map(|_| Counts::default()).collect(), gates: Default::default() }
     }
 
-    pub fn record(&self, worker: usize, verdict: &Verdict, client: IpAddr, context: Context<'_>) {
+    pub fn record(&self, worker: usize, verdict: &Verdict<'_>, client: IpAddr, context: Context<'_>) {
         let outcome = verdict.outcome();
         self.counts[worker].0[outcome as usize].fetch_add(1, Relaxed);
 

@@ -8,11 +8,12 @@ use saip_ed25519::Verifier;
 use tokio::runtime::Handle;
 
 use super::report::Report;
-use crate::clock::Now;
+use crate::clock::{Now, monotonic};
 use crate::config::Config;
-use crate::kernel::Kernel;
+use crate::kernel::{Kernel, SubjectHasher};
+use crate::keyed_hash::ClientNetwork;
 use crate::keys::{Dns, FirstUse, Pinned, Stateless};
-use crate::policy::{Classes, Origin, Policy, Rule, RuleSet, Throttled};
+use crate::policy::{Caller, Classes, NetworkRules, Origin, Policy, Rule, RuleSet, ShutOuts, Throttled};
 use crate::replay::Nonces;
 use crate::state::Store;
 use crate::vendors::Vendors;
@@ -28,6 +29,10 @@ pub struct Shared {
     pub policy: Policy,
     pub throttled: Throttled,
     pub answers: AnswerRate,
+    pub networks: ArcSwap<NetworkRules>,
+    /// `None` unless `kernel.shut_out` is on.
+    pub shut_outs: Option<ShutOuts>,
+    pub subject_hasher: SubjectHasher,
     pub kernel: Option<Kernel>,
     pub report: Report,
 }
@@ -46,7 +51,7 @@ impl Shared {
     pub fn new(
         config: &Config,
         store: &Arc<Store>,
-        kernel: Option<Kernel>,
+        (subject_hasher, kernel): (SubjectHasher, Option<Kernel>),
         dns_runtime: Handle,
         now: Now,
     ) -> anyhow::Result<Self> {
@@ -61,9 +66,27 @@ impl Shared {
             policy: Policy::default(),
             throttled: Throttled::default(),
             answers: AnswerRate::per_second(config.kernel.answers_per_second),
+            networks: ArcSwap::from_pointee(NetworkRules::new(
+                config.network_rules.iter().copied().chain(store.network_rules()?),
+            )),
+            shut_outs: config.kernel.shut_out.then(ShutOuts::default),
+            subject_hasher,
             kernel,
             report: Report::new(config.workers),
         })
+    }
+
+    /// Tells the kernel until when a client is shut out, or that it no longer is.
+    pub fn publish_shut_out(&self, client: ClientNetwork, until: Option<u64>) {
+        if let Some(kernel) = &self.kernel {
+            kernel.set_shut_out(client, until);
+        }
+    }
+
+    /// Ends the shut-outs that `picks`, and gives their number.
+    pub fn lift_shut_outs(&self, picks: impl Fn(ClientNetwork, Caller) -> bool) -> usize {
+        let withdraw = |client| self.publish_shut_out(client, None);
+        self.shut_outs.as_ref().map_or(0, |shut_outs| shut_outs.lift(picks, monotonic(), withdraw))
     }
 
     /// Takes an id out of the kernel's THROTTLE map.

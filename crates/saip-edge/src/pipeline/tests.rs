@@ -6,9 +6,10 @@ use http::HeaderMap;
 use saip_proto::Context;
 use serde_json::Value;
 
-use super::{Pipeline, Request, Shared};
+use super::{Pipeline, Request, Room, Shared};
 use crate::clock::Now;
 use crate::config::Config;
+use crate::kernel::SubjectHasher;
 use crate::state::Store;
 
 const VECTORS: &str = include_str!("../../../saip-proto/tests/vectors/saip.json");
@@ -37,14 +38,16 @@ async fn judge(case: &Value, unix: u64) -> [&'static str; 2] {
     std::fs::write(&path, text).unwrap();
     let (config, now) = (Config::load(&path).unwrap(), Now { unix_ms: unix * 1000, ..Now::read() });
     let store = Arc::new(Store::open(&config.state_dir).unwrap());
-    let shared = Shared::new(&config, &store, None, tokio::runtime::Handle::current(), now).unwrap();
+    let shared =
+        Shared::new(&config, &store, (SubjectHasher::random(), None), tokio::runtime::Handle::current(), now).unwrap();
     let pipeline = Pipeline::start(Arc::new(shared), 0);
 
     let mut headers = HeaderMap::new();
     headers.insert("saip", case["header"].as_str().unwrap().parse().unwrap());
     let [method, target] = ["method", "target"].map(|part| case["request"][part].as_str().unwrap());
     let context = Context::Http { method, target };
-    let request = Request { headers: &headers, context, client: [192, 0, 2, 1].into(), connection: None };
+    let request =
+        Request { headers: &headers, context, client: [192, 0, 2, 1].into(), connection: None, room: Room::ForAll };
     [pipeline.judge(request, now).await, pipeline.judge(request, now).await].map(|verdict| verdict.outcome().as_str())
 }
 

@@ -2,13 +2,15 @@
 
 use std::borrow::Cow;
 
-use saip_proto::{Class, Outcome};
+use saip_proto::{AgentId, Class, Outcome};
 
 use crate::claim::Protocol;
 
 #[derive(Debug)]
-pub struct Verdict {
+pub struct Verdict<'a> {
     pub protocol: Option<Protocol>,
+    /// The id as it was sent.
+    pub id: Option<AgentId<'a>>,
     /// The subject that the request names, as it is reported.
     pub name: Option<String>,
     pub decision: Result<Admission, Refusal>,
@@ -27,9 +29,19 @@ pub struct Refusal {
     /// What to fix, for the agent and the log.
     pub detail: Cow<'static, str>,
     pub hint: Hint,
-    /// Whether the subject has had its `kernel.answers_per_second`, so that the kernel would have
-    /// dropped this request had it been able to read it.
-    pub is_past_answering: bool,
+    pub ground: Ground,
+}
+
+/// What a refusal rests on, which decides how far the ladder of `docs/kernel.md` may take it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ground {
+    /// The request itself, or its address's limit.
+    Request,
+    /// A block on the client's network.
+    Network,
+    /// A rule or a rate that refuses every request with this id just now. The subject is past
+    /// answering once it has had its `kernel.answers_per_second`.
+    Subject { is_past_answering: bool },
 }
 
 /// A fact that helps the agent, in a form that a program can read.
@@ -41,7 +53,7 @@ pub enum Hint {
     SignedString(String),
 }
 
-impl Verdict {
+impl Verdict<'_> {
     pub fn outcome(&self) -> Outcome {
         self.decision.as_ref().map_or_else(|refusal| refusal.outcome, |admission| admission.outcome)
     }
@@ -49,7 +61,7 @@ impl Verdict {
 
 impl Refusal {
     pub fn new(outcome: Outcome, detail: impl Into<Cow<'static, str>>) -> Self {
-        Self { outcome, detail: detail.into(), hint: Hint::None, is_past_answering: false }
+        Self { outcome, detail: detail.into(), hint: Hint::None, ground: Ground::Request }
     }
 
     pub fn temporary(detail: impl Into<Cow<'static, str>>) -> Self {

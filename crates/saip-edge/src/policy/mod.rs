@@ -1,9 +1,11 @@
 //! Rules and rates: who is served, and how often. Nothing here does I/O or reads a clock.
 
 mod buckets;
+mod networks;
 mod rate;
 mod rule;
 mod rule_set;
+mod shut_out;
 #[cfg(test)]
 mod tests;
 mod throttled;
@@ -13,15 +15,17 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use buckets::{Buckets, Token};
+pub use networks::{Access, Network, NetworkRule, NetworkRules, Target};
 pub use rate::{ClassLimit, Limit, Rate};
 pub use rule::{Action, ActionSpec, Origin, Per, Rule, Verb, shape};
 pub use rule_set::RuleSet;
 use saip_common::subject::Shape;
 use saip_proto::Class;
+pub use shut_out::{Caller, MAX_OFFENDERS, ShutOuts};
 pub use throttled::{Edition, MAX_THROTTLED, Throttled};
 
 use crate::identity::Verified;
-use crate::keyed_hash::{KeyedHash, client_network};
+use crate::keyed_hash::{ClientNetwork, KeyedHash};
 
 const MAX_INSTANCE_BUCKETS: usize = 1 << 20;
 const MAX_ADDRESS_BUCKETS: usize = 1 << 18;
@@ -129,15 +133,17 @@ impl Policy {
                 }
             }
         }
-        match (class, classes.verified) {
-            (None, _) | (Some(Class::Verified), ClassLimit::Unlimited) => {}
-            (Some(Class::Verified), ClassLimit::Reject) => return Err(purse.refund(Denial::Class)),
-            (Some(Class::Verified), ClassLimit::Rate(rate)) => {
-                purse.take(&self.instances, Limit::of(rate), &agent.account(), true)?
-            }
-            (Some(class), _) => purse.take_for_address(class, classes, client)?,
+        let Some(class) = class else { return Ok(Class::Verified) };
+        match classes.verified {
+            ClassLimit::Reject if class == Class::Verified => return Err(purse.refund(Denial::Class)),
+            // A degraded agent too, or degrading it could raise its rate.
+            ClassLimit::Rate(rate) => purse.take(&self.instances, Limit::of(rate), &agent.account(), true)?,
+            ClassLimit::Reject | ClassLimit::Unlimited => {}
         }
-        Ok(class.unwrap_or(Class::Verified))
+        if class != Class::Verified {
+            purse.take_for_address(class, classes, client)?;
+        }
+        Ok(class)
     }
 
     /// Spends the tokens of an address for a request of a class below 3.
@@ -182,7 +188,7 @@ impl<'a> Purse<'a> {
                     self.take(
                         &self.policy.addresses,
                         Limit::of(rate),
-                        &[&[class.number()], &client_network(client)],
+                        &[&[class.number()], &ClientNetwork::of(client).0],
                         false,
                     )?;
                 }

@@ -61,7 +61,7 @@ impl RuleSet {
         rules
     }
 
-    /// The restrictions on single instances that could have their keys at `<label>._saip.<vendor>`,
+    /// The restrictions on instances and types that could have their keys at `<label>._saip.<vendor>`,
     /// each with the subject that would.
     pub fn restrictions_near_record(&self, vendor: &str, label: &str, now: Now) -> Vec<(Arc<Rule>, Pattern)> {
         let splits = label.match_indices('-').map(|(dash, _)| (Some(&label[..dash]), &label[dash + 1..]));
@@ -73,8 +73,10 @@ impl RuleSet {
                 let named = Some(rule.pattern.fields().kind).filter(|named| *named != Pattern::ANY);
                 Pattern::from_fields(Subject { vendor, kind: kind.or(named).unwrap_or(""), instance })
             };
-            for filing in [Shape::INSTANCE, Shape::INSTANCE | Shape::VENDOR].map(Shape) {
-                self.collect(filing, Subject { vendor, kind: "", instance }, &mut rules, |rule| {
+            // A type's rule binds a record only if the label names that type.
+            let filings = [Shape::INSTANCE, Shape::INSTANCE | Shape::VENDOR, Shape::TYPE, Shape::TYPE | Shape::VENDOR];
+            for filing in filings.into_iter().take(if kind.is_some() { 4 } else { 2 }).map(Shape) {
+                self.collect(filing, Subject { vendor, kind: kind.unwrap_or(""), instance }, &mut rules, |rule| {
                     rule.action != Action::Allow
                         && rule.is_in_force(now)
                         && rule.pattern.matches(reaching(rule).fields())

@@ -150,7 +150,16 @@ fn a_label_leads_to_the_restrictions_on_every_id_that_could_reach_it() {
     let near = fixture.rules.restrictions_near_record("a", "t-n-1", NOW);
     let mut found: Vec<_> = near.iter().map(|(rule, by)| format!("{} by {by}", rule.pattern)).collect();
     found.sort();
-    assert_eq!(found, ["a.*.n-1 by a.t.n-1", "a.any.t-n-1 by a.any.t-n-1", "a.t-n.1 by a.t-n.1", "a.t.n-1 by a.t.n-1"]);
+    assert_eq!(
+        found,
+        [
+            "a.*.n-1 by a.t.n-1",
+            "a.any.t-n-1 by a.any.t-n-1",
+            "a.t-n.1 by a.t-n.1",
+            "a.t.* by a.t.n-1",
+            "a.t.n-1 by a.t.n-1"
+        ]
+    );
 }
 
 proptest! {

@@ -1,5 +1,7 @@
 //! The ids that are out of tokens just now. The kernel's THROTTLE map mirrors this table.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
 use parking_lot::RwLock;
@@ -16,13 +18,15 @@ pub struct Edition(u64);
 #[derive(Default)]
 pub struct Throttled {
     ids: DashMap<Box<str>, ThrottleEntry, RandomState>,
-    edition: RwLock<Edition>,
+    edition: AtomicU64,
+    /// Held to note a refusal, and alone to change the edition.
+    noting: RwLock<()>,
 }
 
 impl Throttled {
     /// To be read before the rules are.
     pub fn edition(&self) -> Edition {
-        *self.edition.read()
+        Edition(self.edition.load(Ordering::Acquire))
     }
 
     pub fn until(&self, id: &str, now: u64) -> Option<u64> {
@@ -38,8 +42,8 @@ impl Throttled {
         now: u64,
         publish: impl FnOnce(ThrottleEntry),
     ) -> bool {
-        let current = self.edition.read();
-        if *current != edition {
+        let _noting = self.noting.read();
+        if self.edition() != edition {
             return true;
         }
         let mut entry = match self.ids.get_mut(id) {
@@ -68,7 +72,9 @@ impl Throttled {
 
     /// Forgets every id, because the rules have changed.
     pub fn reset(&self, withdraw: impl Fn(&str)) {
-        self.edition.write().0 += 1;
+        let alone = self.noting.write();
+        self.edition.fetch_add(1, Ordering::Release);
+        drop(alone);
         self.sweep(u64::MAX, withdraw);
     }
 }

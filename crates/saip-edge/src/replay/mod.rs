@@ -31,6 +31,9 @@ const MAX_SHARDS: usize = 4096;
 /// Every shard is swept once in this many calls of [`Nonces::sweep`].
 const SWEEP_ROUNDS: u64 = 32;
 
+/// By how many seconds a stranger's clock may always be ahead.
+const STRANGERS_LEAD: u64 = 10;
+
 /// The nonce of one request.
 #[derive(Clone, Copy)]
 pub struct Stamp<'a> {
@@ -45,6 +48,8 @@ pub enum ReplayError {
     Reused,
     /// The nonces of this identity up to this timestamp are no longer held.
     Forgotten(u64),
+    /// A self-asserted request may not be dated later than this just now.
+    TooFarAhead(u64),
     /// The nonce could not be written down.
     Journal(io::ErrorKind),
 }
@@ -67,10 +72,9 @@ impl Nonces {
         let oldest = now.saturating_sub(window);
         let mut forgotten = nonces.journal.forgotten_up_to();
         nonces.journal.recover(|nonce| {
-            // A nonce that is turned away is behind a floor, which refuses its replay just as well.
-            let is_covered = nonce.ts >= oldest
-                && nonces.shard(nonce.fingerprint).insert(nonce, || nonce.owner, oldest) != Err(Rejection::Reused);
-            if !is_covered {
+            if nonce.ts >= oldest {
+                nonces.shard(nonce.fingerprint).recover(nonce, oldest);
+            } else {
                 forgotten = forgotten.max(nonce.ts);
             }
         })?;
@@ -171,6 +175,10 @@ impl Spender {
         let nonces = &self.nonces;
         let owner = Owner::stranger(nonces.hash.of(&[signed.key().as_bytes()]) as u16);
         let nonce = Nonce { fingerprint: nonces.fingerprint(stamp, Some(signed.key())), ts: stamp.ts, owner };
+        // Strangers are narrowed together, so one of them must not be able to put their floor in the future.
+        if stamp.ts > now + STRANGERS_LEAD && !nonces.shard(nonce.fingerprint).is_sparse() {
+            return Err(ReplayError::TooFarAhead(now + STRANGERS_LEAD));
+        }
         self.commit(nonce, nonces.fingerprint(stamp, None), || owner, now).await
     }
 

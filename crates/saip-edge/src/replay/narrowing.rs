@@ -93,6 +93,7 @@ impl Floors {
 struct Holding<'a> {
     nonces: &'a [Nonce],
     is_one_instance: bool,
+    /// What the whole domain holds, since instance names are free.
     weight: usize,
 }
 
@@ -100,7 +101,7 @@ impl<'a> Holding<'a> {
     fn largest_in(domain: &'a [Nonce]) -> Self {
         match domain.chunk_by(|a, b| a.owner == b.owner).max_by_key(|instance| instance.len()) {
             Some(nonces) if nonces.len() * 8 >= domain.len() => {
-                Self { nonces, is_one_instance: true, weight: nonces.len() * 8 }
+                Self { nonces, is_one_instance: true, weight: domain.len() }
             }
             _ => Self { nonces: domain, is_one_instance: false, weight: domain.len() },
         }

@@ -83,6 +83,25 @@ impl Shard {
         Ok(())
     }
 
+    /// Takes a nonce from the journal. One that was let go may have been used again, with a later timestamp.
+    pub fn recover(&mut self, nonce: Nonce, oldest: u64) {
+        // A nonce that is turned away is behind a floor, which refuses its replay just as well.
+        if self.insert(nonce, || nonce.owner, oldest) != Err(Rejection::Reused) {
+            return;
+        }
+        let place = self.place(nonce.fingerprint);
+        if !self.can_hold(nonce.ts) {
+            self.forget_up_to(nonce.ts);
+        } else if self.read(self.slots.get(place)).is_some_and(|held| held.ts < nonce.ts) {
+            self.write(place, nonce);
+        }
+    }
+
+    /// Whether it holds so little that even all of that, dated far ahead, could not set a floor there.
+    pub fn is_sparse(&self) -> bool {
+        self.len < self.capacity / 32
+    }
+
     pub fn forget_up_to(&mut self, ts: u64) {
         self.expired_up_to = self.expired_up_to.max(ts);
     }
@@ -135,6 +154,10 @@ impl Shard {
             Some(expired) => self.forget_up_to(expired.ts),
             None => self.len += 1,
         }
+        self.write(place, nonce);
+    }
+
+    fn write(&mut self, place: usize, nonce: Nonce) {
         self.slots.set(place, Slot { word: tag(nonce.fingerprint) | (nonce.ts - self.base), owner: nonce.owner });
     }
 
@@ -208,6 +231,23 @@ mod tests {
         let mut shard = flooded(|number| if number % 200 == 0 { honest } else { Owner::new(1, number as u16) });
         assert!(spend(&mut shard, 20_000, NOW - 90, Owner::new(1, 60_000), NOW).is_err());
         assert_eq!(spend(&mut shard, 20_001, NOW - 300, honest, NOW), Ok(()));
+    }
+
+    #[test]
+    fn making_up_instances_does_not_shift_the_narrowing_to_a_smaller_vendor() {
+        let honest = Owner::new(2, 1);
+        let mut shard = flooded(|number| if number < 300 { honest } else { Owner::new(1, number as u16) });
+        assert_eq!(spend(&mut shard, 20_000, NOW - 300, honest, NOW), Ok(()));
+    }
+
+    #[test]
+    fn a_nonce_that_is_recovered_twice_lives_by_its_later_timestamp_and_sets_no_floor() {
+        let (mut shard, owner) = (Shard::new(100), Owner::new(1, 1));
+        [NOW - 200, NOW + 295, NOW]
+            .into_iter()
+            .for_each(|ts| shard.recover(Nonce { fingerprint: 7, ts, owner }, NOW - 300));
+        assert!(shard.contains(7, NOW + 295));
+        assert_eq!(spend(&mut shard, 2, NOW - 300, Owner::new(2, 1), NOW), Ok(()));
     }
 
     #[test]

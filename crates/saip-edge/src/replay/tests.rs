@@ -95,3 +95,18 @@ async fn a_signature_is_served_once_whether_or_not_its_key_is_published() {
     assert_eq!(spend(&spender, "second", NOW, NOW).await, Ok(()));
     assert_eq!(spender.spend_self_asserted(&signed, stamp("second"), NOW).await, Err(ReplayError::Reused));
 }
+
+#[tokio::test]
+async fn a_stranger_cannot_lock_the_others_out_with_nonces_from_the_future() {
+    let folder = tempfile::tempdir().unwrap();
+    let spender = open(folder.path(), 1000, 300, NOW);
+    for number in 0..5000_u32 {
+        let stamp = Stamp { id: ID, nonce: &number.to_string(), ts: NOW + 295 };
+        let spent = spender.spend_self_asserted(&Signed::assumed(), stamp, NOW).await;
+        assert_eq!(spent.is_ok(), number < 31);
+    }
+    assert_eq!(
+        spender.spend_self_asserted(&Signed::assumed(), Stamp { id: ID, nonce: "new", ts: NOW }, NOW).await,
+        Ok(())
+    );
+}

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, params};
 use saip_proto::{Pattern, PublicKey, Subject};
 
-use crate::policy::{Action, ActionSpec, Origin, Rule};
+use crate::policy::{Access, Action, ActionSpec, NetworkRule, Origin, Rule};
 
 /// SQLite's `user_version`.
 const VERSION: u32 = 1;
@@ -22,6 +22,7 @@ const SCHEMA: &str = "
         action TEXT NOT NULL,
         expires_ms INTEGER
     ) STRICT;
+    CREATE TABLE network_rules (network TEXT, action TEXT, expires_ms INTEGER, PRIMARY KEY (network, action)) STRICT;
     CREATE TABLE first_use_keys (subject TEXT PRIMARY KEY, key BLOB NOT NULL) STRICT;
 ";
 
@@ -83,6 +84,35 @@ impl Store {
         })
     }
 
+    pub fn network_rules(&self) -> Result<Vec<NetworkRule>> {
+        self.with_database(|database| {
+            let mut query = database.prepare("SELECT network, action = 'block', expires_ms FROM network_rules")?;
+            let rows = query.query_and_then([], |row| {
+                let access = if row.get(1)? { Access::Block } else { Access::Allow };
+                let expires_ms = row.get::<_, Option<i64>>(2)?.map(i64::cast_unsigned);
+                Ok(NetworkRule { network: row.get::<_, String>(0)?.parse()?, access, is_live: true, expires_ms })
+            })?;
+            rows.collect()
+        })
+    }
+
+    /// Removes some rules on networks and adds one, all or nothing.
+    pub fn change_network_rules(&self, removed: &[NetworkRule], added: Option<NetworkRule>) -> Result<()> {
+        self.with_database(|database| {
+            let transaction = database.transaction()?;
+            for NetworkRule { network, access, .. } in removed {
+                let mut delete =
+                    transaction.prepare_cached("DELETE FROM network_rules WHERE network = ? AND action = ?")?;
+                delete.execute([network.to_string(), access.to_string()])?;
+            }
+            if let Some(NetworkRule { network, access, expires_ms, .. }) = added {
+                let row = params![network.to_string(), access.to_string(), expires_ms.map(u64::cast_signed)];
+                transaction.execute("INSERT INTO network_rules VALUES (?, ?, ?)", row)?;
+            }
+            Ok(transaction.commit()?)
+        })
+    }
+
     pub fn first_use_keys(&self) -> Result<Vec<(String, PublicKey)>> {
         self.with_database(|database| {
             let mut query = database.prepare("SELECT subject, key FROM first_use_keys")?;
@@ -140,6 +170,11 @@ mod tests {
                 "vendor acme.example, no type, instance agent-7: degrade to class 0 Some(1744200000000)",
                 "vendor acme.example, type crawler, instance x: revoke None",
             ]
+        );
+        let line = |rule: &NetworkRule| format!("{} {} {:?}", rule.access, rule.network, rule.expires_ms);
+        assert_eq!(
+            store.network_rules().unwrap().iter().map(line).collect::<Vec<_>>(),
+            ["block 192.0.2.0/24 Some(1744200000000)", "allow 2001:db8::/32 None"]
         );
         assert_eq!(store.first_use_keys().unwrap(), [("backup-001".into(), PublicKey::from_bytes([0x11; 32]))]);
     }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::clock::SECOND;
-use crate::keyed_hash::{KeyedHash, client_network};
+use crate::keyed_hash::{ClientNetwork, KeyedHash};
 
 /// Each failure is a second of debt for the address, which time pays off.
 const TOLERATED_DEBT: u64 = 10 * SECOND;
@@ -59,7 +59,7 @@ impl Suspects {
     }
 
     fn slot(&self, client: IpAddr) -> &AtomicU64 {
-        &self.in_debt_until[self.hash.of(&[&client_network(client)]) as usize % SLOTS]
+        &self.in_debt_until[self.hash.of(&[&ClientNetwork::of(client).0]) as usize % SLOTS]
     }
 }
 

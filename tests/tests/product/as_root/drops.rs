@@ -3,28 +3,29 @@
 use std::time::Duration;
 
 use saip_tests::agent::{GOOD, ROGUE, Signing, anonymous, forged, signed};
-use saip_tests::namespace::CLIENT;
+use saip_tests::namespace::{CLIENT, CLIENT_V6};
 use saip_tests::process::wait_until;
+use saip_tests::site::Site;
 
-use super::{NO_ANSWERS, Site, XDP, assert_dropped};
-
-/// The settings for each hook, and what one drop there does to [`Site::dropped`].
-const HOOKS: [(&str, [u64; 2]); 2] = [(XDP, [1, 0]), ("", [0, 1])];
+use super::{HOOKS, NO_ANSWERS, XDP, assert_dropped};
 
 #[test]
 fn a_blocked_id_is_dropped_while_its_neighbour_on_the_same_address_is_served() {
-    for (hook, one) in HOOKS {
+    for (hook, name) in HOOKS {
         let site = Site::start(&format!("{hook}{NO_ANSWERS}"));
         let (edge, mut neighbour) = (&site.edge, site.edge.client());
         let mut kept = edge.client();
         assert_eq!(kept.ask(signed(ROGUE)).verdict(), "200 pass");
 
         edge.command(&format!("block {ROGUE}"));
-        for client in [&mut kept, &mut edge.client(), &mut site.client_v6()] {
+        for client in [&mut kept, &mut edge.client(), &mut site.client(CLIENT_V6)] {
             assert_dropped(client, signed(ROGUE));
             assert_eq!([signed(GOOD), anonymous()].map(|request| neighbour.ask(request).status), [200; 2]);
         }
-        assert_eq!((site.dropped(), edge.count("/requests/blocked")), (one.map(|count| 3 * count), 0));
+        assert_eq!(
+            [&format!("/kernel/{name}/dropped_requests"), "/requests/blocked"].map(|counter| edge.count(counter)),
+            [3, 0]
+        );
 
         edge.command(&format!("clear {ROGUE}"));
         assert_eq!(edge.verdict(signed(ROGUE)), "200 pass");
@@ -44,14 +45,14 @@ fn a_blocked_agent_gets_its_answers_before_it_is_dropped() {
 
 #[test]
 fn a_throttled_id_is_dropped_and_a_forger_cannot_bring_that_about() {
-    for (hook, one) in HOOKS {
+    for (hook, name) in HOOKS {
         let site = Site::start(&format!("{hook}{NO_ANSWERS}"));
         let edge = &site.edge;
         edge.command("throttle acme.example.*.* --rate 1/day --per instance");
         assert!((0..20).all(|_| edge.verdict(forged(GOOD)) == "403 sig_invalid"));
         assert_eq!([(); 2].map(|()| edge.ask(signed(ROGUE)).status), [200, 429]);
         assert_dropped(&mut edge.client(), signed(ROGUE));
-        assert_eq!((site.dropped(), edge.verdict(signed(GOOD))), (one, "200 pass".into()));
+        assert_eq!((edge.count(&format!("/kernel/{name}/dropped_requests")), edge.ask(signed(GOOD)).status), (1, 200));
 
         edge.command("clear acme.example.*.*");
         assert_eq!(edge.verdict(signed(ROGUE)), "200 pass");
@@ -124,4 +125,25 @@ fn what_the_kernel_cannot_read_for_certain_is_left_to_the_daemon() {
     let elsewhere = format!("X-SAIP: id=\"{ROGUE}\"\r\n");
     assert_eq!(site.edge.verdict(Signing::by(GOOD).request_with(&elsewhere)), "200 pass");
     assert_eq!(site.dropped(), [0, 0]);
+}
+
+#[test]
+fn dropped_connections_are_freed_and_leave_room_for_others() {
+    let site = Site::start(&format!("{XDP}{NO_ANSWERS}limits.connections = 128\ntimeouts.header = '1h'"));
+    site.edge.command(&format!("block {ROGUE}"));
+    let (mut neighbour, request) = (site.edge.client(), signed(ROGUE));
+    let mut held = Vec::new();
+    for number in 0..400_u32 {
+        if number.is_multiple_of(50) {
+            assert_eq!([neighbour.ask(signed(GOOD)), site.edge.ask(signed(GOOD))].map(|reply| reply.status), [200; 2]);
+        }
+        let mut client = site.edge.client();
+        let _ = client.write(&request);
+        held.push(client);
+    }
+    assert!(held.iter_mut().all(|client| client.is_closed()));
+    let sockets =
+        || site.wire.server.run(|| std::fs::read_to_string("/proc/thread-self/net/tcp6").unwrap().lines().count() - 1);
+    // Two listeners and the neighbour.
+    wait_until("the sockets to go", || sockets() == 3);
 }

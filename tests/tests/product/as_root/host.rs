@@ -9,8 +9,9 @@ use saip_tests::edge::{Edge, Setup};
 use saip_tests::namespace::{Namespace, require_root};
 use saip_tests::origin;
 use saip_tests::process::{Process, built, run};
+use saip_tests::site::Site;
 
-use super::{NO_ANSWERS, Site, XDP, assert_dropped};
+use super::{NO_ANSWERS, XDP, assert_dropped};
 use crate::assert_holds;
 use crate::dns::txt;
 
@@ -24,6 +25,66 @@ fn without_privileges_the_daemon_says_what_is_missing_and_enforces_alone() {
 
     let strict = Setup::new(&origin::echo(), "kernel.mode = 'require'").as_nobody("+bpf");
     assert_holds(&run(&mut strict.daemon()).unwrap_err(), "lacks CAP_PERFMON");
+}
+
+/// The distinct values of some fields of `/proc/PID/status`, over all threads.
+fn of_all_threads(edge: &Edge, fields: &[&str]) -> Vec<String> {
+    let tasks = std::fs::read_dir(format!("/proc/{}/task", edge.process.id())).unwrap().flatten();
+    let all: String = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("status")).ok()).collect();
+    let values = all.lines().filter_map(|line| line.split_once(":\t")).filter(|(name, _)| fields.contains(name));
+    values.map(|(_, value)| value.to_owned()).collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+}
+
+#[test]
+fn a_plain_user_needs_four_capabilities_and_no_locked_memory_and_keeps_none() {
+    Namespace::default().enter();
+    let settings =
+        format!("{NO_ANSWERS}listen.address = '127.0.0.1:80'\nkernel.mode = 'require'\nkernel.interfaces = ['lo']");
+    let mut setup = Setup::new(&origin::echo(), &settings).as_nobody("+bpf,+perfmon,+net_admin,+net_bind_service");
+    setup.wrapper.splice(..0, ["prlimit".into(), "--memlock=0:0".into()]);
+    let edge = setup.start();
+    assert_eq!(of_all_threads(&edge, &["CapEff", "CapPrm", "CapInh", "CapAmb"]), ["0000000000000000"]);
+    edge.command(&format!("block {ROGUE}"));
+    assert_dropped(&mut edge.client(), signed(ROGUE));
+    assert_eq!(edge.count("/kernel/xdp/dropped_requests"), 1);
+}
+
+#[test]
+fn root_keeps_a_capability_only_for_files_that_are_not_its_own() {
+    require_root();
+    let edge = Edge::start("");
+    assert_eq!(of_all_threads(&edge, &["CapEff", "CapPrm", "CapBnd"]), ["0000000000000000"]);
+    assert_eq!(of_all_threads(&edge, &["NoNewPrivs"]), ["1"]);
+
+    let mut setup = Setup::new(&origin::echo(), "").as_nobody("");
+    setup.wrapper.clear();
+    run(Command::new("chmod").arg("700").arg(setup.folder.path())).unwrap();
+    let edge = setup.start();
+    edge.process.logged("keeping CAP_DAC_OVERRIDE");
+    assert_eq!(
+        (of_all_threads(&edge, &["CapEff", "CapPrm"]), edge.ask(signed(ROGUE)).status),
+        (vec!["0000000000000002".into()], 200)
+    );
+}
+
+#[test]
+fn the_doctor_says_what_works_and_how_to_get_the_rest() {
+    let site = Site::start(XDP);
+    let report = site.wire.server.run(|| site.edge.command("doctor --interface lo --interface eth9"));
+    for line in [
+        "ok   socket filter: loads",
+        "ok   XDP on eth0: native",
+        "no   XDP on lo: generic",
+        "eth9: off (there is no such",
+    ] {
+        assert_holds(&report, line);
+    }
+    let setup = Setup::new("http://127.0.0.1:9", "").as_nobody("");
+    let report =
+        run(Command::new(&setup.wrapper[0]).args(&setup.wrapper[1..]).arg(setup.path("saip-edge")).arg("doctor"))
+            .unwrap();
+    assert_holds(&report, "no   socket filter: does not load");
+    assert_holds(&report, "AmbientCapabilities=CAP_BPF CAP_PERFMON CAP_NET_ADMIN");
 }
 
 #[test]

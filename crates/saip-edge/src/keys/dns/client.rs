@@ -125,7 +125,10 @@ impl Client {
             match self.probe().await {
                 Ok(Support::Passes) => return,
                 Ok(_) => {}
-                Err(error) => tracing::warn!("cannot reach the DNS resolver: {error}"),
+                Err(error) => tracing::warn!(
+                    "cannot tell whether the resolver supports DNSSEC, so lookups fail for now: {error}; \
+                     if it can never reach the root, set dns.dnssec = \"off\""
+                ),
             }
             tokio::time::sleep(RECHECK).await;
         }
@@ -135,6 +138,10 @@ impl Client {
         let query = Query::query(self.anchor_zone.clone(), RecordType::DNSKEY);
         let is_signed = match self.plain.lookup(query, options(true)).first_answer().await {
             Ok(response) => response.answers.iter().any(|record| record.record_type() == RecordType::RRSIG),
+            // That may pass, and says nothing of DNSSEC.
+            Err(error @ NetError::Dns(net::DnsError::ResponseCode(ResponseCode::ServFail))) => {
+                return Err(failure(error));
+            }
             Err(NetError::Dns(_) | NetError::Truncated) => false,
             Err(error) => return Err(failure(error)),
         };

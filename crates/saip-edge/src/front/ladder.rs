@@ -1,0 +1,212 @@
+//! Takes a connection up the ladder of refusal: answer, drop, shut out. `docs/kernel.md` describes it.
+
+use std::cell::{Cell, RefCell};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use saip_common::maps::FlowKey;
+use saip_common::subject::{Fields, Shape};
+use saip_proto::{AgentId, Outcome};
+
+use super::Registry;
+use super::connection::{Connection, Order};
+use crate::clock::{Now, SECOND};
+use crate::kernel::Kernel;
+use crate::keyed_hash::ClientNetwork;
+use crate::log_gate::LogGate;
+use crate::pipeline::{Ground, Refusal, Shared};
+use crate::policy::{self, Access, Caller};
+
+/// How often one connection renews the protection of its address.
+const RENEWAL: u64 = 5 * SECOND;
+/// A client that gets more requests than this past a tie, unanswerable as they are, is evading it.
+/// It is twice what HTTP/2 can have under way when the tie is made.
+const MAX_PAST_TIE: u16 = 256;
+
+/// One worker's part in the ladder.
+pub struct Ladder {
+    shared: Arc<Shared>,
+    log: LogGate,
+}
+
+/// What the ladder knows of one connection.
+#[derive(Default)]
+pub struct History {
+    carried: RefCell<Carried>,
+    /// The count of reads at which the kernel was last given a tie. That holds for one request.
+    tied_at: Cell<Option<u64>>,
+    past_tie: Cell<u16>,
+    /// Who was last noted as served, and when.
+    served: Cell<Option<(Caller, u64)>>,
+    has_struck: Cell<bool>,
+}
+
+#[derive(Default)]
+enum Carried {
+    #[default]
+    Nothing,
+    Only(Box<str>),
+    /// Or a request without an id.
+    Several,
+}
+
+impl Ladder {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, log: LogGate::default() }
+    }
+
+    /// For a connection that has got past the kernel, or was made before the order.
+    pub(super) fn is_shut_out(&self, peer: IpAddr) -> bool {
+        self.shared.shut_outs.as_ref().is_some_and(|shut_outs| {
+            let now = Now::read();
+            shut_outs.is_shut_out(ClientNetwork::of(peer), now.monotonic) && !self.is_spared(peer, now)
+        })
+    }
+
+    /// `is_verified` says whether the id is proved.
+    pub(super) fn admitted(&self, connection: &Connection, id: Option<AgentId<'_>>, is_verified: bool, now: Now) {
+        if connection.is_from_proxy {
+            return;
+        }
+        let history = &connection.history;
+        history.carry(id);
+        history.past_tie.set(0);
+        self.untie(connection);
+
+        let Some(shut_outs) = &self.shared.shut_outs else { return };
+        let caller = caller(id.filter(|_| is_verified).and_then(|id| self.fields(id)));
+        if history.served.get().is_none_or(|(last, at)| last != caller || at + RENEWAL < now.monotonic) {
+            history.served.set(Some((caller, now.monotonic)));
+            let client = ClientNetwork::of(connection.peer.get().address);
+            shut_outs.note_served(client, caller, now.monotonic, || self.shared.publish_shut_out(client, None));
+        }
+    }
+
+    pub(super) fn refused(&self, connection: &Connection, id: Option<AgentId<'_>>, refusal: &Refusal, now: Now) {
+        if connection.is_from_proxy {
+            return;
+        }
+        if !connection.history.carry(id) {
+            self.untie(connection);
+        }
+        match refusal.ground {
+            _ if self.is_spared(connection.peer.get().address, now) => {}
+            Ground::Network => connection.finish(),
+            // That is this side's failure.
+            Ground::Request if refusal.outcome == Outcome::TempError => {}
+            Ground::Request => self.strike(connection, Caller::Anyone, now),
+            Ground::Subject { is_past_answering } => {
+                let is_tied = self.tie(connection, now);
+                if !is_past_answering {
+                    return;
+                }
+                // In plaintext the kernel drops throttled claims unproved, and those could be forged.
+                // They count as anyone's here too, so that it makes no difference whether it is on.
+                let is_own = refusal.outcome != Outcome::Throttled || connection.is_opaque();
+                self.strike(connection, caller(id.filter(|_| is_own).and_then(|id| self.fields(id))), now);
+                connection.history.past_tie.update(|count| count.saturating_add(1));
+                // The kernel cannot judge this connection. It may be able to judge the client's next.
+                if self.kernel().is_some() && (!is_tied || connection.history.past_tie.get() > MAX_PAST_TIE) {
+                    connection.finish();
+                }
+            }
+        }
+    }
+
+    /// Frees those of the dropped connections that are this worker's. Only a connection that was
+    /// accepted counts against its address, so a forged source cannot.
+    pub fn free_dropped(&self, registry: &Registry, flows: &[FlowKey]) {
+        let (Some(kernel), now) = (&self.shared.kernel, Now::read()) else { return };
+        for connection in flows.iter().filter_map(|flow| registry.get(flow)) {
+            if let Some(flow) = kernel.dropped_flow(&connection.flow) {
+                connection.give(Order::Reset);
+                self.strike(&connection, caller((flow.is_blocked != 0).then_some(flow.subject)), now);
+            }
+        }
+    }
+
+    /// Brings the open connections under rules that have just changed.
+    pub fn review(&self, registry: &Registry) {
+        let (settings, networks, now) = (self.shared.settings.load(), self.shared.networks.load(), Now::read());
+        let is_blocked = |id: AgentId<'_>| {
+            policy::refusal_before_proof(&settings.rules.matching(settings.vendors.resolve(id.subject()), now))
+                .is_some()
+        };
+        for connection in registry.all().iter().filter(|connection| !connection.is_from_proxy) {
+            match networks.access(connection.peer.get().address, now) {
+                Some(Access::Block) => connection.give(Order::Abort),
+                None if connection.is_opaque() && connection.history.only_id(is_blocked) == Some(true) => {
+                    self.tie(connection, now);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Has the kernel judge the connection's next request as its one subject's. That is safe only
+    /// while nothing is being served on it, since the kernel cannot tell a request from an upload.
+    fn tie(&self, connection: &Connection, now: Now) -> bool {
+        let (history, activity) = (&connection.history, &connection.activity);
+        let is_at_rest = activity.served_exchanges.get() == 0 && activity.may_need_window_until.get() < now.monotonic;
+        let subject = history.only_id(|id| self.fields(id)).flatten().filter(|_| connection.is_opaque() && is_at_rest);
+        let Some(kernel) = self.kernel().filter(|_| subject.is_some()) else { return false };
+        if history.tied_at.replace(Some(activity.reads.get())) != Some(activity.reads.get()) {
+            kernel.set_tie(connection.flow, subject);
+        }
+        true
+    }
+
+    /// The request may have been on its way when the tie was made, so the kernel may still hold that.
+    fn untie(&self, connection: &Connection) {
+        if let (Some(_), Some(kernel)) = (connection.history.tied_at.take(), self.kernel()) {
+            kernel.set_tie(connection.flow, None);
+        }
+    }
+
+    /// Counts a connection against its address, once, if it has served nothing.
+    fn strike(&self, connection: &Connection, cause: Caller, now: Now) {
+        let Some(shut_outs) = &self.shared.shut_outs else { return };
+        if connection.history.served.get().is_some() || connection.history.has_struck.replace(true) {
+            return;
+        }
+        let client = ClientNetwork::of(connection.peer.get().address);
+        let publish = |until| self.shared.publish_shut_out(client, Some(until));
+        if let Some(length) = shut_outs.strike(client, cause, now.monotonic, publish).filter(|_| self.log.admits()) {
+            let (network, seconds) = (client.network(), length / SECOND);
+            tracing::warn!("{network} is shut out for {seconds} s, since it keeps connecting only to be refused");
+        }
+    }
+
+    fn is_spared(&self, peer: IpAddr, now: Now) -> bool {
+        self.shared.networks.load().access(peer, now) == Some(Access::Allow)
+    }
+
+    fn fields(&self, id: AgentId<'_>) -> Option<Fields> {
+        self.shared.subject_hasher.fields(id.subject())
+    }
+
+    fn kernel(&self) -> Option<&Kernel> {
+        self.shared.kernel.as_ref().filter(|kernel| kernel.is_working())
+    }
+}
+
+impl History {
+    /// Notes a request's id, and says whether that is the only one that the connection has carried.
+    fn carry(&self, id: Option<AgentId<'_>>) -> bool {
+        let mut carried = self.carried.borrow_mut();
+        match (&*carried, id) {
+            (Carried::Only(only), Some(id)) if **only == *id.as_str() => {}
+            (Carried::Nothing, Some(id)) => *carried = Carried::Only(id.as_str().into()),
+            _ => *carried = Carried::Several,
+        }
+        matches!(*carried, Carried::Only(_))
+    }
+
+    fn only_id<T>(&self, look: impl FnOnce(AgentId<'_>) -> T) -> Option<T> {
+        if let Carried::Only(id) = &*self.carried.borrow() { AgentId::parse(id).ok().map(look) } else { None }
+    }
+}
+
+fn caller(subject: Option<Fields>) -> Caller {
+    subject.map_or(Caller::Anyone, |fields| Caller::Subject((fields.key(Shape::EXACT).0[0] >> 32) as u32))
+}

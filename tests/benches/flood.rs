@@ -1,0 +1,142 @@
+//! Ten minutes of mixed flood from one address, with an honest agent on that same address.
+//!
+//! `FLOOD_SECONDS` sets another length.
+
+use std::collections::VecDeque;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread::{scope, sleep};
+use std::time::{Duration, Instant};
+
+use saip_tests::agent::{GOOD, ROGUE, forged, signed, signed_with};
+use saip_tests::client::Client;
+use saip_tests::dns::{Dns, Signing};
+use saip_tests::namespace::{CLIENT, Wire};
+use saip_tests::process::PATIENCE;
+use saip_tests::site::Site;
+
+const SAMPLES: u32 = 10;
+/// Fewer than the flood holds open, so that connections have to make way all the time.
+const CONNECTIONS: usize = 4096;
+
+struct Flood {
+    site: Site,
+    is_over: AtomicBool,
+    honest: AtomicU64,
+    honest_failures: AtomicU64,
+}
+
+fn main() {
+    let seconds = std::env::var("FLOOD_SECONDS").map_or(600, |text| text.parse().unwrap());
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: limit.maximum, ..limit },
+    )
+    .unwrap();
+    let wire = Wire::default();
+    let dns = wire.server.run(|| Dns::start(&[("vendor.example", Signing::Nsec3, "")]));
+    let settings = format!(
+        "{}kernel.interfaces = ['eth0']\nlimits.connections = {CONNECTIONS}",
+        dns.settings(dns.resolver, "validate")
+    );
+    let site = Site::on(wire, &settings);
+    site.edge.command(&format!("block {ROGUE}"));
+    assert_eq!(site.edge.ask(signed(GOOD)).status, 200);
+
+    let flood = &Flood { site, is_over: false.into(), honest: 0.into(), honest_failures: 0.into() };
+    scope(|scope| {
+        let blocked = signed(ROGUE);
+        scope.spawn(move || flood.hold_open(2000, 2000, |socket| socket.write_all(blocked.as_bytes())));
+        scope.spawn(|| flood.hold_open(4000, 1000, |_| Ok(())));
+        scope.spawn(|| flood.hold_open(2000, 500, |socket| socket.write_all(b"GET / HTTP/1.1\r\nX-Slow: ")));
+        scope.spawn(|| flood.ask_without_pause(|_| forged(GOOD)));
+        scope.spawn(|| flood.ask_without_pause(|number| signed_with(3, &format!("vendor.example.made-up.n{number}"))));
+        scope.spawn(|| flood.be_honest(true));
+        scope.spawn(|| flood.be_honest(false));
+
+        println!(
+            "second  resident MiB  open files  kernel sockets  dropped  forgeries  made-up ids  honest  honest failed"
+        );
+        for sample in 1..=SAMPLES {
+            sleep(Duration::from_secs(seconds) / SAMPLES);
+            flood.report(seconds * u64::from(sample) / u64::from(SAMPLES));
+        }
+        flood.is_over.store(true, Relaxed);
+    });
+    assert_eq!(flood.honest_failures.load(Relaxed), 0);
+}
+
+impl Flood {
+    /// Opens connections at a rate, and keeps the latest.
+    fn hold_open(&self, most: usize, per_second: u32, start: impl Fn(&mut TcpStream) -> std::io::Result<()>) {
+        let (mut held, mut due) = (VecDeque::new(), Instant::now());
+        while !self.is_over.load(Relaxed) {
+            due += Duration::from_secs(1) / per_second;
+            sleep(due.saturating_duration_since(Instant::now()));
+            let Ok(mut socket) = self.connect() else { continue };
+            if start(&mut socket).is_ok() {
+                held.push_back(socket);
+            }
+            held.drain(..held.len().saturating_sub(most));
+        }
+    }
+
+    /// Keeps 64 connections busy.
+    fn ask_without_pause(&self, request: impl Fn(u64) -> String) {
+        let (mut sockets, mut number) = (Vec::new(), 0);
+        while !self.is_over.load(Relaxed) {
+            sockets.extend((sockets.len()..64).filter_map(|_| self.connect().ok()));
+            sockets.retain_mut(|socket| {
+                number += 1;
+                socket.write_all(request(number).as_bytes()).is_ok()
+            });
+            sockets.retain_mut(|socket| socket.read(&mut [0; 2048]).is_ok_and(|len| len > 0));
+        }
+    }
+
+    /// Up to a hundred requests a second, none of which is sent again.
+    fn be_honest(&self, keeps_connection: bool) {
+        let mut kept = None;
+        while !self.is_over.load(Relaxed) {
+            let client = kept.take().map_or_else(|| self.connect().map(|socket| Client::over(socket, false)), Ok);
+            match client.and_then(|mut client| Ok((client.try_ask(signed(GOOD))?.verdict(), client))) {
+                Ok((verdict, client)) if verdict == "200 pass" => kept = Some(client).filter(|_| keeps_connection),
+                failure => {
+                    eprintln!("an honest request failed: {:?}", failure.map(|(verdict, _)| verdict));
+                    self.honest_failures.fetch_add(1, Relaxed);
+                }
+            }
+            self.honest.fetch_add(1, Relaxed);
+            sleep(Duration::from_millis(10));
+        }
+    }
+
+    /// It closes with a reset, so that the client does not run out of ports.
+    fn connect(&self) -> std::io::Result<TcpStream> {
+        let socket = saip_tests::client::connect(None, self.site.edge.address, PATIENCE)?;
+        assert_eq!(socket.local_addr()?.ip().to_string(), CLIENT);
+        socket2::SockRef::from(&socket).set_linger(Some(Duration::ZERO)).map(|()| socket)
+    }
+
+    fn report(&self, second: u64) {
+        let (edge, status) = (&self.site.edge, self.site.edge.status());
+        let count = |result: &str| status["requests"][result].as_u64().unwrap();
+        let sockets = self
+            .site
+            .wire
+            .server
+            .run(|| std::fs::read_to_string("/proc/thread-self/net/tcp6").unwrap().lines().count() - 1);
+        println!(
+            "{second:6}{:14.1}{:12}{sockets:16}{:9}{:11}{:13}{:8}{:15}",
+            edge.process.memory("VmRSS") as f64 / f64::from(1 << 20),
+            edge.process.open_files(),
+            self.site.dropped().iter().sum::<u64>(),
+            count("sig_invalid"),
+            count("key_unknown") + count("temperror"),
+            self.honest.load(Relaxed),
+            self.honest_failures.load(Relaxed),
+        );
+    }
+}
