@@ -54,6 +54,7 @@ impl Toolchain {
 
         // The object's debug information must not depend on where it was built.
         let mut flags = vec!["-Clink-arg=--btf".to_owned(), "-Ctarget-cpu=v3".to_owned()];
+        flags.push("-Clink-arg=--cpu-features=+allows-misaligned-mem-access".into());
         flags.push(format!("--remap-path-prefix={}=.", std::env::current_dir()?.display()));
         flags.extend(registries()?.iter().map(|folder| format!("--remap-path-prefix={}=crates.io", folder.display())));
         cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")).env("RUSTC_BOOTSTRAP", "1");

@@ -38,6 +38,8 @@ pub struct Switches {
     pub is_on: u32,
     /// Bit `n` is set if BLOCK may hold a pattern of shape `n`.
     pub shapes: u32,
+    /// Changes after each change to BLOCK.
+    pub edition: u32,
     /// Not zero if BLOCKED_NETS may hold anything.
     pub has_blocked_networks: u32,
     /// Not zero if SPARED_NETS may hold anything.
@@ -96,7 +98,7 @@ pub struct ThrottleEntry {
 /// An IPv6 address, or an IPv4 one in its mapped form, in network byte order.
 pub type Address = [u32; 4];
 
-/// One TCP connection: the key of the FLOWS map, and the record in the DROPS ring.
+/// One TCP connection: the key of the FLOWS map.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C)]
 pub struct FlowKey {
@@ -110,14 +112,30 @@ pub struct FlowKey {
     pub local_port: u16,
 }
 
-impl FlowKey {
-    /// Reads a record of the DROPS ring.
-    pub fn from_bytes(record: &[u8]) -> Option<Self> {
-        let (words, _) = record.first_chunk::<{ size_of::<Self>() }>()?.as_chunks();
-        let address = |start: usize| core::array::from_fn(|index| u32::from_ne_bytes(words[start + index]));
-        let [a, b, c, d] = words[8];
-        let (remote_port, local_port) = (u16::from_ne_bytes([a, b]), u16::from_ne_bytes([c, d]));
-        Some(Self { remote: address(0), local: address(4), remote_port, local_port })
+/// Dropped connections: a record of the DROPS ring, and each processor's value of the UNREPORTED map.
+/// The daemon reads that too, so a batch that never fills is not lost.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct DropBatch {
+    /// How many this processor has ever put in. The next goes to this place, modulo the length.
+    pub count: u32,
+    /// The connections.
+    pub flows: [FlowKey; DropBatch::LEN],
+}
+
+impl DropBatch {
+    /// How many connections share one write to the ring.
+    pub const LEN: usize = 16;
+
+    /// The connections in a record of the DROPS ring, which holds only `flows`.
+    pub fn read_record(record: &[u8]) -> impl Iterator<Item = FlowKey> {
+        record.as_chunks::<{ size_of::<FlowKey>() }>().0.iter().map(|flow| {
+            let (words, _) = flow.as_chunks();
+            let address = |start: usize| core::array::from_fn(|index| u32::from_ne_bytes(words[start + index]));
+            let [a, b, c, d] = words[8];
+            let (remote_port, local_port) = (u16::from_ne_bytes([a, b]), u16::from_ne_bytes([c, d]));
+            FlowKey { remote: address(0), local: address(4), remote_port, local_port }
+        })
     }
 }
 
@@ -131,9 +149,9 @@ pub struct Flow {
     pub next_request: u32,
     /// One of the constants of this type.
     pub state: u32,
-    /// Not zero if its request was dropped for a block or a revocation, and not for a throttle.
-    pub is_blocked: u32,
-    /// The subject that it is tied to, or that its dropped request claimed.
+    /// The [`Fields::tag`] of the subject whose block or revocation got its request dropped, or else zero.
+    pub blocked_tag: u32,
+    /// The subject that it is tied to.
     pub subject: Fields,
 }
 
@@ -142,12 +160,10 @@ impl Flow {
     pub const UNREAD: u32 = 0;
     /// `next_request` is certain.
     pub const FOLLOWED: u32 = 1;
-    /// The request at `next_request` was dropped, and the daemon has yet to be told.
+    /// The request at `next_request` was dropped.
     pub const DROPPED: u32 = 2;
-    /// That request was dropped, and the daemon has been told.
-    pub const REPORTED: u32 = 3;
     /// The daemon is serving nothing on it, and expects its next request to be from `subject`.
-    pub const TIED: u32 = 4;
+    pub const TIED: u32 = 3;
 }
 
 /// An address on one of our ports: a key of DOORS, and the data of a key in the TRUSTED prefix trie.

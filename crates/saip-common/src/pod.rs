@@ -1,7 +1,9 @@
 //! Tells aya that the map layouts are plain bytes.
 #![expect(unsafe_code, reason = "`aya::Pod` is an unsafe trait")]
 
-use crate::maps::{BlockEntry, Flow, FlowKey, HookCounters, PortAndAddress, Settings, Switches, ThrottleEntry};
+use crate::maps::{
+    BlockEntry, DropBatch, Flow, FlowKey, HookCounters, PortAndAddress, Settings, Switches, ThrottleEntry,
+};
 use crate::subject::SubjectKey;
 
 macro_rules! plain_bytes {
@@ -11,4 +13,15 @@ macro_rules! plain_bytes {
     )*};
 }
 
-plain_bytes!(BlockEntry, Flow, FlowKey, HookCounters, PortAndAddress, Settings, SubjectKey, Switches, ThrottleEntry);
+plain_bytes!(
+    BlockEntry,
+    DropBatch,
+    Flow,
+    FlowKey,
+    HookCounters,
+    PortAndAddress,
+    Settings,
+    SubjectKey,
+    Switches,
+    ThrottleEntry
+);

@@ -69,6 +69,12 @@ impl Fields {
         Some(hashes)
     }
 
+    /// A short hash of the whole subject, which is never zero.
+    #[inline(always)]
+    pub fn tag(&self) -> u32 {
+        (self.key(Shape::EXACT).0[0] >> 32) as u32 | 1 << 31
+    }
+
     /// The key of the pattern of this shape that matches the subject.
     #[inline(always)]
     pub fn key(&self, shape: Shape) -> SubjectKey {

@@ -1,59 +1,41 @@
 //! The first bytes of a TCP segment, read eight at a time.
 //!
 //! Every index is masked, so that neither the compiler nor the kernel's verifier sees a way out of
-//! bounds, and every load is aligned. Bytes past the segment's end are left over from earlier
-//! segments: callers compare the positions that they get with the length.
+//! bounds. Bytes past the segment's end are left over from earlier segments: callers compare the
+//! positions that they get with the length.
 
 /// How much of a segment the scanner reads. A longer request head is left to the daemon.
 pub const WINDOW_LEN: usize = 4096;
 
-const WORDS: usize = WINDOW_LEN / 8;
-/// How many words one call of [`Window::find`] searches.
-const STRIDE: usize = 8;
+/// How many words one search covers.
+pub(crate) const STRIDE: usize = 17;
 const ONES: u64 = 0x0101_0101_0101_0101;
 
 #[repr(C)]
-pub(crate) struct Window(pub(crate) [u64; WORDS + STRIDE]);
-
-/// The result of searching one stride.
-pub(crate) enum Search {
-    At(u64),
-    /// Not before this position.
-    Resume(u64),
-}
+pub(crate) struct Window(pub(crate) [u8; WINDOW_LEN + 8 * STRIDE]);
 
 impl Window {
-    pub(crate) const EMPTY: Self = Self([0; WORDS + STRIDE]);
+    pub(crate) const EMPTY: Self = Self([0; _]);
 
     /// The eight bytes from `position`, first byte lowest.
     #[inline(always)]
     pub(crate) fn load(&self, position: u64) -> u64 {
-        let index = (position / 8) as usize % WORDS;
-        let shift = (position % 8) * 8;
-        (u64::from_le(self.0[index]) >> shift) | ((u64::from_le(self.0[index + 1]) << 1) << (63 - shift))
+        self.word(position, 0)
     }
 
-    /// Searches from `position` for the first byte that `marks` flags; see [`mark`].
+    /// The eight bytes that are `number` words after `position`. `number` is below [`STRIDE`].
     #[inline(always)]
-    pub(crate) fn find(&self, position: u64, marks: impl Fn(u64) -> u64) -> Search {
-        let index = (position / 8) as usize % WORDS;
-        let mut start = position & !7;
-        let skipped = (1 << ((position % 8) * 8)) - 1;
-        let mut found = marks(u64::from_le(self.0[index]) | skipped);
-        for next in 1..STRIDE {
-            if found != 0 {
-                break;
-            }
-            found = marks(u64::from_le(self.0[index + next]));
-            start += 8;
-        }
-        if found == 0 {
-            return Search::Resume(start + 8);
-        }
-        // BPF cannot count trailing zeros, but a multiplication moves the byte's index to the top.
-        let lowest = (found & found.wrapping_neg()) >> 7;
-        Search::At(start + (lowest.wrapping_mul(0x0001_0203_0405_0607) >> 56))
+    pub(crate) fn word(&self, position: u64, number: usize) -> u64 {
+        let rest = self.0.get(position as usize % WINDOW_LEN + 8 * number..).unwrap_or_default();
+        rest.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
     }
+}
+
+/// The index of the first byte that [`mark`] has flagged.
+#[inline(always)]
+pub(crate) const fn first_marked(marks: u64) -> u64 {
+    // BPF cannot count trailing zeros, but a multiplication moves the byte's index to the top.
+    ((marks & marks.wrapping_neg()) >> 7).wrapping_mul(0x0001_0203_0405_0607) >> 56
 }
 
 /// Sets the top bit of the first byte of `word` that equals `byte`. Later bytes may be flagged too.

@@ -11,21 +11,26 @@ use core::ffi::c_void;
 use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use aya_ebpf::helpers::generated::bpf_loop;
 use aya_log_ebpf::debug;
-use saip_common::maps::{Flow, FlowKey, Settings, Switches};
+use saip_common::maps::{DropBatch, Flow, FlowKey, Settings, Switches};
 use saip_common::scan::{Extent, MAX_STEPS, Repeat, WINDOW_LEN};
 
 use super::addresses::{is_spared, is_unwelcome};
-use super::maps::{DROPS, FLOWS, SCANNER, SETTINGS, SWITCHES, count};
+use super::maps::{DROPS, FLOWS, RECENT, SCANNER, SETTINGS, SWITCHES, UNREPORTED, count};
+use super::recent::moment;
 use super::rules::{Refusal, past_answering};
-use super::segment::{Hook, Segment};
+use super::segment::{Hook, START_LEN, Segment};
+use saip_common::subject::Fields;
 
 /// Less than this on a tied connection is a TLS alert or an HTTP/2 control frame, and no signed request.
 const MIN_TIED_REQUEST: u32 = 40;
 
-enum Reading {
-    /// The request claims the subject that is now in the flow.
-    Claim(Extent),
-    NoClaim(Extent),
+enum Verdict {
+    /// With the flow's `blocked_tag`.
+    Drop(u32),
+    /// The next request starts this many bytes after the segment does.
+    NextAt(u32),
+    /// This request passes, and there is no telling where the next one starts.
+    Last,
     Unreadable,
 }
 
@@ -47,89 +52,118 @@ pub fn must_drop<H: Hook>(hook: &H, segment: &Segment) -> bool {
     // should two ever race, a field is stale, and it is an integer.
     let flow = unsafe { &mut *flow };
     let is_new_data = segment.sequence.wrapping_add(segment.len).wrapping_sub(flow.next_request) as i32 > 0;
-    let is_dropped = match flow.state {
+    let verdict = match flow.state {
         // The drop is final, or TCP's next copy could be served after the daemon had been told.
-        Flow::DROPPED | Flow::REPORTED => is_new_data,
-        Flow::FOLLOWED if is_new_data => judge(hook, segment, flow, switches, settings),
-        Flow::TIED if segment.len >= MIN_TIED_REQUEST => judge(hook, segment, flow, switches, settings),
-        _ => false,
-    };
-    if is_dropped {
-        count::<H>(|counters| counters.segments += 1);
-        if flow.state == Flow::DROPPED {
-            report(hook, segment, flow);
+        Flow::DROPPED if is_new_data => {
+            count::<H>(|counters| counters.segments += 1);
+            return true;
         }
-    }
-    is_dropped
-}
-
-/// Decides on what should be the start of a request, and moves the flow on.
-#[inline(always)]
-fn judge<H: Hook>(hook: &H, segment: &Segment, flow: &mut Flow, switches: &Switches, settings: &Settings) -> bool {
-    let reading = match flow.state {
-        // A tie is good for one request. Once that has passed, more data may belong to it.
-        Flow::TIED => Reading::Claim(Extent::AtLeast(segment.len)),
-        _ if segment.sequence == flow.next_request => read(hook, segment, flow, settings),
-        _ => Reading::Unreadable,
-    };
-    if let Reading::Claim(_) = reading
-        && let Some(refusal) = past_answering(&flow.subject, switches.shapes, settings.answers)
-        && !is_spared(&segment.flow, switches)
-    {
-        (flow.state, flow.next_request) = (Flow::DROPPED, segment.sequence);
-        flow.is_blocked = matches!(refusal, Refusal::Blocked).into();
-        count::<H>(|counters| counters.requests += 1);
-        return true;
-    }
-    match reading {
-        Reading::Claim(Extent::Exactly(end)) | Reading::NoClaim(Extent::Exactly(end)) => {
-            flow.next_request = segment.sequence.wrapping_add(end);
+        Flow::FOLLOWED if is_new_data => judge_request(hook, segment, flow.next_request, switches, settings),
+        Flow::TIED if segment.len >= MIN_TIED_REQUEST => {
+            // A tie is good for one request. Once that has passed, more data may belong to it.
+            judge_subject(&flow.subject, segment, switches, settings)
+                .map_or(Verdict::Last, |(tag, _)| Verdict::Drop(tag))
         }
+        _ => return false,
+    };
+    match verdict {
+        Verdict::Drop(blocked_tag) => {
+            (flow.state, flow.next_request, flow.blocked_tag) = (Flow::DROPPED, segment.sequence, blocked_tag);
+            count::<H>(|counters| {
+                (counters.requests, counters.segments) = (counters.requests + 1, counters.segments + 1)
+            });
+            report(hook, &segment.flow);
+            return true;
+        }
+        Verdict::NextAt(offset) => flow.next_request = segment.sequence.wrapping_add(offset),
         // Segments that XDP sees apart may be merged before the socket filter.
-        Reading::Unreadable if !H::IS_LAST => {}
-        _ => flow.state = Flow::UNREAD,
+        Verdict::Unreadable if !H::IS_LAST => {}
+        Verdict::Last | Verdict::Unreadable => flow.state = Flow::UNREAD,
     }
     false
 }
 
 #[inline(always)]
-fn read<H: Hook>(hook: &H, segment: &Segment, flow: &mut Flow, settings: &Settings) -> Reading {
-    let Some(scanner) = SCANNER.get_ptr_mut(0) else {
-        return Reading::Unreadable;
+fn judge_request<H: Hook>(
+    hook: &H,
+    segment: &Segment,
+    start: u32,
+    switches: &Switches,
+    settings: &Settings,
+) -> Verdict {
+    let (Some(scanner), Some(recent), true) =
+        (SCANNER.get_ptr_mut(0), RECENT.get_ptr_mut(0), segment.sequence == start)
+    else {
+        return Verdict::Unreadable;
     };
-    // SAFETY: the scanner is this processor's own, and both hooks run with soft interrupts off.
-    let scanner = unsafe { &mut *scanner };
+    // SAFETY: both are this processor's own, and both hooks run with soft interrupts off.
+    let (scanner, recent) = unsafe { (&mut *scanner, &mut *recent) };
+    // SAFETY: the buffer is aligned, and holds more than `START_LEN` bytes.
+    let has_start = recent.has_any(switches) && unsafe { hook.copy_start(segment, scanner.buffer()) };
+    if has_start
+        && scanner.find_id::<OneStep>(START_LEN)
+        && let Some(tag) = recent.find(scanner)
+        && !is_spared(&segment.flow, switches)
+    {
+        return Verdict::Drop(tag);
+    }
+
     // The volatile read keeps the compiler from removing a bound that the verifier needs to see.
     // SAFETY: it reads a live local.
     let last = unsafe { core::ptr::read_volatile(&(segment.len.min(WINDOW_LEN as u32) - 1)) };
     // SAFETY: the buffer holds `WINDOW_LEN` bytes.
     if !unsafe { hook.copy(segment.offset, scanner.buffer(), last % WINDOW_LEN as u32 + 1) } {
-        return Reading::Unreadable;
+        return Verdict::Unreadable;
     }
-    let Some(extent) = scanner.read_head::<BpfLoop>(segment.len) else {
-        return Reading::Unreadable;
-    };
-    let (Extent::Exactly(end) | Extent::AtLeast(end)) = extent;
-    // What follows in the same segment may be another caller's request.
-    if end < segment.len {
-        return Reading::NoClaim(Extent::AtLeast(end));
+    let moment = moment(switches);
+    if scanner.find_id::<BpfLoop>(segment.len)
+        && let Some((tag, outlasts_tick)) =
+            judge_subject(scanner.subject(&settings.secret), segment, switches, settings)
+    {
+        if outlasts_tick {
+            recent.remember(scanner, tag, moment);
+        }
+        return Verdict::Drop(tag);
     }
-    let Some(fields) = scanner.read_subject::<BpfLoop>(&settings.secret) else {
-        return Reading::NoClaim(extent);
-    };
-    flow.subject = *fields;
-    Reading::Claim(extent)
+    match scanner.read_extent::<BpfLoop>() {
+        Some(Extent::Exactly(end)) if end >= segment.len => Verdict::NextAt(end),
+        Some(_) => Verdict::Last,
+        None => Verdict::Unreadable,
+    }
 }
 
-/// Tells the daemon, which frees the connection. If the ring is full, TCP's next copy tries again.
+/// If the subject's request is to be dropped: the flow's `blocked_tag`, and whether that may be remembered.
 #[inline(always)]
-fn report<H: Hook>(hook: &H, segment: &Segment, flow: &mut Flow) {
-    // The daemon polls, so that a flood does not wake it for each drop.
-    if DROPS.output::<FlowKey>(segment.flow, BPF_RB_NO_WAKEUP.into()).is_err() {
-        return;
+fn judge_subject(subject: &Fields, segment: &Segment, switches: &Switches, settings: &Settings) -> Option<(u32, bool)> {
+    match past_answering(subject, switches.shapes, settings.answers).filter(|_| !is_spared(&segment.flow, switches))? {
+        Refusal::Blocked { outlasts_tick } => Some((subject.tag(), outlasts_tick)),
+        Refusal::Throttled => Some((0, false)),
     }
-    flow.state = Flow::REPORTED;
-    debug!(hook, "dropped a request from port {} to port {}", segment.flow.remote_port, segment.flow.local_port);
+}
+
+/// Tells the daemon, which frees the connection. If the ring is full, its time-outs do that.
+#[inline(always)]
+fn report<H: Hook>(hook: &H, flow: &FlowKey) {
+    debug!(hook, "dropped a request from port {} to port {}", flow.remote_port, flow.local_port);
+    let Some(batch) = UNREPORTED.get_ptr_mut(0) else { return };
+    // SAFETY: the value is this processor's own.
+    let batch = unsafe { &mut *batch };
+    batch.flows[batch.count as usize % DropBatch::LEN] = *flow;
+    batch.count = batch.count.wrapping_add(1);
+    if (batch.count as usize).is_multiple_of(DropBatch::LEN) {
+        // The daemon polls, so that a flood does not wake it.
+        let _ = DROPS.output::<[FlowKey]>(&batch.flows[..], BPF_RB_NO_WAKEUP.into());
+    }
+}
+
+/// Enough for an id that comes early, and spares the call.
+struct OneStep;
+
+impl Repeat for OneStep {
+    #[inline(always)]
+    fn repeat(mut step: impl FnMut() -> bool) {
+        step();
+    }
 }
 
 struct BpfLoop;

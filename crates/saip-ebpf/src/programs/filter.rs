@@ -69,12 +69,15 @@ fn addresses(context: &SkBuffContext) -> Option<[Address; 2]> {
 }
 
 #[inline(always)]
-fn from_ip_header<T: Default>(context: &SkBuffContext, offset: u32) -> Option<T> {
-    let mut value = T::default();
-    let (to, len) = ((&raw mut value).cast(), size_of::<T>() as u32);
-    // SAFETY: `value` has room for `len` bytes and is made of integers.
-    let error = unsafe { bpf_skb_load_bytes_relative(context.skb.skb.cast(), offset, to, len, BPF_HDR_START_NET) };
-    (error == 0).then_some(value)
+fn from_ip_header<T>(context: &SkBuffContext, offset: u32) -> Option<T> {
+    // Zeroing it would be a call to a `memset` that goes byte by byte.
+    let mut value = core::mem::MaybeUninit::<T>::uninit();
+    let (skb, len) = (context.skb.skb.cast(), size_of::<T>() as u32);
+    // SAFETY: `value` has room for `len` bytes and is made of integers, and the helper fills it if it succeeds.
+    unsafe {
+        (bpf_skb_load_bytes_relative(skb, offset, value.as_mut_ptr().cast(), len, BPF_HDR_START_NET) == 0)
+            .then(|| value.assume_init())
+    }
 }
 
 impl Hook for SkBuffContext {

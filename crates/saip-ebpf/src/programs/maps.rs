@@ -4,11 +4,12 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
 use saip_common::maps::{
-    Address, BlockEntry, Flow, FlowKey, HookCounters, PortAndAddress, Settings, Switches, ThrottleEntry,
+    Address, BlockEntry, DropBatch, Flow, FlowKey, HookCounters, PortAndAddress, Settings, Switches, ThrottleEntry,
 };
 use saip_common::scan::Scanner;
 use saip_common::subject::SubjectKey;
 
+use super::recent::Recent;
 use super::segment::Hook;
 
 #[map]
@@ -49,6 +50,12 @@ pub static SHUT_OUT: HashMap<Address, u64> = HashMap::with_max_entries(1, BPF_F_
 
 #[map]
 pub static DROPS: RingBuf = RingBuf::with_byte_size(1 << 19, 0);
+
+#[map]
+pub static UNREPORTED: PerCpuArray<DropBatch> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
+pub static RECENT: PerCpuArray<Recent> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
 pub static SCANNER: PerCpuArray<Scanner> = PerCpuArray::with_max_entries(1, 0);

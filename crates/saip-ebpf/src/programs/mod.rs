@@ -4,6 +4,7 @@ mod addresses;
 mod enforce;
 mod filter;
 mod maps;
+mod recent;
 mod rules;
 mod segment;
 mod xdp;

@@ -1,30 +1,38 @@
 //! Looks a claimed subject up in BLOCK and THROTTLE.
 
 use aya_ebpf::helpers::generated::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns};
-use saip_common::maps::{AnswerRate, FOREVER};
+use saip_common::maps::{AnswerRate, BlockEntry, FOREVER};
 use saip_common::subject::{Fields, Shape};
 
 use super::maps::{BLOCK, THROTTLE};
 
+/// Longer than any two ticks of the kernel's clock.
+const TICKS: u64 = 30_000_000;
+
 pub enum Refusal {
-    Blocked,
+    Blocked { outlasts_tick: bool },
     Throttled,
 }
 
 /// Why the daemon would refuse the subject, if it would and has given it all its answers for now.
 #[inline(always)]
 pub fn past_answering(fields: &Fields, shapes: u32, rate: AnswerRate) -> Option<Refusal> {
-    let (refusal, answers) = match blocked(fields, shapes) {
-        Some(answers) => (Refusal::Blocked, answers),
-        None => (Refusal::Throttled, throttled(fields)?),
-    };
-    // SAFETY: a map value outlives the program's run. Processors that race here give an answer more.
-    unsafe { !rate.take(&mut *answers, bpf_ktime_get_coarse_ns()) }.then_some(refusal)
+    // SAFETY: the helper has no preconditions.
+    let now = || unsafe { bpf_ktime_get_coarse_ns() };
+    // Processors that race for an entry's answers give one more.
+    if let Some(block) = blocked(fields, shapes) {
+        let now = now();
+        let outlasts_tick = block.revoked != 0 || block.blocked_until > now + TICKS;
+        return (!rate.take(&mut block.answers, now)).then_some(Refusal::Blocked { outlasts_tick });
+    }
+    // SAFETY: a map value outlives the program's run, and is made of integers.
+    let throttle = unsafe { &mut *THROTTLE.get_ptr_mut(fields.key(Shape::EXACT))? };
+    (is_ahead(throttle.until) && !rate.take(&mut throttle.answers, now())).then_some(Refusal::Throttled)
 }
 
-/// The answer state of the block or revocation that refuses the subject, if one does.
+/// The block or revocation that refuses the subject, if one does.
 #[inline(always)]
-fn blocked(fields: &Fields, shapes: u32) -> Option<*mut u64> {
+fn blocked<'a>(fields: &Fields, shapes: u32) -> Option<&'a mut BlockEntry> {
     let mut exempt_rank = 0;
     // From the most specific shape down, so an exemption is met before the blocks that it outranks.
     for shape in (0..8).rev().map(Shape) {
@@ -37,20 +45,13 @@ fn blocked(fields: &Fields, shapes: u32) -> Option<*mut u64> {
         // SAFETY: a map value outlives the program's run, and is made of integers.
         let entry = unsafe { &mut *entry };
         if entry.revoked != 0 || (shape.rank() >= exempt_rank && is_ahead(entry.blocked_until)) {
-            return Some(&raw mut entry.answers);
+            return Some(entry);
         }
         if exempt_rank == 0 && is_ahead(entry.exempt_until) {
             exempt_rank = shape.rank();
         }
     }
     None
-}
-
-#[inline(always)]
-fn throttled(fields: &Fields) -> Option<*mut u64> {
-    // SAFETY: a map value outlives the program's run, and is made of integers.
-    let entry = unsafe { &mut *THROTTLE.get_ptr_mut(fields.key(Shape::EXACT))? };
-    is_ahead(entry.until).then_some(&raw mut entry.answers)
 }
 
 #[inline(always)]

@@ -3,6 +3,9 @@
 use aya_ebpf::EbpfContext;
 use saip_common::maps::{Address, FlowKey};
 
+/// Any signed request is longer than this, and most have their id within it.
+pub const START_LEN: u32 = 192;
+
 pub struct Segment {
     pub flow: FlowKey,
     pub sequence: u32,
@@ -27,6 +30,17 @@ pub trait Hook: EbpfContext {
     ///
     /// `to` has room for `len` bytes.
     unsafe fn copy(&self, offset: u32, to: *mut u8, len: u32) -> bool;
+
+    /// Copies the first [`START_LEN`] bytes of the payload, if it has that many.
+    ///
+    /// # Safety
+    ///
+    /// `to` is aligned to eight bytes, and has room for them.
+    #[inline(always)]
+    unsafe fn copy_start(&self, segment: &Segment, to: *mut u8) -> bool {
+        // SAFETY: the caller gives the room.
+        segment.len >= START_LEN && unsafe { self.copy(segment.offset, to, START_LEN) }
+    }
 }
 
 /// The fixed part of a TCP header, in network byte order.

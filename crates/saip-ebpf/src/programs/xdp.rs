@@ -8,7 +8,7 @@ use saip_common::maps::{Address, HookCounters};
 
 use super::enforce::must_drop;
 use super::maps::SETTINGS;
-use super::segment::{Hook, Segment, TcpHeader, mapped};
+use super::segment::{Hook, START_LEN, Segment, TcpHeader, mapped};
 
 const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
@@ -104,5 +104,21 @@ impl Hook for XdpContext {
     unsafe fn copy(&self, offset: u32, to: *mut u8, len: u32) -> bool {
         // SAFETY: the caller gives room for `len` bytes, and the helper checks the packet's bounds.
         unsafe { bpf_xdp_load_bytes(self.ctx, offset, to.cast(), len) == 0 }
+    }
+
+    /// The helper's call would cost more than the copying.
+    #[inline(always)]
+    unsafe fn copy_start(&self, segment: &Segment, to: *mut u8) -> bool {
+        // All headers together fit in a byte. The volatile read lets the verifier see that bound.
+        // SAFETY: it reads a live local.
+        let offset = unsafe { core::ptr::read_volatile(&(segment.offset as u8)) };
+        let start =
+            header::<[[u8; 8]; START_LEN as usize / 8]>(self, offset.into()).filter(|_| segment.len >= START_LEN);
+        let Some(start) = start else { return false };
+        for (number, word) in start.iter().enumerate() {
+            // SAFETY: the caller gives the room. Volatile writes cannot become a `memcpy` that goes byte by byte.
+            unsafe { to.cast::<u64>().add(number).write_volatile(u64::from_ne_bytes(*word)) };
+        }
+        true
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use saip_common::maps::FlowKey;
-use saip_common::subject::{Fields, Shape};
+use saip_common::subject::Fields;
 use saip_proto::{AgentId, Outcome};
 
 use super::Registry;
@@ -120,7 +120,11 @@ impl Ladder {
         for connection in flows.iter().filter_map(|flow| registry.get(flow)) {
             if let Some(flow) = kernel.dropped_flow(&connection.flow) {
                 connection.give(Order::Reset);
-                self.strike(&connection, caller((flow.is_blocked != 0).then_some(flow.subject)), now);
+                self.strike(
+                    &connection,
+                    if flow.blocked_tag == 0 { Caller::Anyone } else { Caller::Subject(flow.blocked_tag) },
+                    now,
+                );
             }
         }
     }
@@ -208,5 +212,5 @@ impl History {
 }
 
 fn caller(subject: Option<Fields>) -> Caller {
-    subject.map_or(Caller::Anyone, |fields| Caller::Subject((fields.key(Shape::EXACT).0[0] >> 32) as u32))
+    subject.map_or(Caller::Anyone, |fields| Caller::Subject(fields.tag()))
 }

@@ -94,7 +94,10 @@ impl Blocks {
     /// A block without its exemption would drop a served agent, so then no block is enforced here.
     fn publish_shapes(&self, switches: &mut Switchboard) -> Result<(), MapError> {
         let lacks_exemption = self.waiting.values().any(|entry| entry.exempt_until != 0);
-        switches.set(|switches| switches.shapes = if lacks_exemption { 0 } else { self.shapes })
+        switches.set(|switches| {
+            switches.shapes = if lacks_exemption { 0 } else { self.shapes };
+            switches.edition = switches.edition.wrapping_add(1);
+        })
     }
 
     fn write(&mut self, key: SubjectKey, entry: BlockEntry) -> Result<(), MapError> {

@@ -43,7 +43,13 @@ pub fn explain(error: &anyhow::Error, wants_xdp: bool) -> String {
         Some(Errno::NOMEM) => {
             "there is not enough memory for the maps; lower kernel.max_subjects or limits.connections".into()
         }
-        // The verifier's whole log follows the first line.
-        _ => format!("{}; Linux 6.1 or later is needed", format!("{error:#}").lines().next().unwrap_or_default()),
+        _ => {
+            // The verifier's whole log follows the first line, and ends in its complaint and its totals.
+            let text = format!("{error:#}");
+            let first = text.lines().next().and_then(|line| line.split(" Verifier output").next()).unwrap_or_default();
+            let ending: Vec<_> =
+                text.lines().skip(1).filter(|line| !line.is_empty() && !line.starts_with([':', ' '])).collect();
+            format!("{first} {}; Linux 6.1 or later is needed", ending[ending.len().saturating_sub(4)..].join("; "))
+        }
     }
 }

@@ -3,6 +3,7 @@
 
 mod blocks;
 mod diagnosis;
+mod drops;
 mod keys;
 mod layout;
 mod load;
@@ -15,10 +16,11 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 use aya::Ebpf;
-use aya::maps::{HashMap, MapData, MapError, PerCpuArray, RingBuf};
+use aya::maps::{HashMap, MapData, MapError, PerCpuArray};
 use aya_log::EbpfLogger;
 use blocks::{Blocks, Change};
 pub use diagnosis::missing_capabilities;
+use drops::Drops;
 pub use keys::SubjectHasher;
 pub use layout::flow_key;
 pub use load::Filtered;
@@ -45,7 +47,7 @@ pub struct Kernel {
     shut_out: Mutex<HashMap<MapData, Address, u64>>,
     flows: Mutex<HashMap<MapData, FlowKey, Flow>>,
     counters: PerCpuArray<MapData, HookCounters>,
-    drops: Mutex<RingBuf<MapData>>,
+    drops: Mutex<Drops>,
     logger: Mutex<EbpfLogger<&'static dyn log::Log>>,
     xdp: Mutex<Vec<xdp::Attachment>>,
     /// Set when a map could not be kept current, and the programs were switched off.
@@ -94,7 +96,10 @@ impl Kernel {
             shut_out: Mutex::new(load::take_map(&mut ebpf, "SHUT_OUT")?),
             flows: Mutex::new(load::take_map(&mut ebpf, "FLOWS")?),
             counters: load::take_map(&mut ebpf, "COUNTERS")?,
-            drops: Mutex::new(load::take_map(&mut ebpf, "DROPS")?),
+            drops: Mutex::new(Drops::new(
+                load::take_map(&mut ebpf, "DROPS")?,
+                load::take_map(&mut ebpf, "UNREPORTED")?,
+            )),
             logger: Mutex::new(EbpfLogger::init(&mut ebpf)?),
             xdp: Mutex::new(xdp),
             fault: OnceLock::new(),
@@ -152,13 +157,12 @@ impl Kernel {
     /// The connections on which a request has been dropped since the last call.
     pub fn take_drops(&self) -> Vec<FlowKey> {
         self.logger.lock().flush();
-        let mut ring = self.drops.lock();
-        std::iter::from_fn(|| ring.next().map(|record| FlowKey::from_bytes(&record))).flatten().take(1 << 16).collect()
+        self.drops.lock().take()
     }
 
     /// The flow, if this connection and not an earlier one between the same ports is the dropped one.
     pub fn dropped_flow(&self, flow: &FlowKey) -> Option<Flow> {
-        self.flows.lock().get(flow, 0).ok().filter(|flow| matches!(flow.state, Flow::DROPPED | Flow::REPORTED))
+        self.flows.lock().get(flow, 0).ok().filter(|flow| flow.state == Flow::DROPPED)
     }
 
     pub fn status(&self) -> KernelStatus {

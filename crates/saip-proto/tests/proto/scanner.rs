@@ -26,12 +26,14 @@ fn fields(id: AgentId<'_>) -> Fields {
 }
 
 /// Scans over the remains of another request, as the kernel does.
-fn scan(segment: &[u8]) -> Option<(Extent, Option<Fields>)> {
+fn scan(segment: &[u8]) -> (Option<Fields>, Option<Extent>) {
     let mut scanner = Box::<Scanner>::default();
     scanner.fill(&b"\r\nSAIP: id=\"stale.a.b\"\r\n\r\n".repeat(200));
     scanner.fill(segment);
-    let extent = scanner.read_head::<PlainLoop>(segment.len() as u32)?;
-    Some((extent, scanner.read_subject::<PlainLoop>(&secret()).copied()))
+    (
+        scanner.find_id::<PlainLoop>(segment.len() as u32).then(|| *scanner.subject(&secret())),
+        scanner.read_extent::<PlainLoop>(),
+    )
 }
 
 /// What the daemon makes of a segment.
@@ -98,16 +100,16 @@ fn edits() -> impl Strategy<Value = Vec<(usize, u8, u8)>> {
 }
 
 proptest! {
-    #![proptest_config(seeded(5000))]
+    #![proptest_config(seeded(10_000))]
 
     #[test]
     fn a_whole_request_is_read_as_the_daemon_reads_it(segment in requests()) {
         let Parsed::Request { head_len, body_len, subject } = parse(&segment) else {
             return Err(TestCaseError::fail("the generator made a bad request"));
         };
-        let (extent, scanned) = scan(&segment).unwrap();
+        let (scanned, extent) = scan(&segment);
         prop_assert_eq!(scanned, subject);
-        match extent {
+        match extent.unwrap() {
             Extent::Exactly(end) => prop_assert_eq!(Some(end), body_len.map(|len| head_len + len)),
             Extent::AtLeast(end) => prop_assert_eq!(end, head_len),
         }
@@ -116,11 +118,16 @@ proptest! {
     #[test]
     fn a_damaged_or_split_request_is_never_misread(request in requests(), edits in edits(), cut in prop::option::of(0..600_usize)) {
         let mut segment = mutate(&request, &edits);
+        let whole = parse(&segment);
         segment.truncate(cut.unwrap_or(usize::MAX));
-        match (parse(&segment), scan(&segment)) {
+        let (scanned, extent) = scan(&segment);
+        if let (Parsed::Request { subject, .. }, Some(_)) = (whole, scanned) {
+            prop_assert_eq!(scanned, subject);
+        }
+        match (parse(&segment), extent) {
             (Parsed::Refused, _) | (_, None) => {}
-            (Parsed::Incomplete, Some(scanned)) => prop_assert!(false, "read {:?} from part of a head", scanned),
-            (Parsed::Request { head_len, body_len, subject }, Some((extent, scanned))) => {
+            (Parsed::Incomplete, Some(extent)) => prop_assert!(false, "read {:?} from part of a head", extent),
+            (Parsed::Request { head_len, body_len, subject }, Some(extent)) => {
                 prop_assert_eq!(scanned, subject);
                 prop_assert!(extent == Extent::AtLeast(head_len) || Some(extent) == body_len.map(|len| Extent::Exactly(head_len + len)));
             }
@@ -138,15 +145,26 @@ proptest! {
 #[test]
 fn a_head_is_read_up_to_the_end_of_the_window() {
     let request = |len: usize| format!("GET /{} HTTP/1.1\r\n\r\n", "a".repeat(len - 18)).into_bytes();
-    assert_eq!(scan(&request(WINDOW_LEN)), Some((Extent::Exactly(WINDOW_LEN as u32), None)));
-    for len in WINDOW_LEN + 1..WINDOW_LEN + 80 {
-        assert_eq!(scan(&request(len)), None);
+    assert_eq!(scan(&request(WINDOW_LEN)), (None, Some(Extent::Exactly(WINDOW_LEN as u32))));
+    for len in WINDOW_LEN + 1..WINDOW_LEN + 160 {
+        assert_eq!(scan(&request(len)), (None, None));
+    }
+}
+
+#[test]
+fn an_id_of_any_length_is_read_at_any_alignment() {
+    for (len, shift) in (1..=128).flat_map(|len| (0..8).map(move |shift| (len, shift))) {
+        for id in ["x".repeat(len), format!("a.b.{}", "c".repeat(len)), format!("a.{}.c", "b".repeat(len))] {
+            let request = format!("GET /.{} HTTP/1.1\r\nSAIP: id=\"{id}\"", ".".repeat(shift));
+            assert_eq!(scan(request.as_bytes()).0, AgentId::parse(&id).ok().map(fields), "{id}");
+            assert_eq!(scan(&request.as_bytes()[..request.len() - 1]).0, None);
+        }
     }
 }
 
 #[test]
 fn a_body_is_counted_and_other_protocols_are_not_read() {
-    assert_eq!(scan(b"PUT / HTTP/1.1\r\nContent-Length: 12\r\n\r\n"), Some((Extent::Exactly(50), None)));
-    assert_eq!(scan(b"PRI * HTTP/2.0\r\n\r\n"), None);
-    assert_eq!(scan(b"\x16\x03\x01\x02\x00\r\n\r\n"), None);
+    assert_eq!(scan(b"PUT / HTTP/1.1\r\nContent-Length: 12\r\n\r\n"), (None, Some(Extent::Exactly(50))));
+    assert_eq!(scan(b"PRI * HTTP/2.0\r\n\r\n"), (None, None));
+    assert_eq!(scan(b"\x16\x03\x01\x02\x00\r\n\r\n"), (None, None));
 }
