@@ -114,7 +114,7 @@ fn what_the_kernel_cannot_read_for_certain_is_left_to_the_daemon() {
         std::thread::sleep(Duration::from_millis(20));
         client.ask(&request[place..]).verdict()
     };
-    assert_eq!([10, 50, 120].map(|place| split(signed(ROGUE), place)), ["403 blocked"; 3]);
+    assert_eq!([10, 42, 60].map(|place| split(signed(ROGUE), place)), ["403 blocked"; 3]);
     // The segment ends where the blocked id would.
     let longer = signed(&format!("{ROGUE}1"));
     assert_eq!(split(longer.clone(), longer.find("0071").unwrap() + 3), "200 pass");

@@ -32,6 +32,7 @@ fn a_device_without_native_xdp_gets_generic_mode_and_the_reason() {
         "link add upper link eth0 type macvlan",
         &format!("address add {SERVER}/24 dev upper"),
         "link set upper up",
+        "link set eth0 arp off",
     ] {
         wire.server.ip(command);
     }

@@ -91,12 +91,14 @@ fn what_xdp_cannot_read_is_passed_to_the_next_layer() {
 }
 
 #[test]
-fn a_truncated_frame_is_passed_and_changes_nothing() {
+fn a_frame_that_is_cut_before_the_end_of_a_blocked_id_is_passed_and_changes_nothing() {
     let bench = Bench::start();
     for source in [V4, V6] {
-        let frame = bench.frame(source, &signed(ROGUE));
-        assert!((IP..frame.len()).all(|len| !bench.program.drops(&frame[..len])));
-        assert!(bench.program.drops(&frame));
+        let [rogue, longer] = [ROGUE, &format!("{ROGUE}1")].map(|id| bench.frame(source, &signed(id)));
+        let id_end = rogue.windows(ROGUE.len()).position(|text| text == ROGUE.as_bytes()).unwrap() + ROGUE.len();
+        assert!((IP..=id_end).all(|len| !bench.program.drops(&rogue[..len])));
+        assert!(bench.program.drops(&rogue));
+        assert!((IP..=longer.len()).all(|len| !bench.program.drops(&longer[..len])));
     }
 }
 
