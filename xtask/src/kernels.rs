@@ -117,7 +117,8 @@ fn add_program(root: &Path, program: &Path, to: &str) -> Result<()> {
 
 /// In software, which needs no access to KVM.
 fn boot(folder: &Path) -> Result<()> {
-    let machine = "-accel tcg -cpu Nehalem -smp 2 -m 2G -nic none -nographic -no-reboot -kernel vmlinuz -initrd initrd";
+    let machine =
+        "-accel tcg -cpu Nehalem,+rdrand -smp 2 -m 2G -nic none -nographic -no-reboot -kernel vmlinuz -initrd initrd";
     shell(
         folder,
         &format!(

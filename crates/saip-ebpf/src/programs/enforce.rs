@@ -120,7 +120,7 @@ fn judge_request<H: Hook>(
         && let Some((tag, outlasts_tick)) =
             judge_subject(scanner.subject(&settings.secret), segment, switches, settings)
     {
-        if outlasts_tick {
+        if outlasts_tick && !H::IS_LAST {
             recent.remember(scanner, tag, moment);
         }
         return Verdict::Drop(tag);

@@ -35,21 +35,30 @@ pub fn past_answering(fields: &Fields, shapes: u32, rate: AnswerRate) -> Option<
 fn blocked<'a>(fields: &Fields, shapes: u32) -> Option<&'a mut BlockEntry> {
     let mut exempt_rank = 0;
     // From the most specific shape down, so an exemption is met before the blocks that it outranks.
-    for shape in (0..8).rev().map(Shape) {
-        if shapes & (1 << shape.0) == 0 {
-            continue;
-        }
-        let Some(entry) = BLOCK.get_ptr_mut(fields.key(shape)) else {
-            continue;
-        };
-        // SAFETY: a map value outlives the program's run, and is made of integers.
-        let entry = unsafe { &mut *entry };
-        if entry.revoked != 0 || (shape.rank() >= exempt_rank && is_ahead(entry.blocked_until)) {
-            return Some(entry);
-        }
-        if exempt_rank == 0 && is_ahead(entry.exempt_until) {
-            exempt_rank = shape.rank();
-        }
+    // This is no loop, because Linux 6.1's verifier loses count of a counter on the stack.
+    macro_rules! try_shapes {
+        ($($shape:literal)*) => {$(
+            if let Some(entry) = blocked_as(Shape($shape), fields, shapes, &mut exempt_rank) {
+                return Some(entry);
+            }
+        )*};
+    }
+    try_shapes!(7 6 5 4 3 2 1 0);
+    None
+}
+
+#[inline(always)]
+fn blocked_as<'a>(shape: Shape, fields: &Fields, shapes: u32, exempt_rank: &mut u32) -> Option<&'a mut BlockEntry> {
+    if shapes & (1 << shape.0) == 0 {
+        return None;
+    }
+    // SAFETY: a map value outlives the program's run, and is made of integers.
+    let entry = unsafe { &mut *BLOCK.get_ptr_mut(fields.key(shape))? };
+    if entry.revoked != 0 || (shape.rank() >= *exempt_rank && is_ahead(entry.blocked_until)) {
+        return Some(entry);
+    }
+    if *exempt_rank == 0 && is_ahead(entry.exempt_until) {
+        *exempt_rank = shape.rank();
     }
     None
 }

@@ -31,15 +31,15 @@ pub trait Hook: EbpfContext {
     /// `to` has room for `len` bytes.
     unsafe fn copy(&self, offset: u32, to: *mut u8, len: u32) -> bool;
 
-    /// Copies the first [`START_LEN`] bytes of the payload, if it has that many.
+    /// Copies the first [`START_LEN`] bytes of the payload, if it has that many and this hook can do that
+    /// without a call.
     ///
     /// # Safety
     ///
     /// `to` is aligned to eight bytes, and has room for them.
     #[inline(always)]
-    unsafe fn copy_start(&self, segment: &Segment, to: *mut u8) -> bool {
-        // SAFETY: the caller gives the room.
-        segment.len >= START_LEN && unsafe { self.copy(segment.offset, to, START_LEN) }
+    unsafe fn copy_start(&self, _segment: &Segment, _to: *mut u8) -> bool {
+        false
     }
 }
 

@@ -106,7 +106,6 @@ impl Hook for XdpContext {
         unsafe { bpf_xdp_load_bytes(self.ctx, offset, to.cast(), len) == 0 }
     }
 
-    /// The helper's call would cost more than the copying.
     #[inline(always)]
     unsafe fn copy_start(&self, segment: &Segment, to: *mut u8) -> bool {
         // All headers together fit in a byte. The volatile read lets the verifier see that bound.
