@@ -13,11 +13,19 @@ use crate::test::PEERS;
 
 const SERIES: [&str; 2] = ["6.1", "6.12"];
 const FOLDER: &str = "target/kernels";
-/// Those that need no DNS server.
-const TESTS: &str = "as_root:: --skip with_no_configuration";
+/// One for each thing that is asked of the kernel. In software, each start of the daemon takes seconds.
+const TESTS: [&str; 8] = [
+    "as_root::addresses::a_blocked_network_is_dropped",
+    "as_root::drops::a_blocked_id_is_dropped",
+    "as_root::drops::a_throttled_id_is_dropped",
+    "as_root::hooks::a_hook_that_is_taken_later",
+    "as_root::host::a_plain_user_needs",
+    "as_root::packets::tags_options_and_padding",
+    "as_root::shut_out::a_forger_is_shut_out",
+    "as_root::ties::a_block_that_is_added_later",
+];
 /// What the tests run, beside BusyBox.
 const PROGRAMS: [&str; 5] = ["bpftool", "ip", "prlimit", "setpriv", "unshare"];
-const PASSED: &str = "the kernel tests have passed";
 
 pub fn test_all() -> Result<()> {
     install::programs(&PEERS)?;
@@ -34,7 +42,7 @@ pub fn test_all() -> Result<()> {
         pack(&folder, &tests)?;
         boot(&folder)?;
     }
-    eprintln!("{PASSED} on Linux {}", SERIES.join(" and "));
+    eprintln!("the kernel tests have passed on Linux {}", SERIES.join(" and "));
     Ok(())
 }
 
@@ -88,16 +96,14 @@ fn pack(folder: &Path, tests: &Path) -> Result<()> {
     for name in ["cat", "chmod", "chown", "cp", "insmod", "mount", "poweroff", "sh", "uname"] {
         symlink("busybox", root.join("bin").join(name))?;
     }
-    shell(
-        folder,
-        r"find package \( -name 'veth.ko*' -o -name 'macvlan.ko*' \) -exec cp {} root \; && find root -name '*.xz' -exec xz -d {} +",
-    )?;
+    shell(folder, r"find package -name 'veth.ko*' -exec cp {} root \; && find root -name '*.xz' -exec xz -d {} +")?;
 
     // BusyBox's shell would prefer its own `ip` to one that it has to look for.
+    let tests = TESTS.join(" ");
     let init = format!(
         "#!/bin/sh\nexport PATH=/bin\nmount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev\n\
-         chmod 755 /; chmod 1777 /tmp; insmod veth.ko; insmod macvlan.ko; /bin/ip link set lo up; uname -sr\n\
-         /debug/deps/product {TESTS} --test-threads 1 --color never && echo {PASSED}\npoweroff -f\n"
+         chmod 755 /; chmod 1777 /tmp; insmod veth.ko;  /bin/ip link set lo up; uname -sr\n\
+         /debug/deps/product {tests} --test-threads 1 --color never --nocapture\npoweroff -f\n"
     );
     fs::write(root.join("init"), init)?;
     fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
@@ -127,7 +133,7 @@ fn boot(folder: &Path) -> Result<()> {
     )?;
     let log = folder.join("log");
     ensure!(
-        String::from_utf8_lossy(&fs::read(&log)?).contains(PASSED),
+        String::from_utf8_lossy(&fs::read(&log)?).contains(&format!("ok. {} passed", TESTS.len())),
         "the kernel tests have failed; see {}",
         log.display()
     );

@@ -121,8 +121,14 @@ fn p5_anonymous_traffic_reaches_the_site_and_comes_back_as_it_was() {
 
 /// `saip-ed25519` compares its verdicts with `verify_strict`. This is about requests that share a batch.
 #[test]
-fn p6_each_request_in_a_batch_gets_its_own_verdict() {
-    let edge = Edge::start("workers = 1");
+fn p6_each_request_in_a_batch_gets_its_own_verdict_on_the_default_and_on_a_forced_back_end() {
+    assert_eq!(judge_batches("portable"), "portable");
+    assert!(["ifma", "avx2", "portable"].contains(&&*judge_batches("auto")));
+}
+
+/// Gives the back end that was used.
+fn judge_batches(backend: &str) -> String {
+    let edge = Edge::start(&format!("workers = 1\nbackend = '{backend}'"));
     let mut clients: Vec<_> = (1..=64).map(|host| Client::from(&format!("127.0.1.{host}"), edge.address)).collect();
     for round in 0..4 {
         let is_forged = |place: usize| (place * 7 + round).is_multiple_of(3);
@@ -140,6 +146,7 @@ fn p6_each_request_in_a_batch_gets_its_own_verdict() {
         }
     }
     assert_eq!(edge.count("/key_tables"), 1);
+    edge.status()["backend"].as_str().unwrap().into()
 }
 
 #[test]

@@ -11,12 +11,21 @@ use saip_common::maps::{Address, Flow, HookCounters};
 
 use super::addresses::{is_trusted, learn_door};
 use super::enforce::must_drop;
-use super::maps::FLOWS;
+use super::maps::{FILTER, FLOWS};
 use super::segment::{Hook, Segment, TcpHeader, mapped};
 
 /// A socket filter returns how many bytes to keep.
 const KEEP: i64 = u32::MAX as i64;
 const DROP: i64 = 0;
+
+/// This is what the sockets hold. Each is charged the size of its filter, against a limit of only
+/// 20 KiB before Linux 6.9 (`net.core.optmem_max`).
+#[socket_filter]
+pub fn saip_entry(context: SkBuffContext) -> i64 {
+    // SAFETY: the daemon puts only a socket filter there. The call returns only if there is none.
+    unsafe { FILTER.tail_call(&context, 0) };
+    KEEP
+}
 
 #[socket_filter]
 pub fn saip_filter(context: SkBuffContext) -> i64 {

@@ -90,6 +90,7 @@ fn metrics(status: &Status) -> String {
             "1 if the kernel programs are loaded and working",
             status.kernel.as_ref().is_some_and(|kernel| kernel.fault.is_none()).into(),
         ),
+        ("failed_backends", "Back ends that failed their self-test", status.failed_backends.len()),
         ("dnssec_stripped", "1 if the resolver strips DNSSEC records", status.dnssec_stripped.into()),
     ] {
         registry.register(name, help, ConstGauge::new(value as i64));

@@ -34,6 +34,9 @@ pub struct Status {
     pub nonces: usize,
     pub window_narrowings: u64,
     pub key_tables: usize,
+    pub backend: String,
+    /// Those that failed their self-test.
+    pub failed_backends: Vec<String>,
     pub dnssec: String,
     pub dnssec_stripped: bool,
     pub kernel: Option<KernelStatus>,
@@ -81,6 +84,8 @@ impl Status {
             nonces,
             window_narrowings,
             key_tables: shared.verifier.table_count(),
+            backend: shared.verifier.backend().to_string(),
+            failed_backends: shared.verifier.failed_backends().iter().map(ToString::to_string).collect(),
             dnssec: shared.dns.client().describe().into(),
             dnssec_stripped: shared.dns.client().is_stripped(),
             kernel: shared.kernel.as_ref().map(Kernel::status),

@@ -61,7 +61,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
             .into_iter()
             .flatten(),
     );
-    findings.push(open_files(config.limits.connections));
+    findings.extend([open_files(config.limits.connections), backend()]);
 
     for Finding(found, fix) in findings {
         say(format_args!("{:5}{found}", if fix.is_some() { "no" } else { "ok" }))?;
@@ -129,6 +129,15 @@ fn open_files(connections: usize) -> Finding {
     let fix = (limit < needed as u64)
         .then(|| format!("{connections} connections need {needed}; raise `ulimit -Hn`, or systemd's LimitNOFILE"));
     Finding(format!("open files: at most {limit}"), fix)
+}
+
+fn backend() -> Finding {
+    let verifier = saip_ed25519::Verifier::new(0);
+    let fix = verifier
+        .failed_backends()
+        .first()
+        .map(|failed| format!("{failed} has failed its self-test; suspect this processor or its emulator"));
+    Finding(format!("signatures: the {} back end", verifier.backend()), fix)
 }
 
 fn interfaces() -> Vec<String> {

@@ -33,7 +33,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 8] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 9] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(|listener| {
         format!(
@@ -50,6 +50,7 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 8] {
         let left = rule.seconds_left.map(|left| format!(", {} left", format_duration(Duration::from_secs(left))));
         format!("{}: {action} ({}{})", rule.subject, if rule.live { "live" } else { "file" }, left.unwrap_or_default())
     });
+    let failed = status.failed_backends.iter().map(|backend| format!("{backend} has FAILED its self-test"));
     let narrowed =
         (status.window_narrowings > 0).then(|| format!("the cache has been full {} times", status.window_narrowings));
     let kernel = status
@@ -61,6 +62,13 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 8] {
         ("connections", vec![status.connections.to_string()]),
         ("requests", or_none(requests.collect())),
         ("nonces", [status.nonces.to_string()].into_iter().chain(narrowed).collect()),
+        (
+            "verifier",
+            [format!("{}, with tables for {} keys", status.backend, status.key_tables)]
+                .into_iter()
+                .chain(failed)
+                .collect(),
+        ),
         ("DNSSEC", vec![status.dnssec.clone()]),
         ("kernel", kernel),
         ("shut out", or_none(shut_out(status))),

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use hickory_resolver::proto::dnssec::TrustAnchors;
 use hickory_resolver::proto::rr::Name;
 use rustls::pki_types::CertificateDer;
+use saip_ed25519::Backend;
 use saip_proto::{AgentId, PublicKey};
 use toml::Spanned;
 
@@ -63,6 +64,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     Ok(Config {
         state_dir,
         workers: number(file.workers, 1..=1024, std::thread::available_parallelism().map_or(1, NonZeroUsize::get))?,
+        backend: file.backend.map_or(Ok(None), |name| backend(&name, source))?,
         listeners: listeners(file.listen, source)?,
         admin_socket,
         admin_http: file.admin.http.map(|address| address.0.0),
@@ -102,6 +104,16 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         warnings,
         files: source.files(),
     })
+}
+
+fn backend(name: &Spanned<String>, source: &Source) -> Checked<Option<Backend>> {
+    let supported = || Backend::ALL.iter().copied().filter(|backend| backend.is_supported());
+    let found = supported().find(|backend| backend.name() == name.get_ref());
+    if found.is_none() && name.get_ref() != "auto" {
+        let names = supported().map(Backend::name).collect::<Vec<_>>().join("`, `");
+        return Err(source.error(name.span(), format!("on this processor the back end can be `auto`, `{names}`")));
+    }
+    Ok(found)
 }
 
 fn vendors(entries: impl IntoIterator<Item = (Spanned<String>, Text<Domain>)>, source: &Source) -> Checked<Vendors> {

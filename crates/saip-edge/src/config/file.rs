@@ -20,6 +20,7 @@ pub struct File {
     pub mode: Mode,
     pub state_dir: Option<PathBuf>,
     pub workers: Option<Spanned<usize>>,
+    pub backend: Option<Spanned<String>>,
     pub stateless: Stateless,
     pub listen: Vec<Spanned<Listen>>,
     pub admin: Admin,

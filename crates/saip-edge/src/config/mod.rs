@@ -30,6 +30,8 @@ pub struct Config {
     pub files: Vec<PathBuf>,
     pub state_dir: PathBuf,
     pub workers: usize,
+    /// `None` for the fastest that works.
+    pub backend: Option<saip_ed25519::Backend>,
     pub listeners: Vec<Arc<Listener>>,
     pub admin_socket: PathBuf,
     pub admin_http: Option<SocketAddr>,
@@ -114,6 +116,7 @@ impl Config {
         let daemon = (
             &self.state_dir,
             self.workers,
+            self.backend,
             &self.admin_socket,
             self.admin_http,
             &self.kernel,

@@ -83,6 +83,11 @@ fn a_mistake_gets_its_file_line_and_fix() {
         assert!(error.starts_with(&format!("FOLDER/edge.toml:{line}: ")) && error.contains(fix), "{addition}: {error}");
         assert!(!error.contains("BwcHBwcH"), "{error}");
     }
+    assert!(
+        read(format!("backend = 'neon'\n{LISTEN}"))
+            .unwrap_err()
+            .contains("edge.toml:1: on this processor the back end")
+    );
     assert!(read("").unwrap_err().contains("add [[listen]]"));
 }
 

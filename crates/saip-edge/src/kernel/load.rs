@@ -4,7 +4,7 @@ use std::os::fd::BorrowedFd;
 
 use anyhow::{Context, Result};
 use aya::maps::lpm_trie::{Key, LpmTrie};
-use aya::maps::{Array, Map, MapError};
+use aya::maps::{Array, Map, MapError, ProgramArray};
 use aya::programs::SocketFilter;
 use aya::{Ebpf, EbpfLoader};
 use ipnet::IpNet;
@@ -55,17 +55,21 @@ pub fn load(config: &Config, secret: &Secret, listeners: &[Filtered<'_>]) -> Res
         }
     }
     Array::try_from(ebpf.map_mut("SETTINGS").context("SETTINGS")?)?.set(0, settings, 0)?;
-    filter(&mut ebpf)?.load()?;
+    filter(&mut ebpf, "saip_entry")?.load()?;
+    let program = filter(&mut ebpf, "saip_filter")?;
+    program.load()?;
+    let program = program.fd()?.try_clone()?;
+    ProgramArray::try_from(ebpf.map_mut("FILTER").context("FILTER")?)?.set(0, &program, 0)?;
     Ok(ebpf)
 }
 
 pub fn attach_filter(ebpf: &mut Ebpf, listeners: &[Filtered<'_>]) -> Result<()> {
-    let filter = filter(ebpf)?;
+    let filter = filter(ebpf, "saip_entry")?;
     Ok(listeners.iter().flat_map(|listener| &listener.sockets).try_for_each(|socket| filter.attach(socket))?)
 }
 
-fn filter(ebpf: &mut Ebpf) -> Result<&mut SocketFilter> {
-    Ok(ebpf.program_mut("saip_filter").context("saip_filter")?.try_into()?)
+fn filter<'a>(ebpf: &'a mut Ebpf, name: &'static str) -> Result<&'a mut SocketFilter> {
+    Ok(ebpf.program_mut(name).context(name)?.try_into()?)
 }
 
 /// Only for when the programs are loaded, since loading needs the map's descriptor.

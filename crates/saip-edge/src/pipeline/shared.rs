@@ -60,7 +60,7 @@ impl Shared {
             settings: ArcSwap::from_pointee(Settings::new(config, store.rules()?)),
             dns: Dns::new(&config.dns, dns_runtime)?,
             first_use: Arc::new(FirstUse::load(store.clone())?),
-            verifier: Arc::new(Verifier::new(config.limits.key_table_bytes)),
+            verifier: Arc::new(start_verifier(config)),
             suspects: Suspects::default(),
             nonces: Arc::new(Nonces::open(&config.state_dir.join("nonces"), replay, config.workers, now.unix())?),
             policy: Policy::default(),
@@ -113,4 +113,17 @@ impl Settings {
             rules,
         }
     }
+}
+
+fn start_verifier(config: &Config) -> Verifier {
+    let budget = config.limits.key_table_bytes;
+    let verifier =
+        config.backend.map_or_else(|| Verifier::new(budget), |backend| Verifier::with_backend(budget, backend));
+    for failed in verifier.failed_backends() {
+        tracing::error!(
+            "the {failed} back end has FAILED its self-test and is not used; suspect this processor or its emulator"
+        );
+    }
+    tracing::info!("signatures are verified by the {} back end", verifier.backend());
+    verifier
 }
