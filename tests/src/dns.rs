@@ -22,6 +22,8 @@ pub enum Signing {
 pub struct Dns {
     /// Unbound, which validates.
     pub resolver: SocketAddr,
+    /// Knot, which answers for every zone itself.
+    pub authority: SocketAddr,
     folder: TempDir,
     _servers: [Process; 2],
 }
@@ -64,7 +66,7 @@ impl Dns {
         knot.logged("server started");
         let unbound = Process::start(&mut in_folder("unbound", "-d -c unbound.conf"));
         unbound.logged("start of service");
-        Self { resolver, folder, _servers: [knot, unbound] }
+        Self { resolver, authority, folder, _servers: [knot, unbound] }
     }
 
     /// The edge's settings for asking `server`, with this root's key as the trust anchor.

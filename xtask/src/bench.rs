@@ -1,35 +1,77 @@
-//! The measurements of the built programs.
+//! The measurements that `docs/performance.md` reports. Their plots go to `target/plots`.
 
 use anyhow::Result;
+use clap::ValueEnum;
 
 use crate::command::{command, run};
 use crate::install;
 use crate::test::PEERS;
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+/// ed25519-simd picks its instructions when it is compiled.
+const SIMD_FLAGS: &str = "-Ctarget-feature=+avx512f,+avx512bw,+avx512dq,+avx512ifma";
+const SIMD_TARGET: &str = "x86_64-unknown-linux-gnu";
+
+#[derive(Clone, Copy, ValueEnum)]
 pub enum Benchmark {
-    /// Signature checks, beside ed25519-dalek's verify_strict
-    Verify,
+    /// Signature checks, beside verify_strict and ed25519-simd
+    Signatures,
+    /// Requests a second, beside HAProxy and nginx
+    Throughput,
+    /// Added latency at half load, beside HAProxy and nginx
+    Latency,
+    /// Honest throughput under a blocked flood, beside HAProxy and nginx
+    Flood,
+    /// Throughput and memory with up to a million identities
+    Identities,
+    /// The XDP program's time for a packet, beside nginx's for a refusal
+    XdpCost,
     /// The memory of ten million live nonces, beside a hash map
     NonceMemory,
-    /// The kernel's memory for a million blocked subjects (needs root)
+    /// The kernel's memory for a million blocked subjects
     MapMemory,
-    /// The XDP program's time for a packet, beside nginx's for a refusal (needs root)
-    XdpCost,
-    /// Ten minutes of mixed flood beside an honest agent (needs root)
-    Flood,
+    /// Ten minutes of mixed flood beside an honest agent
+    Soak,
 }
 
-pub fn run_one(benchmark: Benchmark) -> Result<()> {
-    let name = match benchmark {
-        Benchmark::Verify => return run(&mut command("cargo", "bench --package saip-ed25519 --bench verify")),
-        Benchmark::NonceMemory => "nonce_memory",
-        Benchmark::MapMemory => "map_memory",
-        Benchmark::XdpCost => "xdp_cost",
-        Benchmark::Flood => "flood",
-    };
+/// With none named, it runs the comparisons with other verifiers and proxies.
+pub fn run_all(named: &[Benchmark]) -> Result<()> {
     install::programs(&PEERS)?;
-    install::programs(&[("nginx", "nginx-light")])?;
-    run(&mut command("cargo", "build --release"))?;
-    run(&mut command("cargo", &format!("bench --package saip-tests --bench {name}")))
+    install::programs(&[("ethtool", "ethtool"), ("nginx", "nginx-light")])?;
+    // The same packages each time, so that cargo does not build their dependencies twice.
+    let packages = "--package saip-edge --package saip-bench";
+    run(&mut command("cargo", &format!("build --release {packages}")))?;
+    for benchmark in if named.is_empty() { &Benchmark::value_variants()[..5] } else { named } {
+        let target = match benchmark {
+            Benchmark::Signatures => "signatures",
+            Benchmark::Throughput => "proxies -- throughput",
+            Benchmark::Latency => "proxies -- latency",
+            Benchmark::Flood => "proxies -- flood",
+            Benchmark::Identities => "proxies -- identities",
+            Benchmark::XdpCost => "xdp_cost",
+            Benchmark::NonceMemory => "nonce_memory",
+            Benchmark::MapMemory => "map_memory",
+            Benchmark::Soak => "soak",
+        };
+        let mut bench = command("cargo", &format!("bench {packages} --bench {target}"));
+        if matches!(benchmark, Benchmark::Signatures)
+            && std::fs::read_to_string("/proc/cpuinfo")?.contains("avx512ifma")
+        {
+            // With the settings that its authors ask for.
+            let flags = format!("{SIMD_FLAGS} -Ctarget-cpu=native");
+            run(simd_peer("build --release").env("RUSTFLAGS", flags).env("CARGO_PROFILE_RELEASE_LTO", "fat"))?;
+            bench.env("SIMD_PEER", std::path::absolute(format!("target/simd/{SIMD_TARGET}/release/simd-peer"))?);
+        }
+        run(&mut bench)?;
+    }
+    Ok(())
+}
+
+/// A cargo command for the program that times ed25519-simd. Naming the target keeps its flags from build scripts.
+pub fn simd_peer(words: &str) -> std::process::Command {
+    let mut cargo = command(
+        "cargo",
+        &format!("{words} --locked --package simd-peer --target {SIMD_TARGET} --target-dir target/simd"),
+    );
+    cargo.env("RUSTFLAGS", SIMD_FLAGS);
+    cargo
 }

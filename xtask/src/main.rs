@@ -17,8 +17,8 @@ enum Task {
     Test,
     /// Boot Debian's 6.1 and 6.12 kernels in QEMU, and run the kernel tests in each
     TestKernels,
-    /// Run a benchmark
-    Bench { benchmark: bench::Benchmark },
+    /// Run benchmarks, by default those beside other verifiers and proxies. Most need root
+    Bench { benchmarks: Vec<bench::Benchmark> },
     /// Rebuild the committed kernel object from crates/saip-ebpf
     Ebpf {
         /// Change nothing, and fail if the committed object does not match the source
@@ -33,7 +33,7 @@ fn main() -> anyhow::Result<()> {
     match task {
         Task::Test => test::run_all(),
         Task::TestKernels => kernels::test_all(),
-        Task::Bench { benchmark } => bench::run_one(benchmark),
+        Task::Bench { benchmarks } => bench::run_all(&benchmarks),
         Task::Ebpf { check: false } => ebpf::rebuild(&toolchain::Toolchain::find()?),
         Task::Ebpf { check: true } => ebpf::check(&toolchain::Toolchain::find()?),
     }

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::command::{command, is_root, run};
 use crate::toolchain::Toolchain;
-use crate::{ebpf, install};
+use crate::{bench, ebpf, install};
 
 /// The real peers of the tests, and their Debian packages.
 pub const PEERS: [(&str, &str); 7] = [
@@ -23,6 +23,9 @@ pub fn run_all() -> Result<()> {
     let toolchain = Toolchain::find()?;
     run(&mut command("cargo", "clippy --locked --workspace --all-targets -- --deny warnings"))?;
     run(toolchain.cargo("clippy")?.args(["--", "--deny", "warnings"]))?;
+    if cfg!(target_arch = "x86_64") {
+        run(bench::simd_peer("clippy").args(["--", "--deny", "warnings"]))?;
+    }
     ebpf::check(&toolchain)?;
 
     let mut tests = command("cargo", "test --locked --workspace --no-fail-fast");

@@ -34,6 +34,7 @@ pub struct Status {
     pub nonces: usize,
     pub window_narrowings: u64,
     pub key_tables: usize,
+    pub key_table_bytes: usize,
     pub backend: String,
     /// Those that failed their self-test.
     pub failed_backends: Vec<String>,
@@ -84,6 +85,7 @@ impl Status {
             nonces,
             window_narrowings,
             key_tables: shared.verifier.table_count(),
+            key_table_bytes: shared.verifier.table_bytes(),
             backend: shared.verifier.backend().to_string(),
             failed_backends: shared.verifier.failed_backends().iter().map(ToString::to_string).collect(),
             dnssec: shared.dns.client().describe().into(),

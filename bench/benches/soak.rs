@@ -1,6 +1,6 @@
 //! Ten minutes of mixed flood from one address, with an honest agent on that same address.
 //!
-//! `FLOOD_SECONDS` sets another length.
+//! `SOAK_SECONDS` sets another length.
 
 use std::collections::VecDeque;
 use std::io::{Read, Write};
@@ -28,7 +28,7 @@ struct Flood {
 }
 
 fn main() {
-    let seconds = std::env::var("FLOOD_SECONDS").map_or(600, |text| text.parse().unwrap());
+    let seconds = std::env::var("SOAK_SECONDS").map_or(600, |text| text.parse().unwrap());
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     rustix::process::setrlimit(
         rustix::process::Resource::Nofile,

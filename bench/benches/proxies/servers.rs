@@ -1,0 +1,116 @@
+//! The contenders. Each has one thread, limits each id's rate, and refuses one blocked id.
+
+use std::net::TcpStream;
+
+use saip_tests::agent::ROGUE;
+use saip_tests::edge::Setup;
+use saip_tests::namespace::SERVER;
+use saip_tests::process::{Process, system, wait_until};
+use saip_tests::site::PORT;
+
+use crate::stage::{ORIGIN, Stage};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Server {
+    Edge { has_kernel: bool },
+    HaProxy { drops_silently: bool },
+    Nginx,
+}
+
+pub const EDGE: Server = Server::Edge { has_kernel: true };
+pub const HAPROXY: Server = Server::HaProxy { drops_silently: false };
+
+pub struct Running {
+    pub process: Process,
+    pub setup: Setup,
+}
+
+impl Server {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Edge { has_kernel: true } => "saip-edge",
+            Self::Edge { has_kernel: false } => "saip-edge, kernel off",
+            Self::HaProxy { drops_silently: false } => "HAProxy",
+            Self::HaProxy { drops_silently: true } => "HAProxy, silent-drop",
+            Self::Nginx => "nginx",
+        }
+    }
+
+    /// Each run gets a new one, so that the same signatures are fresh to it.
+    pub fn start(self, stage: &Stage) -> Running {
+        let kernel = if self == EDGE { "mode = 'require', interfaces = ['eth0']" } else { "mode = 'off'" };
+        let settings = format!(
+            "workers = 1
+             backend = '{}'
+             listen.address = '{SERVER}:{PORT}'
+             kernel = {{ {kernel} }}
+             dns.servers = ['{}']
+             rule = [
+                 {{ subject = '{ROGUE}', action = 'block' }},
+                 {{ subject = '*.*.*', action = 'throttle', rate = '1000000/s', per = 'instance' }},
+             ]",
+            std::env::var("BACKEND").unwrap_or("auto".into()),
+            stage.dns.authority
+        );
+        let setup = Setup::new(&format!("http://{ORIGIN}"), &settings);
+        let (mut command, config) = match self {
+            Self::Edge { .. } => (setup.daemon(), String::new()),
+            Self::HaProxy { drops_silently } => (system("haproxy", "-db -f peer.conf"), haproxy(drops_silently)),
+            Self::Nginx => (system("nginx", "-c peer.conf -p ."), nginx()),
+        };
+        std::fs::write(setup.path("peer.conf"), config).unwrap();
+        let process = stage.on_server(|| Process::start(command.current_dir(setup.folder.path())));
+        wait_until("the server to listen", || TcpStream::connect((SERVER, PORT)).is_ok());
+        Running { process, setup }
+    }
+}
+
+fn haproxy(drops_silently: bool) -> String {
+    let refuse = if drops_silently { "silent-drop" } else { "deny deny_status 403" };
+    format!(
+        r#"global
+            nbthread 1
+            maxconn 8000
+        listen front
+            mode http
+            bind {SERVER}:{PORT}
+            timeout connect 5s
+            timeout client 60s
+            timeout server 60s
+            option forwardfor
+            http-reuse always
+            stick-table type string len 128 size 1m expire 10s store http_req_rate(1s)
+            http-request set-var(txn.id) 'req.fhdr(saip),field(2,\")'
+            http-request {refuse} if {{ var(txn.id) -m str {ROGUE} }}
+            http-request track-sc0 var(txn.id)
+            http-request deny deny_status 429 if {{ sc_http_req_rate(0) gt 1000000 }}
+            server origin {ORIGIN}
+        "#
+    )
+    .trim_end_matches(' ')
+    .into()
+}
+
+fn nginx() -> String {
+    format!(
+        r#"daemon off; master_process off; pid nginx.pid; error_log stderr; worker_rlimit_nofile 16384;
+        events {{ worker_connections 8000; }}
+        http {{
+            access_log off; keepalive_requests 100000000;
+            map $http_saip $agent {{ '~\bid="([^"]+)"' $1; }}
+            limit_req_zone $agent zone=agents:32m rate=1000000r/s;
+            upstream origin {{ server {ORIGIN}; keepalive 1024; keepalive_requests 100000000; }}
+            server {{
+                listen {SERVER}:{PORT} backlog=4096;
+                if ($agent = {ROGUE}) {{ return 403 blocked; }}
+                location / {{
+                    limit_req zone=agents burst=1000000 nodelay;
+                    proxy_http_version 1.1;
+                    proxy_set_header Connection "";
+                    proxy_set_header X-Forwarded-For $remote_addr;
+                    proxy_pass http://origin;
+                }}
+            }}
+        }}"#
+    )
+}

@@ -1,0 +1,258 @@
+//! Sends the traffic, and times each answer.
+//!
+//! With a rate, each request has a time at which it is due, and its latency counts from then. A slow
+//! server thus cannot slow the load down and so hide its own delay.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create, timerfd_settime,
+};
+
+use crate::answer::Answer;
+use crate::connection::Connection;
+use crate::report::{Fate, Report, Tally};
+use crate::target::Target;
+use crate::traffic::{Kind, Traffic};
+
+/// How often time-outs are looked for, and lost connections made anew.
+const SWEEP: Duration = Duration::from_millis(5);
+const TIMER: Token = Token(usize::MAX);
+
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub connections: usize,
+    /// Requests a second. Without one, each connection sends as soon as it has its answers.
+    pub rate: Option<f64>,
+    pub duration: Duration,
+    pub timeout: Duration,
+    /// How many requests a connection sends at once.
+    pub pipeline: usize,
+    pub threads: usize,
+    pub source: Option<IpAddr>,
+    /// Whether the traffic starts over at its end, which makes replays of signed requests.
+    pub repeats: bool,
+}
+
+/// One thread's share.
+struct Runner<'a> {
+    target: &'a Target,
+    traffic: &'a Traffic,
+    load: Load,
+    poll: Poll,
+    timer: OwnedFd,
+    /// `None` while there is no connection.
+    slots: Vec<Option<Slot>>,
+    idle: VecDeque<usize>,
+    start: Instant,
+    /// The number of its next request.
+    next: usize,
+    count: usize,
+    tally: Tally,
+}
+
+struct Slot {
+    connection: Connection,
+    /// The requests that wait for answers, with when each was due.
+    waiting: VecDeque<(Kind, Instant)>,
+    sent: Instant,
+}
+
+impl Default for Load {
+    fn default() -> Self {
+        let (duration, timeout) = (Duration::from_secs(10), Duration::from_secs(2));
+        Self { connections: 64, rate: None, duration, timeout, pipeline: 1, threads: 1, source: None, repeats: false }
+    }
+}
+
+/// Sends one request and waits for its answer, so that a wrong address or certificate is an error.
+pub fn probe(target: &Target, load: &Load, request: &[u8]) -> Result<()> {
+    let (mut poll, mut events, mut answers) = (Poll::new()?, Events::with_capacity(1), Vec::new());
+    let failed = || format!("no answer from {}", target.address);
+    let mut connection = Connection::open(target, load.source, poll.registry(), Token(0)).with_context(failed)?;
+    connection.queue(request);
+    let deadline = Instant::now() + load.timeout.max(Duration::from_secs(10));
+    while Instant::now() < deadline {
+        poll.poll(&mut events, Some(SWEEP))?;
+        let result = connection.receive(&mut [0; 4096], true, &mut answers).and_then(|()| connection.flush());
+        if !answers.is_empty() {
+            return Ok(());
+        }
+        result.with_context(failed)?;
+    }
+    bail!(failed())
+}
+
+/// Runs until the time is up or the traffic has run out, and counts the ended requests in `progress`.
+pub fn run(target: &Target, traffic: &Traffic, load: &Load, progress: &AtomicU64) -> Result<Report> {
+    traffic.original.iter().try_for_each(|request| probe(target, load, request))?;
+    let load = Load { threads: load.threads.clamp(1, load.connections), ..*load };
+    let mut runners =
+        (0..load.threads).map(|thread| Runner::new(target, traffic, load, thread)).collect::<Result<Vec<_>>>()?;
+    let start = Instant::now();
+    let tallies = std::thread::scope(|scope| {
+        let threads: Vec<_> =
+            runners.drain(..).map(|runner| scope.spawn(move || Runner { start, ..runner }.run(progress))).collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().map_err(|_| anyhow!("a thread has panicked"))?)
+            .collect::<Result<Vec<_>>>()
+    })?;
+    Ok(Report::new(tallies, load.rate))
+}
+
+impl<'a> Runner<'a> {
+    fn new(target: &'a Target, traffic: &'a Traffic, load: Load, thread: usize) -> Result<Self> {
+        // epoll's own time-out counts in milliseconds.
+        let (poll, timer) = (Poll::new()?, timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?);
+        poll.registry().register(&mut SourceFd(&timer.as_raw_fd()), TIMER, Interest::READABLE)?;
+        let slots = (thread..load.connections).step_by(load.threads).map(|_| None).collect();
+        let (start, count, idle, tally) = (Instant::now(), traffic.count(), VecDeque::new(), Tally::default());
+        let mut runner = Self { target, traffic, load, poll, timer, slots, idle, start, next: thread, count, tally };
+        runner.reconnect().with_context(|| format!("cannot open {} connections", load.connections))?;
+        Ok(runner)
+    }
+
+    fn run(mut self, progress: &AtomicU64) -> Result<Tally> {
+        let (mut events, mut buffer, mut answers) = (Events::with_capacity(1024), vec![0; 64 << 10], Vec::new());
+        let (mut next_sweep, mut alarm, mut reported) = (self.start, None, 0);
+        loop {
+            let now = Instant::now();
+            self.send_due(now);
+            if now >= next_sweep {
+                next_sweep = now + SWEEP;
+                self.time_out(now);
+                // A connection that cannot be made now is tried again at the next sweep.
+                let _ = self.reconnect();
+                progress.fetch_add(self.tally.ended() - std::mem::replace(&mut reported, self.tally.ended()), Relaxed);
+                if self.is_over(now) && self.slots.iter().flatten().all(|slot| slot.waiting.is_empty()) {
+                    break;
+                }
+            }
+            if let Some(due) = self.due().filter(|due| *due > now && alarm.replace(*due) != Some(*due)) {
+                let it_value =
+                    Timespec::try_from(due.saturating_duration_since(Instant::now()).max(Duration::from_nanos(1)))?;
+                timerfd_settime(
+                    &self.timer,
+                    TimerfdTimerFlags::empty(),
+                    &Itimerspec { it_interval: Timespec::default(), it_value },
+                )?;
+            }
+            match self.poll.poll(&mut events, Some(SWEEP)) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                polled => polled?,
+            }
+            for event in events.iter().filter(|event| event.token() != TIMER) {
+                let Some(Slot { connection, .. }) = &mut self.slots[event.token().0] else { continue };
+                let has_closed = event.is_read_closed() || event.is_error();
+                let read = if event.is_readable() || has_closed {
+                    connection.receive(&mut buffer, has_closed, &mut answers)
+                } else {
+                    Ok(())
+                };
+                let is_open = read.and_then(|()| connection.flush()).is_ok();
+                self.take_answers(event.token().0, &mut answers, is_open);
+            }
+        }
+        // They were due, and no connection came free for them.
+        while self.due().is_some()
+            && let Some((_, kind)) = self.take_request()
+        {
+            self.tally.note(kind, Fate::NotSent, Duration::ZERO, self.load.duration);
+        }
+        Ok(self.tally)
+    }
+
+    /// When the next request is due, if there is a rate and a next one.
+    fn due(&self) -> Option<Instant> {
+        let offset = Duration::from_secs_f64(self.next as f64 / self.load.rate?);
+        (offset < self.load.duration && (self.load.repeats || self.next < self.count)).then(|| self.start + offset)
+    }
+
+    /// What is overdue at the end gets one more time-out to be sent in.
+    fn is_over(&self, now: Instant) -> bool {
+        let grace = if self.due().is_some() { self.load.timeout } else { Duration::ZERO };
+        now >= self.start + self.load.duration + grace || (self.next >= self.count && !self.load.repeats)
+    }
+
+    fn take_request(&mut self) -> Option<(&'a [u8], Kind)> {
+        let number = if self.load.repeats { self.next % self.count } else { self.next };
+        self.next += self.load.threads;
+        self.traffic.get(number)
+    }
+
+    fn send_due(&mut self, now: Instant) {
+        let due = |this: &Self| if this.load.rate.is_some() { this.due().filter(|due| *due <= now) } else { Some(now) };
+        while !self.is_over(now)
+            && due(self).is_some()
+            && let Some(place) = self.idle.pop_front()
+        {
+            let Some(mut slot) = self.slots[place].take() else { continue };
+            while slot.waiting.len() < self.load.pipeline
+                && let Some(due) = due(self)
+                && let Some((request, kind)) = self.take_request()
+            {
+                slot.connection.queue(request);
+                slot.waiting.push_back((kind, due));
+            }
+            let is_open = slot.connection.flush().is_ok();
+            self.slots[place] = Some(Slot { sent: now, ..slot });
+            if !is_open {
+                self.close(place, Fate::Reset, now);
+            }
+        }
+    }
+
+    fn take_answers(&mut self, place: usize, answers: &mut Vec<Answer>, mut is_open: bool) {
+        let (Some(slot), now) = (&mut self.slots[place], Instant::now()) else { return };
+        let was_waiting = !slot.waiting.is_empty();
+        for answer in answers.drain(..) {
+            is_open &= !answer.is_last;
+            if let Some((kind, due)) = slot.waiting.pop_front() {
+                self.tally.note(kind, Fate::Answered(answer.status, answer.result), now - due, now - self.start);
+            }
+        }
+        if !is_open {
+            self.close(place, Fate::Reset, now);
+        } else if was_waiting && slot.waiting.is_empty() {
+            self.idle.push_back(place);
+        }
+    }
+
+    fn time_out(&mut self, now: Instant) {
+        for place in 0..self.slots.len() {
+            if self.slots[place]
+                .as_ref()
+                .is_some_and(|slot| !slot.waiting.is_empty() && now >= slot.sent + self.load.timeout)
+            {
+                self.close(place, Fate::TimedOut, now);
+            }
+        }
+    }
+
+    fn close(&mut self, place: usize, fate: Fate, now: Instant) {
+        let Some(slot) = self.slots[place].take() else { return };
+        if slot.waiting.is_empty() {
+            self.idle.retain(|idle| *idle != place);
+        }
+        slot.waiting.into_iter().for_each(|(kind, due)| self.tally.note(kind, fate, now - due, now - self.start));
+    }
+
+    fn reconnect(&mut self) -> io::Result<()> {
+        for (place, slot) in self.slots.iter_mut().enumerate().filter(|(_, slot)| slot.is_none()) {
+            let connection = Connection::open(self.target, self.load.source, self.poll.registry(), Token(place))?;
+            *slot = Some(Slot { connection, waiting: VecDeque::new(), sent: self.start });
+            self.idle.push_back(place);
+            self.tally.connections += 1;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,174 @@
+//! The `saip-bench` command.
+#![forbid(unsafe_code)]
+
+use std::fs;
+use std::io::Write;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, value_parser};
+use indicatif::{ProgressBar, ProgressStyle};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use saip_bench::load::{self, Load};
+use saip_bench::target::Target;
+use saip_bench::traffic::{Identity, Kind, Mix, Recipe, Traffic};
+use saip_proto::{AgentId, KeyFile, Subject, decode_text};
+
+/// A signed request takes about 300 bytes of memory until it is sent.
+const MAX_REQUESTS: usize = 10_000_000;
+
+/// Sends signed load to a saip-edge of your own, over HTTP/1.1, and reports what came of it
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// What to ask for with GET, such as https://staging.example/health
+    url: String,
+    /// A key file from `saip keygen`. Only anonymous traffic needs none
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
+    /// Sign as this id, not the key file's
+    #[arg(long)]
+    id: Option<String>,
+    /// Take turns as ID-0, ID-1 and so on. The key must be good for them all
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    instances: Option<u32>,
+    /// Weights of honest, rcert, forged, replayed, blocked and anonymous, such as honest=90,forged=10
+    #[arg(long, default_value = "honest")]
+    mix: Mix,
+    /// The id of blocked traffic, which you have to block [default: the instance `blocked` of the same type]
+    #[arg(long, value_name = "ID")]
+    blocked_id: Option<String>,
+    /// Requests a second, kept up whatever the server does [default: as fast as it answers]
+    #[arg(long, short, value_parser = value_parser!(u32).range(1..))]
+    rate: Option<u32>,
+    /// How long to send for
+    #[arg(long, short, default_value = "10s", value_parser = time)]
+    duration: Duration,
+    /// Without a rate: how many requests to sign. The run ends early if they run out
+    #[arg(long, short = 'n', default_value_t = 500_000, conflicts_with = "rate", value_name = "N")]
+    requests: usize,
+    /// How many connections to keep open
+    #[arg(long, short, default_value_t = 64, value_name = "N", value_parser = value_parser!(u16).range(1..))]
+    connections: u16,
+    /// How many requests a connection sends at once
+    #[arg(long, default_value_t = 1, value_name = "N", value_parser = value_parser!(u16).range(1..))]
+    pipeline: u16,
+    /// How many threads send
+    #[arg(long, short, default_value_t = 1, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
+    threads: u16,
+    /// Give a request and its connection up after this long
+    #[arg(long, default_value = "2s", value_parser = time)]
+    timeout: Duration,
+    /// The local address to send from
+    #[arg(long, value_name = "ADDR")]
+    source: Option<IpAddr>,
+    /// Trust the certificates in this PEM file, not the system's
+    #[arg(long, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// Also write report.json, latency.svg and throughput.svg into this folder
+    #[arg(long, short, value_name = "DIR")]
+    out: Option<PathBuf>,
+}
+
+fn main() -> ExitCode {
+    match run(&Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("saip-bench: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(arguments: &Arguments) -> Result<()> {
+    let target = Target::new(&arguments.url, arguments.ca_file.as_deref())?;
+    let load = Load {
+        connections: arguments.connections.into(),
+        rate: arguments.rate.map(f64::from),
+        duration: arguments.duration,
+        timeout: arguments.timeout,
+        pipeline: arguments.pipeline.into(),
+        threads: arguments.threads.into(),
+        source: arguments.source,
+        repeats: false,
+    };
+    let count = load.rate.map_or(arguments.requests, |rate| (rate * load.duration.as_secs_f64()).ceil() as usize);
+    ensure!(
+        (1..=MAX_REQUESTS).contains(&count),
+        "a run has 1 to {MAX_REQUESTS} requests, which are all held in memory, not {count}"
+    );
+    let (identities, blocked_id) =
+        if arguments.mix.has(|kind| kind != Kind::Anonymous) { identities(arguments)? } else { Default::default() };
+    if let Some(folder) = &arguments.out {
+        fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
+    }
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    load::probe(&target, &load, format!("GET {} HTTP/1.1\r\nHost: {}\r\n\r\n", target.path, target.host).as_bytes())?;
+    if arguments.mix.has(|kind| kind == Kind::Blocked) {
+        eprintln!("The blocked traffic is from {blocked_id}. Run `saip-edge block {blocked_id}` if you have not.");
+    }
+
+    let recipe = Recipe {
+        mix: arguments.mix.clone(),
+        identities: &identities,
+        blocked_id: &blocked_id,
+        target: &target,
+        count,
+        rate: load.rate,
+    };
+    let traffic = with_progress("signing", count, |progress| Traffic::sign(&recipe, progress));
+    let report = with_progress("sending", count, |progress| load::run(&target, &traffic, &load, progress))?;
+    if let Some(folder) = &arguments.out {
+        let path = folder.join("report.json");
+        fs::write(&path, serde_json::to_string_pretty(&report)? + "\n")
+            .with_context(|| format!("cannot write {}", path.display()))?;
+        report.plot(folder)?;
+    }
+    Ok(writeln!(std::io::stdout(), "{report}")?)
+}
+
+/// Also gives the blocked id.
+fn identities(arguments: &Arguments) -> Result<(Vec<Identity>, String)> {
+    let path = arguments.key.as_ref().context("signed traffic needs --key; or give --mix anonymous")?;
+    let read = || anyhow::Ok(decode_text(&fs::read(path)?)?.parse::<KeyFile>()?);
+    let file = read().with_context(|| path.display().to_string())?;
+    let given = arguments.id.as_deref().map(AgentId::parse).transpose().context("--id")?;
+    let id = given.or(file.id()).with_context(|| format!("{} holds a key but no id; give --id", path.display()))?;
+    let ids = arguments
+        .instances
+        .map_or(vec![id.to_string()], |count| (0..count).map(|number| format!("{id}-{number}")).collect());
+    let blocked_id =
+        arguments.blocked_id.clone().unwrap_or_else(|| Subject { instance: "blocked", ..id.subject() }.to_string());
+    for id in ids.iter().chain([&blocked_id]) {
+        AgentId::parse(id).with_context(|| format!("{id:?}"))?;
+    }
+    Ok((ids.into_iter().map(|id| Identity { id, key: file.key().clone() }).collect(), blocked_id))
+}
+
+/// Shows a bar on a terminal while `work` counts up to `total`.
+fn with_progress<T: Send>(label: &'static str, total: usize, work: impl FnOnce(&AtomicU64) -> T + Send) -> T {
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len} {elapsed}")
+        .expect("the template is valid");
+    let (bar, progress) = (ProgressBar::new(total as u64).with_style(style).with_message(label), AtomicU64::new(0));
+    std::thread::scope(|scope| {
+        let worker = scope.spawn(|| work(&progress));
+        while !worker.is_finished() {
+            bar.set_position(progress.load(Relaxed));
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        bar.finish_and_clear();
+        worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+fn time(text: &str) -> Result<Duration, String> {
+    let time = humantime::parse_duration(text)
+        .ok()
+        .filter(|time| (Duration::from_millis(1)..=Duration::from_hours(1)).contains(time));
+    time.ok_or_else(|| "write a time from 1ms to 1h, such as 500ms or 30s".into())
+}

@@ -1,0 +1,92 @@
+//! `saip-bench`, aimed at a running edge.
+
+use std::process::Command;
+
+use saip_proto::{AgentId, KeyFile};
+use saip_tests::agent::{GOOD, vendor_key};
+use saip_tests::edge::{Edge, TLS};
+use saip_tests::origin;
+use saip_tests::process::{free_address, run};
+use serde_json::Value;
+
+/// Gives the table and the JSON report.
+fn bench(edge: &Edge, arguments: &str) -> Result<(String, Value), String> {
+    std::fs::write(edge.setup.path("key"), KeyFile::write(&vendor_key(), AgentId::parse(GOOD).unwrap()).as_bytes())
+        .unwrap();
+    let url = format!("{}://{}/a?b", if edge.is_tls { "https" } else { "http" }, edge.address);
+    let mut command = Command::new(env!("CARGO_BIN_EXE_saip-bench"));
+    let table = run(command
+        .args([&url, "--key", "key", "--out", "out"])
+        .args(arguments.split(' '))
+        .current_dir(edge.setup.folder.path()))?;
+    Ok((table, serde_json::from_slice(&std::fs::read(edge.setup.path("out/report.json")).unwrap()).unwrap()))
+}
+
+#[test]
+fn each_kind_of_traffic_meets_its_fate_and_the_edge_counts_the_same() {
+    for settings in ["", TLS] {
+        let edge = Edge::start(&format!("kernel.mode = 'off'\n{settings}"));
+        edge.command("block acme.example.crawler.blocked");
+        let mix = "--mix honest=3,rcert,forged,replayed,blocked,anonymous";
+        let load = "--rate 800 --duration 1s --timeout 60s --threads 2 --connections 8 --instances 5 --ca-file tls.crt";
+        let (table, report) = bench(&edge, &format!("{mix} {load}")).unwrap();
+        let count = |(kind, outcome): (&str, &str)| {
+            let kind = &report["kinds"][kind];
+            assert_eq!(kind["outcomes"], serde_json::json!({ outcome: kind["requests"] }));
+            assert!(table.contains(&format!("{outcome}: {}", kind["requests"])), "{table}");
+            kind["requests"].as_u64().unwrap()
+        };
+        let [honest, rcert, anonymous] = ["honest", "rcert", "anonymous"].map(|kind| count((kind, "200")));
+        let refused =
+            [("forged", "403 sig_invalid"), ("replayed", "403 nonce_reused"), ("blocked", "403 blocked")].map(count);
+        assert_eq!(honest + rcert + anonymous + refused.iter().sum::<u64>(), 800);
+        assert_eq!(
+            ["sig_invalid", "nonce_reused", "blocked"].map(|result| edge.count(&format!("/requests/{result}"))),
+            refused
+        );
+        // One more is what the replays repeat.
+        assert_eq!(edge.count("/requests/pass"), honest + rcert + 1);
+        for plot in ["out/latency.svg", "out/throughput.svg"] {
+            assert!(std::fs::read_to_string(edge.setup.path(plot)).unwrap().contains("replayed"));
+        }
+    }
+}
+
+#[test]
+fn a_slow_server_is_charged_for_the_requests_that_had_to_wait() {
+    let slow = origin::scripted(|_, edge| {
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        edge.write("HTTP/1.1 200 OK\r\nConnection: close\r\n\r\nok")
+    });
+    let (_, report) =
+        bench(&Edge::before(&slow, ""), "--rate 100 --duration 200ms --connections 1 --timeout 60s").unwrap();
+    // The twentieth is due after 190 ms, and cannot be answered before 1,000.
+    assert!(report["kinds"]["honest"]["latency_us"]["max"].as_f64().unwrap() > 800_000.0, "{report}");
+}
+
+#[test]
+fn requests_without_an_answer_are_counted_as_such() {
+    let is_first = std::sync::atomic::AtomicBool::new(true);
+    let mute = origin::scripted(move |_, edge| {
+        let is_probe = is_first.swap(false, std::sync::atomic::Ordering::Relaxed);
+        if is_probe {
+            edge.write("HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n")
+        } else {
+            edge.line().map(drop)
+        }
+    });
+    let (_, report) =
+        bench(&Edge::before(&mute, ""), "--rate 100 --duration 100ms --connections 1 --timeout 300ms").unwrap();
+    let outcomes = &report["kinds"]["honest"]["outcomes"];
+    assert_eq!(["timed out", "not sent"].map(|fate| outcomes[fate].as_u64().unwrap()).iter().sum::<u64>(), 10);
+}
+
+#[test]
+fn a_mistake_is_named_before_any_load_is_sent() {
+    let edge = Edge::start(TLS);
+    assert!(bench(&edge, "--requests 9").unwrap_err().contains("invalid peer certificate"));
+    assert!(bench(&edge, "--ca-file tls.crt --rate 1000000 --duration 1h").unwrap_err().contains("held in memory"));
+    assert!(bench(&edge, "--ca-file tls.crt --blocked-id A").unwrap_err().contains("not 'A'"));
+    let closed = Edge { address: free_address(), ..edge };
+    assert!(bench(&closed, "--ca-file tls.crt").unwrap_err().contains("Connection refused"));
+}
