@@ -7,6 +7,7 @@
 mod figures;
 mod flood;
 mod identities;
+mod idle;
 mod origin;
 mod servers;
 mod stage;
@@ -21,6 +22,7 @@ use servers::{EDGE, HAPROXY, Running, Server};
 use stage::{ORIGIN, Stage};
 
 const KEYS: usize = 64;
+const COALESCING_US: u32 = 200;
 const RUN: Duration = Duration::from_secs(2);
 /// More than any server gets through in a run.
 const STOCK: usize = 250_000;
@@ -37,6 +39,7 @@ fn main() {
     ];
     for (name, run) in parts.into_iter().filter(|(name, _)| is_wanted(name)) {
         println!("\n{name}: median (least to most) of {} rounds", rounds());
+        stage.coalesce(COALESCING_US);
         run(&stage);
     }
 }
@@ -46,7 +49,7 @@ fn rounds() -> usize {
 }
 
 fn closed_loop() -> Load {
-    Load { duration: RUN, timeout: Duration::from_secs(10), ..Load::default() }
+    Load { connections: 128, duration: RUN, timeout: Duration::from_secs(10), ..Load::default() }
 }
 
 /// Starts a server that has looked its keys up, built their tables and connected to the origin.
@@ -99,6 +102,8 @@ fn latency(stage: &Stage) {
         let _running = warmed(server, stage);
         stage.measure(&stage.target, &honest, load)
     };
+    // Coalescing would add the same delay to all, and so hide their differences.
+    stage.coalesce(0);
     let rate = spread([(); 3].map(|()| run(EDGE, closed_loop()).served().answers_per_second))[0] / 2.0;
     let (load, servers) = (Load { rate: Some(rate), ..closed_loop() }, [HAPROXY, EDGE, Server::Nginx]);
     let round = |_| {

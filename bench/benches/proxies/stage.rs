@@ -4,9 +4,11 @@
 //! Processor 1 has the load, the origin and the DNS server.
 
 use std::fmt::Write;
+use std::fs::{DirEntry, read_dir, read_to_string};
 use std::sync::atomic::AtomicU64;
-use std::time::{Duration, Instant};
 
+use rustix::process::Pid;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use saip_bench::load::{self, Load};
 use saip_bench::report::{KindReport, Report};
 use saip_bench::target::Target;
@@ -19,6 +21,7 @@ use saip_tests::process::{run, system};
 use saip_tests::site::PORT;
 
 use crate::figures::pin_to;
+use crate::idle::IdleMeter;
 use crate::origin;
 
 pub const ORIGIN: &str = "198.51.100.2:9000";
@@ -42,12 +45,11 @@ pub struct Measured {
 impl Stage {
     pub fn new(identities: usize) -> Self {
         let wire = Wire::default();
-        let tool =
-            |side: &Namespace, line: &str| side.run(|| run(system("unshare", "--mount sh -ec").arg(line))).unwrap();
         // A veth does the receiver's work on the sender's processor. With NAPI in a thread, it can be moved.
-        let sysfs = "mount -t sysfs sysfs /sys; cd /sys/class/net/eth0";
-        tool(&wire.client, &format!("ethtool -K eth0 tso off; {sysfs}; echo 2 > queues/rx-0/rps_cpus"));
-        tool(&wire.server, &format!("ethtool -K eth0 gro on; {sysfs}; echo 1 > threaded"));
+        for (processor, side) in [&wire.server, &wire.client].into_iter().enumerate() {
+            configure(side, "ethtool -K eth0 tso off gro on; echo 1 > threaded");
+            pin_receiving_threads(processor);
+        }
         wire.client.ip(&format!("address add {OTHER_CLIENT}/24 dev eth0"));
 
         let identity = |number: usize| {
@@ -77,6 +79,17 @@ impl Stage {
         }
     }
 
+    /// Has each end collect packets for this long, as a network card does. Without that, every packet
+    /// costs an interrupt between processors, which in a virtual machine outweighs the server's own work.
+    pub fn coalesce(&self, microseconds: u32) {
+        for side in [&self.wire.server, &self.wire.client] {
+            configure(
+                side,
+                &format!("echo 2 > napi_defer_hard_irqs; echo {} > gro_flush_timeout", microseconds * 1000),
+            );
+        }
+    }
+
     pub fn on_server<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
         self.wire.server.run(|| {
             pin_to(0);
@@ -93,16 +106,13 @@ impl Stage {
     }
 
     pub fn measure(&self, target: &Target, traffic: &Traffic, load: Load) -> Measured {
-        pin_receiving_threads();
+        pin_receiving_threads(0);
         self.wire.client.run(|| {
             pin_to(1);
-            let (start, before) = (Instant::now(), idle_times());
+            let meters = [0, 1].map(IdleMeter::start);
+            let before = meters.each_ref().map(IdleMeter::read);
             let report = load::run(target, traffic, &load, &AtomicU64::new(0)).unwrap();
-            let (elapsed, after) = (start.elapsed(), idle_times());
-            Measured {
-                report,
-                busy: [0, 1].map(|place| 1.0 - (after[place] - before[place]).div_duration_f64(elapsed)),
-            }
+            Measured { report, busy: [0, 1].map(|place| meters[place].read().busy_since(before[place])) }
         })
     }
 }
@@ -125,33 +135,22 @@ impl Measured {
     }
 }
 
-/// They come and go with XDP programs.
-fn pin_receiving_threads() {
-    let mut set = rustix::thread::CpuSet::new();
-    set.set(0);
-    let is_napi = |entry: &std::fs::DirEntry| {
-        std::fs::read_to_string(entry.path().join("comm")).is_ok_and(|name| name.starts_with("napi/eth0-"))
-    };
-    let threads = std::fs::read_dir("/proc").unwrap().flatten().filter(is_napi);
-    let ids = threads.filter_map(|entry| rustix::process::Pid::from_raw(entry.file_name().to_str()?.parse().ok()?));
-    assert_eq!(
-        ids.map(|id| rustix::thread::sched_setaffinity(Some(id), &set).unwrap()).count(),
-        1,
-        "the veth's thread must be the only one of an eth0"
-    );
+/// Runs a shell line in the sysfs folder of a side's `eth0`.
+fn configure(side: &Namespace, line: &str) {
+    let script = format!("mount -t sysfs sysfs /sys; cd /sys/class/net/eth0; {line}");
+    side.run(|| run(system("unshare", "--mount sh -ec").arg(script))).unwrap();
 }
 
-/// Idle, waiting for a disk, or taken by the hypervisor. All else is work, interrupts included.
-fn idle_times() -> [Duration; 2] {
-    let table = std::fs::read_to_string("/proc/stat").unwrap();
-    ["cpu0 ", "cpu1 "].map(|name| {
-        let fields: Vec<u64> = table
-            .lines()
-            .find_map(|line| line.strip_prefix(name))
-            .unwrap()
-            .split(' ')
-            .map(|it| it.parse().unwrap())
-            .collect();
-        Duration::from_secs(fields[3] + fields[4] + fields[7]) / rustix::param::clock_ticks_per_second() as u32
-    })
+/// Pins the veth's threads that are new. The server's comes and goes with XDP programs.
+fn pin_receiving_threads(processor: usize) {
+    let mut set = CpuSet::new();
+    set.set(processor);
+    let is_napi =
+        |entry: &DirEntry| read_to_string(entry.path().join("comm")).is_ok_and(|name| name.starts_with("napi/eth0-"));
+    let threads = read_dir("/proc").unwrap().flatten().filter(is_napi);
+    let ids: Vec<_> = threads.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)).collect();
+    assert!((1..=2).contains(&ids.len()), "only the veth's ends may have threads named napi/eth0");
+    for id in ids.into_iter().map(Some).filter(|id| sched_getaffinity(*id).unwrap().count() > 1) {
+        sched_setaffinity(id, &set).unwrap();
+    }
 }

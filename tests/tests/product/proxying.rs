@@ -107,6 +107,46 @@ fn only_an_idempotent_request_is_repeated_when_a_pooled_connection_closes() {
 }
 
 #[test]
+fn a_pooled_connection_is_not_used_after_it_has_closed_or_sent_too_much() {
+    for extra in ["", "HTTP/1.1 500 Stale\r\nContent-Length: 0\r\n\r\n"] {
+        let (close, closed) = mpsc::channel();
+        let upstream = origin::scripted(move |_, edge| {
+            edge.write(format!("{OK}{extra}"))?;
+            if extra.is_empty() {
+                edge.socket.shutdown(std::net::Shutdown::Both)?;
+            }
+            close.send(()).unwrap();
+            edge.line().map(drop)
+        });
+        let edge = Edge::before(&upstream, "workers = 1");
+        for _ in 0..3 {
+            assert_eq!(edge.ask("POST / HTTP/1.1\r\nHost: a\r\n\r\n").body, b"ok");
+            closed.recv().unwrap();
+        }
+    }
+}
+
+#[test]
+fn an_upload_goes_on_while_its_answer_streams_and_after_that_has_ended() {
+    let (report, reported) = mpsc::channel();
+    let upstream = origin::scripted(move |_, edge| {
+        edge.write("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n")?;
+        let first = edge.chunk()?.unwrap();
+        edge.write([b"4\r\n", &first[..], b"\r\n0\r\n\r\n"].concat())?;
+        report.send((edge.chunk()?, edge.chunk()?)).unwrap();
+        Ok(())
+    });
+    let edge = Edge::before(&upstream, "");
+    let mut client = edge.client();
+    client.write("POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n").unwrap();
+    assert_eq!(client.head().unwrap().status, 200);
+    client.write("4\r\nping\r\n").unwrap();
+    assert_eq!([client.chunk().unwrap(), client.chunk().unwrap()], [Some(b"ping".into()), None]);
+    client.write("4\r\nlate\r\n0\r\n\r\n").unwrap();
+    assert_eq!(reported.recv_timeout(saip_tests::process::PATIENCE).unwrap(), (Some(b"late".into()), None));
+}
+
+#[test]
 fn a_request_is_never_ambiguous_upstream() {
     let edge = Edge::start("");
     let post = |lines: &str| format!("POST / HTTP/1.1\r\nHost: a\r\n{lines}\r\n\r\n2\r\nhi\r\n0\r\n\r\n");

@@ -30,6 +30,9 @@ use crate::output;
 use crate::pipeline::Shared;
 use crate::state::Store;
 
+/// A request is polled several times, so tokio's 61 would ask the kernel for news every dozen requests.
+const TASKS_BETWEEN_POLLS: u32 = 256;
+
 pub struct Daemon {
     pub control: Rc<Control>,
     shared: Arc<Shared>,
@@ -39,7 +42,11 @@ pub struct Daemon {
 }
 
 pub fn local_runtime() -> io::Result<LocalRuntime> {
-    Builder::new_current_thread().enable_all().max_blocking_threads(8).build_local(Default::default())
+    Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(8)
+        .event_interval(TASKS_BETWEEN_POLLS)
+        .build_local(Default::default())
 }
 
 impl Daemon {

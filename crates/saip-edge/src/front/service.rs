@@ -1,5 +1,7 @@
 //! Answers one request: asks the pipeline, then refuses it or passes it upstream.
 
+use std::convert::Infallible;
+use std::pin::Pin;
 use std::rc::Rc;
 
 use http::request::Parts;
@@ -15,28 +17,28 @@ use crate::clock::Now;
 use crate::pipeline::{self, Room, Verdict};
 use crate::upstream::{self, Reply, UpstreamError};
 
-pub async fn respond(door: Rc<Door>, exchange: Rc<Exchange>, request: Request<Incoming>) -> Response<Answer> {
-    let is_head = request.method() == Method::HEAD;
-    let response = answer(&door, &exchange, request).await;
-    // hyper leaves the body out by itself only for HTTP/1.
-    response.map(|content| {
-        Answer::new(
-            if is_head && exchange.connection.is_http2.get() { Content::Whole(None) } else { content },
-            exchange,
-        )
+pub type Responding = Pin<Box<dyn Future<Output = Result<Response<Answer>, Infallible>>>>;
+
+/// The request is taken apart here, since each `async fn` that it passed through would hold a copy.
+pub fn respond(door: Rc<Door>, exchange: Rc<Exchange>, request: Request<Incoming>) -> Responding {
+    let (mut head, body) = request.into_parts();
+    Box::pin(async move {
+        let response = answer(&door, &exchange, &mut head, body).await;
+        // hyper leaves the body out by itself only for HTTP/1.
+        let is_bare = head.method == Method::HEAD && exchange.connection.is_http2.get();
+        Ok(response.map(|content| Answer::new(if is_bare { Content::Whole(None) } else { content }, exchange)))
     })
 }
 
-async fn answer(door: &Door, exchange: &Rc<Exchange>, request: Request<Incoming>) -> Response<Content> {
+async fn answer(door: &Door, exchange: &Rc<Exchange>, head: &mut Parts, body: Incoming) -> Response<Content> {
     let (worker, connection) = (&door.worker, &exchange.connection);
-    let (mut head, body) = request.into_parts();
-    let target = match settle_target(&mut head, worker.limits.header_count) {
+    let target = match settle_target(head, worker.limits.header_count) {
         Ok(target) => target,
         Err((status, cause)) => return refuse_request(door, connection, status, cause),
     };
 
     let now = Now::read();
-    let Verdict { protocol, id, name, decision } = judge(door, connection, &head, &target, now).await;
+    let Verdict { protocol, id, name, decision } = judge(door, connection, head, &target, now).await;
     let is_verified = decision.as_ref().is_ok_and(|admission| admission.outcome == Outcome::Pass);
     connection.is_known.set(is_verified);
     let admission = match decision {
@@ -55,11 +57,11 @@ async fn answer(door: &Door, exchange: &Rc<Exchange>, request: Request<Incoming>
         |name| identity_headers::is_ours(name) || forwarded::is_for_proxies(name)
     };
     // First, so that naming one of the edge's headers in `Connection` removes nothing that it adds.
-    let upgrade = upstream::clean_request(&mut head, is_reserved);
+    let upgrade = upstream::clean_request(head, is_reserved);
     forwarded::add(&mut head.headers, connection, connection.is_tls);
     identity_headers::add(&mut head.headers, admission, protocol, name);
 
-    let outgoing = upstream::Outgoing { head, target, upgrade, body, is_reserved, exchange: exchange.clone() };
+    let outgoing = upstream::Outgoing { head, target: &target, upgrade, body, is_reserved, exchange: exchange.clone() };
     match door.upstream.send(outgoing).await {
         Ok(Reply::Response(response)) => response.map(Content::Upstream),
         Ok(Reply::Switched(response, tunnel)) => {
@@ -154,7 +156,7 @@ fn upstream_failure(door: &Door, connection: &Connection, error: &UpstreamError)
         }
         UpstreamError::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, "the upstream did not answer in time"),
         UpstreamError::Connect(_) => (StatusCode::BAD_GATEWAY, "the upstream cannot be reached"),
-        UpstreamError::Exchange(_) | UpstreamError::Protocol(_) => {
+        UpstreamError::Exchange(_) | UpstreamError::Io(_) | UpstreamError::Protocol(_) => {
             (StatusCode::BAD_GATEWAY, "the upstream gave no valid answer")
         }
     };

@@ -1,12 +1,10 @@
 //! One connection from its first byte to its close: PROXY header, TLS, then HTTP/1 or HTTP/2.
 
-use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 
-use futures_util::FutureExt;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -171,11 +169,9 @@ impl Session {
         result.await.map_err(io::Error::other)
     }
 
-    fn responder(&self) -> impl Fn(http::Request<hyper::body::Incoming>) -> Responding + use<> {
+    fn responder(&self) -> impl Fn(http::Request<hyper::body::Incoming>) -> service::Responding + use<> {
         let (door, connection) = (self.door.clone(), self.connection.clone());
-        move |request| {
-            Box::pin(service::respond(door.clone(), Exchange::begin(&door.worker, &connection), request).map(Ok))
-        }
+        move |request| service::respond(door.clone(), Exchange::begin(&door.worker, &connection), request)
     }
 
     /// True once. A new connection first gets the chance to make its request.
@@ -191,8 +187,6 @@ impl Session {
         }
     }
 }
-
-type Responding = Pin<Box<dyn Future<Output = Result<http::Response<super::body::Answer>, Infallible>>>>;
 
 impl Drop for Session {
     fn drop(&mut self) {

@@ -1,5 +1,6 @@
 //! A client's socket, which tells the watchdog what moves on it.
 
+use std::cell::RefCell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
@@ -13,6 +14,11 @@ use super::connection::{Connection, Order};
 use crate::clock::monotonic;
 
 const MORE_THAN_CONTROL_FRAMES: usize = 512;
+const SMALL_WRITE: usize = 4096;
+
+thread_local! {
+    static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
 
 pub struct ClientSocket {
     stream: TcpStream,
@@ -96,6 +102,14 @@ impl AsyncWrite for ClientSocket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        // `send` has a shorter way through the kernel than `writev`, which is worth a small copy.
+        if slices.iter().map(|slice| slice.len()).sum::<usize>() <= SMALL_WRITE {
+            return JOINED.with_borrow_mut(|joined| {
+                joined.clear();
+                slices.iter().for_each(|slice| joined.extend_from_slice(slice));
+                self.poll_write(context, joined)
+            });
+        }
         let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         self.note_write(written)
     }

@@ -12,6 +12,7 @@ use std::io;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::Poll;
 
 use journal::Journal;
@@ -61,6 +62,8 @@ pub struct Nonces {
     /// For how many seconds after its timestamp a nonce is live.
     window: u64,
     journal: Journal,
+    /// Until it is set, a verified request need not look for a self-asserted twin.
+    has_strangers: AtomicBool,
 }
 
 impl Nonces {
@@ -68,10 +71,12 @@ impl Nonces {
         let journal = Journal::open(folder, workers, now)?;
         let count = capacity.div_ceil(SHARD_CAPACITY).min(MAX_SHARDS);
         let shards = (0..count).map(|_| Mutex::new(Shard::new(capacity.div_ceil(count)))).collect();
-        let nonces = Self { hash: KeyedHash::new(&journal.secret()), shards, window, journal };
+        let nonces =
+            Self { hash: KeyedHash::new(&journal.secret()), shards, window, journal, has_strangers: false.into() };
         let oldest = now.saturating_sub(window);
         let mut forgotten = nonces.journal.forgotten_up_to();
         nonces.journal.recover(|nonce| {
+            nonces.has_strangers.fetch_or(nonce.owner.is_stranger(), SeqCst);
             if nonce.ts >= oldest {
                 nonces.shard(nonce.fingerprint).recover(nonce, oldest);
             } else {
@@ -167,7 +172,7 @@ impl Spender {
             ts: stamp.ts,
             owner: nonces.owner(subject.vendor, label),
         };
-        let twin = nonces.fingerprint(stamp, Some(signed.key()));
+        let twin = nonces.has_strangers.load(SeqCst).then(|| nonces.fingerprint(stamp, Some(signed.key())));
         self.commit(nonce, twin, || nonces.owner(subject.vendor, other), now).await
     }
 
@@ -179,18 +184,19 @@ impl Spender {
         if stamp.ts > now + STRANGERS_LEAD && !nonces.shard(nonce.fingerprint).is_sparse() {
             return Err(ReplayError::TooFarAhead(now + STRANGERS_LEAD));
         }
-        self.commit(nonce, nonces.fingerprint(stamp, None), || owner, now).await
+        nonces.has_strangers.store(true, SeqCst);
+        self.commit(nonce, Some(nonces.fingerprint(stamp, None)), || owner, now).await
     }
 
     /// `twin` is the fingerprint that the same signature had if its key has since been published or withdrawn.
     async fn commit(
         &self,
         nonce: Nonce,
-        twin: u64,
+        twin: Option<u64>,
         other_owner: impl Fn() -> Owner,
         now: u64,
     ) -> Result<(), ReplayError> {
-        if self.nonces.contains(twin, now) {
+        if twin.is_some_and(|twin| self.nonces.contains(twin, now)) {
             return Err(ReplayError::Reused);
         }
         let inserted =

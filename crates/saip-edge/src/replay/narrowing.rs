@@ -26,6 +26,10 @@ impl Owner {
         Self(key.into())
     }
 
+    pub fn is_stranger(self) -> bool {
+        self.domain() == Self::STRANGERS
+    }
+
     fn domain(self) -> u16 {
         (self.0 >> 16) as u16
     }
@@ -59,8 +63,7 @@ impl Floors {
         live.sort_unstable_by_key(|nonce| nonce.owner);
         let mut holdings: Vec<_> =
             live.chunk_by(|a, b| a.owner.domain() == b.owner.domain()).map(Holding::largest_in).collect();
-        let is_heavy_stranger =
-            |holding: &Holding| holding.owner().domain() == Owner::STRANGERS && holding.weight * 16 >= live.len();
+        let is_heavy_stranger = |holding: &Holding| holding.owner().is_stranger() && holding.weight * 16 >= live.len();
         holdings.sort_unstable_by_key(|holding| Reverse((is_heavy_stranger(holding), holding.weight)));
 
         let mut wanted = live.len().div_ceil(32);

@@ -3,6 +3,7 @@
 mod connect;
 mod download;
 mod headers;
+mod http1;
 mod pool;
 mod stall;
 mod upload;
@@ -21,10 +22,10 @@ use http::request::Parts;
 use http::uri::{PathAndQuery, Scheme};
 use http::{HeaderName, HeaderValue, Request, Response, StatusCode, Uri, Version, header};
 use hyper::body::{Body, Incoming};
-use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
-use pool::Lease;
+
+use download::Source;
 pub use pool::Pool;
+use pool::{Http2, Lease};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
@@ -34,9 +35,9 @@ use upload::{RequestBody, Upload};
 pub const BUFFER_BYTES: usize = 128 << 10;
 
 /// A request to pass on, whose headers are final.
-pub struct Outgoing {
-    pub head: Parts,
-    pub target: PathAndQuery,
+pub struct Outgoing<'a> {
+    pub head: &'a mut Parts,
+    pub target: &'a PathAndQuery,
     /// The protocol that the client asks to switch to.
     pub upgrade: Option<HeaderValue>,
     pub body: Incoming,
@@ -52,7 +53,7 @@ pub enum Reply {
 }
 
 /// The upstream's half of a connection that has switched protocols.
-pub struct Tunnel(OnUpgrade, Lease);
+pub struct Tunnel(Box<http1::Http1>);
 
 #[derive(Debug, thiserror::Error)]
 pub enum UpstreamError {
@@ -62,6 +63,8 @@ pub enum UpstreamError {
     Timeout(&'static str),
     #[error("the exchange failed")]
     Exchange(#[source] hyper::Error),
+    #[error("the exchange failed")]
+    Io(#[source] io::Error),
     #[error("{0}")]
     Protocol(&'static str),
     #[error("the request's body stalled")]
@@ -77,9 +80,10 @@ pub enum UpstreamError {
 pub struct LocalExecutor;
 
 /// What every attempt to send one request shares.
-struct Sending {
-    head: Parts,
-    target: PathAndQuery,
+struct Sending<'a> {
+    head: &'a Parts,
+    target: &'a PathAndQuery,
+    is_upgrade: bool,
     upload: Option<Rc<RefCell<Upload>>>,
     continue_signal: Option<Arc<Notify>>,
 }
@@ -90,27 +94,55 @@ struct Failure {
 }
 
 impl Pool {
-    pub async fn send(self: &Rc<Self>, outgoing: Outgoing) -> Result<Reply, UpstreamError> {
-        let is_upgrade = outgoing.upgrade.is_some();
+    pub async fn send(self: &Rc<Self>, outgoing: Outgoing<'_>) -> Result<Reply, UpstreamError> {
         let sending = self.prepare(outgoing)?;
-        if let Some(mut lease) = self.reuse(is_upgrade) {
-            match self.attempt(&sending, &mut lease).await {
-                Ok(response) => return self.reply(response, lease, &sending, is_upgrade),
-                // The upstream may close a pooled connection just as a request sets out on it.
-                Err(failure) if sending.may_repeat_after(&failure) => self.retire(lease),
-                Err(failure) => return Err(failure.error),
+        let mut reused = self.reuse(sending.is_upgrade);
+        loop {
+            let is_reused = reused.is_some();
+            // Connecting and HTTP/2 are boxed, so that the common request does not carry their large state.
+            let lease = match reused.take() {
+                Some(lease) => lease,
+                None => Box::pin(self.connect(sending.is_upgrade)).await?,
+            };
+            let failure = match lease {
+                Lease::Http1(mut link) => match link.exchange(&sending).await {
+                    Ok(response) if response.status() != StatusCode::SWITCHING_PROTOCOLS => {
+                        return Ok(self.reply(response, Source::Http1(link)));
+                    }
+                    Ok(response) if sending.is_upgrade => return Ok(Reply::Switched(response, Tunnel(link))),
+                    Ok(_) => return Err(UpstreamError::Protocol("it switched protocols unasked")),
+                    Err(error) => Failure { error, was_sent: true },
+                },
+                Lease::Http2(link) => {
+                    match Box::pin(self.attempt_http2(&sending, &link)).await.map(Response::into_parts) {
+                        Ok((head, body)) => {
+                            return Ok(self.reply(Response::from_parts(head, ()), Source::Http2 { body, _link: link }));
+                        }
+                        Err(failure) => {
+                            if sending.may_repeat_after(&failure) {
+                                self.retire(&link);
+                            }
+                            failure
+                        }
+                    }
+                }
+            };
+            // The upstream may close a pooled connection just as a request sets out on it.
+            if !(is_reused && sending.may_repeat_after(&failure)) {
+                return Err(sending
+                    .upload
+                    .as_ref()
+                    .and_then(|upload| upload.borrow_mut().fault.take())
+                    .unwrap_or(failure.error));
             }
         }
-        // Connecting is rare and its state is large.
-        let mut lease = Box::pin(self.connect(is_upgrade)).await?;
-        let response = self.attempt(&sending, &mut lease).await.map_err(|failure| failure.error)?;
-        self.reply(response, lease, &sending, is_upgrade)
     }
 
-    fn prepare(
+    fn prepare<'a>(
         &self,
-        Outgoing { mut head, target, upgrade, body, is_reserved, exchange }: Outgoing,
-    ) -> Result<Sending, UpstreamError> {
+        Outgoing { head, target, upgrade, body, is_reserved, exchange }: Outgoing<'a>,
+    ) -> Result<Sending<'a>, UpstreamError> {
+        let is_upgrade = upgrade.is_some();
         let headers = &mut head.headers;
         if !headers.contains_key(header::HOST) {
             headers.insert(header::HOST, self.connector.default_host().parse().map_err(|_| UpstreamError::BadHost)?);
@@ -122,28 +154,29 @@ impl Pool {
         let mut upload = (!body.is_end_stream()).then(|| Upload::new(body, self.timeouts.body, is_reserved, exchange));
         let expecting = upload.as_mut().filter(|_| headers::has_token(headers, &header::EXPECT, "100-continue"));
         let continue_signal = expecting.map(Upload::wait_for_continue);
-        Ok(Sending { head, target, upload: upload.map(|upload| Rc::new(RefCell::new(upload))), continue_signal })
+        Ok(Sending {
+            head,
+            target,
+            is_upgrade,
+            upload: upload.map(|upload| Rc::new(RefCell::new(upload))),
+            continue_signal,
+        })
     }
 
-    async fn attempt(&self, sending: &Sending, lease: &mut Lease) -> Result<Response<Incoming>, Failure> {
-        let answered = match lease {
-            Lease::Http1(link) => self.in_time(sending, link.sender.try_send_request(sending.for_http1())).await,
-            Lease::Http2(link) => {
-                let request = sending
-                    .for_http2(self.connector.is_tls())
-                    .ok_or(Failure { error: UpstreamError::BadHost, was_sent: false })?;
-                self.in_time(sending, link.sender.clone().try_send_request(request)).await
-            }
-        };
-        answered.ok_or(Failure { error: UpstreamError::Timeout("response"), was_sent: true })?.map_err(|failed| {
-            let was_sent = failed.message().is_none();
-            let fault = sending.upload.as_ref().and_then(|upload| upload.borrow_mut().fault.take());
-            Failure { error: fault.unwrap_or_else(|| UpstreamError::Exchange(failed.into_error())), was_sent }
+    async fn attempt_http2(&self, sending: &Sending<'_>, link: &Http2) -> Result<Response<Incoming>, Failure> {
+        let request = sending
+            .for_http2(self.connector.is_tls())
+            .ok_or(Failure { error: UpstreamError::BadHost, was_sent: false })?;
+        let answered = self.in_time(sending, link.sender.clone().try_send_request(request)).await;
+        let answered = answered.ok_or(Failure { error: UpstreamError::Timeout("response"), was_sent: true })?;
+        answered.map_err(|failed| Failure {
+            was_sent: failed.message().is_none(),
+            error: UpstreamError::Exchange(failed.into_error()),
         })
     }
 
     /// The time for an answer counts from when the upstream last took some of the body.
-    async fn in_time<T>(&self, sending: &Sending, answer: impl Future<Output = T>) -> Option<T> {
+    async fn in_time<T>(&self, sending: &Sending<'_>, answer: impl Future<Output = T>) -> Option<T> {
         let mut answer = pin!(answer);
         let mut since = Instant::now();
         loop {
@@ -156,61 +189,22 @@ impl Pool {
         }
     }
 
-    fn reply(
-        self: &Rc<Self>,
-        mut response: Response<Incoming>,
-        lease: Lease,
-        sending: &Sending,
-        is_upgrade: bool,
-    ) -> Result<Reply, UpstreamError> {
+    fn reply(self: &Rc<Self>, mut response: Response<()>, source: Source) -> Reply {
         *response.version_mut() = Version::HTTP_11;
-        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            if !is_upgrade {
-                return Err(UpstreamError::Protocol("it switched protocols unasked"));
-            }
-            let tunnel = Tunnel(hyper::upgrade::on(&mut response), lease);
-            return Ok(Reply::Switched(response.map(drop), tunnel));
-        }
-        if !is_plainly_framed(response.headers()) {
-            return Err(UpstreamError::Protocol("it used a transfer coding other than chunked"));
-        }
         headers::remove(response.headers_mut(), |_| false);
-        // An upstream that refuses a request before its body has ended does not want the rest.
-        let is_reusable =
-            response.status().is_success() || sending.upload.as_ref().is_none_or(|upload| upload.borrow().has_ended());
-        Ok(Reply::Response(response.map(|incoming| Download::new(incoming, self.clone(), lease, is_reusable))))
+        let download = Download::new(source, self.clone(), response.status().is_success());
+        Reply::Response(response.map(|()| download))
     }
 }
 
-impl Sending {
-    fn request(&self, uri: Uri) -> Request<RequestBody> {
-        let mut request = Request::new(self.upload.as_ref().map(RequestBody::attempt).unwrap_or_default());
-        (*request.method_mut(), *request.uri_mut()) = (self.head.method.clone(), uri);
-        *request.headers_mut() = self.head.headers.clone();
-        request
-    }
-
-    fn for_http1(&self) -> Request<RequestBody> {
-        let mut request = self.request(self.target.clone().into());
-        // Without this, hyper would leave out a GET's body of unknown length.
-        if request.body().size_hint().exact().is_none() {
-            request.headers_mut().remove(header::CONTENT_LENGTH);
-            request.headers_mut().insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-        }
-        if let Some(signal) = self.continue_signal.clone() {
-            hyper::ext::on_informational(&mut request, move |response| {
-                if response.status() == StatusCode::CONTINUE {
-                    signal.notify_one();
-                }
-            });
-        }
-        request
-    }
-
+impl Sending<'_> {
     fn for_http2(&self, is_tls: bool) -> Option<Request<RequestBody>> {
         let uri = Uri::builder().scheme(if is_tls { Scheme::HTTPS } else { Scheme::HTTP });
         let uri = uri.authority(self.head.headers.get(header::HOST)?.as_bytes()).path_and_query(self.target.clone());
-        let mut request = self.request(uri.build().ok()?);
+        let uri = uri.build().ok()?;
+        let mut request = Request::new(self.upload.as_ref().map(RequestBody::attempt).unwrap_or_default());
+        (*request.method_mut(), *request.uri_mut()) = (self.head.method.clone(), uri);
+        *request.headers_mut() = self.head.headers.clone();
         request.headers_mut().remove(header::HOST);
         // hyper does not report an HTTP/2 upstream's `100 Continue`, so nothing waits for one.
         if let Some(signal) = &self.continue_signal {
@@ -222,7 +216,7 @@ impl Sending {
 
     fn may_repeat_after(&self, failure: &Failure) -> bool {
         let can_restart = || self.upload.as_ref().is_none_or(|upload| upload.borrow().can_restart());
-        matches!(&failure.error, UpstreamError::Exchange(error) if !error.is_parse())
+        matches!(failure.error, UpstreamError::Exchange(_) | UpstreamError::Io(_))
             && (!failure.was_sent || (self.head.method.is_idempotent() && can_restart()))
     }
 }
@@ -230,8 +224,9 @@ impl Sending {
 impl Tunnel {
     /// Copies both ways until both have closed. `early` is what the client sent before the switch.
     pub async fn join(self, mut client: impl AsyncRead + AsyncWrite + Unpin, early: Bytes) -> io::Result<()> {
-        let Self(upgrade, _lease) = self;
-        let mut upstream = TokioIo::new(upgrade.await.map_err(io::Error::other)?);
+        let (mut upstream, first) = self.0.into_tunnel();
+        client.write_all(&first).await?;
+        client.flush().await?;
         upstream.write_all(&early).await?;
         upstream.flush().await?;
         tokio::io::copy_bidirectional(&mut client, &mut upstream).await.map(drop)

@@ -9,7 +9,8 @@ use tokio::task::spawn_local;
 use tokio::time::timeout;
 
 use super::UpstreamError;
-use super::connect::{Connector, Http1, Link};
+use super::connect::{Connector, Link};
+use super::http1::Http1;
 use super::upload::RequestBody;
 use crate::config::{Listener, Timeouts};
 
@@ -23,7 +24,8 @@ pub struct Pool {
     pub(super) connector: Connector,
     pub(super) timeouts: Timeouts,
     /// The most recently used is last.
-    idle: RefCell<Vec<Http1>>,
+    #[expect(clippy::vec_box, reason = "a connection moves in and out with each request")]
+    idle: RefCell<Vec<Box<Http1>>>,
     /// The fewest idle connections there have been in this period. That many were not needed.
     fewest_idle: Cell<usize>,
     shared: RefCell<Vec<Rc<Http2>>>,
@@ -37,7 +39,7 @@ pub struct Http2 {
 
 /// The use of a connection for one request.
 pub enum Lease {
-    Http1(Http1),
+    Http1(Box<Http1>),
     Http2(Rc<Http2>),
 }
 
@@ -45,7 +47,13 @@ impl Pool {
     /// Must be called on the worker's thread.
     pub fn start(listener: &Listener, timeouts: Timeouts) -> Rc<Self> {
         let (idle, fewest_idle, shared) = Default::default();
-        let pool = Rc::new(Self { connector: Connector::new(listener), timeouts, idle, fewest_idle, shared });
+        let pool = Rc::new(Self {
+            connector: Connector::new(listener, timeouts.response),
+            timeouts,
+            idle,
+            fewest_idle,
+            shared,
+        });
         spawn_local(close_unused(Rc::downgrade(&pool)));
         pool
     }
@@ -59,7 +67,7 @@ impl Pool {
             return Some(Lease::Http2(link.clone()));
         }
         let mut idle = self.idle.borrow_mut();
-        let link = std::iter::from_fn(|| idle.pop()).find(|link| link.sender.is_ready());
+        let link = std::iter::from_fn(|| idle.pop()).find_map(|mut link| link.is_quiet().then_some(link));
         self.fewest_idle.update(|fewest| fewest.min(idle.len()));
         link.map(Lease::Http1)
     }
@@ -79,30 +87,14 @@ impl Pool {
     }
 
     /// Gives no more requests to a connection that has failed one.
-    pub(super) fn retire(&self, lease: Lease) {
-        if let Lease::Http2(failed) = lease {
-            self.shared.borrow_mut().retain(|link| !Rc::ptr_eq(link, &failed));
-        }
+    pub(super) fn retire(&self, failed: &Rc<Http2>) {
+        self.shared.borrow_mut().retain(|link| !Rc::ptr_eq(link, failed));
     }
 
-    /// Takes back a connection whose answer has been read to its end.
-    pub(super) fn give_back(self: &Rc<Self>, mut link: Http1) {
-        if link.sender.is_ready() {
-            self.keep(link);
-        } else if !link.sender.is_closed() {
-            // It is still sending the request's body, or its task has yet to run.
-            let pool = self.clone();
-            spawn_local(async move {
-                if let Ok(Ok(())) = timeout(pool.timeouts.response, link.sender.ready()).await {
-                    pool.keep(link);
-                }
-            });
-        }
-    }
-
-    fn keep(&self, link: Http1) {
+    /// Takes a connection back, if its exchange has ended cleanly.
+    pub(super) fn keep(&self, mut link: Box<Http1>) {
         let mut idle = self.idle.borrow_mut();
-        if idle.len() < MAX_IDLE {
+        if idle.len() < MAX_IDLE && link.make_idle() {
             idle.push(link);
         }
     }

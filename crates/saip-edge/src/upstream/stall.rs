@@ -22,6 +22,11 @@ impl Stall {
         self.is_waiting
     }
 
+    /// Counts the time anew from the next poll.
+    pub fn restart(&mut self) {
+        self.is_waiting = false;
+    }
+
     /// Passes a stream's poll on, or gives `None` once it has been pending for the limit.
     pub fn watch<T>(&mut self, context: &mut Context<'_>, poll: Poll<T>) -> Poll<Option<T>> {
         let was_waiting = std::mem::replace(&mut self.is_waiting, poll.is_pending());

@@ -80,7 +80,7 @@ impl Upload {
         signal
     }
 
-    pub fn has_ended(&self) -> bool {
+    fn has_ended(&self) -> bool {
         self.has_ended || self.incoming.is_end_stream()
     }
 
@@ -125,6 +125,10 @@ impl Upload {
 }
 
 impl RequestBody {
+    pub fn waits_for_client(&self) -> bool {
+        self.upload.as_ref().is_some_and(|upload| upload.borrow().waits_for_client())
+    }
+
     /// The body from its start. An earlier attempt gets no more of it.
     pub fn attempt(shared: &Rc<RefCell<Upload>>) -> Self {
         let mut upload = shared.borrow_mut();

@@ -1,0 +1,129 @@
+//! Writes a request. Its framing is made here from what the body really is, so it is never ambiguous.
+
+use std::io::Write;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use http::{HeaderMap, HeaderName, header};
+use hyper::body::Body;
+
+use super::{SMALL_READ, Stream};
+use crate::upstream::upload::RequestBody;
+use crate::upstream::{Sending, UpstreamError};
+
+#[derive(Default)]
+pub struct Outbox {
+    bytes: Vec<u8>,
+    written: usize,
+    needs_flush: bool,
+    /// Until its end has been read.
+    body: Option<RequestBody>,
+    is_chunked: bool,
+    has_progressed: bool,
+    has_failed: bool,
+}
+
+impl Outbox {
+    pub fn start(&mut self, sending: &Sending<'_>) {
+        let (head, bytes) = (sending.head, &mut self.bytes);
+        for part in [head.method.as_str(), " ", sending.target.as_str(), " HTTP/1.1\r\n"] {
+            bytes.extend_from_slice(part.as_bytes());
+        }
+        let mut had_length = false;
+        write_fields(bytes, &head.headers, |name| {
+            had_length |= name == header::CONTENT_LENGTH;
+            name != header::CONTENT_LENGTH
+        });
+        self.body = sending.upload.as_ref().map(RequestBody::attempt);
+        let length = self.body.as_ref().map_or(Some(0), |body| body.size_hint().exact());
+        self.is_chunked = length.is_none();
+        match length {
+            Some(0) if !had_length => {}
+            Some(length) => drop(write!(bytes, "content-length: {length}\r\n")),
+            None => bytes.extend_from_slice(b"transfer-encoding: chunked\r\n"),
+        }
+        bytes.extend_from_slice(b"\r\n");
+    }
+
+    /// Only the client's fault is an error. An upstream may answer early and close while a body is
+    /// still being sent, and that answer has to be read.
+    pub fn poll_send(&mut self, stream: &mut dyn Stream, context: &mut Context<'_>) -> Poll<Result<(), UpstreamError>> {
+        while !self.has_failed {
+            if self.written < self.bytes.len() {
+                let len = ready!(Pin::new(&mut *stream).poll_write(context, &self.bytes[self.written..])).unwrap_or(0);
+                (self.written, self.has_failed) = (self.written + len, len == 0);
+                (self.has_progressed, self.needs_flush) = (true, true);
+            } else if self.needs_flush {
+                self.has_failed = ready!(Pin::new(&mut *stream).poll_flush(context)).is_err();
+                (self.written, self.needs_flush) = (0, false);
+                self.bytes.clear();
+            } else if let Some(body) = &mut self.body {
+                let frame =
+                    ready!(Pin::new(body).poll_frame(context)).transpose().inspect_err(|_| self.has_failed = true)?;
+                match frame.map(|frame| frame.into_data().map_err(|frame| frame.into_trailers().unwrap_or_default())) {
+                    Some(Ok(data)) => self.write_data(&data),
+                    Some(Err(trailers)) => self.end(&trailers),
+                    None => self.end(&HeaderMap::new()),
+                }
+            } else {
+                break;
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    pub fn take_progress(&mut self) -> bool {
+        std::mem::take(&mut self.has_progressed)
+    }
+
+    pub fn waits_for_client(&self) -> bool {
+        !self.has_failed && self.body.as_ref().is_some_and(RequestBody::waits_for_client)
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.has_failed || (self.bytes.is_empty() && self.body.is_none())
+    }
+
+    /// Whether all has been sent.
+    pub fn make_idle(&mut self) -> bool {
+        if self.bytes.capacity() > SMALL_READ && self.bytes.is_empty() {
+            self.bytes = Vec::new();
+        }
+        self.is_done() && !self.has_failed
+    }
+
+    fn write_data(&mut self, data: &[u8]) {
+        // An empty chunk would end the body.
+        let is_chunk = self.is_chunked && !data.is_empty();
+        if is_chunk {
+            let _ = write!(self.bytes, "{:x}\r\n", data.len());
+        }
+        self.bytes.extend_from_slice(data);
+        if is_chunk {
+            self.bytes.extend_from_slice(b"\r\n");
+        }
+    }
+
+    fn end(&mut self, trailers: &HeaderMap) {
+        self.body = None;
+        if self.is_chunked {
+            // Some servers merge trailers into the head, where these would change what the request is.
+            let is_harmless = |name: &HeaderName| {
+                ![header::CONTENT_LENGTH, header::HOST, header::AUTHORIZATION].contains(name) && name != "saip"
+            };
+            self.bytes.extend_from_slice(b"0\r\n");
+            write_fields(&mut self.bytes, trailers, is_harmless);
+            self.bytes.extend_from_slice(b"\r\n");
+        }
+    }
+}
+
+/// The types of names and values cannot hold a line ending.
+fn write_fields(bytes: &mut Vec<u8>, fields: &HeaderMap, mut is_wanted: impl FnMut(&HeaderName) -> bool) {
+    for (name, value) in fields.iter().filter(|(name, _)| is_wanted(name)) {
+        bytes.extend_from_slice(name.as_str().as_bytes());
+        bytes.extend_from_slice(b": ");
+        bytes.extend_from_slice(value.as_bytes());
+        bytes.extend_from_slice(b"\r\n");
+    }
+}
