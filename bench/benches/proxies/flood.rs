@@ -6,7 +6,7 @@ use saip_bench::load::Load;
 use saip_bench::traffic::Kind;
 
 use crate::figures::{bars, spread, text};
-use crate::servers::{EDGE, HAPROXY, Server};
+use crate::servers::{EDGE_WITH_XDP, HAPROXY, Hooks, Server};
 use crate::stage::{OTHER_CLIENT, Stage};
 use crate::{KEYS, RUN, STOCK, closed_loop, rounds, warmed};
 
@@ -26,9 +26,9 @@ pub fn run(stage: &Stage) {
     };
     let floods = [("patient", flood(Duration::from_secs(1))), ("hasty", flood(Duration::from_millis(100)))];
     let rows = [
-        (EDGE, None),
-        (EDGE, Some(OTHER_CLIENT.parse().unwrap())),
-        (Server::Edge { has_kernel: false }, None),
+        (EDGE_WITH_XDP, None),
+        (EDGE_WITH_XDP, Some(OTHER_CLIENT.parse().unwrap())),
+        (Server::Edge(Hooks::None), None),
         (HAPROXY, None),
         (Server::HaProxy { drops_silently: true }, None),
         (Server::Nginx, None),
@@ -64,9 +64,8 @@ pub fn run(stage: &Stage) {
     };
     let rounds: Vec<_> = (0..rounds()).map(|_| rows.map(kept)).collect();
     println!("{:38}{:30}% kept under the hasty one", "", "% kept under the patient flood");
-    let name = |(server, source): (Server, Option<_>)| {
-        format!("{}{}", server.name(), source.map_or("", |_| ", flooder's own address"))
-    };
+    let name =
+        |(server, source): (Server, Option<_>)| format!("{}{}", server.name(), source.map_or("", |_| ", own address"));
     let figure = |row: usize, flood: usize| spread(rounds.iter().map(|round| round[row][flood]));
     for (row, entry) in rows.into_iter().enumerate() {
         println!("{:38}{:30}{}", name(entry), text(figure(row, 0)), text(figure(row, 1)));

@@ -31,7 +31,7 @@ pub fn run(stage: &Stage) {
             stage.measure(&stage.target, &first, whole).served();
             let round = |_| {
                 stage
-                    .measure(&stage.target, &stage.sign(Kind::Honest, count, STOCK / 4), closed_loop())
+                    .measure(&stage.target, &stage.sign(Kind::Honest, count, STOCK / 3), closed_loop())
                     .per_busy_second()
             };
             spread((0..rounds()).map(round))

@@ -18,14 +18,14 @@ use figures::{bars, spread, text};
 use saip_bench::load::Load;
 use saip_bench::target::Target;
 use saip_bench::traffic::{Kind, Traffic};
-use servers::{EDGE, HAPROXY, Running, Server};
+use servers::{EDGE, EDGE_WITH_XDP, HAPROXY, Running, Server};
 use stage::{ORIGIN, Stage};
 
 const KEYS: usize = 64;
 const COALESCING_US: u32 = 200;
-const RUN: Duration = Duration::from_secs(2);
+const RUN: Duration = Duration::from_secs(1);
 /// More than any server gets through in a run.
-const STOCK: usize = 250_000;
+const STOCK: usize = 150_000;
 
 fn main() {
     let part = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
@@ -63,13 +63,14 @@ fn throughput(stage: &Stage) {
     let [anonymous, honest, rcert] =
         [Kind::Anonymous, Kind::Honest, Kind::Rcert].map(|kind| stage.sign(kind, KEYS, STOCK));
     // Each is set against the HAProxy row before it.
-    let rows: [(_, &str, &Traffic); 7] = [
+    let rows: [(_, &str, &Traffic); 8] = [
         (HAPROXY, "anonymous", &anonymous),
         (EDGE, "anonymous", &anonymous),
         (Server::Nginx, "anonymous", &anonymous),
         (HAPROXY, "signed, not verified", &honest),
         (EDGE, "verified", &honest),
         (EDGE, "verified, with rcert", &rcert),
+        (EDGE_WITH_XDP, "verified", &honest),
         (Server::Nginx, "signed, not verified", &honest),
     ];
     let run = |(server, _, traffic): (Server, &str, &Traffic)| {

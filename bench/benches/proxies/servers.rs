@@ -12,12 +12,21 @@ use crate::stage::{ORIGIN, Stage};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Server {
-    Edge { has_kernel: bool },
+    Edge(Hooks),
     HaProxy { drops_silently: bool },
     Nginx,
 }
 
-pub const EDGE: Server = Server::Edge { has_kernel: true };
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hooks {
+    None,
+    SocketFilter,
+    Xdp,
+}
+
+/// As it is by default.
+pub const EDGE: Server = Server::Edge(Hooks::SocketFilter);
+pub const EDGE_WITH_XDP: Server = Server::Edge(Hooks::Xdp);
 pub const HAPROXY: Server = Server::HaProxy { drops_silently: false };
 
 pub struct Running {
@@ -28,8 +37,9 @@ pub struct Running {
 impl Server {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Edge { has_kernel: true } => "saip-edge",
-            Self::Edge { has_kernel: false } => "saip-edge, kernel off",
+            Self::Edge(Hooks::SocketFilter) => "saip-edge",
+            Self::Edge(Hooks::Xdp) => "saip-edge, XDP",
+            Self::Edge(Hooks::None) => "saip-edge, kernel off",
             Self::HaProxy { drops_silently: false } => "HAProxy",
             Self::HaProxy { drops_silently: true } => "HAProxy, silent-drop",
             Self::Nginx => "nginx",
@@ -38,7 +48,11 @@ impl Server {
 
     /// Each run gets a new one, so that the same signatures are fresh to it.
     pub fn start(self, stage: &Stage) -> Running {
-        let kernel = if self == EDGE { "mode = 'require', interfaces = ['eth0']" } else { "mode = 'off'" };
+        let kernel = match self {
+            EDGE => "mode = 'require'",
+            EDGE_WITH_XDP => "mode = 'require', interfaces = ['eth0']",
+            _ => "mode = 'off'",
+        };
         let settings = format!(
             "workers = 1
              backend = '{}'
@@ -54,7 +68,7 @@ impl Server {
         );
         let setup = Setup::new(&format!("http://{ORIGIN}"), &settings);
         let (mut command, config) = match self {
-            Self::Edge { .. } => (setup.daemon(), String::new()),
+            Self::Edge(_) => (setup.daemon(), String::new()),
             Self::HaProxy { drops_silently } => (system("haproxy", "-db -f peer.conf"), haproxy(drops_silently)),
             Self::Nginx => (system("nginx", "-c peer.conf -p ."), nginx()),
         };

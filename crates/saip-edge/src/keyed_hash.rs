@@ -20,11 +20,20 @@ impl KeyedHash {
     }
 
     pub fn of(&self, parts: &[&[u8]]) -> u128 {
-        let mut hasher = self.0;
+        // The hasher is slow with small pieces, so they are joined first.
+        let (mut hasher, mut joined, mut len) = (self.0, [0; 128], 0);
         for part in parts {
-            hasher.write(&(part.len() as u16).to_le_bytes());
-            hasher.write(part);
+            let prefix = (part.len() as u16).to_le_bytes();
+            if let Some(room) = joined.get_mut(len..len + 2 + part.len()) {
+                room[..2].copy_from_slice(&prefix);
+                room[2..].copy_from_slice(part);
+                len += room.len();
+            } else {
+                [&joined[..len], &prefix, part].into_iter().for_each(|bytes| hasher.write(bytes));
+                len = 0;
+            }
         }
+        hasher.write(&joined[..len]);
         hasher.finish128().as_u128()
     }
 }
@@ -56,4 +65,21 @@ impl ClientNetwork {
 /// Who pays for a vendor's share of a table: its registered domain, since subdomains are free.
 pub fn registered_domain(vendor: &str) -> &str {
     psl::domain_str(vendor).unwrap_or(vendor)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hash_is_that_of_each_part_after_its_length() {
+        for (first, second) in (0..140).flat_map(|first| [0, 5, 200].map(|second| (first, second))) {
+            let parts = [&[1; 140][..first], &[2; 200][..second], b"end"];
+            let joined = parts.map(|part| [&(part.len() as u16).to_le_bytes()[..], part].concat()).concat();
+            assert_eq!(
+                KeyedHash::new(&[7; 16]).of(&parts),
+                SipHasher13::new_with_key(&[7; 16]).hash(&joined).as_u128()
+            );
+        }
+    }
 }

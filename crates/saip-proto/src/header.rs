@@ -166,7 +166,7 @@ fn parameters(header: &[u8]) -> Result<[Parameter<'_>; NAMES.len()], HeaderError
             return Err(broken(rest, "a name"));
         }
         let quoted = after_name.strip_prefix(b"=\"").ok_or_else(|| broken(after_name, "`=\"`"))?;
-        let (value, after_value) = split_while(quoted, |byte| byte != b'"');
+        let (value, after_value) = quoted.split_at(memchr::memchr(b'"', quoted).unwrap_or(quoted.len()));
         let closed = after_value.strip_prefix(b"\"").ok_or_else(|| broken(after_value, "a closing quote"))?;
 
         if let Some(parameter) = known.iter_mut().find(|parameter| parameter.name.as_bytes() == name)
@@ -194,9 +194,19 @@ pub(crate) fn decimal(text: &[u8]) -> Option<(&str, u64)> {
 
 pub(crate) const NONCE_FORM: &str = "8 to 128 of A-Z a-z 0-9 + / = . _ ~ -";
 
+/// A nonce is random, so a branch on each byte would be mispredicted half the time.
+static IN_NONCE: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], 0_u8);
+    while byte < 128 {
+        table[byte as usize] =
+            byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'/' | b'=' | b'.' | b'_' | b'~' | b'-');
+        byte += 1;
+    }
+    table
+};
+
 pub(crate) fn is_nonce(text: &str) -> bool {
-    (8..=128).contains(&text.len())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/=._~-".contains(&byte))
+    (8..=128).contains(&text.len()) && text.bytes().all(|byte| IN_NONCE[usize::from(byte)])
 }
 
 fn is_mac(text: &[u8]) -> bool {

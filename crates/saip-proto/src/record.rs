@@ -101,6 +101,7 @@ impl RecordName {
             Self::Vendor => ["_saip.", domain, "."].concat(),
             _ => return None,
         };
-        (name.len() <= MAX_NAME_LEN + 1 && name.split('.').all(|label| label.len() <= MAX_LABEL_LEN)).then_some(name)
+        let labels_fit = name.len() <= MAX_LABEL_LEN || name.split('.').all(|label| label.len() <= MAX_LABEL_LEN);
+        (name.len() <= MAX_NAME_LEN + 1 && labels_fit).then_some(name)
     }
 }

@@ -32,7 +32,7 @@ impl<'a> AgentId<'a> {
         if let Some(bad) = text.chars().find(|c| !matches!(c, 'a'..='z' | '0'..='9' | '.' | '_' | '-')) {
             return Err(IdError::Character(bad));
         }
-        if text.split('.').any(str::is_empty) {
+        if text.starts_with('.') || text.ends_with('.') || text.as_bytes().windows(2).any(|pair| pair == b"..") {
             return Err(IdError::EmptyLabel);
         }
         Ok(Self(text))
@@ -74,16 +74,16 @@ pub struct Subject<'a> {
 impl<'a> Subject<'a> {
     /// The last label is the instance and the one before it the type, as long as a vendor is left.
     pub(crate) fn split(text: &'a str) -> Self {
-        let Some((rest, instance)) = text.rsplit_once('.') else {
+        let Some((rest, instance)) = at_last_dot(text) else {
             return Self { vendor: text, kind: "", instance: "" };
         };
-        let (vendor, kind) = rest.rsplit_once('.').unwrap_or((rest, ""));
+        let (vendor, kind) = at_last_dot(rest).unwrap_or((rest, ""));
         Self { vendor, kind, instance }
     }
 
     /// The vendor, if it is a domain. A short vendor has none of its own.
     pub fn domain(&self) -> Option<&'a str> {
-        self.vendor.contains('.').then_some(self.vendor)
+        self.vendor.bytes().any(|byte| byte == b'.').then_some(self.vendor)
     }
 }
 
@@ -92,4 +92,10 @@ impl fmt::Display for Subject<'_> {
         f.write_str(self.vendor)?;
         [self.kind, self.instance].iter().filter(|field| !field.is_empty()).try_for_each(|field| write!(f, ".{field}"))
     }
+}
+
+/// Labels are short, and `rsplit_once` takes longer to start than this does to finish.
+fn at_last_dot(text: &str) -> Option<(&str, &str)> {
+    let dot = text.bytes().rposition(|byte| byte == b'.')?;
+    Some((&text[..dot], &text[dot + 1..]))
 }

@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
+use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, sleep};
 
 use super::connection::{Connection, Order};
@@ -29,8 +30,10 @@ pub async fn watch(connection: &Connection, timeouts: &Timeouts) -> Lapse {
         [timeouts.header, timeouts.idle, timeouts.send, timeouts.stream].into_iter().min().unwrap_or_default();
     let mut timer = pin!(sleep(nearest));
     std::future::poll_fn(|context| {
+        // The task's waker never changes, so the timer has to be polled only once after each reset.
+        let is_first = connection.waker.get().is_none();
         connection.waker.get_or_init(|| context.waker().clone());
-        if connection.order.get() == Order::CarryOn && timer.as_mut().poll(context).is_pending() {
+        if connection.order.get() == Order::CarryOn && !is_first && !timer.is_elapsed() {
             return Poll::Pending;
         }
         loop {
@@ -45,7 +48,7 @@ pub async fn watch(connection: &Connection, timeouts: &Timeouts) -> Lapse {
                 None => nearest,
             };
             timer.as_mut().reset(Instant::now() + wait);
-            if timer.as_mut().poll(context).is_pending() {
+            if pin!(unconstrained(timer.as_mut())).poll(context).is_pending() {
                 return Poll::Pending;
             }
         }

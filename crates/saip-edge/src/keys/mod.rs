@@ -80,7 +80,7 @@ impl Source {
     pub fn instance_record(&self) -> Option<InstanceRecord<'_>> {
         match self {
             Self::Record { form, name } if *form != RecordName::Vendor => {
-                Some(InstanceRecord { label: name.split_once('.')?.0, form: *form })
+                Some(InstanceRecord { label: &name[..name.bytes().position(|byte| byte == b'.')?], form: *form })
             }
             _ => None,
         }

@@ -64,7 +64,8 @@ impl RuleSet {
     /// The restrictions on instances and types that could have their keys at `<label>._saip.<vendor>`,
     /// each with the subject that would.
     pub fn restrictions_near_record(&self, vendor: &str, label: &str, now: Now) -> Vec<(Arc<Rule>, Pattern)> {
-        let splits = label.match_indices('-').map(|(dash, _)| (Some(&label[..dash]), &label[dash + 1..]));
+        let dashes = label.bytes().enumerate().filter(|(_, byte)| *byte == b'-');
+        let splits = dashes.map(|(dash, _)| (Some(&label[..dash]), &label[dash + 1..]));
         let mut found = Vec::new();
         for (kind, instance) in splits.chain([(None, label)]) {
             let mut rules = Vec::new();

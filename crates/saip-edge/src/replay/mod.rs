@@ -123,11 +123,6 @@ impl Nonces {
         self.hash.of(&[stamp.id.as_bytes(), stamp.nonce.as_bytes(), key]) as u64
     }
 
-    fn owner(&self, vendor: &str, label: &str) -> Owner {
-        let domain = self.hash.of(&[registered_domain(vendor).as_bytes()]);
-        Owner::new(domain as u16, self.hash.of(&[vendor.as_bytes(), label.as_bytes()]) as u16)
-    }
-
     fn contains(&self, fingerprint: u64, now: u64) -> bool {
         self.shard(fingerprint).contains(fingerprint, now.saturating_sub(self.window))
     }
@@ -142,6 +137,8 @@ pub struct Spender {
     nonces: Arc<Nonces>,
     worker: usize,
     gathering: RefCell<Rc<Group>>,
+    /// The last vendor, and the hash of its registered domain, which takes long to find.
+    last_vendor: RefCell<(String, u16)>,
 }
 
 #[derive(Default)]
@@ -152,7 +149,7 @@ struct Group {
 
 impl Spender {
     pub fn new(nonces: Arc<Nonces>, worker: usize) -> Self {
-        Self { nonces, worker, gathering: RefCell::default() }
+        Self { nonces, worker, gathering: RefCell::default(), last_vendor: RefCell::default() }
     }
 
     pub async fn spend(
@@ -170,10 +167,10 @@ impl Spender {
         let nonce = Nonce {
             fingerprint: nonces.fingerprint(stamp, None),
             ts: stamp.ts,
-            owner: nonces.owner(subject.vendor, label),
+            owner: self.owner(subject.vendor, label),
         };
         let twin = nonces.has_strangers.load(SeqCst).then(|| nonces.fingerprint(stamp, Some(signed.key())));
-        self.commit(nonce, twin, || nonces.owner(subject.vendor, other), now).await
+        self.commit(nonce, twin, || self.owner(subject.vendor, other), now).await
     }
 
     pub async fn spend_self_asserted(&self, signed: &Signed, stamp: Stamp<'_>, now: u64) -> Result<(), ReplayError> {
@@ -186,6 +183,15 @@ impl Spender {
         }
         nonces.has_strangers.store(true, SeqCst);
         self.commit(nonce, Some(nonces.fingerprint(stamp, None)), || owner, now).await
+    }
+
+    fn owner(&self, vendor: &str, label: &str) -> Owner {
+        let (hash, (last, domain)) = (&self.nonces.hash, &mut *self.last_vendor.borrow_mut());
+        if last != vendor {
+            vendor.clone_into(last);
+            *domain = hash.of(&[registered_domain(vendor).as_bytes()]) as u16;
+        }
+        Owner::new(*domain, hash.of(&[vendor.as_bytes(), label.as_bytes()]) as u16)
     }
 
     /// `twin` is the fingerprint that the same signature had if its key has since been published or withdrawn.
