@@ -1,5 +1,4 @@
 //! The saip-edge daemon and its command line. `docs/architecture.md` is the map.
-#![forbid(unsafe_code)]
 
 mod admin;
 mod claim;
@@ -14,6 +13,7 @@ mod kernel;
 mod keyed_hash;
 mod keys;
 mod log_gate;
+mod memory;
 mod output;
 mod pipeline;
 mod policy;
@@ -24,9 +24,6 @@ mod vendors;
 mod verify;
 
 use std::process::ExitCode;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     match cli::run() {

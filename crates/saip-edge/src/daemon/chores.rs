@@ -31,6 +31,10 @@ pub async fn sweep(shared: Arc<Shared>, control: Rc<Control>, troubles: Arc<Trou
             kernel.xdp_hooks();
         }
 
+        if u64::is_multiple_of(round, 30) {
+            crate::memory::give_back();
+        }
+
         let shared = shared.clone();
         // This syncs the journal, and commands should not wait for the disk.
         let swept = tokio::task::spawn_blocking(move || sweep_tables(&shared, round));

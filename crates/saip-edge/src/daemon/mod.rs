@@ -127,6 +127,7 @@ impl Daemon {
             config.state_dir.display(),
             config.admin_socket.display()
         );
+        crate::memory::give_back();
         for ListenerStatus { address, tls, upstream } in listeners {
             tracing::info!("listening on {}://{address}, in front of {upstream}", if tls { "https" } else { "http" });
         }
