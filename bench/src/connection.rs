@@ -43,6 +43,10 @@ impl Connection {
         Ok(Self { socket, tls, unsent: Vec::new(), unread: Vec::new(), reader: AnswerReader::default() })
     }
 
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+    }
+
     pub fn queue(&mut self, request: &[u8]) {
         self.unsent.extend_from_slice(request);
     }

@@ -118,6 +118,7 @@ impl<'a> Runner<'a> {
         let (start, count, idle, tally) = (Instant::now(), traffic.count(), VecDeque::new(), Tally::default());
         let mut runner = Self { target, traffic, load, poll, timer, slots, idle, start, next: thread, count, tally };
         runner.reconnect().with_context(|| format!("cannot open {} connections", load.connections))?;
+        runner.finish_handshakes();
         Ok(runner)
     }
 
@@ -159,7 +160,12 @@ impl<'a> Runner<'a> {
                     Ok(())
                 };
                 let is_open = read.and_then(|()| connection.flush()).is_ok();
+                let was_answered = !answers.is_empty();
                 self.take_answers(event.token().0, &mut answers, is_open);
+                // A server may close after each answer. One that only resets is left until the sweep.
+                if was_answered && self.slots[event.token().0].is_none() {
+                    let _ = self.open(event.token().0);
+                }
             }
         }
         // They were due, and no connection came free for them.
@@ -190,7 +196,9 @@ impl<'a> Runner<'a> {
     }
 
     fn send_due(&mut self, now: Instant) {
-        let due = |this: &Self| if this.load.rate.is_some() { this.due().filter(|due| *due <= now) } else { Some(now) };
+        let due = |this: &Self| {
+            if this.load.rate.is_some() { this.due().filter(|due| *due <= now) } else { Some(Instant::now()) }
+        };
         while !self.is_over(now)
             && due(self).is_some()
             && let Some(place) = self.idle.pop_front()
@@ -247,12 +255,29 @@ impl<'a> Runner<'a> {
     }
 
     fn reconnect(&mut self) -> io::Result<()> {
-        for (place, slot) in self.slots.iter_mut().enumerate().filter(|(_, slot)| slot.is_none()) {
-            let connection = Connection::open(self.target, self.load.source, self.poll.registry(), Token(place))?;
-            *slot = Some(Slot { connection, waiting: VecDeque::new(), sent: self.start });
-            self.idle.push_back(place);
-            self.tally.connections += 1;
-        }
+        (0..self.slots.len()).try_for_each(|place| if self.slots[place].is_none() { self.open(place) } else { Ok(()) })
+    }
+
+    fn open(&mut self, place: usize) -> io::Result<()> {
+        let connection = Connection::open(self.target, self.load.source, self.poll.registry(), Token(place))?;
+        self.slots[place] = Some(Slot { connection, waiting: VecDeque::new(), sent: self.start });
+        self.idle.push_back(place);
+        self.tally.connections += 1;
         Ok(())
+    }
+
+    /// Keeps the first TLS handshakes out of the run. One that fails shows there.
+    fn finish_handshakes(&mut self) {
+        let (deadline, mut buffer) = (Instant::now() + self.load.timeout, [0; 8192]);
+        let mut is_pending = |slot: &mut Slot| {
+            let Slot { connection, .. } = slot;
+            connection.is_handshaking()
+                && connection.receive(&mut buffer, true, &mut Vec::new()).and_then(|()| connection.flush()).is_ok()
+        };
+        while self.slots.iter_mut().flatten().map(&mut is_pending).filter(|is_pending| *is_pending).count() > 0
+            && Instant::now() < deadline
+        {
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 }

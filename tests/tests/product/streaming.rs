@@ -103,3 +103,32 @@ fn a_client_that_never_reads_is_cut_off() {
     saip_tests::process::wait_until("the reset", || client.socket.take_error().unwrap().is_some());
     assert!(client.reply().is_err());
 }
+
+#[test]
+fn a_client_that_sends_all_before_it_reads_does_not_stall_an_upstream_that_does_both_at_once() {
+    let upstream = origin::scripted(|_, edge| {
+        let mut socket = edge.socket.try_clone()?;
+        edge.write(format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", 32 * MIB))?;
+        std::thread::spawn(move || io::copy(&mut io::repeat(b'x').take(32 * MIB as u64), &mut socket));
+        io::copy(&mut edge.stream, &mut io::sink()).map(drop)
+    });
+    let edge = Edge::before(&upstream, "");
+    let head = format!("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: {}\r\n\r\n", 64 * MIB);
+    assert_eq!(edge.ask([head.into_bytes(), vec![b'y'; 64 * MIB]].concat()).body.len(), 32 * MIB);
+}
+
+#[test]
+fn an_early_refusal_reaches_a_client_that_gives_its_upload_up() {
+    let upstream = origin::scripted(|_, edge| {
+        edge.write("HTTP/1.1 413 Content Too Large\r\nContent-Length: 4\r\n\r\nto")?;
+        io::copy(&mut edge.stream, &mut io::sink())?;
+        edge.write("o!")
+    });
+    let edge = Edge::before(&upstream, "");
+    let (mut client, mut body) = (edge.client(), [0; 4]);
+    client.write("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 9999\r\n\r\nsome").unwrap();
+    assert_eq!(client.head().unwrap().status, 413);
+    client.socket.shutdown(std::net::Shutdown::Write).unwrap();
+    client.stream.read_exact(&mut body).unwrap();
+    assert_eq!(&body, b"too!");
+}

@@ -116,7 +116,8 @@ fn judge_request<H: Hook>(
         return Verdict::Unreadable;
     }
     let moment = moment(switches);
-    if scanner.find_id::<BpfLoop>(segment.len)
+    let has_id = scanner.find_id::<BpfLoop>(segment.len);
+    if has_id
         && let Some((tag, outlasts_tick)) =
             judge_subject(scanner.subject(&settings.secret), segment, switches, settings)
     {
@@ -127,8 +128,9 @@ fn judge_request<H: Hook>(
     }
     match scanner.read_extent::<BpfLoop>() {
         Some(Extent::Exactly(end)) if end >= segment.len => Verdict::NextAt(end),
-        Some(_) => Verdict::Last,
-        None => Verdict::Unreadable,
+        // The next hook must not spend a second answer on an id that has been judged.
+        None if !has_id => Verdict::Unreadable,
+        _ => Verdict::Last,
     }
 }
 

@@ -12,6 +12,7 @@ use futures_util::future::join_all;
 use tokio::sync::watch;
 use tokio::task::spawn_local;
 
+use crate::clock::Now;
 use crate::config::{Limits, Listener, Timeouts};
 use crate::front::{Door, Inbox, Ladder, Registry, Troubles, Worker, accept_all};
 use crate::pipeline::{Pipeline, Shared};
@@ -55,6 +56,8 @@ impl Plan {
         spawn_local(async move { self.inbox.serve(&notified).await });
         spawn_local(count_connections(worker.clone(), self.connections, self.index));
 
+        spawn_local(renew_protection(worker.clone()));
+
         let mut doors = Vec::new();
         for (listener, socket) in self.listeners {
             let door = Door { worker: worker.clone(), upstream: Pool::start(&listener, self.timeouts), listener };
@@ -76,5 +79,12 @@ async fn count_connections(worker: Rc<Worker>, counts: Arc<[AtomicUsize]>, index
     loop {
         tokio::time::sleep(Duration::from_millis(250)).await;
         counts[index].store(worker.registry.len(), Relaxed);
+    }
+}
+
+async fn renew_protection(worker: Rc<Worker>) {
+    loop {
+        tokio::time::sleep(Duration::from_mins(1)).await;
+        worker.ladder.renew(&worker.registry, Now::read());
     }
 }

@@ -73,10 +73,27 @@ impl Ladder {
         history.past_tie.set(0);
         self.untie(connection);
 
-        let Some(shut_outs) = &self.shared.shut_outs else { return };
-        let caller = caller(id.filter(|_| is_verified).and_then(|id| self.fields(id)));
-        if history.served.get().is_none_or(|(last, at)| last != caller || at + RENEWAL < now.monotonic) {
-            history.served.set(Some((caller, now.monotonic)));
+        if self.shared.shut_outs.is_some() {
+            self.note_served(connection, caller(id.filter(|_| is_verified).and_then(|id| self.fields(id))), now);
+        }
+    }
+
+    /// A long download or a WebSocket protects its address for as long as it lasts.
+    pub fn renew(&self, registry: &Registry, now: Now) {
+        for connection in registry.all().iter().filter(|connection| connection.activity.served_exchanges.get() > 0) {
+            connection
+                .history
+                .served
+                .get()
+                .into_iter()
+                .for_each(|(caller, _)| self.note_served(connection, caller, now));
+        }
+    }
+
+    fn note_served(&self, connection: &Connection, caller: Caller, now: Now) {
+        let (Some(shut_outs), served) = (&self.shared.shut_outs, &connection.history.served) else { return };
+        if served.get().is_none_or(|(last, at)| last != caller || at + RENEWAL < now.monotonic) {
+            served.set(Some((caller, now.monotonic)));
             let client = ClientNetwork::of(connection.peer.get().address);
             shut_outs.note_served(client, caller, now.monotonic, || self.shared.publish_shut_out(client, None));
         }

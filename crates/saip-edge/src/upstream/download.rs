@@ -1,11 +1,15 @@
 //! An answer's body on its way from the upstream.
 
+use std::cell::RefCell;
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
+
+use tokio::task::AbortHandle;
 
 use super::http1::Http1;
 use super::pool::Http2;
@@ -18,18 +22,40 @@ pub struct Download {
     source: Option<Source>,
     stall: Stall,
     pool: Rc<Pool>,
-    /// An upstream that refuses a request before its body has ended does not want the rest.
-    wants_upload: bool,
 }
 
 pub enum Source {
     Http1(Box<Http1>),
-    Http2 { body: Incoming, _link: Rc<Http2> },
+    /// The answer has begun before the request has ended.
+    Duplex {
+        link: Rc<RefCell<Box<Http1>>>,
+        /// The task that goes on sending, so that a client which does not read yet does not hold that up.
+        upload: AbortHandle,
+        /// An upstream that refuses a request does not want the rest of it.
+        wants_upload: bool,
+    },
+    Http2 {
+        body: Incoming,
+        _link: Rc<Http2>,
+    },
 }
 
 impl Download {
     pub(super) fn new(source: Source, pool: Rc<Pool>, wants_upload: bool) -> Self {
-        Self { source: Some(source), stall: Stall::new(pool.timeouts.stream), pool, wants_upload }
+        let source = match source {
+            Source::Http1(link) if link.is_uploading() => {
+                let (link, pool) = (Rc::new(RefCell::new(link)), pool.clone());
+                let shared = link.clone();
+                let upload = tokio::task::spawn_local(async move {
+                    poll_fn(|context| shared.borrow_mut().poll_upload(context)).await;
+                    // Whichever direction ends last gives the connection back.
+                    Rc::into_inner(shared).into_iter().for_each(|link| pool.keep(link.into_inner()));
+                });
+                Source::Duplex { link, upload: upload.abort_handle(), wants_upload }
+            }
+            other => other,
+        };
+        Self { source: Some(source), stall: Stall::new(pool.timeouts.stream), pool }
     }
 }
 
@@ -43,6 +69,7 @@ impl Body for Download {
     ) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
         let polled = match &mut self.source {
             Some(Source::Http1(link)) => link.poll_frame(context),
+            Some(Source::Duplex { link, .. }) => link.borrow_mut().poll_frame(context),
             Some(Source::Http2 { body, .. }) => Pin::new(body).poll_frame(context).map_err(UpstreamError::Exchange),
             None => Poll::Ready(None),
         };
@@ -52,6 +79,7 @@ impl Body for Download {
     fn is_end_stream(&self) -> bool {
         match &self.source {
             Some(Source::Http1(link)) => link.has_ended(),
+            Some(Source::Duplex { link, .. }) => link.borrow().has_ended(),
             Some(Source::Http2 { body, .. }) => body.is_end_stream(),
             None => true,
         }
@@ -60,6 +88,7 @@ impl Body for Download {
     fn size_hint(&self) -> SizeHint {
         match &self.source {
             Some(Source::Http1(link)) => link.size_hint(),
+            Some(Source::Duplex { link, .. }) => link.borrow().size_hint(),
             Some(Source::Http2 { body, .. }) => body.size_hint(),
             None => SizeHint::with_exact(0),
         }
@@ -68,15 +97,15 @@ impl Body for Download {
 
 impl Drop for Download {
     fn drop(&mut self) {
-        let Some(Source::Http1(mut link)) = self.source.take() else { return };
-        if !link.is_uploading() {
-            self.pool.keep(link);
-        } else if self.wants_upload && link.has_ended() {
-            let pool = self.pool.clone();
-            tokio::task::spawn_local(async move {
-                link.finish_upload().await;
-                pool.keep(link);
-            });
+        match self.source.take() {
+            Some(Source::Http1(link)) => self.pool.keep(link),
+            Some(Source::Duplex { link, upload, wants_upload }) => {
+                if !(wants_upload && link.borrow().has_ended()) {
+                    upload.abort();
+                }
+                Rc::into_inner(link).into_iter().for_each(|link| self.pool.keep(link.into_inner()));
+            }
+            _ => {}
         }
     }
 }

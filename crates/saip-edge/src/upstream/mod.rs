@@ -111,7 +111,7 @@ impl Pool {
                     }
                     Ok(response) if sending.is_upgrade => return Ok(Reply::Switched(response, Tunnel(link))),
                     Ok(_) => return Err(UpstreamError::Protocol("it switched protocols unasked")),
-                    Err(error) => Failure { error, was_sent: true },
+                    Err(error) => Failure { error, was_sent: link.has_sent_anything() },
                 },
                 Lease::Http2(link) => {
                     match Box::pin(self.attempt_http2(&sending, &link)).await.map(Response::into_parts) {

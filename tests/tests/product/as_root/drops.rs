@@ -147,3 +147,12 @@ fn dropped_connections_are_freed_and_leave_room_for_others() {
     // Two listeners and the neighbour.
     wait_until("the sockets to go", || sockets() == 3);
 }
+
+#[test]
+fn a_split_head_spends_one_answer_and_not_one_at_each_hook() {
+    let site = Site::start(&format!("{XDP}kernel.answers_per_second = 1"));
+    site.edge.command(&format!("block {ROGUE}"));
+    let (mut client, request) = (site.edge.client(), signed(ROGUE));
+    client.write(&request[..120]).unwrap();
+    assert_eq!(client.ask(&request[120..]).verdict(), "403 blocked");
+}

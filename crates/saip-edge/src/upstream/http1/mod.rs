@@ -7,7 +7,7 @@ mod receive;
 mod send;
 
 use std::io;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
@@ -17,6 +17,8 @@ use hyper::body::{Frame, SizeHint};
 use receive::{Framing, Step};
 use send::Outbox;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+
+use tokio::task::coop::unconstrained;
 
 use super::stall::Stall;
 use super::{Sending, UpstreamError};
@@ -97,7 +99,6 @@ impl Http1 {
     }
 
     pub fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
-        let _ = self.outbox.poll_send(&mut *self.stream, context)?;
         loop {
             match self.framing.step(&mut self.inbox)? {
                 Step::Frame(frame) => return Poll::Ready(Some(Ok(frame))),
@@ -125,16 +126,21 @@ impl Http1 {
         !self.outbox.is_done()
     }
 
-    /// Sends the rest of a request whose answer has ended.
-    pub async fn finish_upload(&mut self) {
-        std::future::poll_fn(|context| {
-            let sent = self.outbox.poll_send(&mut *self.stream, context).map(drop);
-            if self.outbox.take_progress() || self.outbox.waits_for_client() {
-                self.head_wait.restart();
-            }
-            self.head_wait.watch(context, sent).map(drop)
-        })
-        .await;
+    pub fn has_sent_anything(&self) -> bool {
+        self.outbox.has_written()
+    }
+
+    /// Sends the rest of a request whose answer has begun. If that fails, the upstream is shown the
+    /// request's end, and can do with its answer as it likes.
+    pub fn poll_upload(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        let sent = self.outbox.poll_send(&mut *self.stream, context);
+        if self.outbox.take_progress() || self.outbox.waits_for_client() {
+            self.head_wait.restart();
+        }
+        if !matches!(ready!(self.head_wait.watch(context, sent)), Some(Ok(()))) {
+            let _ = Pin::new(&mut self.stream).poll_shutdown(context);
+        }
+        Poll::Ready(())
     }
 
     /// Whether the last exchange has ended cleanly. It also gives large buffers back.
@@ -148,7 +154,8 @@ impl Http1 {
 
     /// Whether nothing has come while it was idle. That costs a system call only if something has.
     pub fn is_quiet(&mut self) -> bool {
-        self.poll_read(&mut Context::from_waker(Waker::noop())).is_pending()
+        let read = unconstrained(std::future::poll_fn(|context| self.poll_read(context)));
+        pin!(read).poll(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 
     /// The connection after a switch of protocols, and what has come on it already.

@@ -4,8 +4,9 @@ use std::io::Write;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderName, header};
-use hyper::body::Body;
+use hyper::body::{Body, Frame};
 
 use super::{SMALL_READ, Stream};
 use crate::upstream::upload::RequestBody;
@@ -18,7 +19,9 @@ pub struct Outbox {
     needs_flush: bool,
     /// Until its end has been read.
     body: Option<RequestBody>,
-    is_chunked: bool,
+    /// How much of the promised length is left. `None` for a chunked body.
+    left: Option<u64>,
+    has_written: bool,
     has_progressed: bool,
     has_failed: bool,
 }
@@ -36,7 +39,7 @@ impl Outbox {
         });
         self.body = sending.upload.as_ref().map(RequestBody::attempt);
         let length = self.body.as_ref().map_or(Some(0), |body| body.size_hint().exact());
-        self.is_chunked = length.is_none();
+        (self.left, self.has_written) = (length, false);
         match length {
             Some(0) if !had_length => {}
             Some(length) => drop(write!(bytes, "content-length: {length}\r\n")),
@@ -53,23 +56,23 @@ impl Outbox {
                 let len = ready!(Pin::new(&mut *stream).poll_write(context, &self.bytes[self.written..])).unwrap_or(0);
                 (self.written, self.has_failed) = (self.written + len, len == 0);
                 (self.has_progressed, self.needs_flush) = (true, true);
+                self.has_written |= len > 0;
             } else if self.needs_flush {
                 self.has_failed = ready!(Pin::new(&mut *stream).poll_flush(context)).is_err();
                 (self.written, self.needs_flush) = (0, false);
                 self.bytes.clear();
             } else if let Some(body) = &mut self.body {
-                let frame =
-                    ready!(Pin::new(body).poll_frame(context)).transpose().inspect_err(|_| self.has_failed = true)?;
-                match frame.map(|frame| frame.into_data().map_err(|frame| frame.into_trailers().unwrap_or_default())) {
-                    Some(Ok(data)) => self.write_data(&data),
-                    Some(Err(trailers)) => self.end(&trailers),
-                    None => self.end(&HeaderMap::new()),
-                }
+                let frame = ready!(Pin::new(body).poll_frame(context));
+                frame.transpose().and_then(|frame| self.encode(frame)).inspect_err(|_| self.has_failed = true)?;
             } else {
                 break;
             }
         }
         Poll::Ready(Ok(()))
+    }
+
+    pub fn has_written(&self) -> bool {
+        self.has_written
     }
 
     pub fn take_progress(&mut self) -> bool {
@@ -92,21 +95,28 @@ impl Outbox {
         self.is_done() && !self.has_failed
     }
 
-    fn write_data(&mut self, data: &[u8]) {
-        // An empty chunk would end the body.
-        let is_chunk = self.is_chunked && !data.is_empty();
-        if is_chunk {
-            let _ = write!(self.bytes, "{:x}\r\n", data.len());
+    /// A body that breaks its promised length is an error, or the next request would be read as its end.
+    fn encode(&mut self, frame: Option<Frame<Bytes>>) -> Result<(), UpstreamError> {
+        match (frame.map(Frame::into_data), &mut self.left) {
+            (Some(Ok(data)), Some(left)) => {
+                *left = left.checked_sub(data.len() as u64).ok_or(UpstreamError::BodyBroken)?;
+                self.bytes.extend_from_slice(&data);
+            }
+            // An empty chunk would end the body.
+            (Some(Ok(data)), None) if data.is_empty() => {}
+            (Some(Ok(data)), None) => {
+                let _ = write!(self.bytes, "{:x}\r\n", data.len());
+                [&data[..], b"\r\n"].into_iter().for_each(|part| self.bytes.extend_from_slice(part));
+            }
+            (_, Some(1..)) => return Err(UpstreamError::BodyBroken),
+            (last, _) => self.end(&last.and_then(|last| last.err()?.into_trailers().ok()).unwrap_or_default()),
         }
-        self.bytes.extend_from_slice(data);
-        if is_chunk {
-            self.bytes.extend_from_slice(b"\r\n");
-        }
+        Ok(())
     }
 
     fn end(&mut self, trailers: &HeaderMap) {
         self.body = None;
-        if self.is_chunked {
+        if self.left.is_none() {
             // Some servers merge trailers into the head, where these would change what the request is.
             let is_harmless = |name: &HeaderName| {
                 ![header::CONTENT_LENGTH, header::HOST, header::AUTHORIZATION].contains(name) && name != "saip"
@@ -125,5 +135,20 @@ fn write_fields(bytes: &mut Vec<u8>, fields: &HeaderMap, mut is_wanted: impl FnM
         bytes.extend_from_slice(b": ");
         bytes.extend_from_slice(value.as_bytes());
         bytes.extend_from_slice(b"\r\n");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_must_have_exactly_the_length_that_was_promised() {
+        let is_sent = |data: &'static str, end| {
+            let mut outbox = Outbox { left: Some(2), ..Outbox::default() };
+            outbox.encode(Some(Frame::data(data.into()))).and_then(|()| outbox.encode(end)).is_ok()
+        };
+        assert_eq!(["a", "ab", "abc"].map(|data| is_sent(data, None)), [false, true, false]);
+        assert_eq!(["a", "ab"].map(|data| is_sent(data, Some(Frame::trailers(HeaderMap::new())))), [false, true]);
     }
 }
