@@ -36,7 +36,7 @@ pub struct Stage {
     pub identities: Vec<Identity>,
 }
 
-/// A run, and the share of its time for which each processor was busy.
+/// A run, and the share of its time for which each processor was busy, unless it had a fixed rate.
 pub struct Measured {
     pub report: Report,
     pub busy: [f64; 2],
@@ -109,6 +109,13 @@ impl Stage {
         pin_receiving_threads(0);
         self.wire.client.run(|| {
             pin_to(1);
+            // The meters now and then get a whole tick of the scheduler, which would swamp a latency.
+            if load.rate.is_some() {
+                return Measured {
+                    report: load::run(target, traffic, &load, &AtomicU64::new(0)).unwrap(),
+                    busy: [f64::NAN; 2],
+                };
+            }
             let meters = [0, 1].map(IdleMeter::start);
             let before = meters.each_ref().map(IdleMeter::read);
             let report = load::run(target, traffic, &load, &AtomicU64::new(0)).unwrap();
