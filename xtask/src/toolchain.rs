@@ -78,6 +78,8 @@ fn install_linker() -> Result<()> {
     }
     install::packages(&["llvm-22-dev", "libpolly-22-dev"])?;
     let llvm = output(&mut command("llvm-config-22", "--bindir")).context("llvm-config-22 does not run")?;
-    let arguments = format!("install bpf-linker --version {LINKER_VERSION} --no-default-features --features llvm-22");
+    // LLVM does its work, so optimizing it would only make a new machine wait.
+    let arguments =
+        format!("install bpf-linker --debug --version {LINKER_VERSION} --no-default-features --features llvm-22");
     run(command("cargo", &arguments).env("PATH", format!("{llvm}:{}", std::env::var("PATH")?)))
 }
