@@ -37,7 +37,7 @@ pub fn original_target(headers: &HeaderMap) -> Option<&str> {
 }
 
 /// Adds this hop. What an untrusted peer sent must have been removed.
-pub fn add(headers: &mut HeaderMap, connection: &Connection, is_tls: bool) {
+pub fn add(headers: &mut HeaderMap, connection: &Connection) {
     let text = |text: &[u8]| HeaderValue::from_bytes(text).expect("addresses and header values make a header value");
     let peer = connection.peer_header.get_or_init(|| text(connection.peer.get().address.to_string().as_bytes()));
     let chain = if headers.contains_key(&FOR) {
@@ -48,7 +48,7 @@ pub fn add(headers: &mut HeaderMap, connection: &Connection, is_tls: bool) {
         peer.clone()
     };
     headers.insert(&FOR, chain);
-    headers.entry(&PROTO).or_insert(HeaderValue::from_static(if is_tls { "https" } else { "http" }));
+    headers.entry(&PROTO).or_insert(HeaderValue::from_static(if connection.is_tls { "https" } else { "http" }));
     if let Some(host) = headers.get(header::HOST).cloned() {
         headers.entry(&HOST).or_insert(host);
     }

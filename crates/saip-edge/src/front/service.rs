@@ -58,7 +58,7 @@ async fn answer(door: &Door, exchange: &Rc<Exchange>, head: &mut Parts, body: In
     };
     // First, so that naming one of the edge's headers in `Connection` removes nothing that it adds.
     let upgrade = upstream::clean_request(head, is_reserved);
-    forwarded::add(&mut head.headers, connection, connection.is_tls);
+    forwarded::add(&mut head.headers, connection);
     identity_headers::add(&mut head.headers, admission, protocol, name);
 
     let outgoing = upstream::Outgoing { head, target: &target, upgrade, body, is_reserved, exchange: exchange.clone() };
