@@ -147,3 +147,59 @@ impl fmt::Display for UpstreamUrl {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(1000))]
+
+        #[test]
+        fn an_address_is_read_as_it_prints(ip: std::net::IpAddr, port: u16) {
+            let address = SocketAddr::new(ip, port);
+            prop_assert_eq!(address.to_string().parse().map(|ListenAddress(read)| read), Ok(address));
+            prop_assert_eq!(address.to_string().parse().map(|DnsServer(read)| read), Ok(address));
+            prop_assert_eq!(ip.to_string().parse().map(|DnsServer(read)| read), Ok(SocketAddr::new(ip, 53)));
+            prop_assert!(ip.to_string().parse::<ListenAddress>().is_err());
+        }
+
+        #[test]
+        fn a_domain_loses_its_case_and_its_last_dot(name in "[a-z]{1,9}(\\.[a-z]{1,9}){1,3}", dot in "\\.?") {
+            prop_assert_eq!((name.to_uppercase() + &dot).parse().map(|Domain(read)| read), Ok(name));
+        }
+
+        #[test]
+        fn a_span_is_read_unless_it_is_zero_or_over_a_century(days in prop_oneof![0..3_u64, 36_499..36_503_u64, 0..99_999_u64]) {
+            let expected = (1..=36_500).contains(&days).then(|| Span(Duration::from_secs(days * 86_400)));
+            prop_assert_eq!(format!("{days}d").parse().ok(), expected);
+        }
+
+        #[test]
+        fn an_upstream_prints_as_it_was_written_and_has_no_path(
+            url in "(https?|h2c)://([a-z]{1,9}|\\[::1\\])(:[1-9][0-9]{0,3})?",
+            path in "/[a-z]{1,5}|/?\\?[a-z]{1,5}",
+        ) {
+            prop_assert_eq!(url.parse::<UpstreamUrl>().map(|read| read.to_string()), Ok(url.clone()));
+            let error = format!("{url}{path}").parse::<UpstreamUrl>().unwrap_err();
+            prop_assert!(error.ends_with(&format!("write {url}")), "{}", error);
+        }
+
+        /// No `#` comes before it, because a URL's fragment is dropped unread.
+        #[test]
+        fn a_control_character_is_refused_and_stays_out_of_the_error(text in "(http://)?[ -\"$-~é]{0,9}\u{1b}[ -~é]{0,9}") {
+            let errors = [
+                text.parse::<ListenAddress>().err(),
+                text.parse::<DnsServer>().err(),
+                text.parse::<Domain>().err(),
+                text.parse::<Span>().err(),
+                text.parse::<UpstreamUrl>().err(),
+            ];
+            for error in errors {
+                prop_assert!(error.as_ref().is_some_and(|error| !error.contains(char::is_control)), "{:?}", error);
+            }
+        }
+    }
+}

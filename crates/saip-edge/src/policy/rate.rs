@@ -130,6 +130,11 @@ mod tests {
         #![proptest_config(crate::seeded(1000))]
 
         #[test]
+        fn a_class_limit_that_is_no_keyword_is_read_as_a_rate(text in "[0-9 ]{0,10}/?(s|sec|M|hr|day|é)?") {
+            prop_assert_eq!(text.parse().ok(), text.parse().map(ClassLimit::Rate).ok());
+        }
+
+        #[test]
         fn any_rate_that_is_read_prints_as_itself_and_gives_a_token(text in "[0-9 ]{0,10}/?(s|sec|M|hr|day|é)?", burst in 1..=u32::MAX) {
             if let Ok(rate) = text.parse::<Rate>() {
                 prop_assert_eq!(rate.to_string().parse(), Ok(rate));
