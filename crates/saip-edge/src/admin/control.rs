@@ -1,4 +1,4 @@
-//! The only code that changes the rules. A change is stored, then made in the daemon, then in the
+//! Changes the rules while the daemon runs. A change is stored, then made in the daemon, then in the
 //! kernel, and only then acknowledged.
 
 use std::cell::RefCell;
