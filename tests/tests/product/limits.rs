@@ -1,8 +1,8 @@
 //! Requests that are too large, too slow or nonsense.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use saip_tests::agent::{GOOD, Signing, anonymous, get, signed};
+use saip_tests::agent::{GOOD, ROGUE, Signing, anonymous, get, signed};
 use saip_tests::edge::{Edge, TLS};
 use saip_tests::process::wait_until;
 
@@ -105,4 +105,17 @@ fn one_address_cannot_hold_every_connection_by_being_verified() {
         (0..40).map(|_| edge.client()).map(|mut client| (client.ask(signed(GOOD)).status, client)).collect();
     assert!(held.iter().all(|(status, _)| *status == 200));
     assert_eq!(saip_tests::client::Client::from("127.0.0.7", edge.address).ask(anonymous()).status, 200);
+}
+
+#[test]
+fn without_the_kernel_a_flood_is_answered_slowly_and_takes_no_room() {
+    let edge = Edge::start("workers = 1\nlimits.requests = 2\nkernel = { mode = 'off', answers_per_second = 0 }");
+    edge.command(&format!("block {ROGUE}"));
+    let (start, mut flooders) = (Instant::now(), [(); 8].map(|()| edge.client()));
+    flooders.iter_mut().for_each(|flooder| flooder.write(signed(ROGUE).repeat(5)).unwrap());
+    for _ in 0..5 {
+        assert_eq!(edge.verdict(anonymous()), "200 anonymous");
+        flooders.iter_mut().for_each(|flooder| assert_eq!(flooder.reply().unwrap().verdict(), "403 blocked"));
+    }
+    assert!(start.elapsed() >= Duration::from_millis(500), "each refusal is held back for 100 ms");
 }

@@ -83,6 +83,8 @@ pub struct Exchange {
     pub connection: Rc<Connection>,
     worker: Rc<Worker>,
     is_served: Cell<bool>,
+    /// Whether it counts against `limits.requests`.
+    has_place: Cell<bool>,
 }
 
 impl Connection {
@@ -144,7 +146,16 @@ impl Exchange {
         activity.exchanges.update(|count| count + 1);
         activity.has_had_request.set(true);
         activity.head_since.set(None);
-        Rc::new(Self { connection: connection.clone(), worker: worker.clone(), is_served: Cell::new(false) })
+        Rc::new(Self {
+            connection: connection.clone(),
+            worker: worker.clone(),
+            is_served: Cell::new(false),
+            has_place: Cell::new(true),
+        })
+    }
+
+    pub fn free_place(&self) {
+        self.worker.requests.update(|count| count - usize::from(self.has_place.replace(false)));
     }
 
     pub fn mark_served(&self) {
@@ -160,7 +171,7 @@ impl Exchange {
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        self.worker.requests.update(|count| count - 1);
+        self.free_place();
         self.connection.activity.exchanges.update(|count| count - 1);
         self.connection.activity.served_exchanges.update(|count| count - usize::from(self.is_served.get()));
         self.connection.activity.last_progress.set(monotonic());

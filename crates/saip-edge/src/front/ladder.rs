@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use saip_common::maps::FlowKey;
 use saip_common::subject::Fields;
@@ -22,6 +23,9 @@ const RENEWAL: u64 = 5 * SECOND;
 /// A client that gets more requests than this past a tie, unanswerable as they are, is evading it.
 /// It is twice what HTTP/2 can have under way when the tie is made.
 const MAX_PAST_TIE: u16 = 256;
+
+/// How long a refusal is held back where the kernel would have dropped its request.
+const PAUSE: Duration = Duration::from_millis(100);
 
 /// One worker's part in the ladder.
 pub struct Ladder {
@@ -128,6 +132,15 @@ impl Ladder {
                 }
             }
         }
+    }
+
+    /// How long to hold a refusal back. Without the kernel, that is what keeps a flood from taking the worker's
+    /// time. HTTP/1 has one request at a time, so no more of them wait than there are connections.
+    pub(super) fn pause(&self, connection: &Connection, refusal: &Refusal, now: Now) -> Option<Duration> {
+        let is_flood = refusal.ground == Ground::Subject { is_past_answering: true } && self.kernel().is_none();
+        let is_its_own = !connection.is_from_proxy && matches!(*connection.history.carried.borrow(), Carried::Only(_));
+        (is_flood && is_its_own && !connection.is_http2.get() && !self.is_spared(connection.peer.get().address, now))
+            .then_some(PAUSE)
     }
 
     /// Frees those of the dropped connections that are this worker's. Only a connection that was

@@ -45,6 +45,10 @@ async fn answer(door: &Door, exchange: &Rc<Exchange>, head: &mut Parts, body: In
         Ok(admission) => admission,
         Err(refusal) => {
             worker.ladder.refused(connection, id, &refusal, now);
+            if let Some(pause) = worker.ladder.pause(connection, &refusal, now) {
+                exchange.free_place();
+                Box::pin(tokio::time::sleep(pause)).await;
+            }
             return problem::refusal(&refusal);
         }
     };
