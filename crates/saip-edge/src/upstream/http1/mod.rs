@@ -164,7 +164,9 @@ impl Http1 {
     }
 
     fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<Result<usize, UpstreamError>> {
-        if self.inbox.capacity() - self.inbox.len() < self.read_len / 4 {
+        // Starting at the front again keeps small answers on the same few cache lines.
+        let is_rewound = self.inbox.is_empty() && self.inbox.try_reclaim(self.read_len);
+        if !is_rewound && self.inbox.capacity() - self.inbox.len() < self.read_len / 4 {
             self.inbox.reserve(self.read_len);
         }
         let len = ready!(pin!(self.stream.read_buf(&mut self.inbox)).poll(context)).map_err(UpstreamError::Io)?;
