@@ -130,7 +130,7 @@ impl FromStr for UpstreamUrl {
             Some("h2c") => Self::H2c(authority),
             _ => return Err(wrong()),
         };
-        if url.path() != "/" || url.query().is_some() {
+        if url.path() != "/" || text.contains(['?', '#']) {
             return Err(format!("an upstream has no path, since requests are passed on unchanged; write {upstream}"));
         }
         Ok(upstream)
@@ -180,16 +180,16 @@ mod tests {
         #[test]
         fn an_upstream_prints_as_it_was_written_and_has_no_path(
             url in "(https?|h2c)://([a-z]{1,9}|\\[::1\\])(:[1-9][0-9]{0,3})?",
-            path in "/[a-z]{1,5}|/?\\?[a-z]{1,5}",
+            path in "/[a-z]{1,5}|/?[?#][a-z]{1,5}",
         ) {
             prop_assert_eq!(url.parse::<UpstreamUrl>().map(|read| read.to_string()), Ok(url.clone()));
             let error = format!("{url}{path}").parse::<UpstreamUrl>().unwrap_err();
             prop_assert!(error.ends_with(&format!("write {url}")), "{}", error);
         }
 
-        /// No `#` comes before it, because a URL's fragment is dropped unread.
+
         #[test]
-        fn a_control_character_is_refused_and_stays_out_of_the_error(text in "(http://)?[ -\"$-~é]{0,9}\u{1b}[ -~é]{0,9}") {
+        fn a_control_character_is_refused_and_stays_out_of_the_error(text in "(http://)?[ -~é]{0,9}\u{1b}[ -~é]{0,9}") {
             let errors = [
                 text.parse::<ListenAddress>().err(),
                 text.parse::<DnsServer>().err(),
