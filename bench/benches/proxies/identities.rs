@@ -21,6 +21,8 @@ pub fn run(stage: &Stage) {
         "identities", "for each busy second", "of HAProxy", "resident MiB", "tables"
     );
     let mut curves = [HAPROXY, EDGE].map(|server| (server.name().to_owned(), Vec::new()));
+    // What the same load takes with hardly any identities.
+    let mut loaded = None;
     for count in [100, 1000, 10_000, 100_000, MOST] {
         // Every identity comes once, or as often as earns a table, before anything is measured.
         let (first, whole) = (
@@ -46,8 +48,9 @@ pub fn run(stage: &Stage) {
         let theirs = (HAPROXY.start(stage), measure()).1;
 
         let (ratio, each) = (ours[0] / theirs[0], (resident - idle - tables) / count as f64);
+        let added = (resident - tables - *loaded.get_or_insert(resident - tables)) / count as f64;
         println!(
-            "{count:<12}{:28}{ratio:<12.2}{:<14.1}{:<10.1}{each:.0}, from {:.1} MiB idle",
+            "{count:<12}{:28}{ratio:<12.2}{:<14.1}{:<10.1}{each:.0} from {:.1} MiB idle, {added:.0} from the first row",
             text(ours),
             resident / MIB,
             tables / MIB,

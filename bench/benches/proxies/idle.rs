@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use saip_tests::process::{run, system};
+use saip_tests::process::{run, system, wait_until};
 
 use crate::figures::pin_to;
 
@@ -33,8 +33,7 @@ impl IdleMeter {
         let nanoseconds = Arc::<AtomicU64>::default();
         let total = nanoseconds.clone();
         std::thread::spawn(move || {
-            pin_to(processor);
-            run(&mut system("chrt", &format!("--idle --pid 0 {}", rustix::thread::gettid().as_raw_nonzero()))).unwrap();
+            come_last_on(processor);
             let mut last = Instant::now();
             while Arc::strong_count(&total) > 1 {
                 // Pausing leaves the core to its other hardware thread.
@@ -63,4 +62,25 @@ impl Reading {
     pub fn busy_since(self, earlier: Self) -> f64 {
         1.0 - (self.idle - earlier.idle + self.stolen - earlier.stolen).div_duration_f64(self.at - earlier.at)
     }
+}
+
+/// Keeps a processor from halting until the result is dropped, and measures nothing. A meter now and then gets
+/// a whole tick of the scheduler, which would swamp a latency, where this offers the processor back at each turn.
+pub fn keep_awake(processor: usize) -> Arc<AtomicU64> {
+    let turns = Arc::<AtomicU64>::default();
+    let counted = turns.clone();
+    std::thread::spawn(move || {
+        come_last_on(processor);
+        while Arc::strong_count(&counted) > 1 {
+            counted.fetch_add(1, Relaxed);
+            std::thread::yield_now();
+        }
+    });
+    wait_until("the processor to be kept awake", || turns.load(Relaxed) > 0);
+    turns
+}
+
+fn come_last_on(processor: usize) {
+    pin_to(processor);
+    run(&mut system("chrt", &format!("--idle --pid 0 {}", rustix::thread::gettid().as_raw_nonzero()))).unwrap();
 }

@@ -21,7 +21,7 @@ use saip_tests::process::{run, system};
 use saip_tests::site::PORT;
 
 use crate::figures::pin_to;
-use crate::idle::IdleMeter;
+use crate::idle::{IdleMeter, keep_awake};
 use crate::origin;
 
 pub const ORIGIN: &str = "198.51.100.2:9000";
@@ -109,8 +109,8 @@ impl Stage {
         pin_receiving_threads(0);
         self.wire.client.run(|| {
             pin_to(1);
-            // The meters now and then get a whole tick of the scheduler, which would swamp a latency.
             if load.rate.is_some() {
+                let _awake = [0, 1].map(keep_awake);
                 return Measured {
                     report: load::run(target, traffic, &load, &AtomicU64::new(0)).unwrap(),
                     busy: [f64::NAN; 2],
