@@ -25,7 +25,7 @@ pub struct Dns {
     /// Knot, which answers for every zone itself.
     pub authority: SocketAddr,
     folder: TempDir,
-    _servers: [Process; 2],
+    servers: [Process; 2],
 }
 
 impl Dns {
@@ -66,7 +66,20 @@ impl Dns {
         knot.logged("server started");
         let unbound = Process::start(&mut in_folder("unbound", "-d -c unbound.conf"));
         unbound.logged("start of service");
-        Self { resolver, authority, folder, _servers: [knot, unbound] }
+        Self { resolver, authority, folder, servers: [knot, unbound] }
+    }
+
+    /// Replaces the records of an unsigned zone, and waits until Knot serves them.
+    pub fn publish(&self, zone: &str, records: &str) {
+        let loads = || self.servers[0].log().matches("loaded, serial").count();
+        let (before, path) = (loads(), self.folder.path().join(format!("{zone}.zone")));
+        std::fs::write(
+            path,
+            format!("$TTL 300\n@ SOA ns. admin. {} 300 300 300 300\n@ NS ns.\n{records}\n", before + 1),
+        )
+        .unwrap();
+        run(system("knotc", &format!("-c knot.conf -f zone-reload {zone}")).current_dir(self.folder.path())).unwrap();
+        wait_until("Knot to load the zone", || loads() > before);
     }
 
     /// The edge's settings for asking `server`, with this root's key as the trust anchor.

@@ -12,6 +12,8 @@ pub mod http2;
 pub mod namespace;
 pub mod origin;
 pub mod packet;
+pub mod postfix;
 pub mod process;
 pub mod site;
 pub mod tls;
+pub mod vendor;

@@ -3,8 +3,9 @@
 use std::sync::{Arc, LazyLock};
 
 use rcgen::{CertifiedKey, KeyPair};
+use rustls::client::WantsClientCert;
 use rustls::pki_types::{PrivateKeyDer, ServerName};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
 
 pub static IDENTITY: LazyLock<CertifiedKey<KeyPair>> =
     LazyLock::new(|| rcgen::generate_simple_self_signed(["localhost".into(), "127.0.0.1".into()]).unwrap());
@@ -13,14 +14,17 @@ pub fn name() -> ServerName<'static> {
     "localhost".try_into().unwrap()
 }
 
-pub fn client(protocol: &str) -> Arc<ClientConfig> {
+pub fn client_builder() -> ConfigBuilder<ClientConfig, WantsClientCert> {
     let mut roots = RootCertStore::empty();
     roots.add(IDENTITY.cert.der().clone()).unwrap();
-    let mut config = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+    ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_root_certificates(roots)
-        .with_no_client_auth();
+}
+
+pub fn client(protocol: &str) -> Arc<ClientConfig> {
+    let mut config = client_builder().with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
     config.into()
 }

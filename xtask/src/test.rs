@@ -20,6 +20,7 @@ pub const PEERS: [(&str, &str); 7] = [
 pub fn run_all() -> Result<()> {
     run(&mut command("cargo", "fmt --all --check"))?;
     install::programs(&PEERS)?;
+    install::packages(&["libmaxmind-db-writer-perl", "postfix"])?;
     let toolchain = Toolchain::find()?;
     run(&mut command("cargo", "clippy --locked --workspace --all-targets -- --deny warnings"))?;
     run(toolchain.cargo("clippy")?.args(["--", "--deny", "warnings"]))?;

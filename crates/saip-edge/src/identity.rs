@@ -1,6 +1,6 @@
 //! The proof that a request comes from the agent that it names.
 
-use saip_proto::{RecordName, Subject};
+use saip_proto::{Class, Penalty, RecordName, Subject};
 
 use crate::verify::Signed;
 
@@ -9,6 +9,10 @@ use crate::verify::Signed;
 pub struct Verified<'a> {
     subject: Subject<'a>,
     record: Option<InstanceRecord<'a>>,
+    /// The highest class in which it can be served.
+    pub ceiling: Class,
+    /// The sanction that its score has earned.
+    pub penalty: Penalty,
 }
 
 /// The DNS record of one instance, which several ids can reach.
@@ -22,7 +26,7 @@ pub struct InstanceRecord<'a> {
 impl<'a> Verified<'a> {
     /// `record` is the instance's record, if that is where the key came from.
     pub fn new(_proof: &Signed, subject: Subject<'a>, record: Option<InstanceRecord<'a>>) -> Self {
-        Self { subject, record }
+        Self { subject, record, ceiling: Class::Verified, penalty: Penalty::None }
     }
 
     pub fn subject(&self) -> Subject<'a> {
@@ -40,7 +44,11 @@ impl<'a> Verified<'a> {
 
     /// Whose counters the request spends: its record's, so that respelling an id gains nothing.
     pub fn account(&self) -> [&'a [u8]; 3] {
+        self.account_fields().map(str::as_bytes)
+    }
+
+    pub fn account_fields(&self) -> [&'a str; 3] {
         let Subject { vendor, kind, instance } = self.subject;
-        self.record.map_or([vendor, kind, instance], |record| [vendor, ".", record.label]).map(str::as_bytes)
+        self.record.map_or([vendor, kind, instance], |record| [vendor, ".", record.label])
     }
 }

@@ -20,3 +20,8 @@ pub(crate) fn decode<'a>(text: &[u8], buffer: &'a mut [u8]) -> Option<&'a [u8]> 
 pub(crate) fn decode_exact<const LEN: usize>(text: &[u8]) -> Option<[u8; LEN]> {
     decode(text, &mut [0; 66])?.try_into().ok()
 }
+
+/// Decodes a value of any length.
+pub(crate) fn decode_all(text: &[u8]) -> Option<Vec<u8>> {
+    decode(text, &mut vec![0; text.len() + 3]).map(Vec::from)
+}

@@ -1,6 +1,6 @@
 //! The `SAIP` header.
 
-use crate::{AgentId, IdError, PublicKey, binary};
+use crate::{AgentId, IdError, Mac, PublicKey, binary};
 
 /// The longest header value, in bytes.
 pub const MAX_HEADER_LEN: usize = 4096;
@@ -23,8 +23,40 @@ pub struct Header<'a> {
     pub signature: Signature,
     /// What it says about the signing key.
     pub key: KeyClaim,
+    /// `seq`, the sequence number of its rolling key.
+    pub sequence: Option<u64>,
+    /// `tm`, the commitment to its telemetry.
+    pub telemetry: Option<[u8; 32]>,
+    /// `aloi-hash`, the hash of its letter of intent.
+    pub letter_hash: Option<[u8; 32]>,
+    /// `mac`.
+    pub mac: Option<Mac>,
+    /// `mac_proof`.
+    pub mac_proof: Option<[u8; 64]>,
+    /// `dt`, for [`Token::parse`](crate::Token::parse).
+    pub token: Option<&'a [u8]>,
     pub(crate) ts_text: &'a str,
     pub(crate) aloi_hash: Option<&'a str>,
+}
+
+/// The values of `alg`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Algorithm {
+    /// `hmac-sha256`, which counts as the weaker.
+    HmacSha256,
+    /// `ed25519`.
+    Ed25519,
+}
+
+impl Algorithm {
+    /// The name on the wire.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::HmacSha256 => "hmac-sha256",
+            Self::Ed25519 => "ed25519",
+        }
+    }
 }
 
 /// The `alg` and `sig` of a header.
@@ -93,7 +125,7 @@ pub enum HeaderError {
 impl<'a> Header<'a> {
     /// Parses a header's value, without the `SAIP:` before it.
     pub fn parse(value: &'a [u8]) -> Result<Self, HeaderError> {
-        let [id, alg, ts, nonce, sig, pk, rpk, rcert, aloi_hash, tm, mac_proof, mac, seq, _dt] = parameters(value)?;
+        let [id, alg, ts, nonce, sig, pk, rpk, rcert, aloi_hash, tm, mac_proof, mac, seq, dt] = parameters(value)?;
 
         let id = AgentId::parse(id.required("ASCII", |text| str::from_utf8(text).ok())?)?;
         let is_hmac = alg.required("`ed25519` or `hmac-sha256`", |text| match text {
@@ -119,13 +151,21 @@ impl<'a> Header<'a> {
             _ => return Err(HeaderError::KeyCombination),
         };
 
-        let aloi_hash = aloi_hash
-            .optional("32 bytes in base64", |text| binary::decode_exact::<32>(text).and(str::from_utf8(text).ok()))?;
-        tm.optional("32 bytes in base64", binary::decode_exact::<32>)?;
-        mac_proof.optional("64 bytes in base64", binary::decode_exact::<64>)?;
-        mac.optional("of the form XX:XX:XX:XX:XX:XX", |text| is_mac(text).then_some(()))?;
-        seq.optional("a decimal number", decimal)?;
-        Ok(Self { id, ts, nonce, signature, key, ts_text, aloi_hash })
+        Ok(Self {
+            id,
+            ts,
+            nonce,
+            signature,
+            key,
+            letter_hash: aloi_hash.optional("32 bytes in base64", binary::decode_exact)?,
+            telemetry: tm.optional("32 bytes in base64", binary::decode_exact)?,
+            mac_proof: mac_proof.optional("64 bytes in base64", binary::decode_exact)?,
+            mac: mac.optional("of the form XX:XX:XX:XX:XX:XX", |text| str::from_utf8(text).ok()?.parse().ok())?,
+            sequence: seq.optional("a decimal number", decimal)?.map(|(_, number)| number),
+            token: dt.value,
+            ts_text,
+            aloi_hash: aloi_hash.value.and_then(|text| str::from_utf8(text).ok()),
+        })
     }
 }
 
@@ -207,9 +247,4 @@ static IN_NONCE: [bool; 256] = {
 
 pub(crate) fn is_nonce(text: &str) -> bool {
     (8..=128).contains(&text.len()) && text.bytes().all(|byte| IN_NONCE[usize::from(byte)])
-}
-
-fn is_mac(text: &[u8]) -> bool {
-    text.len() == 17
-        && text.split(|byte| *byte == b':').all(|pair| pair.len() == 2 && pair.iter().all(u8::is_ascii_hexdigit))
 }

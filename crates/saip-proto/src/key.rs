@@ -5,9 +5,9 @@ use std::str::FromStr;
 
 use curve25519_dalek::edwards::CompressedEdwardsY;
 use ed25519_dalek::pkcs8::DecodePrivateKey;
-use ed25519_dalek::{Signer, SigningKey};
+use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 use serde_json::Value;
-use zeroize::Zeroizing;
+use zeroize::{Zeroize, Zeroizing};
 
 use crate::binary;
 
@@ -50,6 +50,18 @@ pub enum KeyError {
     /// The key file's id is invalid.
     #[error("the key file's `id` is wrong: {0}")]
     Id(crate::IdError),
+    /// The key file's `record` cannot be read.
+    #[error("the key file's `record` is wrong: {0}")]
+    Record(crate::RecordError),
+    /// A shared secret stands where an Ed25519 key belongs.
+    #[error("this is a shared secret, not an Ed25519 key")]
+    Secret,
+    /// The text is not a shared secret.
+    #[error("expected a shared secret in base64, or a file from `saip keygen --secret`")]
+    NotSecret,
+    /// The secret could be guessed.
+    #[error("a shared secret has at least 16 random bytes; `saip keygen --secret` makes one")]
+    ShortSecret,
     /// The text is in no known form.
     #[error("expected an Ed25519 key as PEM, OpenSSH, JWK or base64; `saip keygen` makes one")]
     Unrecognized,
@@ -57,13 +69,17 @@ pub enum KeyError {
 
 impl PublicKey {
     /// The key with these raw bytes.
-    pub fn from_bytes(bytes: [u8; 32]) -> Self {
+    pub const fn from_bytes(bytes: [u8; 32]) -> Self {
         Self(bytes)
     }
 
     /// The raw bytes.
     pub fn as_bytes(&self) -> &[u8; 32] {
         &self.0
+    }
+
+    pub(crate) fn has_signed(&self, message: &[u8], signature: &[u8; 64]) -> bool {
+        VerifyingKey::from_bytes(&self.0).and_then(|key| key.verify_strict(message, &signature.into())).is_ok()
     }
 
     /// Reads the wire form: 32 raw bytes or a SubjectPublicKeyInfo.
@@ -151,7 +167,7 @@ enum AnyKey {
 impl AnyKey {
     fn parse(text: &str) -> Result<Self, KeyError> {
         if is_json(text) {
-            return Self::from_jwk(&parse_json(text)?);
+            return Self::from_jwk(&*parse_json(text)?);
         }
         if let Some((_, armored)) = text.split_once("-----BEGIN ") {
             let (label, rest) = armored.split_once("-----").ok_or(KeyError::NotEd25519("PEM"))?;
@@ -208,6 +224,7 @@ impl AnyKey {
         let wrong = KeyError::NotEd25519("JWK");
         let public = match member("x") {
             Some(public) if jwk["kty"] == "OKP" && jwk["crv"] == "Ed25519" => PublicKey(*public),
+            _ if jwk["kty"] == "oct" => return Err(KeyError::Secret),
             _ => return Err(wrong),
         };
         if jwk.get("d").is_none() {
@@ -222,11 +239,32 @@ pub(crate) fn is_json(text: &str) -> bool {
     text.trim_start().starts_with('{')
 }
 
-pub(crate) fn parse_json(text: &str) -> Result<Value, KeyError> {
-    serde_json::from_str(text).map_err(|error| KeyError::Json(error.line()))
+/// A JWK, whose secret members are wiped when it is dropped.
+pub(crate) struct Jwk(Value);
+
+impl std::ops::Deref for Jwk {
+    type Target = Value;
+
+    fn deref(&self) -> &Value {
+        &self.0
+    }
 }
 
-fn decode_spaced(text: &str) -> Option<Zeroizing<Vec<u8>>> {
+impl Drop for Jwk {
+    fn drop(&mut self) {
+        for name in ["d", "k"] {
+            if let Some(Value::String(secret)) = self.0.get_mut(name) {
+                secret.zeroize();
+            }
+        }
+    }
+}
+
+pub(crate) fn parse_json(text: &str) -> Result<Jwk, KeyError> {
+    serde_json::from_str(text).map(Jwk).map_err(|error| KeyError::Json(error.line()))
+}
+
+pub(crate) fn decode_spaced(text: &str) -> Option<Zeroizing<Vec<u8>>> {
     let mut compact = Zeroizing::new(String::with_capacity(text.len()));
     compact.extend(text.split_whitespace());
     let mut buffer = Zeroizing::new(vec![0; compact.len() + 3]);

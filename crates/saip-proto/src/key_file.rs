@@ -1,30 +1,43 @@
 //! An agent's key file: a JWK (RFC 8037) with a `saip` member for the format version and the id.
+//!
+//! Version 2 adds the `record` that publishes the key. A file with nothing to say there stays at version 1.
 
 use std::str::FromStr;
 
+use serde_json::Value;
 use zeroize::Zeroizing;
 
 use crate::key::{is_json, parse_json};
-use crate::{AgentId, KeyError, PrivateKey, binary};
+use crate::{AgentId, KeyError, PrivateKey, Record, RecordError, binary};
 
-const VERSION: u64 = 1;
+pub(crate) const VERSION: u64 = 2;
 
 /// A private key and, if the file gives one, the id that it signs for.
 #[derive(Clone, Debug)]
 pub struct KeyFile {
     key: PrivateKey,
     id: Option<String>,
+    record: Record,
 }
 
 impl KeyFile {
     /// The text of a new key file.
     pub fn write(key: &PrivateKey, id: AgentId<'_>) -> Zeroizing<String> {
+        Self::write_with(key, id, &Record::for_key(key.public_key()))
+    }
+
+    /// The text of a new key file that also holds the key's record, with its letter, MAC or version.
+    pub fn write_with(key: &PrivateKey, id: AgentId<'_>, record: &Record) -> Zeroizing<String> {
         let (public, seed) = (key.public_key(), Zeroizing::new(binary::encode(key.seed())));
-        let seed = seed.as_str();
-        Zeroizing::new(format!(
-            "{{\n  \"saip\": {{ \"version\": {VERSION}, \"id\": \"{id}\" }},\n  \"kty\": \"OKP\",\n  \
-             \"crv\": \"Ed25519\",\n  \"x\": \"{public}\",\n  \"d\": \"{seed}\"\n}}\n"
-        ))
+        let saip = if *record == Record::for_key(public) {
+            format!("\"version\": 1, \"id\": \"{id}\"")
+        } else {
+            format!("\"version\": {VERSION}, \"id\": \"{id}\", \"record\": {}", Value::from(record.to_string()))
+        };
+        let head = format!(
+            "{{\n  \"saip\": {{ {saip} }},\n  \"kty\": \"OKP\",\n  \"crv\": \"Ed25519\",\n  \"x\": \"{public}\",\n"
+        );
+        Zeroizing::new([&head, "  \"d\": \"", &seed, "\"\n}\n"].concat())
     }
 
     /// The key.
@@ -36,6 +49,11 @@ impl KeyFile {
     pub fn id(&self) -> Option<AgentId<'_>> {
         self.id.as_deref().map(AgentId::checked)
     }
+
+    /// The record that publishes the key.
+    pub fn record(&self) -> &Record {
+        &self.record
+    }
 }
 
 impl FromStr for KeyFile {
@@ -43,17 +61,24 @@ impl FromStr for KeyFile {
 
     /// Reads a key file, or a private key in any form that [`PrivateKey`] reads.
     fn from_str(text: &str) -> Result<Self, KeyError> {
-        let mut id = None;
-        if is_json(text)
-            && let Some(saip) = parse_json(text)?.get("saip")
-        {
-            match saip["version"].as_u64() {
-                Some(VERSION) => {}
-                Some(version) if version > VERSION => return Err(KeyError::Version(version)),
-                _ => return Err(KeyError::NotEd25519("key file")),
-            }
-            id = Some(AgentId::parse(saip["id"].as_str().unwrap_or_default()).map_err(KeyError::Id)?.to_string());
-        }
-        Ok(Self { key: text.parse()?, id })
+        let jwk = is_json(text).then(|| parse_json(text)).transpose()?;
+        let id = jwk.as_deref().map(read_id).transpose()?.flatten();
+        let key: PrivateKey = text.parse()?;
+        let record = match jwk.as_ref().and_then(|jwk| jwk["saip"].get("record")) {
+            Some(text) => Record::parse(text.as_str().unwrap_or_default().as_bytes()).unwrap_or(Err(RecordError::Tag)),
+            None => Ok(Record::for_key(key.public_key())),
+        };
+        Ok(Self { key, id, record: record.map_err(KeyError::Record)? })
     }
+}
+
+/// The id in the `saip` member, if there is one and its format is known.
+pub(crate) fn read_id(jwk: &Value) -> Result<Option<String>, KeyError> {
+    let Some(saip) = jwk.get("saip") else { return Ok(None) };
+    match saip["version"].as_u64() {
+        Some(1..=VERSION) => {}
+        Some(version) if version > VERSION => return Err(KeyError::Version(version)),
+        _ => return Err(KeyError::NotEd25519("key file")),
+    }
+    Ok(Some(AgentId::parse(saip["id"].as_str().unwrap_or_default()).map_err(KeyError::Id)?.to_string()))
 }

@@ -19,24 +19,45 @@
 #![forbid(unsafe_code)]
 
 mod binary;
+mod fields;
 mod header;
 mod key;
 mod key_file;
+mod key_version;
+mod letter;
+mod mac;
 mod outcome;
+mod paths;
 mod pattern;
+mod rate;
 mod record;
+mod secret;
+mod secret_file;
 mod sign;
 mod signed;
 mod subject;
 mod text;
+mod token;
+mod verify;
+mod violation;
 
-pub use header::{Header, HeaderError, KeyClaim, MAX_HEADER_LEN, Signature};
+pub use header::{Algorithm, Header, HeaderError, KeyClaim, MAX_HEADER_LEN, Signature};
 pub use key::{KeyError, PrivateKey, PublicKey};
 pub use key_file::KeyFile;
+pub use key_version::{KeyVersion, KeyVersionError, Rotation};
+pub use letter::Letter;
+pub use mac::{Mac, MacBinding, MacError};
 pub use outcome::{Class, Outcome};
+pub use paths::OriginPath;
 pub use pattern::{Pattern, PatternError};
+pub use rate::{Rate, RateError};
 pub use record::{Record, RecordError, RecordName};
-pub use sign::{KeyProof, Stamp, sign};
+pub use secret::{RollingKey, Secret};
+pub use secret_file::SecretFile;
+pub use sign::{KeyProof, Signer, Stamp, sign};
 pub use signed::Context;
 pub use subject::{AgentId, IdError, Subject};
 pub use text::{TextError, decode_text};
+pub use token::{Delegate, Delegation, Token, TokenError};
+pub use verify::{VerifyError, VerifyingKey};
+pub use violation::{Breach, Penalty, ReportError, SelfReport, Violation};

@@ -84,6 +84,20 @@ outcomes! {
     Revoked = "revoked",
     /// A rate is used up.
     Throttled = "throttled",
+    /// The claim is borne out only in part: by a network, a name or a certificate, or by a key from the wrong network.
+    Partial = "partial",
+    /// The rolling key is not one that the verifier accepts now.
+    SequenceInvalid = "sequence_invalid",
+    /// An instance that has signed with `ed25519` has turned to `hmac-sha256`.
+    Downgrade = "downgrade",
+    /// The MAC address, or its proof, is not what the record binds.
+    MacInvalid = "mac_invalid",
+    /// The sender is not one to whom the vendor has delegated this request.
+    DelegationInvalid = "delegation_invalid",
+    /// `aloi-hash` is not the hash of the published letter.
+    AloiMismatch = "aloi_mismatch",
+    /// Nothing bears out what the `User-Agent` claims.
+    UnprovenClaim = "unproven_claim",
 }
 
 impl Outcome {

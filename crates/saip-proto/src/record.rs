@@ -1,9 +1,12 @@
 //! SAIP's TXT records, and the names at which they stand.
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::net::IpAddr;
 
-use crate::header::decimal;
-use crate::{PublicKey, Subject};
+use ipnet::{IpNet, Ipv4Net};
+
+use crate::{KeyVersion, Letter, MacBinding, PublicKey, Subject, fields};
 
 const VERSION: &str = "v=saip1";
 const MAX_NAME_LEN: usize = 253;
@@ -17,6 +20,16 @@ pub struct Record {
     pub keys: Vec<PublicKey>,
     /// Its `exp` tag: the last Unix second at which those keys may sign.
     pub expires: Option<u64>,
+    /// Its `kv` tag: the version of those keys.
+    pub version: Option<KeyVersion>,
+    /// Its `ip` tags: the networks that the agents call from.
+    pub networks: Vec<IpNet>,
+    /// Its `asn` tags: the autonomous systems that they call from.
+    pub asns: Vec<u32>,
+    /// Its `mac` and `mac-type` tags.
+    pub mac: Option<MacBinding>,
+    /// Its `aloi` tags.
+    pub letter: Option<Letter>,
 }
 
 /// Why a record that starts with `v=saip1` cannot be used.
@@ -32,12 +45,27 @@ pub enum RecordError {
     /// `exp` is not a time, or there are two.
     #[error("`exp` must be given once, in decimal Unix seconds")]
     Expiry,
+    /// `kv` is not a version, or there are two.
+    #[error("`kv` must be given once, as 1 to 64 of A-Z a-z 0-9 . _ -")]
+    Version,
+    /// An `ip` is not a network.
+    #[error("`ip` must be an address or a prefix, such as 192.0.2.0/24")]
+    Network,
+    /// An `asn` is not a list of numbers.
+    #[error("`asn` must be numbers with commas between them")]
+    Asn,
+    /// `mac` or `mac-type` is invalid, repeated or alone.
+    #[error("`mac` must be given once, as XX:XX:XX:XX:XX:XX, with `mac-type` as `real` or `virtual`")]
+    Mac,
+    /// The letter of intent has this fault.
+    #[error("{0}")]
+    Letter(&'static str),
 }
 
 impl Record {
     /// The record that publishes one key.
     pub fn for_key(key: PublicKey) -> Self {
-        Self { keys: vec![key], expires: None }
+        Self { keys: vec![key], ..Self::default() }
     }
 
     /// Parses a TXT record whose strings have been joined. `None` if it is not a SAIP record.
@@ -56,17 +84,40 @@ impl Record {
     }
 
     fn from_tags<'a>(tags: impl Iterator<Item = &'a [u8]>) -> Result<Self, RecordError> {
-        let mut record = Self::default();
+        let (mut record, mut letter) = (Self::default(), BTreeMap::new());
+        let (mut mac, mut mac_type) = (None, None);
         for tag in tags.map(<[u8]>::trim_ascii).filter(|tag| !tag.is_empty()) {
             let equals = tag.iter().position(|byte| *byte == b'=').ok_or(RecordError::Tag)?;
-            let value = tag[equals + 1..].trim_ascii();
-            match tag[..equals].trim_ascii() {
-                b"pk" => record.keys.push(PublicKey::from_base64(value).ok_or(RecordError::Key)?),
-                b"exp" if record.expires.is_some() => return Err(RecordError::Expiry),
-                b"exp" => record.expires = Some(decimal(value).ok_or(RecordError::Expiry)?.1),
+            let name = String::from_utf8_lossy(tag[..equals].trim_ascii());
+            let (value, is_text) =
+                str::from_utf8(tag[equals + 1..].trim_ascii()).map_or(("", false), |text| (text, true));
+            let items = || value.split(',').map(str::trim);
+            match &*name {
+                "pk" => record.keys.push(PublicKey::from_base64(value.as_bytes()).ok_or(RecordError::Key)?),
+                "exp" => once(&mut record.expires, fields::number(value), RecordError::Expiry)?,
+                "kv" => once(&mut record.version, value.parse().ok(), RecordError::Version)?,
+                "ip" => record
+                    .networks
+                    .extend(items().map(network).collect::<Option<Vec<_>>>().ok_or(RecordError::Network)?),
+                "asn" => record.asns.extend(items().map(asn).collect::<Option<Vec<_>>>().ok_or(RecordError::Asn)?),
+                "mac" => once(&mut mac, value.parse().ok(), RecordError::Mac)?,
+                "mac-type" => once(&mut mac_type, Some(value), RecordError::Mac)?,
+                name if name == "aloi" || name.starts_with("aloi-") => {
+                    let is_repeat = letter.insert(name.to_owned(), value.to_owned()).is_some();
+                    if is_repeat || !is_text {
+                        return Err(RecordError::Letter("each `aloi` tag must be given once, in UTF-8"));
+                    }
+                }
                 _ => {}
             }
         }
+        record.mac = match (mac, mac_type) {
+            (None, None) => None,
+            (Some(mac), Some("real")) => Some(MacBinding::Real(mac)),
+            (Some(mac), Some("virtual")) => Some(MacBinding::Virtual(mac)),
+            _ => return Err(RecordError::Mac),
+        };
+        record.letter = (!letter.is_empty()).then(|| Letter::from_tags(letter)).transpose()?;
         Ok(record)
     }
 }
@@ -75,8 +126,35 @@ impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(VERSION)?;
         self.keys.iter().try_for_each(|key| write!(f, "; pk={key}"))?;
-        self.expires.iter().try_for_each(|expires| write!(f, "; exp={expires}"))
+        self.expires.iter().try_for_each(|expires| write!(f, "; exp={expires}"))?;
+        self.version.iter().try_for_each(|version| write!(f, "; kv={version}"))?;
+        self.networks.iter().try_for_each(|network| write!(f, "; ip={network}"))?;
+        if !self.asns.is_empty() {
+            write!(f, "; asn={}", self.asns.iter().map(u32::to_string).collect::<Vec<_>>().join(","))?;
+        }
+        self.mac.iter().try_for_each(|binding| write!(f, "; mac={}; mac-type={}", binding.mac(), binding.kind()))?;
+        self.letter.iter().flat_map(Letter::tags).try_for_each(|(name, value)| write!(f, "; {name}={value}"))
     }
+}
+
+/// Fills the place of a tag that may not repeat.
+fn once<T>(place: &mut Option<T>, value: Option<T>, fault: RecordError) -> Result<(), RecordError> {
+    place.replace(value.ok_or(fault)?).map_or(Ok(()), |_| Err(fault))
+}
+
+/// An address or a prefix. IPv4 that is spelled as IPv6 is read as IPv4.
+pub(crate) fn network(text: &str) -> Option<IpNet> {
+    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()?;
+    Some(match (network, network.addr().to_canonical()) {
+        (IpNet::V6(_), IpAddr::V4(address)) => {
+            Ipv4Net::new(address, network.prefix_len().checked_sub(96)?).ok()?.into()
+        }
+        _ => network,
+    })
+}
+
+pub(crate) fn asn(text: &str) -> Option<u32> {
+    fields::number(text.strip_prefix("AS").unwrap_or(text))?.try_into().ok()
 }
 
 /// The places where a subject's keys may be published, in the order in which they are tried.

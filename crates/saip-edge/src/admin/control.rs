@@ -8,8 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use saip_proto::{AgentId, Pattern};
+use saip_proto::{AgentId, Pattern, Penalty};
 
+use super::agents::AgentControl;
 use super::networks::NetworkControl;
 use super::protocol::{Command, Reply};
 use super::{Gauges, Status};
@@ -42,6 +43,7 @@ impl Control {
 
     pub(super) async fn run(&self, command: Command) -> Result<Reply> {
         let settings = self.shared.settings.load_full();
+        let agents = AgentControl { shared: &self.shared, settings: &settings };
         let read = |subject: &str| subject.parse::<Target>().map_err(anyhow::Error::msg);
         let (message, warnings) = match command {
             Command::Status => return Ok(Reply::Status(Box::new(self.status().with_lists(&self.shared)))),
@@ -62,10 +64,18 @@ impl Control {
                 Target::Subject(pattern) => self.clear(&settings, &settings.vendors.resolve_pattern(&pattern))?,
                 Target::Network(network) => self.networks().clear(network)?,
             },
-            Command::Forget { id } => {
-                let name = settings.vendors.name(settings.vendors.resolve(AgentId::parse(&id)?.subject()));
-                ensure!(self.shared.first_use.forget(&name)?, "no key was trusted on first use for {name}");
-                (format!("forgot the key of {name}"), Vec::new())
+            Command::Forget { id } => (agents.forget(AgentId::parse(&id)?)?, Vec::new()),
+            Command::Scores { subject } => return Ok(Reply::Scores(agents.scores(&subject.parse()?))),
+            Command::ResetScores { subject } => {
+                let pattern = settings.vendors.resolve_pattern(&subject.parse()?);
+                let count = self.reset_scores(&settings, &pattern, Penalty::None)?;
+                (format!("{pattern} ({}): reset {count} of the scores", pattern.describe()), Vec::new())
+            }
+            Command::Sequence { id } => {
+                return Ok(Reply::Done {
+                    message: agents.next_sequence(AgentId::parse(&id)?).to_string(),
+                    warnings: Vec::new(),
+                });
             }
         };
         self.workers.rules_changed().await;
@@ -140,13 +150,26 @@ impl Control {
 
     fn clear(&self, settings: &Settings, pattern: &Pattern) -> Result<(String, Vec<String>)> {
         let cleared = self.change(settings, pattern, |_| true, None)?;
-        let actions: Vec<_> = cleared.iter().map(|rule| rule.action.to_string()).collect();
+        let mut actions: Vec<_> = cleared.iter().map(|rule| rule.action.to_string()).collect();
+        // `clear` lifts what is on exactly this subject, and a score is one instance's.
+        if pattern.fields().instance != Pattern::ANY && self.reset_scores(settings, pattern, Penalty::Block)? > 0 {
+            actions.push("its score".into());
+        }
         let done =
             if actions.is_empty() { "no live rule to clear".into() } else { format!("cleared {}", actions.join("; ")) };
         let mut warnings = Vec::from_iter(still_refused(settings, pattern, Now::read()));
         let from_file = settings.rules.on(pattern).into_iter().filter(|rule| !rule.refuses());
         warnings.extend(from_file.map(|rule| format!("the configuration file still says: {}", rule.action)));
         Ok((format!("{pattern} ({}): {done}", pattern.describe()), warnings))
+    }
+
+    fn reset_scores(&self, settings: &Settings, pattern: &Pattern, least: Penalty) -> Result<usize> {
+        let count = AgentControl { shared: &self.shared, settings }.reset_scores(pattern, least)?;
+        if count > 0 {
+            self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
+            self.pardon();
+        }
+        Ok(count)
     }
 
     /// Removes the live rules on a pattern that `is_unwanted` picks, adds one, and gives those removed.

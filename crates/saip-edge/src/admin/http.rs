@@ -82,6 +82,11 @@ fn metrics(status: &Status) -> String {
     registry.register("kernel_dropped_requests", "Requests dropped in the kernel", counters("hook", dropped));
     let narrowings = ConstCounter::new(status.window_narrowings);
     registry.register("window_narrowings", "Times that a full nonce cache narrowed a time window", narrowings);
+    registry.register(
+        "audit_dropped",
+        "Lines that the audit log has lost",
+        ConstCounter::new(status.audit_dropped.unwrap_or(0)),
+    );
     for (name, help, value) in [
         ("connections", "Open client connections", status.connections),
         ("nonces", "Nonces in the cache", status.nonces),

@@ -1,5 +1,6 @@
 //! The operator's view of a running daemon: the admin socket, and the read-only HTTP routes.
 
+mod agents;
 mod control;
 mod http;
 mod networks;
@@ -7,6 +8,7 @@ pub mod protocol;
 mod socket;
 mod status;
 
+pub use agents::ScoreStatus;
 pub use control::Control;
 pub use socket::{AdminSocket, ask, connect};
 pub use status::{Gauges, ListenerStatus, Status};

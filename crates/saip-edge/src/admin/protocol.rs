@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Status;
+use super::{ScoreStatus, Status};
 use crate::policy::ActionSpec;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -19,8 +19,17 @@ pub enum Command {
     Clear {
         subject: String,
     },
-    /// Forgets the key that was trusted on first use for this id.
+    /// Forgets the key that was trusted on first use for this id, and its algorithm.
     Forget {
+        id: String,
+    },
+    Scores {
+        subject: String,
+    },
+    ResetScores {
+        subject: String,
+    },
+    Sequence {
         id: String,
     },
 }
@@ -29,6 +38,7 @@ pub enum Command {
 #[serde(rename_all = "snake_case")]
 pub enum Reply {
     Status(Box<Status>),
+    Scores(Vec<ScoreStatus>),
     Done { message: String, warnings: Vec<String> },
     Error(String),
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::{Now, SECOND};
 use crate::kernel::{Kernel, KernelStatus};
-use crate::pipeline::Shared;
+use crate::pipeline::{Audit, Shared};
 use crate::policy::{ActionSpec, Origin, ShutOuts};
 
 /// What the daemon knows of itself beyond the pipeline.
@@ -33,6 +33,8 @@ pub struct Status {
     pub requests: BTreeMap<String, u64>,
     pub nonces: usize,
     pub window_narrowings: u64,
+    /// The lines that the audit log has lost. Null if there is none.
+    pub audit_dropped: Option<u64>,
     pub key_tables: usize,
     pub key_table_bytes: usize,
     pub backend: String,
@@ -58,8 +60,15 @@ pub struct ShutOutStatus {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ListenerStatus {
     pub address: SocketAddr,
+    pub scheme: String,
     pub tls: bool,
     pub upstream: String,
+}
+
+impl std::fmt::Display for ListenerStatus {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}://{}, in front of {}", self.scheme, self.address, self.upstream)
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -84,6 +93,7 @@ impl Status {
             requests: shared.report.totals().map(|(outcome, count)| (outcome.to_string(), count)).collect(),
             nonces,
             window_narrowings,
+            audit_dropped: shared.report.audit.as_ref().map(Audit::dropped),
             key_tables: shared.verifier.table_count(),
             key_table_bytes: shared.verifier.table_bytes(),
             backend: shared.verifier.backend().to_string(),

@@ -1,30 +1,54 @@
-//! Turns a `SAIP` header into a claim.
+//! Reads a request's SAIP headers.
+
+use std::rc::Rc;
 
 use http::{HeaderMap, HeaderName};
-use saip_proto::{Context, Header, KeyClaim, Signature};
+use saip_proto::{Context, Header, KeyVersionError, Rotation, SelfReport};
 
-use super::{Claim, Protocol};
+pub static SAIP: HeaderName = HeaderName::from_static("saip");
+static KEY_VERSION: HeaderName = HeaderName::from_static("saip-key-version");
+pub static SELF_REPORT: [HeaderName; 2] =
+    [HeaderName::from_static("saip-self-report"), HeaderName::from_static("aloi-self-report")];
 
-static SAIP: HeaderName = HeaderName::from_static("saip");
+/// Well-formed, and not yet verified.
+pub struct Claim<'a> {
+    pub header: Header<'a>,
+    /// What `sig` covers.
+    pub signed: Rc<[u8]>,
+    pub rotation: Option<Rotation>,
+    pub report: Option<SelfReport<'a>>,
+}
 
-pub fn read<'a>(headers: &'a HeaderMap, context: Context<'_>) -> Result<Option<Claim<'a>>, String> {
-    let mut values = headers.get_all(&SAIP).into_iter();
-    let Some(value) = values.next() else { return Ok(None) };
-    if values.next().is_some() {
-        return Err("the request has more than one SAIP header".into());
+/// The error is why the claim is malformed.
+pub fn read<'a>(headers: &'a HeaderMap, context: Context<'_>) -> Result<Claim<'a>, String> {
+    let value = only(headers, &SAIP, "SAIP")?.unwrap_or_default();
+    let header = Header::parse(value).map_err(|error| error.to_string())?;
+    // Such a string is also that of a shorter target with a letter, so one signature would serve both.
+    if let Context::Http { target: place, .. } | Context::Smtp { helo: place } = context
+        && header.letter_hash.is_none()
+        && place.contains(";aloi-hash=")
+    {
+        return Err("`;aloi-hash=` may stand in the signed string only as the header's own parameter".into());
     }
-    let header = Header::parse(value.as_bytes()).map_err(|error| error.to_string())?;
-    Ok(Some(Claim {
-        protocol: Protocol::Saip,
-        id: header.id,
-        ts: header.ts,
-        nonce: header.nonce,
-        key: header.key,
-        signature: if let Signature::Ed25519(signature) = header.signature { Some(signature) } else { None },
+    let rotation = only(headers, &KEY_VERSION, "SAIP-Key-Version")?
+        .map(|value| str::from_utf8(value).map_err(|_| KeyVersionError::Form)?.parse::<Rotation>());
+    let report = match (only(headers, &SELF_REPORT[0], "self-report")?, only(headers, &SELF_REPORT[1], "self-report")?)
+    {
+        (Some(first), Some(second)) if first != second => return Err("the request's two self-reports differ".into()),
+        (first, second) => first.or(second).map(SelfReport::parse),
+    };
+    Ok(Claim {
         signed: header.signed_string(context).as_bytes().into(),
-        certified: match &header.key {
-            KeyClaim::OneTime { key, .. } => Some(header.certified_bytes(key, context).into()),
-            KeyClaim::None | KeyClaim::Presented(_) => None,
-        },
-    }))
+        header,
+        rotation: rotation.transpose().map_err(|error| error.to_string())?,
+        report: report.transpose().map_err(|error| error.to_string())?,
+    })
+}
+
+fn only<'a>(headers: &'a HeaderMap, name: &HeaderName, noun: &str) -> Result<Option<&'a [u8]>, String> {
+    let mut values = headers.get_all(name).into_iter();
+    match (values.next(), values.next()) {
+        (value, None) => Ok(value.map(|value| value.as_bytes())),
+        _ => Err(format!("the request has more than one {noun} header")),
+    }
 }

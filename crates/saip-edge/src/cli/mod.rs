@@ -4,6 +4,7 @@ mod daemon_address;
 mod doctor;
 mod rules;
 mod run;
+mod score;
 mod status;
 
 use std::path::PathBuf;
@@ -43,6 +44,8 @@ enum Command {
         #[command(flatten)]
         daemon: DaemonAddress,
     },
+    /// Show or reset the points that agents have for breaking their letters of intent
+    Score(score::Arguments),
     #[command(flatten)]
     Rule(rules::Command),
 }
@@ -66,6 +69,7 @@ pub fn run() -> Result<()> {
             say("the configuration is valid")
         }
         Command::Status { json, daemon } => status::run(&daemon.socket()?, json),
+        Command::Score(arguments) => score::run(arguments),
         Command::Doctor(arguments) => doctor::run(arguments),
         Command::Rule(command) => rules::run(command),
     }

@@ -42,7 +42,14 @@ pub enum Command {
     Revoke(Target),
     /// Remove the live rules and the revocation of exactly this subject, or end an address's shut-out
     Clear(Target),
-    /// Forget the key that was trusted on first use for an id
+    /// Print the sequence number that an id's next rolling key should have
+    Sequence {
+        /// The agent's id
+        id: String,
+        #[command(flatten)]
+        daemon: DaemonAddress,
+    },
+    /// Forget the key that was trusted on first use for an id, and that the id has signed with ed25519
     Forget {
         /// The agent's id
         id: String,
@@ -85,9 +92,15 @@ pub fn run(command: Command) -> Result<()> {
             ActionSpec { rate: Some(rate.to_string()), burst, per: Some(per), ..ActionSpec::plain(Verb::Throttle) },
         ),
         Command::Clear(target) => (target.daemon, protocol::Command::Clear { subject: target.subject.to_string() }),
+        Command::Sequence { id, daemon } => (daemon, protocol::Command::Sequence { id }),
         Command::Forget { id, daemon } => (daemon, protocol::Command::Forget { id }),
     };
-    let protocol::Reply::Done { message, warnings } = admin::ask(&daemon.socket()?, &command)? else {
+    order(daemon, &command)
+}
+
+/// Gives the daemon a command, and prints what it has done.
+pub fn order(daemon: DaemonAddress, command: &protocol::Command) -> Result<()> {
+    let protocol::Reply::Done { message, warnings } = admin::ask(&daemon.socket()?, command)? else {
         bail!("the daemon answered another question");
     };
     say(message)?;

@@ -72,7 +72,7 @@ async fn reload(daemon: &Daemon, path: &Path, fixed_part: &str) -> Result<()> {
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if config.fixed_part() != fixed_part {
         tracing::warn!(
-            "a reload changes only rules, keys, vendors, classes and `stateless`; the other changes need a restart"
+            "a reload changes only rules, keys, vendors, classes, crawlers, `asn_file` and `stateless`; the other changes need a restart"
         );
     }
     daemon.control.reload(&config).await

@@ -33,16 +33,9 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 9] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 10] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
-    let listeners = status.listeners.iter().map(|listener| {
-        format!(
-            "{}://{} in front of {}",
-            if listener.tls { "https" } else { "http" },
-            listener.address,
-            listener.upstream
-        )
-    });
+    let listeners = status.listeners.iter().map(ToString::to_string);
     let requests =
         status.requests.iter().filter(|(_, count)| **count > 0).map(|(result, count)| format!("{count} {result}"));
     let rules = status.rules.iter().map(|rule| {
@@ -69,6 +62,7 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 9] {
                 .chain(failed)
                 .collect(),
         ),
+        ("audit log", status.audit_dropped.iter().map(|dropped| format!("{dropped} lines dropped")).collect()),
         ("DNSSEC", vec![status.dnssec.clone()]),
         ("kernel", kernel),
         ("shut out", or_none(shut_out(status))),

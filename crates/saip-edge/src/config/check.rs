@@ -7,22 +7,22 @@ use std::sync::Arc;
 
 use hickory_resolver::proto::dnssec::TrustAnchors;
 use hickory_resolver::proto::rr::Name;
-use rustls::pki_types::CertificateDer;
+
 use saip_ed25519::Backend;
-use saip_proto::{AgentId, PublicKey};
+use saip_proto::AgentId;
 use toml::Spanned;
 
 use super::error::{Source, read_text};
-use super::file::{self, File, Mode, Role};
+use super::file::{self, File, Mode};
 use super::values::{Domain, Text};
-use super::{Config, ConfigError, KernelConfig, Limits, Listener, UpstreamUrl, pem, state_dir, vendor_warning};
-use crate::keys::{DnsConfig, MAX_KEYS, Pinned};
+use super::{Config, ConfigError, KernelConfig, Limits, keys, listeners, state_dir, vendor_warning};
+use crate::keys::DnsConfig;
 use crate::policy::{Access, ActionSpec, Classes, NetworkRule, Target, Verb};
 use crate::vendors::Vendors;
 
 const MAX_WINDOW: u64 = 300;
 
-type Checked<T> = Result<T, ConfigError>;
+pub(super) type Checked<T> = Result<T, ConfigError>;
 
 pub fn check(file: File, source: &Source) -> Checked<Config> {
     let Mode::Enforce = file.mode;
@@ -34,8 +34,8 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     };
 
     let vendors = vendors(file.vendors, source)?;
-    let pinned = pinned(file.key, &vendors, source)?;
     let mut warnings = Vec::new();
+    let pinned = keys::pinned(file.key, &vendors, source, &mut warnings)?;
     let mut rules = Vec::new();
     let from_file = |network, access| NetworkRule { network, access, is_live: false, expires_ms: None };
     let mut network_rules: Vec<_> =
@@ -65,7 +65,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         state_dir,
         workers: number(file.workers, 1..=1024, std::thread::available_parallelism().map_or(1, NonZeroUsize::get))?,
         backend: file.backend.map_or(Ok(None), |name| backend(&name, source))?,
-        listeners: listeners(file.listen, source)?,
+        listeners: listeners::check(file.listen, source, &mut warnings)?,
         admin_socket,
         admin_http: file.admin.http.map(|address| address.0.0),
         kernel: KernelConfig {
@@ -93,6 +93,10 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         vendors,
         pinned,
         stateless: file.stateless,
+        crawlers: file.crawler.into_iter().map(|entry| keys::crawler(entry, source)).collect::<Checked<_>>()?,
+        asns: file.asn_file.map(|name| keys::asns(&name, source)).transpose()?,
+        sequence_window: number(file.replay.sequence_window, 1..=10, 5)? as u64,
+        audit_file: file.audit.file.map(|path| source.resolve(&path)),
         classes: Classes {
             anonymous: classes.anonymous.0,
             unverified: classes.unverified.0,
@@ -134,104 +138,12 @@ fn vendors(entries: impl IntoIterator<Item = (Spanned<String>, Text<Domain>)>, s
     Ok(vendors)
 }
 
-fn pinned(entries: Vec<Spanned<file::Key>>, vendors: &Vendors, source: &Source) -> Checked<Pinned> {
-    let mut pinned = Pinned::default();
-    for entry in entries {
-        let (span, entry) = (entry.span(), entry.into_inner());
-        let key = match (entry.public, entry.public_file) {
-            (Some(key), None) => key.0,
-            (None, Some(name)) => {
-                let path = source.input(name.get_ref());
-                let parse =
-                    |text: String| text.parse::<PublicKey>().map_err(|error| format!("{}: {error}", path.display()));
-                read_text(&path).and_then(parse).map_err(|message| source.error(name.span(), message))?
-            }
-            _ => return Err(source.error(span, "a [[key]] needs either `public` or `public_file`")),
-        };
-        if !pinned.insert(vendors.resolve_pattern(&entry.subject.0), key) {
-            return Err(source.error(span, format!("a subject has at most {MAX_KEYS} keys; remove an old one")));
-        }
-    }
-    Ok(pinned)
-}
-
 fn action(rule: &file::Rule) -> Result<ActionSpec, String> {
     if rule.action == Verb::Revoke {
         return Err("a revocation is made with `saip-edge revoke`; in the file, write action = \"block\"".into());
     }
     let rate = rule.rate.map(|rate| rate.0.to_string());
     Ok(ActionSpec { action: rule.action, rate, burst: rule.burst, per: rule.per, class: rule.class })
-}
-
-fn listeners(entries: Vec<Spanned<file::Listen>>, source: &Source) -> Checked<Vec<Arc<Listener>>> {
-    if entries.is_empty() {
-        return Err(source.error(0..0, "there is no listener; add [[listen]] with an `address` and an `upstream`"));
-    }
-    let mut listeners: Vec<Arc<Listener>> = Vec::new();
-    for entry in entries {
-        let (span, entry) = (entry.span(), entry.into_inner());
-        let (address, Role::Proxy) = (entry.address.0.0, entry.role);
-        if address.port() != 0 && listeners.iter().any(|other| other.address == address) {
-            return Err(source.error(span, format!("another [[listen]] has the address {address}; change one")));
-        }
-        if let Some(required) =
-            entry.proxy_protocol.as_ref().filter(|required| *required.get_ref() && entry.trusted_proxies.is_empty())
-        {
-            return Err(
-                source.error(required.span(), "only trusted proxies may send a PROXY header; add trusted_proxies")
-            );
-        }
-        if entry.upstream.0.leads_to(address) {
-            return Err(source
-                .error(span, format!("the upstream is the listener {address} itself; give one of them another port")));
-        }
-        let upstream = match entry.upstream.0 {
-            UpstreamUrl::Unix(path) => UpstreamUrl::Unix(source.resolve(&path)),
-            other => other,
-        };
-        let upstream_roots = match (&upstream, entry.upstream_ca_file) {
-            (UpstreamUrl::Https(_), file) => {
-                let roots = pem::roots(file.as_ref().map(|file| source.input(file.get_ref())).as_deref());
-                Some(Arc::new(roots.map_err(|message| source.error(file.map_or(span, |file| file.span()), message))?))
-            }
-            (_, Some(file)) => {
-                return Err(source.error(file.span(), "upstream_ca_file is for an https:// upstream; remove it"));
-            }
-            (_, None) => None,
-        };
-        let (tls, certificates) = entry.tls.map(|entry| tls(&entry, source)).transpose()?.unzip();
-        listeners.push(Arc::new(Listener {
-            address,
-            tls,
-            certificates: certificates.unwrap_or_default(),
-            trusted_proxies: entry.trusted_proxies.into_iter().map(|network| network.0.0).collect(),
-            proxy_protocol: entry.proxy_protocol.map(Spanned::into_inner),
-            upstream,
-            upstream_roots,
-        }));
-    }
-    Ok(listeners)
-}
-
-fn tls(entry: &file::Tls, source: &Source) -> Checked<(Arc<rustls::ServerConfig>, Vec<CertificateDer<'static>>)> {
-    let [certificate_path, key_path] = [&entry.certificate, &entry.key].map(|path| source.input(path.get_ref()));
-    let chain =
-        pem::certificates(&certificate_path).map_err(|message| source.error(entry.certificate.span(), message))?;
-    let key = pem::private_key(&key_path).map_err(|message| source.error(entry.key.span(), message))?;
-    let mut config = rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()
-        .expect("aws-lc has TLS 1.2 and 1.3")
-        .with_no_client_auth()
-        .with_single_cert(chain.clone(), key)
-        .map_err(|error| {
-            let (key, certificate) = (key_path.display(), certificate_path.display());
-            source.error(
-                entry.key.span(),
-                format!("{key} does not fit {certificate} ({error}); give the key of its first certificate"),
-            )
-        })?;
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
-    Ok((Arc::new(config), chain))
 }
 
 fn interfaces(names: Vec<Spanned<String>>, source: &Source) -> Checked<Vec<String>> {

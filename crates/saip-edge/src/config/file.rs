@@ -6,7 +6,7 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use saip_proto::{Pattern, PublicKey};
+use saip_proto::{KeyVersion, Pattern, PublicKey};
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -22,6 +22,9 @@ pub struct File {
     pub workers: Option<Spanned<usize>>,
     pub backend: Option<Spanned<String>>,
     pub stateless: Stateless,
+    pub asn_file: Option<Spanned<PathBuf>>,
+    pub audit: Audit,
+    pub crawler: Vec<Spanned<Crawler>>,
     pub listen: Vec<Spanned<Listen>>,
     pub admin: Admin,
     pub kernel: Kernel,
@@ -50,25 +53,49 @@ pub enum Mode {
     Enforce,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
-    #[default]
     Proxy,
+    Smtp,
+}
+
+/// How a mail server is told who the client is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ClientAddress {
+    Xclient,
+    Proxy,
+    None,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Audit {
+    pub file: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Crawler {
+    pub user_agent: String,
+    pub domains: Vec<Text<Domain>>,
+    pub id: Option<String>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Listen {
     pub address: Text<ListenAddress>,
-    #[serde(default)]
-    pub role: Role,
+    pub role: Option<Role>,
     pub upstream: Text<UpstreamUrl>,
     pub upstream_ca_file: Option<Spanned<PathBuf>>,
     pub tls: Option<Tls>,
     #[serde(default)]
     pub trusted_proxies: Vec<Text<Network>>,
     pub proxy_protocol: Option<Spanned<bool>>,
+    pub hostname: Option<Text<Domain>>,
+    pub client_address: Option<ClientAddress>,
 }
 
 #[derive(Deserialize)]
@@ -76,6 +103,7 @@ pub struct Listen {
 pub struct Tls {
     pub certificate: Spanned<PathBuf>,
     pub key: Spanned<PathBuf>,
+    pub client_ca_file: Option<Spanned<PathBuf>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -118,6 +146,7 @@ pub struct Dns {
 pub struct Replay {
     pub window: Option<Spanned<Text<Span>>>,
     pub max_nonces: Option<Spanned<usize>>,
+    pub sequence_window: Option<Spanned<usize>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -158,6 +187,9 @@ pub struct Key {
     pub subject: Text<Pattern>,
     pub public: Option<Text<PublicKey>>,
     pub public_file: Option<Spanned<PathBuf>>,
+    pub secret_file: Option<Spanned<PathBuf>>,
+    pub rolling: Option<bool>,
+    pub version: Option<Text<KeyVersion>>,
 }
 
 #[derive(Deserialize)]
@@ -184,7 +216,9 @@ impl File {
     pub fn for_upstream(address: SocketAddr, upstream: UpstreamUrl, state_dir: PathBuf) -> Self {
         let listen = Listen {
             address: Text(ListenAddress(address)),
-            role: Role::Proxy,
+            role: None,
+            hostname: None,
+            client_address: None,
             upstream: Text(upstream),
             upstream_ca_file: None,
             tls: None,

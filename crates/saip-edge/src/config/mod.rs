@@ -3,10 +3,13 @@
 mod check;
 mod error;
 mod file;
+mod keys;
+mod listeners;
 mod pem;
 mod state_dir;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod values;
 
 use std::net::SocketAddr;
@@ -15,13 +18,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use error::ConfigError;
-pub use file::{KernelMode, Timeouts};
-use ipnet::IpNet;
+pub use file::{ClientAddress, KernelMode, Timeouts};
+pub use listeners::{Listener, Mail, Role};
 use saip_proto::Pattern;
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
+pub use tls::Tls;
 pub use values::{ListenAddress, Span, UpstreamUrl};
 
-use crate::keys::{DnsConfig, Pinned, Stateless};
+use crate::keys::{Asns, Crawler, DnsConfig, Pinned, Stateless};
 use crate::policy::{Action, Classes, NetworkRule};
 use crate::vendors::Vendors;
 
@@ -45,24 +49,15 @@ pub struct Config {
     pub vendors: Vendors,
     pub pinned: Pinned,
     pub stateless: Stateless,
+    pub crawlers: Vec<Crawler>,
+    pub asns: Option<Arc<Asns>>,
+    pub sequence_window: u64,
+    pub audit_file: Option<PathBuf>,
     pub classes: Classes,
     pub rules: Vec<(Pattern, Action)>,
     pub network_rules: Vec<NetworkRule>,
     /// What is valid but probably not meant.
     pub warnings: Vec<String>,
-}
-
-pub struct Listener {
-    pub address: SocketAddr,
-    pub tls: Option<Arc<rustls::ServerConfig>>,
-    /// The chain that `tls` presents.
-    pub certificates: Vec<rustls::pki_types::CertificateDer<'static>>,
-    pub trusted_proxies: Vec<IpNet>,
-    /// Whether trusted proxies must send a PROXY header, or must not. `None` lets them choose.
-    pub proxy_protocol: Option<bool>,
-    pub upstream: UpstreamUrl,
-    /// For an `https` upstream.
-    pub upstream_roots: Option<Arc<rustls::RootCertStore>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -112,7 +107,7 @@ impl Config {
         let listeners = self
             .listeners
             .iter()
-            .map(|it| (it.address, &it.certificates, &it.trusted_proxies, it.proxy_protocol, &it.upstream));
+            .map(|it| (it.address, &it.role, &it.tls, &it.trusted_proxies, it.proxy_protocol, &it.upstream));
         let daemon = (
             &self.state_dir,
             self.workers,
@@ -122,17 +117,12 @@ impl Config {
             &self.kernel,
             self.limits,
             self.timeouts,
+            &self.audit_file,
         );
         format!(
             "{:?}",
             (listeners.collect::<Vec<_>>(), daemon, &self.dns.servers, self.dns.dnssec, self.window, self.max_nonces)
         )
-    }
-}
-
-impl Listener {
-    pub fn trusts(&self, peer: std::net::IpAddr) -> bool {
-        self.trusted_proxies.iter().any(|network| network.contains(&peer))
     }
 }
 

@@ -29,7 +29,10 @@ pub fn roots(file: Option<&Path>) -> Result<RootCertStore, String> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);
     if roots.is_empty() {
-        return Err("no certificate can verify the upstream; install ca-certificates, or set upstream_ca_file".into());
+        return Err(match file {
+            Some(file) => format!("{} holds no certificate that can be trusted", file.display()),
+            None => "the system trusts no certificate; install ca-certificates, or name a CA file".into(),
+        });
     }
     Ok(roots)
 }

@@ -92,13 +92,17 @@ pub enum UpstreamUrl {
     Https(Authority),
     /// HTTP/2 without TLS.
     H2c(Authority),
+    Smtp(Authority),
     Unix(PathBuf),
 }
 
 impl UpstreamUrl {
     /// Whether it is plain, without a lookup, that a listener at `address` would get its own requests.
     pub fn leads_to(&self, address: SocketAddr) -> bool {
-        let (Self::Http(authority) | Self::Https(authority) | Self::H2c(authority)) = self else { return false };
+        let (Self::Http(authority) | Self::Https(authority) | Self::H2c(authority) | Self::Smtp(authority)) = self
+        else {
+            return false;
+        };
         authority.as_str().parse().is_ok_and(|ListenAddress(target)| {
             target == address
                 || (target.port() == address.port() && target.ip().is_loopback() && address.ip().is_unspecified())
@@ -111,7 +115,7 @@ impl FromStr for UpstreamUrl {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let wrong = || {
-            "write the upstream like http://127.0.0.1:3000, https://HOST, h2c://HOST:PORT or unix:/run/app.sock"
+            "write the upstream like http://127.0.0.1:3000, https://HOST, h2c://HOST:PORT, smtp://HOST:PORT or unix:/run/app.sock"
                 .to_owned()
         };
         if let Some(path) = text.strip_prefix("unix:") {
@@ -128,6 +132,7 @@ impl FromStr for UpstreamUrl {
             Some("http") => Self::Http(authority),
             Some("https") => Self::Https(authority),
             Some("h2c") => Self::H2c(authority),
+            Some("smtp") => Self::Smtp(authority),
             _ => return Err(wrong()),
         };
         if url.path() != "/" || text.contains(['?', '#']) {
@@ -143,6 +148,7 @@ impl fmt::Display for UpstreamUrl {
             Self::Http(authority) => write!(f, "http://{authority}"),
             Self::Https(authority) => write!(f, "https://{authority}"),
             Self::H2c(authority) => write!(f, "h2c://{authority}"),
+            Self::Smtp(authority) => write!(f, "smtp://{authority}"),
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
         }
     }

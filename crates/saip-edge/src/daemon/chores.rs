@@ -60,6 +60,11 @@ fn sweep_tables(shared: &Shared, round: u64) -> u64 {
             shut_outs.sweep(now.monotonic, |client| shared.publish_shut_out(client, None));
         }
     }
+    if round.is_multiple_of(600)
+        && let Err(error) = shared.ledgers.sweep(now.unix())
+    {
+        tracing::error!("cannot tidy the scores: {error:#}");
+    }
     shared.nonces.usage().1
 }
 

@@ -49,11 +49,14 @@ pub fn start_kernel(config: &Config, hasher: &SubjectHasher, bound: &[Bound]) ->
     if mode == KernelMode::Off {
         return Ok(Err("kernel.mode is \"off\"".into()));
     }
-    let filtered = config.listeners.iter().zip(bound).map(|(listener, bound)| Filtered {
-        port: bound.address.port(),
-        sockets: bound.sockets.iter().map(AsFd::as_fd).collect(),
-        trusted_proxies: &listener.trusted_proxies,
-    });
+    let filtered =
+        config.listeners.iter().zip(bound).filter(|(listener, _)| listener.speaks_http()).map(|(listener, bound)| {
+            Filtered {
+                port: bound.address.port(),
+                sockets: bound.sockets.iter().map(AsFd::as_fd).collect(),
+                trusted_proxies: &listener.trusted_proxies,
+            }
+        });
     let kernel = match Kernel::start(config, hasher, &filtered.collect::<Vec<_>>()) {
         Ok(kernel) => kernel,
         Err(reason) if mode == KernelMode::Require => bail!("kernel.mode is \"require\", but {reason}"),

@@ -27,7 +27,7 @@ use crate::config::Config;
 use crate::front::{Notifier, Troubles};
 use crate::kernel::SubjectHasher;
 use crate::output;
-use crate::pipeline::Shared;
+use crate::pipeline::{Audit, Shared};
 use crate::state::Store;
 
 /// A request is polled several times, so tokio's 61 would ask the kernel for news every dozen requests.
@@ -68,11 +68,13 @@ impl Daemon {
             ),
             None => None,
         };
+        let audit = config.audit_file.as_deref().map(Audit::open).transpose()?;
         privileges::give_up(config)?;
         output::log_in_background();
+        audit.iter().try_for_each(Audit::start)?;
 
         let dns_runtime = start_dns_thread()?;
-        let shared = Arc::new(Shared::new(config, &store, (hasher, kernel), dns_runtime.clone(), Now::read())?);
+        let shared = Arc::new(Shared::new(config, &store, (hasher, kernel), dns_runtime.clone(), audit, Now::read())?);
         let (checked, watched) = (shared.dns.clone(), shared.dns.clone());
         dns_runtime.spawn(async move { checked.client().check_requirement().await }).await??;
         dns_runtime.spawn(async move { watched.client().watch_support().await });
@@ -81,6 +83,7 @@ impl Daemon {
             .map(|(listener, bound)| ListenerStatus {
                 address: bound.address,
                 tls: listener.tls.is_some(),
+                scheme: listener.scheme().into(),
                 upstream: listener.upstream.to_string(),
             })
             .collect();
@@ -128,9 +131,7 @@ impl Daemon {
             config.admin_socket.display()
         );
         crate::memory::give_back();
-        for ListenerStatus { address, tls, upstream } in listeners {
-            tracing::info!("listening on {}://{address}, in front of {upstream}", if tls { "https" } else { "http" });
-        }
+        listeners.iter().for_each(|listener| tracing::info!("listening on {listener}"));
         Ok(Self { control, shared, stopping, ended })
     }
 
@@ -146,6 +147,7 @@ impl Daemon {
     pub async fn stop(mut self) -> Result<()> {
         self.stopping.send_replace(true);
         while self.ended.recv().await.is_some() {}
+        self.shared.report.audit.iter().for_each(Audit::flush);
         self.shared.nonces.close().context("cannot close the nonce journal")
     }
 }

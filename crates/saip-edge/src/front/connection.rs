@@ -11,6 +11,7 @@ use saip_common::maps::FlowKey;
 use super::Worker;
 use super::ladder::History;
 use crate::clock::{monotonic, nanoseconds};
+use crate::config::Tls;
 use crate::upstream::Tunnel;
 use crate::verify::ConnectionRecord;
 
@@ -22,6 +23,9 @@ pub struct Connection {
     /// Whether the socket's own peer is a trusted proxy.
     pub is_from_proxy: bool,
     pub peer_header: OnceCell<HeaderValue>,
+
+    /// The names in the client's TLS certificate, if that is trusted.
+    pub certified: OnceCell<Vec<String>>,
     pub record: ConnectionRecord,
     pub history: History,
     pub is_tls: bool,
@@ -95,6 +99,7 @@ impl Connection {
             peer: Cell::new(peer),
             is_from_proxy: peer.is_trusted,
             peer_header: OnceCell::new(),
+            certified: OnceCell::new(),
             record: ConnectionRecord::default(),
             history: History::default(),
             is_tls,
@@ -108,6 +113,13 @@ impl Connection {
             },
             order: Cell::new(Order::CarryOn),
             waker: OnceCell::new(),
+        }
+    }
+
+    /// Notes who the client's certificate says it is. A trusted proxy's certificate says nothing of its clients.
+    pub fn certify(&self, tls: &Tls, session: &rustls::ServerConnection) {
+        if !self.peer.get().is_trusted {
+            self.certified.get_or_init(|| tls.certified_names(session));
         }
     }
 

@@ -1,10 +1,9 @@
 //! The headers that tell the upstream who is calling, and that only the edge may set.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use saip_proto::Outcome;
 
 use crate::claim::Protocol;
-use crate::pipeline::Admission;
+use crate::pipeline::{Admission, Notes};
 
 static CLASS: HeaderName = HeaderName::from_static("saip-class");
 pub static RESULT: HeaderName = HeaderName::from_static("saip-result");
@@ -31,6 +30,16 @@ pub fn add(headers: &mut HeaderMap, admission: Admission, protocol: Option<Proto
         headers.insert(&PROTOCOL, HeaderValue::from_static(protocol.as_str()));
     }
     if let Some(name) = name.and_then(|name| HeaderValue::try_from(name).ok()) {
-        headers.insert(if admission.outcome == Outcome::Pass { &VERIFIED_ID } else { &CLAIMED_ID }, name);
+        headers.insert(if admission.is_verified { &VERIFIED_ID } else { &CLAIMED_ID }, name);
+    }
+}
+
+/// Adds the headers that the edge sends to the agent, in place of any that the upstream has.
+pub fn tell_agent(headers: &mut HeaderMap, notes: &Notes) {
+    notes.for_agent().for_each(|(name, _)| drop(headers.remove(name)));
+    for (name, value) in notes.for_agent() {
+        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) {
+            headers.append(name, value);
+        }
     }
 }

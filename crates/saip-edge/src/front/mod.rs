@@ -1,4 +1,4 @@
-//! The reverse proxy's front door: accepts connections, speaks HTTP, and asks the pipeline.
+//! The front doors: they accept connections, speak HTTP or SMTP, and ask the pipeline.
 
 mod body;
 mod connection;
@@ -12,6 +12,7 @@ mod proxy_protocol;
 mod registry;
 mod service;
 mod session;
+mod smtp;
 mod socket;
 mod watchdog;
 
@@ -26,7 +27,7 @@ pub use registry::Registry;
 
 use crate::config::{Limits, Listener, Timeouts};
 use crate::log_gate::LogGate;
-use crate::pipeline::Pipeline;
+use crate::pipeline::{Pipeline, Room};
 use crate::upstream::Pool;
 
 /// What all listeners on one thread share.
@@ -54,6 +55,17 @@ pub struct Door {
     pub worker: Rc<Worker>,
     pub listener: Arc<Listener>,
     pub upstream: Rc<Pool>,
+}
+
+impl Worker {
+    fn room(&self) -> Room {
+        let limit = self.limits.requests;
+        match limit.checked_sub(self.requests.get()) {
+            None => Room::None,
+            Some(left) if left < limit / 8 => Room::ForVerified,
+            Some(_) => Room::ForAll,
+        }
+    }
 }
 
 impl Troubles {

@@ -8,13 +8,13 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version, header};
 use hyper::body::Incoming;
-use saip_proto::{Context, Outcome};
+use saip_proto::Context;
 
 use super::body::{Answer, Content};
 use super::connection::{Connection, Exchange};
 use super::{Door, forwarded, identity_headers, problem};
 use crate::clock::Now;
-use crate::pipeline::{self, Room, Verdict};
+use crate::pipeline::{self, Notes, Verdict};
 use crate::upstream::{self, Reply, UpstreamError};
 
 pub type Responding = Pin<Box<dyn Future<Output = Result<Response<Answer>, Infallible>>>>;
@@ -23,14 +23,25 @@ pub type Responding = Pin<Box<dyn Future<Output = Result<Response<Answer>, Infal
 pub fn respond(door: Rc<Door>, exchange: Rc<Exchange>, request: Request<Incoming>) -> Responding {
     let (mut head, body) = request.into_parts();
     Box::pin(async move {
-        let response = answer(&door, &exchange, &mut head, body).await;
+        let mut notes = None;
+        let mut response = answer(&door, &exchange, &mut head, body, &mut notes).await;
+        if let Some(notes) = notes {
+            identity_headers::tell_agent(response.headers_mut(), &notes);
+        }
         // hyper leaves the body out by itself only for HTTP/1.
         let is_bare = head.method == Method::HEAD && exchange.connection.is_http2.get();
         Ok(response.map(|content| Answer::new(if is_bare { Content::Whole(None) } else { content }, exchange)))
     })
 }
 
-async fn answer(door: &Door, exchange: &Rc<Exchange>, head: &mut Parts, body: Incoming) -> Response<Content> {
+/// `notes` gets what the agent is to be told, whatever the answer is.
+async fn answer(
+    door: &Door,
+    exchange: &Rc<Exchange>,
+    head: &mut Parts,
+    body: Incoming,
+    notes: &mut Option<Box<Notes>>,
+) -> Response<Content> {
     let (worker, connection) = (&door.worker, &exchange.connection);
     let target = match settle_target(head, worker.limits.header_count) {
         Ok(target) => target,
@@ -38,8 +49,9 @@ async fn answer(door: &Door, exchange: &Rc<Exchange>, head: &mut Parts, body: In
     };
 
     let now = Now::read();
-    let Verdict { protocol, id, name, decision } = judge(door, connection, head, &target, now).await;
-    let is_verified = decision.as_ref().is_ok_and(|admission| admission.outcome == Outcome::Pass);
+    let Verdict { protocol, id, name, decision, notes: noted } = judge(door, connection, head, &target, now).await;
+    *notes = noted;
+    let is_verified = decision.as_ref().is_ok_and(|admission| admission.is_verified);
     connection.is_known.set(is_verified);
     let admission = match decision {
         Ok(admission) => admission,
@@ -90,14 +102,10 @@ async fn judge<'a>(
         target = forwarded::original_target(&head.headers).unwrap_or(target);
     }
     let context = Context::Http { method: head.method.as_str(), target };
-    let (requests, limit) = (door.worker.requests.get(), door.worker.limits.requests);
-    let room = match limit.checked_sub(requests) {
-        None => Room::None,
-        Some(left) if left < limit / 8 => Room::ForVerified,
-        Some(_) => Room::ForAll,
-    };
     let request = pipeline::Request {
-        room,
+        room: door.worker.room(),
+        certified: connection.certified.get().map_or(&[], Vec::as_slice),
+        earlier: None,
         headers: &head.headers,
         context,
         client,

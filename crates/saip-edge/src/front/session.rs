@@ -1,4 +1,4 @@
-//! One connection from its first byte to its close: PROXY header, TLS, then HTTP/1 or HTTP/2.
+//! One connection from its first byte to its close: PROXY header, TLS, then HTTP/1, HTTP/2 or SMTP.
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,7 +15,8 @@ use super::connection::{Connection, Exchange, Order, Peer};
 use super::proxy_protocol::{self, Preamble};
 use super::socket::ClientSocket;
 use super::watchdog::{self, Lapse};
-use super::{Door, service};
+use super::{Door, service, smtp};
+use crate::config::Role;
 use crate::kernel::flow_key;
 use crate::upstream::{BUFFER_BYTES, LocalExecutor};
 
@@ -24,7 +25,7 @@ const MAX_STREAMS: u32 = 128;
 const STREAM_WINDOW: u32 = 256 << 10;
 const CONNECTION_WINDOW: u32 = 1 << 20;
 
-trait Transport: AsyncRead + AsyncWrite + Unpin + 'static {}
+pub trait Transport: AsyncRead + AsyncWrite + Unpin + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + 'static> Transport for T {}
 
 /// Takes a connection out of the registry however its task ends.
@@ -41,7 +42,7 @@ pub fn start(door: Rc<Door>, stream: TcpStream, (peer, local): (SocketAddr, Sock
     let session = Session { door, connection };
     tokio::task::spawn_local(async move {
         let Session { door, connection } = &session;
-        let mut talk = pin!(session.talk(ClientSocket::new(stream, connection.clone())));
+        let mut talk = pin!(session.talk(ClientSocket::new(stream, connection.clone()), (peer, local)));
         tokio::select! {
             biased;
             result = &mut talk => match result {
@@ -59,9 +60,14 @@ pub fn start(door: Rc<Door>, stream: TcpStream, (peer, local): (SocketAddr, Sock
 }
 
 impl Session {
-    async fn talk(&self, mut socket: ClientSocket) -> io::Result<()> {
-        if self.connection.is_from_proxy && self.door.listener.proxy_protocol != Some(false) {
+    async fn talk(&self, mut socket: ClientSocket, ends: (SocketAddr, SocketAddr)) -> io::Result<()> {
+        let listener = &self.door.listener;
+        // A mail client waits to be greeted, so there is no telling whether a header is still to come.
+        if self.connection.is_from_proxy && listener.proxy_protocol.unwrap_or(listener.speaks_http()) {
             self.read_proxy_header(&mut socket).await?;
+        }
+        if let Role::Smtp(mail) = &listener.role {
+            return Box::pin(smtp::serve(&self.door, mail, &self.connection, socket, ends)).await;
         }
         // Each branch is boxed, so that a connection holds only the state of its own protocol.
         let Some(tls) = &self.door.listener.tls else {
@@ -69,7 +75,8 @@ impl Session {
             return self.speak(socket, is_http2).await;
         };
         socket.peek(1).await?;
-        let stream = Box::pin(tokio_rustls::TlsAcceptor::from(tls.clone()).accept(socket)).await?;
+        let stream = Box::pin(tokio_rustls::TlsAcceptor::from(tls.config.clone()).accept(socket)).await?;
+        self.connection.certify(tls, stream.get_ref().1);
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
         self.speak(Box::new(stream), is_http2).await
     }

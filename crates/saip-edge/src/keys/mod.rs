@@ -1,15 +1,19 @@
 //! Finds the keys of a subject: pinned ones, then its instance's DNS record, then its vendor's.
 
+mod asns;
+mod crawlers;
 mod dns;
 mod first_use;
 mod pinned;
 
 use std::sync::Arc;
 
-pub use dns::{Dns, DnsConfig, DnsError, Dnssec};
+pub use asns::Asns;
+pub use crawlers::{Crawler, is_within};
+pub use dns::{Dns, DnsConfig, DnsError, Dnssec, Doubt, names_networks};
 pub use first_use::{FirstUse, Stateless};
-pub use pinned::Pinned;
-use saip_proto::{PublicKey, RecordError, RecordName, Subject};
+pub use pinned::{Pinned, PinnedKey, SharedSecret};
+use saip_proto::{KeyVersion, Pattern, PublicKey, Record, RecordError, RecordName, Subject};
 
 use crate::identity::InstanceRecord;
 use crate::verify::Standing;
@@ -18,25 +22,36 @@ use crate::verify::Standing;
 pub const MAX_KEYS: usize = 8;
 
 /// A key that may sign for a subject.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Candidate {
     pub key: PublicKey,
     /// The last Unix second at which it may.
     pub expires: Option<u64>,
+    /// What else its record says, if anything.
+    pub terms: Option<Arc<Record>>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Source {
+    #[default]
     Nowhere,
     Pinned,
-    Record { form: RecordName, name: String },
+    Record {
+        form: RecordName,
+        name: String,
+    },
 }
 
 /// The result of a search.
+#[derive(Default)]
 pub struct Found {
     /// Empty if the source is [`Source::Nowhere`].
     pub keys: Arc<[Candidate]>,
+    /// Only pinned ones.
+    pub secrets: Vec<Arc<SharedSecret>>,
     pub source: Source,
+    /// The records with `ip` or `asn` at the first name on the way that has such.
+    pub networks: Vec<Arc<Record>>,
     /// The first record on the way that could not be read.
     pub broken: Option<(String, RecordError)>,
     /// The answers on the way that no verified request has needed before.
@@ -54,12 +69,25 @@ pub struct Search<'a> {
 
 /// Stops at the first place that has keys. A failed lookup sends the search nowhere else.
 pub async fn find(pinned: &Pinned, dns: &Dns, search: Search<'_>) -> Result<Found, (String, DnsError)> {
-    let mut found =
-        Found { keys: pinned.keys_of(search.subject), source: Source::Pinned, broken: None, unproven: Vec::new() };
-    if !found.keys.is_empty() {
-        return Ok(found);
+    match pinned.keys_of(search.subject) {
+        (keys, secrets) if keys.is_empty() && secrets.is_empty() => find_in_dns(dns, search).await,
+        (keys, secrets) => Ok(Found { keys, secrets, source: Source::Pinned, ..Found::default() }),
     }
-    found.source = Source::Nowhere;
+}
+
+/// The keys that may delegate a subject. If the subject has pinned keys, only a pinned one may.
+pub async fn find_vendor_wide(pinned: &Pinned, dns: &Dns, search: Search<'_>) -> Result<Found, (String, DnsError)> {
+    let (keys, secrets) = pinned.keys_of(search.subject);
+    let vendor = Subject { kind: "", instance: "", ..search.subject };
+    if keys.is_empty() && secrets.is_empty() {
+        return find_in_dns(dns, Search { subject: vendor, may_use_vendor_record: true, ..search }).await;
+    }
+    let (keys, _) = pinned.keys_of(Subject { kind: Pattern::ANY, ..vendor });
+    Ok(Found { keys, source: Source::Pinned, ..Found::default() })
+}
+
+async fn find_in_dns(dns: &Dns, search: Search<'_>) -> Result<Found, (String, DnsError)> {
+    let mut found = Found::default();
     let vendor = search.may_use_vendor_record.then_some(RecordName::Vendor);
     for form in [RecordName::TypeAndInstance, RecordName::Instance].into_iter().chain(vendor) {
         let Some(name) = form.of(search.subject) else { continue };
@@ -68,12 +96,21 @@ pub async fn find(pinned: &Pinned, dns: &Dns, search: Search<'_>) -> Result<Foun
             Err(error) => return Err((name, error)),
         };
         found.unproven.extend(unproven);
+        if found.networks.is_empty() {
+            found.networks = answer.networks().into();
+        }
         if !answer.keys.is_empty() {
             return Ok(Found { keys: answer.keys, source: Source::Record { form, name }, ..found });
         }
-        found.broken = found.broken.or(answer.fault.map(|fault| (name, fault)));
+        found.broken = found.broken.or(answer.fault().map(|fault| (name, fault)));
     }
     Ok(found)
+}
+
+impl Candidate {
+    pub fn version(&self) -> Option<&KeyVersion> {
+        self.terms.as_ref()?.version.as_ref()
+    }
 }
 
 impl Source {

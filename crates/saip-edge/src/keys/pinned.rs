@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
-use saip_proto::{Pattern, PublicKey, Subject};
+use foldhash::{HashMap, HashSet};
+use saip_proto::{KeyVersion, Pattern, Secret, Subject};
 
 use super::{Candidate, MAX_KEYS};
 
@@ -11,14 +11,31 @@ use super::{Candidate, MAX_KEYS};
 pub struct Pinned {
     /// By vendor, then by instance, either of which may be `*`.
     keys: HashMap<Box<str>, ByInstance>,
+    vendors_with_secrets: HashSet<Box<str>>,
 }
 
-type ByInstance = HashMap<Box<str>, Vec<(Pattern, PublicKey)>>;
+type ByInstance = HashMap<Box<str>, Vec<(Pattern, PinnedKey)>>;
+
+#[derive(Clone, Debug)]
+pub enum PinnedKey {
+    Public(Candidate),
+    Secret(Arc<SharedSecret>),
+}
+
+#[derive(Debug)]
+pub struct SharedSecret {
+    pub secret: Secret,
+    pub is_rolling: bool,
+    pub version: Option<KeyVersion>,
+}
 
 impl Pinned {
     /// False if the pattern has [`MAX_KEYS`] already.
-    pub fn insert(&mut self, pattern: Pattern, key: PublicKey) -> bool {
+    pub fn insert(&mut self, pattern: Pattern, key: PinnedKey) -> bool {
         let fields = pattern.fields();
+        if matches!(key, PinnedKey::Secret(_)) {
+            self.vendors_with_secrets.insert(fields.vendor.into());
+        }
         let entries = self.keys.entry(fields.vendor.into()).or_default().entry(fields.instance.into()).or_default();
         let has_room = entries.iter().filter(|(other, _)| *other == pattern).count() < MAX_KEYS;
         if has_room {
@@ -31,14 +48,27 @@ impl Pinned {
         self.keys.contains_key(vendor) || self.keys.contains_key(Pattern::ANY)
     }
 
-    /// The keys of every entry that matches, those that name the instance first.
-    pub fn keys_of(&self, subject: Subject<'_>) -> Arc<[Candidate]> {
+    /// Whether the subject could come to sign with a secret: its vendor has one, or an entry names its instance.
+    pub fn could_downgrade(&self, subject: Subject<'_>) -> bool {
+        self.vendors_with_secrets.contains(subject.vendor)
+            || self.keys.get(subject.vendor).is_some_and(|vendor| vendor.contains_key(subject.instance))
+            || (self.vendors_with_secrets.contains(Pattern::ANY) && !self.keys_of(subject).1.is_empty())
+    }
+
+    /// The keys and secrets of every entry that matches, those that name the instance first.
+    pub fn keys_of(&self, subject: Subject<'_>) -> (Arc<[Candidate]>, Vec<Arc<SharedSecret>>) {
         let vendors = [subject.vendor, Pattern::ANY].map(|vendor| self.keys.get(vendor));
         let entries = [subject.instance, Pattern::ANY]
             .into_iter()
             .flat_map(|instance| vendors.into_iter().flatten().filter_map(move |vendor| vendor.get(instance)))
             .flatten();
-        let matching = entries.filter(|(pattern, _)| pattern.matches(subject)).take(MAX_KEYS);
-        matching.map(|&(_, key)| Candidate { key, expires: None }).collect()
+        let (mut keys, mut secrets) = (Vec::new(), Vec::new());
+        for (_, key) in entries.filter(|(pattern, _)| pattern.matches(subject)).take(MAX_KEYS) {
+            match key {
+                PinnedKey::Public(key) => keys.push(key.clone()),
+                PinnedKey::Secret(secret) => secrets.push(secret.clone()),
+            }
+        }
+        (if keys.is_empty() { Arc::default() } else { keys.into() }, secrets)
     }
 }

@@ -1,79 +1,76 @@
-//! Spends a claim's nonce and tokens, according to how far it was proved.
+//! Spends a claim's tokens, according to how far it was proved.
 
 use std::sync::Arc;
 
-use saip_proto::{Class, Outcome};
+use saip_proto::{Class, Outcome, Penalty};
 
-use super::{Admission, Case, Ground, Hint, Refusal, Room};
+use super::case::Bound;
+use super::{Admission, Case, Ground, Hint, Proof, Refusal, Room};
 use crate::clock::{SECOND, monotonic};
 use crate::identity::Verified;
 use crate::keys::{Search, Source};
-use crate::policy::{self, Action, Denial, Rule};
+use crate::policy::{self, Action, ClassLimit, Denial, Rule};
 use crate::replay::ReplayError;
-use crate::verify::Signed;
 
 /// The furthest ahead that the kernel is told of a throttle, so that a stale entry does not last.
 const MAX_PUBLISHED_WAIT: u64 = 60 * SECOND;
 
 impl Case<'_> {
-    pub(super) async fn admit_verified(&self, signed: &Signed, source: &Source) -> Result<Admission, Refusal> {
-        let agent = Verified::new(signed, self.subject, source.instance_record());
-        let rules = self.rules_with_those_of_record(&agent, source).await?;
-        let spent = self.pipeline.spender.spend(&agent, signed, self.stamp(), self.now.unix()).await;
-        spent.map_err(|error| self.replay_refusal(error))?;
+    pub(super) async fn admit(&self, proof: Proof) -> Result<Admission, Refusal> {
+        let (outcome, class, rejected) = match proof {
+            Proof::Bound(bound) => return self.admit_verified(&bound).await,
+            Proof::Failed(failure) if self.settings.classes.unverified == ClassLimit::Reject => return Err(failure),
+            Proof::Failed(failure) => (failure.outcome, Class::Unverified, failure),
+            Proof::Unbound(outcome) => {
+                let class = if outcome == Outcome::Partial { Class::Partial } else { Class::Anonymous };
+                (outcome, class, Refusal::new(outcome, "this site serves only agents whose key is published in DNS"))
+            }
+        };
+        self.obey_restrictions_on_claimed_id()?;
+        self.request.room.at_least(Room::ForAll)?;
+        self.admit_address(Admission { outcome, class, is_verified: false }, rejected)
+    }
+
+    async fn admit_verified(&self, bound: &Bound) -> Result<Admission, Refusal> {
+        let mut agent = self.agent(bound);
+        let rules = self.rules_with_those_of_record(&agent, &bound.source).await?;
         if let Some(connection) = self.request.connection {
             connection.credit();
         }
+        let letter = bound.terms.as_ref().and_then(|terms| terms.letter.as_ref());
+        agent.penalty =
+            self.sanction(&agent, letter.map(|letter| self.breaches(&agent, letter)).unwrap_or_default())?;
 
         let (rules, now) = (rules.as_ref().unwrap_or(&self.rules), monotonic());
+        let outcome = if bound.ceiling == Class::Verified { Outcome::Pass } else { Outcome::Partial };
         let denial = match self.shared.policy.admit_verified(
             &agent,
             rules,
             &self.settings.classes,
             (self.request.client, now),
         ) {
-            Ok(class) => return Ok(Admission { outcome: Outcome::Pass, class }),
+            Ok(class) => return Ok(Admission { outcome, class, is_verified: true }),
             Err(denial) => denial,
         };
         let ground = match denial {
-            Denial::Rate { until, binds_id: true, .. } => {
-                Ground::Subject { is_past_answering: !self.publish_throttle(until, rules, now) }
-            }
+            Denial::Rate { until, binds_id: true, .. } => self.publish_throttle(until, rules, now),
             _ => Ground::Request,
         };
-        let rejected = || {
-            Refusal::new(Outcome::Blocked, "the agent is verified, but this site rejects the class that it is put in")
+        let rejected = || match outcome {
+            Outcome::Pass => Refusal::new(
+                Outcome::Blocked,
+                "the agent is verified, but this site rejects the class that it is put in",
+            ),
+            _ => Refusal::new(
+                outcome,
+                "the request comes from outside the record's `ip` and `asn`, and this site rejects class 2",
+            ),
         };
-        Err(Refusal { ground, ..explain(denial, now, rejected) })
-    }
-
-    pub(super) async fn admit_self_asserted(&self, signed: &Signed) -> Result<Admission, Refusal> {
-        // Anyone can make these up, each at the price of a lookup and a signature check.
-        self.charge_sender();
-        if self.shared.first_use.has_changed(self.name, signed) && self.shared.report.may_log(Outcome::SelfAsserted) {
-            tracing::info!(subject = self.name, client = %self.request.client, "a self-asserted id has changed its key");
+        let mut refusal = Refusal { ground, ..explain(denial, now, rejected) };
+        if agent.penalty >= Penalty::Throttle {
+            refusal.detail += "; the agent is under a sanction for breaking its letter of intent";
         }
-        self.obey_restrictions_on_claimed_id()?;
-        self.request.room.at_least(Room::ForAll)?;
-        let spent = self.pipeline.spender.spend_self_asserted(signed, self.stamp(), self.now.unix()).await;
-        spent.map_err(|error| self.replay_refusal(error))?;
-        let rejected =
-            Refusal::new(Outcome::SelfAsserted, "this site serves only agents whose key is published in DNS");
-        self.admit_address(Admission { outcome: Outcome::SelfAsserted, class: Class::Anonymous }, rejected)
-    }
-
-    /// A failed claim is served as Class 1 if the site has a rate for that.
-    pub(super) fn admit_unverified(&self, failure: Refusal) -> Result<Admission, Refusal> {
-        if self.settings.classes.unverified == policy::ClassLimit::Reject {
-            return Err(failure);
-        }
-        self.obey_restrictions_on_claimed_id()?;
-        self.request.room.at_least(Room::ForAll)?;
-        // A served request must not come round again just because its key is out of reach.
-        if failure.outcome != Outcome::SigInvalid && self.shared.nonces.is_spent(self.stamp(), self.now.unix()) {
-            return Err(self.replay_refusal(ReplayError::Reused));
-        }
-        self.admit_address(Admission { outcome: failure.outcome, class: Class::Unverified }, failure)
+        Err(refusal)
     }
 
     fn admit_address(&self, admission: Admission, rejected: Refusal) -> Result<Admission, Refusal> {
@@ -89,7 +86,7 @@ impl Case<'_> {
         if let Some(rule) = policy::refusal_without_proof(&self.rules) {
             return Err(refusal_by(rule));
         }
-        match self.shared.throttled.until(self.claim.id.as_str(), now) {
+        match self.id.and_then(|id| self.shared.throttled.until(id.as_str(), now)) {
             Some(until) => {
                 Err(Refusal::new(Outcome::Throttled, "the claimed id has used up its rate")
                     .with(retry_after(until, now)))
@@ -124,21 +121,23 @@ impl Case<'_> {
         Ok(rules)
     }
 
-    /// Tells the kernel that the id is out of tokens. Says whether the id still had an answer coming.
-    fn publish_throttle(&self, until: u64, rules: &[Arc<Rule>], now: u64) -> bool {
+    /// Tells the kernel that the id is refused until then, and gives the ground for this refusal.
+    pub(super) fn publish_throttle(&self, until: u64, rules: &[Arc<Rule>], now: u64) -> Ground {
+        let Some(id) = self.id else { return Ground::Request };
         let rules_change =
             rules.iter().filter_map(|rule| rule.expires_ms()).map(|expires| self.now.monotonic_at(expires));
         // Rounding gives the refusals of one second the same time, so that only the first is news.
         let until = rules_change.fold(until.min((now + MAX_PUBLISHED_WAIT) / SECOND * SECOND), u64::min);
-        let id = self.claim.id;
-        self.shared.throttled.note((id.as_str(), until, self.edition), self.shared.answers, now, |entry| {
-            if let Some(kernel) = &self.shared.kernel {
-                kernel.set_throttle(id, Some(entry));
-            }
-        })
+        let had_answer =
+            self.shared.throttled.note((id.as_str(), until, self.edition), self.shared.answers, now, |entry| {
+                if let Some(kernel) = &self.shared.kernel {
+                    kernel.set_throttle(id, Some(entry));
+                }
+            });
+        Ground::Subject { is_past_answering: !had_answer }
     }
 
-    fn replay_refusal(&self, error: ReplayError) -> Refusal {
+    pub(super) fn replay_refusal(&self, error: ReplayError) -> Refusal {
         match error {
             ReplayError::Reused => {
                 self.charge_sender();

@@ -7,15 +7,16 @@ use saip_common::maps::AnswerRate;
 use saip_ed25519::Verifier;
 use tokio::runtime::Handle;
 
+use super::Audit;
 use super::report::Report;
 use crate::clock::{Now, monotonic};
 use crate::config::Config;
 use crate::kernel::{Kernel, SubjectHasher};
 use crate::keyed_hash::ClientNetwork;
-use crate::keys::{Dns, FirstUse, Pinned, Stateless};
+use crate::keys::{Asns, Crawler, Dns, FirstUse, Pinned, Stateless};
 use crate::policy::{Caller, Classes, NetworkRules, Origin, Policy, Rule, RuleSet, ShutOuts, Throttled};
 use crate::replay::Nonces;
-use crate::state::Store;
+use crate::state::{Ledgers, Store};
 use crate::vendors::Vendors;
 use crate::verify::Suspects;
 
@@ -26,6 +27,7 @@ pub struct Shared {
     pub verifier: Arc<Verifier>,
     pub suspects: Suspects,
     pub nonces: Arc<Nonces>,
+    pub ledgers: Arc<Ledgers>,
     pub policy: Policy,
     pub throttled: Throttled,
     pub answers: AnswerRate,
@@ -42,6 +44,9 @@ pub struct Settings {
     pub vendors: Vendors,
     pub pinned: Pinned,
     pub stateless: Stateless,
+    pub crawlers: Vec<Crawler>,
+    pub asns: Option<Arc<Asns>>,
+    pub sequence_window: u64,
     pub classes: Classes,
     /// Those of the file, and the live ones.
     pub rules: RuleSet,
@@ -53,6 +58,7 @@ impl Shared {
         store: &Arc<Store>,
         (subject_hasher, kernel): (SubjectHasher, Option<Kernel>),
         dns_runtime: Handle,
+        audit: Option<Audit>,
         now: Now,
     ) -> anyhow::Result<Self> {
         let replay = (config.max_nonces, config.window);
@@ -63,6 +69,7 @@ impl Shared {
             verifier: Arc::new(start_verifier(config)),
             suspects: Suspects::default(),
             nonces: Arc::new(Nonces::open(&config.state_dir.join("nonces"), replay, config.workers, now.unix())?),
+            ledgers: Arc::new(Ledgers::load(store.clone())?),
             policy: Policy::default(),
             throttled: Throttled::default(),
             answers: AnswerRate::per_second(config.kernel.answers_per_second),
@@ -72,7 +79,7 @@ impl Shared {
             shut_outs: config.kernel.shut_out.then(ShutOuts::default),
             subject_hasher,
             kernel,
-            report: Report::new(config.workers),
+            report: Report::new(config.workers, audit),
         })
     }
 
@@ -109,6 +116,9 @@ impl Settings {
             vendors: config.vendors.clone(),
             pinned: config.pinned.clone(),
             stateless: config.stateless,
+            crawlers: config.crawlers.clone(),
+            asns: config.asns.clone(),
+            sequence_window: config.sequence_window,
             classes: config.classes,
             rules,
         }

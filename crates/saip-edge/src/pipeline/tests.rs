@@ -13,14 +13,7 @@ use crate::kernel::SubjectHasher;
 use crate::state::Store;
 
 const VECTORS: &str = include_str!("../../../saip-proto/tests/vectors/saip.json");
-
-/// Whether a case is about what this daemon has: HTTP and Ed25519, with no MAC, letter or delegation.
-fn applies(case: &Value) -> bool {
-    let text = case.to_string();
-    case["request"]["method"].is_string()
-        && case["secret"].is_null()
-        && !["mac-type", "aloi", " dt="].iter().any(|feature| text.contains(feature))
-}
+const ID: &str = "acme.crawler.nyc-042";
 
 /// The results of sending the case's request twice.
 async fn judge(case: &Value, unix: u64) -> [&'static str; 2] {
@@ -30,35 +23,54 @@ async fn judge(case: &Value, unix: u64) -> [&'static str; 2] {
     let dns = crate::demo::dns::start(records.collect()).await.unwrap();
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("edge.toml");
-    let text = format!(
+    let mut text = format!(
         "listen = [{{ address = '127.0.0.1:0', upstream = 'http://127.0.0.1:1' }}]
          dns = {{ servers = ['{dns}'], dnssec = 'off' }}
-         vendors.acme = 'acme.example'"
+         vendors.acme = 'acme.example'\n"
     );
+    if let Some(secret) = case["secret"].as_str() {
+        std::fs::write(folder.path().join("secret"), secret).unwrap();
+        text +=
+            &format!("key = [{{ subject = '{ID}', secret_file = 'secret', rolling = {} }}]", case["rolling"] == true);
+    }
     std::fs::write(&path, text).unwrap();
     let (config, now) = (Config::load(&path).unwrap(), Now { unix_ms: unix * 1000, ..Now::read() });
     let store = Arc::new(Store::open(&config.state_dir).unwrap());
     let shared =
-        Shared::new(&config, &store, (SubjectHasher::random(), None), tokio::runtime::Handle::current(), now).unwrap();
+        Shared::new(&config, &store, (SubjectHasher::random(), None), tokio::runtime::Handle::current(), None, now)
+            .unwrap();
+    let next = case["next"].as_u64().unwrap_or_default();
+    shared.ledgers.instances.change(&ID.replace('.', " "), |instance| instance.next = next).unwrap();
     let pipeline = Pipeline::start(Arc::new(shared), 0);
 
     let mut headers = HeaderMap::new();
     headers.insert("saip", case["header"].as_str().unwrap().parse().unwrap());
-    let [method, target] = ["method", "target"].map(|part| case["request"][part].as_str().unwrap());
-    let context = Context::Http { method, target };
-    let request =
-        Request { headers: &headers, context, client: [192, 0, 2, 1].into(), connection: None, room: Room::ForAll };
+    let part = |name: &str| case["request"][name].as_str();
+    headers.extend(part("user_agent").map(|value| (http::header::USER_AGENT, value.parse().unwrap())));
+    let context = match part("helo") {
+        Some(helo) => Context::Smtp { helo },
+        None => Context::Http { method: part("method").unwrap(), target: part("target").unwrap() },
+    };
+    let request = Request {
+        headers: &headers,
+        context,
+        client: [192, 0, 2, 1].into(),
+        connection: None,
+        certified: &[],
+        earlier: None,
+        room: Room::ForAll,
+    };
     [pipeline.judge(request, now).await, pipeline.judge(request, now).await].map(|verdict| verdict.outcome().as_str())
 }
 
 #[tokio::test(flavor = "local")]
 async fn each_vector_has_its_result_and_is_served_at_most_once() {
     let vectors: Value = serde_json::from_str(VECTORS).unwrap();
-    let cases: Vec<_> = vectors["cases"].as_array().unwrap().iter().filter(|case| applies(case)).collect();
-    assert_eq!(cases.len(), 29);
+    let cases = vectors["cases"].as_array().unwrap();
+    assert_eq!(cases.len(), 44);
     for case in cases {
         let first = case["result"].as_str().unwrap();
-        let second = if ["pass", "self_asserted"].contains(&first) { "nonce_reused" } else { first };
+        let second = if ["pass", "self_asserted", "aloi_mismatch"].contains(&first) { "nonce_reused" } else { first };
         assert_eq!(judge(case, vectors["now"].as_u64().unwrap()).await, [first, second], "{}", case["name"]);
     }
 }

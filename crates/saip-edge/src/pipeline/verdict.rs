@@ -2,8 +2,9 @@
 
 use std::borrow::Cow;
 
-use saip_proto::{AgentId, Class, Outcome};
+use saip_proto::{AgentId, Breach, Class, Outcome, Penalty};
 
+use super::Proof;
 use crate::claim::Protocol;
 
 #[derive(Debug)]
@@ -14,16 +15,36 @@ pub struct Verdict<'a> {
     /// The subject that the request names, as it is reported.
     pub name: Option<String>,
     pub decision: Result<Admission, Refusal>,
+    pub notes: Option<Box<Notes>>,
 }
+
+/// What only some requests bring to light.
+#[derive(Debug, Default)]
+pub struct Notes {
+    /// The number of the rolling key that has signed.
+    pub sequence: Option<u64>,
+    pub next_sequence: Option<u64>,
+    /// How the request breaks its agent's letter.
+    pub violations: Vec<Breach>,
+    pub self_report: Option<Breach>,
+    pub penalty: Penalty,
+    /// For a claim that holds for a whole session.
+    pub kept: Option<Kept>,
+}
+
+/// What a claim has proved.
+#[derive(Debug)]
+pub struct Kept(pub(super) Proof);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Admission {
-    /// [`Outcome::Pass`] if, and only if, the name is proved.
     pub outcome: Outcome,
     pub class: Class,
+    /// Whether a key that is bound to the name has signed.
+    pub is_verified: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Refusal {
     pub outcome: Outcome,
     /// What to fix, for the agent and the log.
@@ -45,7 +66,7 @@ pub enum Ground {
 }
 
 /// A fact that helps the agent, in a form that a program can read.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Hint {
     None,
     RetryAfter { seconds: u64 },
@@ -53,7 +74,25 @@ pub enum Hint {
     SignedString(String),
 }
 
+impl Notes {
+    /// The headers that tell the agent of them, in printable ASCII.
+    pub fn for_agent(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let next = self.next_sequence.map(|next| ("SAIP-Next-Seq", next.to_string()));
+        next.into_iter().chain(self.notices().map(|notice| ("SAIP-Violation", notice)))
+    }
+
+    /// One for each violation, found or reported.
+    pub fn notices(&self) -> impl Iterator<Item = String> {
+        let is_news = |report: &&Breach| self.violations.iter().all(|found| found.violation() != report.violation());
+        self.violations.iter().chain(self.self_report.iter().filter(is_news)).map(|breach| breach.notice(self.penalty))
+    }
+}
+
 impl Verdict<'_> {
+    pub(super) fn unnamed(decision: Result<Admission, Refusal>) -> Self {
+        Self { protocol: None, id: None, name: None, decision, notes: None }
+    }
+
     pub fn outcome(&self) -> Outcome {
         self.decision.as_ref().map_or_else(|refusal| refusal.outcome, |admission| admission.outcome)
     }

@@ -5,6 +5,7 @@ mod networks;
 mod rate;
 mod rule;
 mod rule_set;
+mod score;
 mod shut_out;
 #[cfg(test)]
 mod tests;
@@ -16,11 +17,13 @@ use std::sync::Arc;
 
 use buckets::{Buckets, Token};
 pub use networks::{Access, Network, NetworkRule, NetworkRules, Target};
-pub use rate::{ClassLimit, Limit, Rate};
+pub use rate::{ClassLimit, Limit};
 pub use rule::{Action, ActionSpec, Origin, Per, Rule, Verb, shape};
 pub use rule_set::RuleSet;
 use saip_common::subject::Shape;
-use saip_proto::Class;
+pub use saip_proto::Rate;
+use saip_proto::{Class, Penalty};
+pub use score::Score;
 pub use shut_out::{Caller, MAX_OFFENDERS, ShutOuts};
 pub use throttled::{Edition, MAX_THROTTLED, Throttled};
 
@@ -29,6 +32,9 @@ use crate::keyed_hash::{ClientNetwork, KeyedHash};
 
 const MAX_INSTANCE_BUCKETS: usize = 1 << 20;
 const MAX_ADDRESS_BUCKETS: usize = 1 << 18;
+/// The rates of the two sanctions that still serve an agent.
+const THROTTLED: Limit = Limit::of(Rate::per_second(1));
+const DOWNGRADED: Limit = Limit::of(Rate::per_minute(6));
 
 /// The limit of each class. `verified` counts by instance, and the others by address.
 #[derive(Clone, Copy, Debug)]
@@ -79,6 +85,14 @@ fn deciding_rule<'a>(rules: impl Iterator<Item = &'a Arc<Rule>>) -> Option<&'a A
         let class = if let Action::Degrade(class) = rule.action { class } else { Class::Verified };
         (rule.action == Action::Revoke, rule.rank(), rule.refuses(), Reverse(class))
     })
+}
+
+impl Classes {
+    /// For the requests that are served as Class 1 even where that class is rejected.
+    fn tolerant(self) -> Self {
+        let unverified = if self.unverified == ClassLimit::Reject { ClassLimit::Unlimited } else { self.unverified };
+        Self { unverified, ..self }
+    }
 }
 
 impl Default for Policy {
@@ -133,17 +147,40 @@ impl Policy {
                 }
             }
         }
-        let Some(class) = class else { return Ok(Class::Verified) };
+        // No allow lifts a sanction.
+        let sanction = || [&[&b"sanction"[..]][..], &agent.account()].concat();
+        match agent.penalty {
+            Penalty::Throttle => purse.take(&self.instances, THROTTLED, &sanction(), true)?,
+            Penalty::Downgrade => purse.take(&self.instances, DOWNGRADED, &sanction(), true)?,
+            _ => {}
+        }
+        let is_downgraded = agent.penalty == Penalty::Downgrade;
+        let Some(class) = class.or(is_downgraded.then_some(Class::Verified)) else { return Ok(agent.ceiling) };
         match classes.verified {
             ClassLimit::Reject if class == Class::Verified => return Err(purse.refund(Denial::Class)),
             // A degraded agent too, or degrading it could raise its rate.
             ClassLimit::Rate(rate) => purse.take(&self.instances, Limit::of(rate), &agent.account(), true)?,
             ClassLimit::Reject | ClassLimit::Unlimited => {}
         }
+        if is_downgraded && class != Class::Unverified {
+            return purse.take_for_address(Class::Unverified, &classes.tolerant(), client).map(|()| Class::Unverified);
+        }
+        let class = class.min(agent.ceiling);
         if class != Class::Verified {
             purse.take_for_address(class, classes, client)?;
         }
         Ok(class)
+    }
+
+    /// Counts a request against the rate that its agent has declared, and says whether it fits.
+    pub fn keeps_to(&self, agent: &Verified<'_>, declared: Rate, now: u64) -> bool {
+        let ([vendor, kind, instance], limit) = (agent.account(), Limit::of(declared));
+        self.instances.take(self.key(&[b"letter", vendor, kind, instance], limit), limit, now).is_ok()
+    }
+
+    /// Another limit on the same name is another bucket.
+    fn key(&self, name: &[&[u8]], limit: Limit) -> u128 {
+        self.hash.of(name) ^ (u128::from(limit.interval()) << 32 | u128::from(limit.burst.get()))
     }
 
     /// Spends the tokens of an address for a request of a class below 3.
@@ -165,9 +202,7 @@ struct Purse<'a> {
 
 impl<'a> Purse<'a> {
     fn take(&mut self, buckets: &'a Buckets, limit: Limit, name: &[&[u8]], binds_id: bool) -> Result<(), Denial> {
-        // Another limit on the same name is another bucket.
-        let key = self.policy.hash.of(name) ^ (u128::from(limit.interval()) << 32 | u128::from(limit.burst.get()));
-        let token = buckets.take(key, limit, self.now);
+        let token = buckets.take(self.policy.key(name, limit), limit, self.now);
         let token = token.map_err(|until| self.refund(Denial::Rate { rate: limit.rate, until, binds_id }))?;
         self.tokens.push(token);
         Ok(())

@@ -1,53 +1,11 @@
-//! Rates, and the token bucket that enforces one.
+//! The token bucket that enforces a rate.
 
-use std::fmt;
 use std::num::NonZeroU32;
 use std::str::FromStr;
 
+use saip_proto::{Rate, RateError};
+
 use crate::clock::SECOND;
-
-const UNITS: [(u64, &[&str]); 4] = [
-    (1, &["s", "sec", "secs", "second", "seconds"]),
-    (60, &["min", "m", "mins", "minute", "minutes"]),
-    (3600, &["hour", "h", "hr", "hours"]),
-    (86_400, &["day", "d", "days"]),
-];
-
-/// So many requests in a second, minute, hour or day.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Rate {
-    count: NonZeroU32,
-    seconds: u64,
-}
-
-impl Rate {
-    pub const fn per_second(count: u32) -> Self {
-        Self { count: NonZeroU32::new(count).expect("a rate is not zero"), seconds: 1 }
-    }
-}
-
-impl FromStr for Rate {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let form = || format!("{text:?} is not a rate; write one like 10/s, 60/min, 500/hour or 1000/day");
-        let (count, unit) = text.split_once('/').ok_or_else(form)?;
-        let unit = unit.trim().to_ascii_lowercase();
-        let (seconds, _) = UNITS.iter().find(|(_, names)| names.contains(&unit.as_str())).ok_or_else(form)?;
-        let count = NonZeroU32::new(count.trim().parse().map_err(|_| form())?);
-        Ok(Self {
-            count: count.ok_or("a rate of zero allows nothing; use a block, or \"reject\" for a class")?,
-            seconds: *seconds,
-        })
-    }
-}
-
-impl fmt::Display for Rate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let unit = UNITS.iter().find(|(seconds, _)| *seconds == self.seconds).map_or("s", |(_, names)| names[0]);
-        write!(f, "{}/{unit}", self.count)
-    }
-}
 
 /// A rate, and how many requests may come at once.
 ///
@@ -61,12 +19,12 @@ pub struct Limit {
 
 impl Limit {
     pub const fn of(rate: Rate) -> Self {
-        Self { rate, burst: rate.count }
+        Self { rate, burst: rate.count() }
     }
 
     /// The nanoseconds that one token is worth.
     pub fn interval(self) -> u64 {
-        (self.rate.seconds * SECOND).div_ceil(self.rate.count.get().into())
+        (self.rate.seconds() * SECOND).div_ceil(self.rate.count().get().into())
     }
 
     /// Takes a token, or gives the time at which there will be one.
@@ -96,7 +54,7 @@ impl FromStr for ClassLimit {
         match text.trim().to_ascii_lowercase().as_str() {
             "unlimited" => Ok(Self::Unlimited),
             "reject" => Ok(Self::Reject),
-            _ if text.contains('/') => text.parse().map(Self::Rate),
+            _ if text.contains('/') => text.parse().map(Self::Rate).map_err(|error: RateError| error.to_string()),
             _ => Err(format!("{text:?} is not a limit; write \"unlimited\", \"reject\" or a rate such as \"10/s\"")),
         }
     }

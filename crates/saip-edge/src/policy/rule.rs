@@ -127,8 +127,8 @@ impl ActionSpec {
                 Action::Degrade(class.ok_or("a degrade needs `class = 0`, 1 or 2")?)
             }
             Verb::Throttle => {
-                let rate: Rate =
-                    self.rate.as_ref().ok_or("a throttle needs a rate, such as `rate = \"10/s\"`")?.parse()?;
+                let rate = self.rate.as_ref().ok_or("a throttle needs a rate, such as `rate = \"10/s\"`")?;
+                let rate = rate.parse::<Rate>().map_err(|error| error.to_string())?;
                 let limit = self.burst.map_or(Limit::of(rate), |burst| Limit { rate, burst });
                 Action::Throttle(limit, self.per.unwrap_or_default())
             }

@@ -59,6 +59,14 @@ impl Throttled {
         had_answer
     }
 
+    /// Forgets one id, whose sanction has been eased.
+    pub fn forget(&self, id: &str, withdraw: impl FnOnce(&str)) {
+        self.ids.remove_if(id, |id, _| {
+            withdraw(id);
+            true
+        });
+    }
+
     /// Forgets the ids that have tokens and answers again.
     pub fn sweep(&self, now: u64, withdraw: impl Fn(&str)) {
         self.ids.retain(|id, entry| {

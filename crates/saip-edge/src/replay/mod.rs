@@ -2,6 +2,7 @@
 
 mod journal;
 mod narrowing;
+mod sequence;
 mod shard;
 mod slots;
 #[cfg(test)]
@@ -19,6 +20,7 @@ use journal::Journal;
 use narrowing::Owner;
 use parking_lot::Mutex;
 use saip_proto::PublicKey;
+pub use sequence::{Instance, SequenceError};
 use shard::{FINGERPRINT_BITS, Nonce, Rejection, Shard};
 
 use crate::identity::Verified;
@@ -173,10 +175,11 @@ impl Spender {
         self.commit(nonce, twin, || self.owner(subject.vendor, other), now).await
     }
 
-    pub async fn spend_self_asserted(&self, signed: &Signed, stamp: Stamp<'_>, now: u64) -> Result<(), ReplayError> {
+    /// For a claim that no key of its id has signed. `key` is the one that has, or [`Signed::NO_KEY`].
+    pub async fn spend_self_asserted(&self, key: &PublicKey, stamp: Stamp<'_>, now: u64) -> Result<(), ReplayError> {
         let nonces = &self.nonces;
-        let owner = Owner::stranger(nonces.hash.of(&[signed.key().as_bytes()]) as u16);
-        let nonce = Nonce { fingerprint: nonces.fingerprint(stamp, Some(signed.key())), ts: stamp.ts, owner };
+        let owner = Owner::stranger(nonces.hash.of(&[key.as_bytes()]) as u16);
+        let nonce = Nonce { fingerprint: nonces.fingerprint(stamp, Some(key)), ts: stamp.ts, owner };
         // Strangers are narrowed together, so one of them must not be able to put their floor in the future.
         if stamp.ts > now + STRANGERS_LEAD && !nonces.shard(nonce.fingerprint).is_sparse() {
             return Err(ReplayError::TooFarAhead(now + STRANGERS_LEAD));

@@ -90,10 +90,10 @@ async fn a_signature_is_served_once_whether_or_not_its_key_is_published() {
     let folder = tempfile::tempdir().unwrap();
     let (spender, signed) = (open(folder.path(), 1000, 300, NOW), Signed::assumed());
     let stamp = |nonce| Stamp { id: ID, nonce, ts: NOW };
-    assert_eq!(spender.spend_self_asserted(&signed, stamp("first"), NOW).await, Ok(()));
+    assert_eq!(spender.spend_self_asserted(signed.key(), stamp("first"), NOW).await, Ok(()));
     assert_eq!(spend(&spender, "first", NOW, NOW).await, Err(ReplayError::Reused));
     assert_eq!(spend(&spender, "second", NOW, NOW).await, Ok(()));
-    assert_eq!(spender.spend_self_asserted(&signed, stamp("second"), NOW).await, Err(ReplayError::Reused));
+    assert_eq!(spender.spend_self_asserted(signed.key(), stamp("second"), NOW).await, Err(ReplayError::Reused));
 }
 
 #[tokio::test]
@@ -102,11 +102,11 @@ async fn a_stranger_cannot_lock_the_others_out_with_nonces_from_the_future() {
     let spender = open(folder.path(), 1000, 300, NOW);
     for number in 0..5000_u32 {
         let stamp = Stamp { id: ID, nonce: &number.to_string(), ts: NOW + 295 };
-        let spent = spender.spend_self_asserted(&Signed::assumed(), stamp, NOW).await;
+        let spent = spender.spend_self_asserted(&Signed::NO_KEY, stamp, NOW).await;
         assert_eq!(spent.is_ok(), number < 31);
     }
     assert_eq!(
-        spender.spend_self_asserted(&Signed::assumed(), Stamp { id: ID, nonce: "new", ts: NOW }, NOW).await,
+        spender.spend_self_asserted(&Signed::NO_KEY, Stamp { id: ID, nonce: "new", ts: NOW }, NOW).await,
         Ok(())
     );
 }

@@ -1,10 +1,14 @@
-//! What must outlive the process and is not per request: live rules, and keys trusted on first use.
+//! What must outlive the process, nonces aside: live rules, keys trusted on first use, sequences and scores.
+
+mod commit;
+mod ledger;
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+pub use commit::{Committer, Ledgers};
 use parking_lot::Mutex;
 use rusqlite::{Connection, params};
 use saip_proto::{Pattern, PublicKey, Subject};
@@ -12,8 +16,11 @@ use saip_proto::{Pattern, PublicKey, Subject};
 use crate::policy::{Access, Action, ActionSpec, NetworkRule, Origin, Rule};
 
 /// SQLite's `user_version`.
-const VERSION: u32 = 1;
-const SCHEMA: &str = "
+const VERSION: u32 = MIGRATIONS.len() as u32;
+
+/// Each takes a database from one version to the next.
+const MIGRATIONS: [&str; 2] = [
+    "
     CREATE TABLE rules (
         id INTEGER PRIMARY KEY,
         vendor TEXT NOT NULL,
@@ -24,7 +31,12 @@ const SCHEMA: &str = "
     ) STRICT;
     CREATE TABLE network_rules (network TEXT, action TEXT, expires_ms INTEGER, PRIMARY KEY (network, action)) STRICT;
     CREATE TABLE first_use_keys (subject TEXT PRIMARY KEY, key BLOB NOT NULL) STRICT;
-";
+",
+    "
+    CREATE TABLE instances (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
+    CREATE TABLE scores (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
+",
+];
 
 /// The state folder, locked for this daemon. Each change is on disk when its method returns.
 pub struct Store {
@@ -144,9 +156,9 @@ fn open_database(path: &Path) -> Result<Connection> {
         "it has format version {version}, and this saip-edge reads up to {VERSION}; use a later one"
     );
     database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")?;
-    if version == 0 {
+    if version < VERSION {
         let transaction = database.transaction()?;
-        transaction.execute_batch(SCHEMA)?;
+        transaction.execute_batch(&MIGRATIONS[version as usize..].concat())?;
         transaction.pragma_update(None, "user_version", VERSION)?;
         transaction.commit()?;
     }
@@ -158,9 +170,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_database_of_version_1_opens_whole() {
+    fn a_database_of_each_version_opens_whole() {
+        let first = include_str!("version-1.sql");
+        let ledgers = Ledgers::load(opened_whole(first)).unwrap();
+        assert!(ledgers.instances.is_empty() && ledgers.scores.is_empty());
+
+        let ledgers = Ledgers::load(opened_whole(&[first, include_str!("version-2.sql")].concat())).unwrap();
+        let instance = ledgers.instances.get("acme.example crawler x").unwrap();
+        assert_eq!((instance.next, instance.has_used_ed25519), (8, true));
+        let score = ledgers.scores.get("acme.example . crawler-x").unwrap();
+        assert_eq!((score.points(), score.reported_points(), score.next_decay()), (2, 1, Some(1_744_286_400)));
+    }
+
+    /// Checks what every version holds.
+    fn opened_whole(script: &str) -> std::sync::Arc<Store> {
         let folder = tempfile::tempdir().unwrap();
-        Connection::open(folder.path().join("state.db")).unwrap().execute_batch(include_str!("version-1.sql")).unwrap();
+        Connection::open(folder.path().join("state.db")).unwrap().execute_batch(script).unwrap();
         let store = Store::open(folder.path()).unwrap();
         let line = |rule: &Rule| format!("{}: {} {:?}", rule.pattern.describe(), rule.action, rule.expires_ms());
         assert_eq!(
@@ -177,6 +202,7 @@ mod tests {
             ["block 192.0.2.0/24 Some(1744200000000)", "allow 2001:db8::/32 None"]
         );
         assert_eq!(store.first_use_keys().unwrap(), [("backup-001".into(), PublicKey::from_bytes([0x11; 32]))]);
+        store.into()
     }
 
     #[test]
@@ -189,8 +215,8 @@ mod tests {
             assert_eq!(std::fs::read(&path).unwrap(), before);
             error
         };
-        Connection::open(&path).unwrap().pragma_update(None, "user_version", 2).unwrap();
-        assert!(refusal().contains("state.db: it has format version 2"));
+        Connection::open(&path).unwrap().pragma_update(None, "user_version", 3).unwrap();
+        assert!(refusal().contains("state.db: it has format version 3"));
         std::fs::write(&path, [7; 4096]).unwrap();
         assert!(refusal().contains("state.db: file is not a database"));
     }

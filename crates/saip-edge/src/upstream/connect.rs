@@ -54,9 +54,10 @@ impl Connector {
     /// The host for a request that names none.
     pub fn default_host(&self) -> &str {
         match &self.url {
-            UpstreamUrl::Http(authority) | UpstreamUrl::Https(authority) | UpstreamUrl::H2c(authority) => {
-                authority.as_str()
-            }
+            UpstreamUrl::Http(authority)
+            | UpstreamUrl::Https(authority)
+            | UpstreamUrl::H2c(authority)
+            | UpstreamUrl::Smtp(authority) => authority.as_str(),
             UpstreamUrl::Unix(_) => "localhost",
         }
     }
@@ -73,6 +74,7 @@ impl Connector {
                 self.handshake(stream, is_http2).await
             }
             (UpstreamUrl::Https(_), None) => Err(io::Error::other("no certificate is trusted")),
+            (UpstreamUrl::Smtp(_), _) => Err(io::Error::other("a mail server speaks no HTTP")),
             (UpstreamUrl::Http(authority), _) => self.handshake(tcp(authority, 80).await?, false).await,
         }
     }
@@ -95,7 +97,7 @@ fn host(authority: &Authority) -> &str {
     authority.host().trim_matches(['[', ']'])
 }
 
-async fn tcp(authority: &Authority, default_port: u16) -> io::Result<TcpStream> {
+pub async fn tcp(authority: &Authority, default_port: u16) -> io::Result<TcpStream> {
     let stream = TcpStream::connect((host(authority), authority.port_u16().unwrap_or(default_port))).await?;
     stream.set_nodelay(true).map(|()| stream)
 }

@@ -16,6 +16,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
+pub use connect::tcp;
 pub use download::Download;
 pub use headers::{clean_request, is_plainly_framed};
 use http::request::Parts;

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use saip_ed25519::{Check, Verifier};
-use saip_proto::PublicKey;
+use saip_proto::{PublicKey, RollingKey, Secret};
 pub use standing::{ConnectionRecord, Standing, Suspects};
 use tokio::sync::{Notify, oneshot};
 
@@ -28,7 +28,8 @@ pub struct Job {
     pub signature: [u8; 64],
 }
 
-/// The proof that a key made a signature. Only a [`Batcher`] makes one.
+/// The proof that a key made a signature. Only a check makes one.
+#[derive(Clone, Debug)]
 pub struct Signed(PublicKey);
 
 /// The signature was not checked, because too many from suspects are waiting.
@@ -45,13 +46,24 @@ pub struct Batcher {
 type Waiting = (Job, oneshot::Sender<bool>);
 
 impl Signed {
+    /// What stands for a secret, and for no key at all. No signature verifies under it.
+    pub const NO_KEY: PublicKey = PublicKey::from_bytes([0; 32]);
+
+    pub fn by_secret(secret: &Secret, message: &[u8], tag: &[u8; 32]) -> Option<Self> {
+        secret.has_tagged(message, tag).then_some(Self(Self::NO_KEY))
+    }
+
+    pub fn by_rolling_key(key: &RollingKey, message: &[u8], tag: &[u8; 32]) -> Option<Self> {
+        key.has_tagged(message, tag).then_some(Self(Self::NO_KEY))
+    }
+
     pub fn key(&self) -> &PublicKey {
         &self.0
     }
 
     #[cfg(test)]
     pub fn assumed() -> Self {
-        Self(PublicKey::from_bytes([0; 32]))
+        Self(Self::NO_KEY)
     }
 }
 

@@ -66,7 +66,7 @@ fn a_key_file_of_version_1_opens_and_a_later_one_is_refused() {
     assert_eq!(*text, include_str!("../vectors/key-file-v1.json"));
     let file: KeyFile = text.parse().unwrap();
     assert_eq!((file.id().unwrap().as_str(), file.key().public_key()), ("acme.crawler.x", key().public_key()));
-    assert_eq!(text.replace("\"version\": 1", "\"version\": 2").parse::<KeyFile>().unwrap_err(), KeyError::Version(2));
+    assert_eq!(text.replace("\"version\": 1", "\"version\": 3").parse::<KeyFile>().unwrap_err(), KeyError::Version(3));
     assert_eq!(text.replace("\"kty\":", "kty:").parse::<KeyFile>().unwrap_err(), KeyError::Json(3));
 }
 

@@ -2,6 +2,7 @@
 
 mod header;
 mod keys;
+mod letter;
 mod record;
 mod scanner;
 mod signer;

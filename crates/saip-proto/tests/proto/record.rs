@@ -19,7 +19,8 @@ fn other_txt_records_are_not_saip_records() {
 #[test]
 fn a_semicolon_in_parentheses_belongs_to_the_value() {
     let record = parse("v=saip1; aloi-ua=Bot (compatible; exp=1; pk=x); pk = KEY= ;").unwrap().unwrap();
-    assert_eq!(record, Record::for_key(KEY.parse().unwrap()));
+    assert_eq!((&record.keys[..], record.expires), (&[KEY.parse().unwrap()][..], None));
+    assert_eq!(record.letter.unwrap().user_agent(), Some("Bot (compatible; exp=1; pk=x)"));
 }
 
 #[test]
@@ -28,6 +29,19 @@ fn a_broken_record_names_its_fault() {
     assert_eq!(parse("v=saip1; pk=KEY; exp=2030-01-01"), Some(Err(RecordError::Expiry)));
     assert_eq!(parse("v=saip1; pk=KEY; exp=1; exp=2"), Some(Err(RecordError::Expiry)));
     assert_eq!(parse("v=saip1; pk=KEY; exp 1"), Some(Err(RecordError::Tag)));
+    for (tags, fault) in [
+        ("ip=192.0.2.0/33", "`ip`"),
+        ("asn=1,x", "`asn`"),
+        ("kv=a b", "`kv`"),
+        ("mac=02:00:00:00:00:01", "`mac-type`"),
+        ("mac=02:00; mac-type=real", "`mac`"),
+        ("aloi-rate=fast", "`aloi-rate`"),
+        ("aloi=a; aloi=b", "once"),
+        ("aloi-expires=soon", "`aloi-expires`"),
+    ] {
+        let error = parse(&format!("v=saip1; pk=KEY; {tags}")).unwrap().unwrap_err().to_string();
+        assert!(error.contains(fault), "{tags}: {error}");
+    }
 }
 
 #[test]

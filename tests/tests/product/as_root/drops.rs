@@ -156,3 +156,22 @@ fn a_split_head_spends_one_answer_and_not_one_at_each_hook() {
     client.write(&request[..120]).unwrap();
     assert_eq!(client.ask(&request[120..]).verdict(), "403 blocked");
 }
+
+#[test]
+fn throttle_and_block_sanctions_reach_the_kernel() {
+    use saip_tests::vendor::{ID, Vendor, ZONE};
+    let (vendor, wire) = (Vendor::default(), saip_tests::namespace::Wire::default());
+    let record = vendor.keygen("key", "--aloi crawl --aloi-scope /public/*");
+    let dns = wire.server.run(|| saip_tests::dns::Dns::start(&[(ZONE, saip_tests::dns::Signing::Unsigned, &record)]));
+    let site = Site::on(wire, &format!("{XDP}{NO_ANSWERS}{}", dns.settings(dns.authority, "off")));
+    let (edge, mut neighbour) = (&site.edge, site.edge.client());
+    let status = |target| edge.client().try_ask(vendor.get(target, "key")).map(|reply| reply.status).ok();
+    assert_eq!([status("/a"), status("/b")], [Some(200); 2]);
+    wait_until("a throttled request to be dropped", || status("/public/").is_none());
+    wait_until("the block", || status("/c") == Some(403));
+    let before = site.dropped()[0];
+    assert_dropped(&mut edge.client(), vendor.get("/public/", "key"));
+    assert_eq!((site.dropped()[0] - before, neighbour.ask(signed(GOOD)).status), (1, 200));
+    edge.command(&format!("clear {ID}"));
+    assert_eq!(status("/public/"), Some(200));
+}

@@ -5,6 +5,7 @@ mod drops;
 mod equivalence;
 mod hooks;
 mod host;
+mod mail;
 mod maps;
 mod packets;
 mod shut_out;

@@ -4,8 +4,10 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use saip_agent::{Agent, AgentId};
-use saip_proto::{Record, RecordName, Subject};
+use saip_agent::{Agent, AgentId, KeyVersion, SecretAgent};
+use saip_proto::{RecordName, Subject};
+
+use crate::tags;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -21,10 +23,27 @@ pub struct Arguments {
     /// Print the vendor's record, whose key may sign for any instance, instead of this instance's
     #[arg(long)]
     vendor_wide: bool,
+    /// Name this version of the key, for a rotation
+    #[arg(long, value_name = "VERSION")]
+    key_version: Option<KeyVersion>,
+    /// Keep the key that is in this file, and change only its record
+    #[arg(long, value_name = "FILE")]
+    same_key_as: Option<PathBuf>,
+    /// Make a secret to share with one site, for hmac-sha256, instead of a key to publish
+    #[arg(long, conflicts_with_all = ["tags", "domain", "same_key_as"])]
+    secret: bool,
+    /// The same, for rolling keys
+    #[arg(long, conflicts_with_all = ["tags", "domain", "same_key_as"])]
+    rolling: bool,
+    #[command(flatten)]
+    tags: tags::Arguments,
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let id = AgentId::parse(&arguments.id).context("--id")?;
+    if arguments.secret || arguments.rolling {
+        return make_secret(arguments, id);
+    }
     let claimed = id.subject();
     let given = arguments.domain.as_deref().map(|domain| domain.trim_end_matches('.').to_ascii_lowercase());
     if let Some(domain) = &given {
@@ -43,9 +62,17 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         .of(Subject { vendor: domain.unwrap_or(placeholder), ..claimed })
         .context("the id is too long for DNS, where a label such as TYPE-INSTANCE has at most 63 characters")?;
 
-    let key = Agent::create(&arguments.out, id)?.public_key();
+    let agent = match &arguments.same_key_as {
+        Some(path) => Agent::open(path, Some(id))?,
+        None => Agent::generate(id)?,
+    };
+    let key = agent.public_key();
+    let mut tags = arguments.tags.tags(&key)?;
+    tags.extend(arguments.key_version.as_ref().map(|version| format!("kv={version}")));
+    let agent = agent.with_tags(&tags)?;
+    agent.save(&arguments.out)?;
     eprintln!("Wrote the private key of {id} to {}. Publish this record:", arguments.out.display());
-    writeln!(std::io::stdout(), "{name} 300 IN TXT \"{}\"", Record::for_key(key))?;
+    writeln!(std::io::stdout(), "{name} 300 IN TXT {}", zone_strings(&agent.record().to_string()))?;
     if domain.is_none() {
         eprintln!("Put your domain in place of {placeholder}, or give --domain.");
     }
@@ -55,7 +82,33 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             "`{vendor}` is a short name, so a site finds the record only with:\n\n[vendors]\n{vendor} = \"{domain}\""
         );
     }
-    let subject = if arguments.vendor_wide { format!("{}.*.*", claimed.vendor) } else { id.to_string() };
-    eprintln!("\nOr a site can pin the key:\n\n[[key]]\nsubject = \"{subject}\"\npublic = \"{key}\"");
+    eprintln!("\nOr a site can pin the key:\n\n{}", entry(arguments, id, &format!("public = \"{key}\"")));
     Ok(())
+}
+
+fn make_secret(arguments: &Arguments, id: AgentId<'_>) -> Result<()> {
+    SecretAgent::create(&arguments.out, id, arguments.rolling, arguments.key_version.as_ref())?;
+    let path = arguments.out.display();
+    eprintln!("Wrote the secret of {id} to {path}. Give a copy to one site, by a safe way, for this entry:");
+    let name = serde_json::to_string(&arguments.out.file_name().unwrap_or_default().to_string_lossy())?;
+    let key = format!("secret_file = {name}\nrolling = {}", arguments.rolling);
+    Ok(writeln!(std::io::stdout(), "{}", entry(arguments, id, &key))?)
+}
+
+/// The entry for an edge's configuration.
+fn entry(arguments: &Arguments, id: AgentId<'_>, key: &str) -> String {
+    let subject = if arguments.vendor_wide { format!("{}.*.*", id.subject().vendor) } else { id.to_string() };
+    let version = arguments.key_version.as_ref().map(|version| format!("\nversion = \"{version}\""));
+    format!("[[key]]\nsubject = \"{subject}\"\n{key}{}", version.unwrap_or_default())
+}
+
+/// A text as a zone file has it: in quoted strings of at most 255 bytes, with escapes.
+fn zone_strings(text: &str) -> String {
+    let escaped = |byte: &u8| match byte {
+        b' '..=b'~' if !b"\"\\".contains(byte) => char::from(*byte).to_string(),
+        _ => format!("\\{byte:03}"),
+    };
+    let strings =
+        text.as_bytes().chunks(255).map(|chunk| format!("\"{}\"", chunk.iter().map(escaped).collect::<String>()));
+    strings.collect::<Vec<_>>().join(" ")
 }

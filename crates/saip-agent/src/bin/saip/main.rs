@@ -1,11 +1,16 @@
 //! The `saip` command.
 #![forbid(unsafe_code)]
 
+mod audit;
+mod delegate;
 mod keygen;
+mod keys;
+mod moment;
 mod request;
-mod signing;
+mod sign;
+mod tags;
+mod target;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -16,19 +21,24 @@ use clap::Parser;
 enum Command {
     /// Make a key file, and print the TXT record to publish
     Keygen(keygen::Arguments),
-    /// Print the header line for one request, for `curl -H @-`
-    Sign(signing::Arguments),
+    /// Print the header lines for one request, for `curl -H @-`
+    Sign(sign::Arguments),
     /// Send one signed request, and print the answer
     Request(request::Arguments),
+    /// Print a token that lets other infrastructure use a vendor's ids
+    Delegate(delegate::Arguments),
+    /// Work with an edge's audit log
+    #[command(subcommand)]
+    Audit(audit::Command),
 }
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Keygen(arguments) => keygen::run(&arguments),
-        Command::Sign(arguments) => {
-            arguments.header("GET").and_then(|(_, value)| Ok(writeln!(std::io::stdout(), "SAIP: {value}")?))
-        }
+        Command::Sign(arguments) => sign::run(&arguments),
         Command::Request(arguments) => request::run(&arguments),
+        Command::Delegate(arguments) => delegate::run(&arguments),
+        Command::Audit(command) => audit::run(&command),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

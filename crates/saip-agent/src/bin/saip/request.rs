@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Request, Response, header};
+use http::{HeaderName, HeaderValue, Method, Request, Response, Uri, header};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
@@ -17,12 +17,20 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::signing;
+use crate::keys::{self, Key};
+use crate::target;
+
+/// How often a verifier takes the same rolling key again.
+const RETRIES: usize = 3;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    #[command(flatten)]
-    signing: signing::Arguments,
+    /// The URL. Its path and query are signed exactly as written
+    #[arg(value_parser = target::parse_url)]
+    url: Uri,
+    /// The request's method [default: GET, or POST with --data]
+    #[arg(long, short = 'X', value_parser = target::parse_method)]
+    method: Option<Method>,
     /// Another header line; may repeat
     #[arg(long, short = 'H', value_name = "NAME: VALUE", value_parser = parse_header)]
     header: Vec<(HeaderName, HeaderValue)>,
@@ -38,19 +46,58 @@ pub struct Arguments {
     /// Give up when the server is silent for this long
     #[arg(long, default_value = "60s", value_parser = humantime::parse_duration)]
     timeout: Duration,
+    #[command(flatten)]
+    keys: keys::Arguments,
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let request = build(arguments)?;
+    let (request, mut key) = (build(arguments)?, arguments.keys.open()?);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let silent = "the server did not answer in time; an edge drops blocked and throttled agents that keep asking";
-        let response = timeout(arguments.timeout, send(arguments, request)).await.ok().context(silent)??;
+        let response = send_signed(arguments, &request, &mut key).await?;
         print(arguments, response).await
     })
 }
 
+/// With rolling keys, it asks again after a lost answer if that is safe, and after a refusal that names the next key.
+async fn send_signed(
+    arguments: &Arguments,
+    request: &Request<Full<Bytes>>,
+    key: &mut Key,
+) -> Result<Response<Incoming>> {
+    let silent = "the server did not answer in time; an edge drops blocked and throttled agents that keep asking";
+    let mut retries = if key.number().is_some() { RETRIES } else { 0 };
+    loop {
+        let sending = timeout(arguments.timeout, send(arguments, signed(request.clone(), key)?));
+        match sending.await.ok().context(silent).flatten() {
+            Ok(response) => {
+                let named = response.headers().get("saip-next-seq").and_then(|value| value.to_str().ok()?.parse().ok());
+                named.into_iter().try_for_each(|named| key.acknowledge(named))?;
+                let is_spent = response.headers().get("saip-result").is_some_and(|result| result == "sequence_invalid");
+                if !(is_spent && named.is_some() && retries > 0) {
+                    return Ok(response);
+                }
+            }
+            Err(_) if request.method().is_idempotent() && retries > 0 => {}
+            Err(error) => return Err(error),
+        }
+        retries -= 1;
+    }
+}
+
+fn signed(mut request: Request<Full<Bytes>>, key: &Key) -> Result<Request<Full<Bytes>>> {
+    let target = target::of(request.uri());
+    for (name, value) in
+        key.headers(saip_agent::Context::Http { method: request.method().as_str(), target: &target })?
+    {
+        request.headers_mut().insert(name.parse::<HeaderName>()?, value.parse()?);
+    }
+    let user_agent = key.user_agent().unwrap_or(concat!("saip/", env!("CARGO_PKG_VERSION")));
+    request.headers_mut().entry(header::USER_AGENT).or_insert(user_agent.parse()?);
+    Ok(request)
+}
+
 fn build(arguments: &Arguments) -> Result<Request<Full<Bytes>>> {
-    let authority = arguments.signing.url.authority().context("the URL must start with http:// or https://")?;
+    let authority = arguments.url.authority().context("the URL must start with http:// or https://")?;
     ensure!(!authority.as_str().contains('@'), "give credentials as `-H 'Authorization: …'`, not in the URL");
     let mut body = Vec::new();
     match arguments.data.as_deref().map(|data| (data, data.strip_prefix('@'))) {
@@ -59,20 +106,18 @@ fn build(arguments: &Arguments) -> Result<Request<Full<Bytes>>> {
         Some((text, None)) => body = text.into(),
         None => {}
     }
-    let (method, value) = arguments.signing.header(if arguments.data.is_some() { "POST" } else { "GET" })?;
-    let mut request = Request::builder().method(method).uri(arguments.signing.target()).body(body.into())?;
+    let method = arguments.method.clone().unwrap_or(if arguments.data.is_some() { Method::POST } else { Method::GET });
+    let mut request = Request::builder().method(method).uri(target::of(&arguments.url)).body(body.into())?;
     let headers = request.headers_mut();
     for (name, value) in &arguments.header {
         headers.append(name, value.clone());
     }
     headers.entry(header::HOST).or_insert(authority.as_str().parse()?);
-    headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(concat!("saip/", env!("CARGO_PKG_VERSION"))));
-    headers.insert("saip", value.parse()?);
     Ok(request)
 }
 
 async fn send(arguments: &Arguments, request: Request<Full<Bytes>>) -> Result<Response<Incoming>> {
-    let url = &arguments.signing.url;
+    let url = &arguments.url;
     let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
     let is_https = url.scheme_str() == Some("https");
     let port = url.port_u16().unwrap_or(if is_https { 443 } else { 80 });
@@ -117,6 +162,9 @@ async fn print(arguments: &Arguments, response: Response<Incoming>) -> Result<()
             writeln!(stdout, "{name}: {}", printable(value.as_bytes()))?;
         }
         writeln!(stdout)?;
+    }
+    for violation in head.headers.get_all("saip-violation") {
+        eprintln!("saip: the server found a violation: {}", printable(violation.as_bytes()));
     }
     let is_terminal = stdout.is_terminal();
     while let Some(frame) = timeout(arguments.timeout, body.frame()).await.ok().context("the answer stalled")? {

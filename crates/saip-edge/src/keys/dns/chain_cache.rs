@@ -61,7 +61,8 @@ impl<H: DnsHandle> DnsHandle for ChainCache<H> {
         request.metadata.checking_disabled = true;
         let this = self.clone();
         Box::pin(stream::once(async move {
-            let query = request.queries.first().filter(|query| query.query_type != RecordType::TXT).cloned();
+            let asked_directly = [RecordType::TXT, RecordType::PTR, RecordType::A, RecordType::AAAA];
+            let query = request.queries.first().filter(|query| !asked_directly.contains(&query.query_type)).cloned();
             let now = monotonic();
             if let Some((reply, _)) =
                 query.as_ref().and_then(|query| this.replies.get(query)).filter(|held| now < held.1)

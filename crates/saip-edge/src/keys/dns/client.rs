@@ -1,4 +1,4 @@
-//! Asks the resolver for TXT records, and validates its answers.
+//! Asks the resolver for records, and validates its answers.
 //!
 //! This uses hickory-resolver's server pool and validator without its `Resolver`, whose search list,
 //! cache and million-entry validation table do not fit here. Only absolute names are ever asked.
@@ -170,14 +170,14 @@ impl Client {
         })
     }
 
-    /// The TXT records at a name, each with its strings joined, and their lifetime in seconds.
-    pub async fn txt(&self, name: &str) -> Result<(Vec<Vec<u8>>, u32), DnsError> {
+    /// The records of one kind at a name, and their lifetime in seconds.
+    pub async fn records(&self, name: &str, kind: RecordType) -> Result<(Vec<RData>, u32), DnsError> {
         let labels = name.split_terminator('.').map(str::as_bytes);
         let mut name = Name::from_labels(labels).map_err(|error| DnsError::Failed(error.to_string().into()))?;
         let validates = self.validates().await?;
         let (mut ttl, mut hops) = (u32::MAX, 0);
         loop {
-            let (answers, negative_ttl) = self.ask(name.clone(), validates).await?;
+            let (answers, negative_ttl) = self.ask(Query::query(name.clone(), kind), validates).await?;
             let hops_before = hops;
             while let Some((record, target)) = answers.iter().filter(|record| record.name == name).find_map(cname) {
                 self.trust(record, validates)?;
@@ -186,27 +186,24 @@ impl Client {
                     return Err(DnsError::Failed("its CNAME records loop or run too deep".into()));
                 }
             }
-            let mut texts = Vec::new();
-            for record in answers.iter().filter(|record| record.name == name) {
-                if let RData::TXT(txt) = &record.data {
-                    self.trust(record, validates)?;
-                    ttl = ttl.min(record.ttl);
-                    texts.push(txt.txt_data.concat());
-                }
+            let mut found = Vec::new();
+            for record in answers.iter().filter(|record| record.name == name && record.record_type() == kind) {
+                self.trust(record, validates)?;
+                ttl = ttl.min(record.ttl);
+                found.push(record.data.clone());
             }
-            if !texts.is_empty() {
-                return Ok((texts, ttl));
+            if !found.is_empty() {
+                return Ok((found, ttl));
             }
             // The end of a chain of CNAMEs is asked for itself, so that its absence is proved too.
             if hops == hops_before {
-                return Ok((texts, ttl.min(negative_ttl.unwrap_or(DEFAULT_NEGATIVE_TTL))));
+                return Ok((found, ttl.min(negative_ttl.unwrap_or(DEFAULT_NEGATIVE_TTL))));
             }
         }
     }
 
     /// The answer section, and the lifetime of "no such record".
-    async fn ask(&self, name: Name, validates: bool) -> Result<(Vec<Record>, Option<u32>), DnsError> {
-        let query = Query::query(name, RecordType::TXT);
+    async fn ask(&self, query: Query, validates: bool) -> Result<(Vec<Record>, Option<u32>), DnsError> {
         let reply = if validates {
             self.validating.lookup(query.clone(), options(true)).first_answer().await
         } else {
@@ -225,7 +222,10 @@ impl Client {
             }
             Err(NetError::Dns(net::DnsError::Nsec { proof: Proof::Insecure, .. })) => return Err(DnsError::Unsigned),
             Err(NetError::Dns(net::DnsError::Nsec { response, .. })) => {
-                return Ok((own_records::proved(&response, &query.name).ok_or(DnsError::Bogus)?, None));
+                return Ok((
+                    own_records::proved(&response, &query.name, query.query_type).ok_or(DnsError::Bogus)?,
+                    None,
+                ));
             }
             Err(error) => return Err(failure(error)),
         };

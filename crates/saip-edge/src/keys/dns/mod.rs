@@ -1,34 +1,40 @@
-//! SAIP records from DNS: cached, merged and bounded.
+//! Answers from DNS: cached, merged and bounded.
 //!
 //! Names that a verified request has needed are *proven*. They have a cache and a share of the
 //! lookups to themselves, so that made-up ids cannot push them out or hold them up.
 
+mod answer;
 mod chain_cache;
 mod client;
 mod gate;
 mod own_records;
+mod reverse;
 
 use std::collections::hash_map::Entry as MapEntry;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use answer::{Answer, names_networks};
 use client::Client;
 pub use client::{DnsConfig, Dnssec};
 use foldhash::HashMap;
 use gate::{Gate, Ticket};
+use hickory_resolver::proto::rr::{RData, RecordType};
 use parking_lot::Mutex;
+use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use saip_proto::{Record, RecordError};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use super::{Candidate, MAX_KEYS};
 use crate::clock::{SECOND, monotonic};
 use crate::keyed_hash::{KeyedHash, registered_domain};
 use crate::verify::Standing;
 
+/// A name with large records counts as several.
 const PROVEN_NAMES: usize = 1 << 21;
 const UNPROVEN_NAMES: usize = 1 << 15;
+/// The number of names whose last early refresh is remembered.
+const REFRESHED_NAMES: usize = 1 << 12;
 /// The longest that an answer is kept, in seconds, with keys and without.
 const MAX_TTL: u32 = 3600;
 const MAX_NEGATIVE_TTL: u32 = 300;
@@ -37,12 +43,25 @@ const FAILURE_TTL: u64 = SECOND;
 /// The longest that a request waits for one name, its time in the queue included.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// The SAIP records at one name.
-#[derive(Clone, Debug, Default)]
-pub struct Answer {
-    pub keys: Arc<[Candidate]>,
-    /// What is wrong with a record there that could not be read.
-    pub fault: Option<RecordError>,
+/// Why a request has a name asked for again before its time. Each reason has a rate of its own, so that a
+/// stranger who can give one does not use up another.
+#[derive(Clone, Copy)]
+pub enum Doubt {
+    /// It has failed, and names a key version that is not known.
+    UnknownVersion,
+    /// It has verified, and names a key version that is to come.
+    ComingVersion,
+    /// It has verified, with the hash of another letter.
+    OtherLetter,
+}
+
+#[derive(Clone, Copy)]
+struct Question<'a> {
+    /// Absolute.
+    name: &'a str,
+    kind: RecordType,
+    /// The domain or network whose share of the lookups it takes.
+    payer: &'a str,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -67,7 +86,13 @@ struct Cached {
     result: Result<Answer, DnsError>,
     refresh_at: u64,
     expires_at: u64,
+    weight: u32,
 }
+
+#[derive(Clone)]
+struct Weight;
+
+type Arrival = watch::Receiver<Option<Cached>>;
 
 #[derive(Clone)]
 pub struct Dns(Arc<Shared>);
@@ -77,11 +102,13 @@ struct Shared {
     /// Lookups and DNSSEC checks run here, away from the workers.
     runtime: Handle,
     hash: KeyedHash,
-    proven: Cache<u128, Cached>,
-    unproven: Cache<u128, Cached>,
+    proven: Cache<u128, Cached, Weight>,
+    unproven: Cache<u128, Cached, Weight>,
+    /// When each doubt about a name may next be heeded.
+    refreshed: Cache<(u128, u8), u64>,
     proven_gate: Gate,
     unproven_gate: Gate,
-    under_way: Mutex<HashMap<u128, watch::Receiver<Option<Cached>>>>,
+    under_way: Mutex<HashMap<u128, Arrival>>,
 }
 
 impl Dns {
@@ -90,8 +117,9 @@ impl Dns {
             client: Client::new(config)?,
             runtime,
             hash: KeyedHash::random(),
-            proven: Cache::new(PROVEN_NAMES),
-            unproven: Cache::new(UNPROVEN_NAMES),
+            proven: Cache::with_weighter(PROVEN_NAMES, PROVEN_NAMES as u64, Weight),
+            unproven: Cache::with_weighter(UNPROVEN_NAMES, UNPROVEN_NAMES as u64, Weight),
+            refreshed: Cache::new(REFRESHED_NAMES),
             proven_gate: Gate::default(),
             unproven_gate: Gate::default(),
             under_way: Mutex::default(),
@@ -102,14 +130,35 @@ impl Dns {
         &self.0.client
     }
 
-    /// The records at an absolute `name` under `vendor`.
+    /// The SAIP records at an absolute `name` under `vendor`.
     pub async fn lookup(
         &self,
         name: &str,
         vendor: &str,
         standing: Standing,
     ) -> Result<(Answer, Option<Unproven>), DnsError> {
-        let (key, now) = (self.0.hash.of(&[name.as_bytes()]), monotonic());
+        self.ask(Question { name, kind: RecordType::TXT, payer: vendor }, standing).await
+    }
+
+    /// Asks for a name's SAIP records again, unless that was done lately. The result can be awaited or dropped.
+    pub fn refresh(&self, name: &str, vendor: &str, doubt: Doubt, standing: Standing) -> Option<impl Future + use<>> {
+        let (question, now) = (Question { name, kind: RecordType::TXT, payer: vendor }, monotonic());
+        let key = self.key(question);
+        let under_way = self.0.under_way.lock().get(&key).cloned();
+        let mut arrival = match under_way {
+            Some(arrival) => arrival,
+            None if self.0.refreshed.get(&(key, doubt as u8)).is_some_and(|next| now < next) => return None,
+            None => {
+                let pause = if matches!(doubt, Doubt::ComingVersion) { 60 } else { 5 } * SECOND;
+                self.0.refreshed.insert((key, doubt as u8), now + pause);
+                self.start(key, question, (!self.0.proven.contains_key(&key)).then_some(standing)).ok()?
+            }
+        };
+        Some(async move { arrival.wait_for(Option::is_some).await.is_ok() })
+    }
+
+    async fn ask(&self, question: Question<'_>, standing: Standing) -> Result<(Answer, Option<Unproven>), DnsError> {
+        let (key, now) = (self.key(question), monotonic());
         let proven = self.0.proven.get(&key);
         let is_proven = proven.is_some();
         let cached = match proven.or_else(|| self.0.unproven.get(&key)).filter(|cached| now < cached.expires_at) {
@@ -119,12 +168,12 @@ impl Dns {
                     self.0
                         .proven
                         .insert(key, Cached { refresh_at: next_refresh(now, cached.expires_at), ..cached.clone() });
-                    drop(self.start(key, name, vendor, None));
+                    drop(self.start(key, question, None));
                 }
                 cached
             }
             None => {
-                let mut arrival = self.start(key, name, vendor, (!is_proven).then_some(standing))?;
+                let mut arrival = self.start(key, question, (!is_proven).then_some(standing))?;
                 arrival
                     .wait_for(Option::is_some)
                     .await
@@ -145,45 +194,50 @@ impl Dns {
         }
     }
 
+    fn key(&self, question: Question<'_>) -> u128 {
+        self.0.hash.of(&[question.name.as_bytes()]) ^ u128::from(u16::from(question.kind))
+    }
+
     /// Starts a lookup, or joins the one under way. `stranger` is `None` for a proven name.
-    fn start(
-        &self,
-        key: u128,
-        name: &str,
-        vendor: &str,
-        stranger: Option<Standing>,
-    ) -> Result<watch::Receiver<Option<Cached>>, DnsError> {
+    fn start(&self, key: u128, question: Question<'_>, stranger: Option<Standing>) -> Result<Arrival, DnsError> {
         let mut under_way = self.0.under_way.lock();
         let place = match under_way.entry(key) {
             MapEntry::Occupied(lookup) => return Ok(lookup.get().clone()),
             MapEntry::Vacant(place) => place,
         };
         let gate = if stranger.is_some() { &self.0.unproven_gate } else { &self.0.proven_gate };
-        let domain = self.0.hash.of(&[registered_domain(vendor).as_bytes()]);
+        let domain = self.0.hash.of(&[registered_domain(question.payer).as_bytes()]);
         let ticket =
             gate.enter(domain as usize, stranger.unwrap_or(Standing::Good), monotonic()).ok_or(DnsError::Busy)?;
         let (sender, receiver) = watch::channel(None);
-        self.0.runtime.spawn(self.0.clone().resolve(key, name.into(), ticket, sender));
+        self.0.runtime.spawn(self.0.clone().resolve(key, (question.name.into(), question.kind), ticket, sender));
         Ok(place.insert(receiver).clone())
     }
 }
 
 impl Shared {
-    async fn resolve(self: Arc<Self>, key: u128, name: String, ticket: Ticket, waiting: watch::Sender<Option<Cached>>) {
+    async fn resolve(
+        self: Arc<Self>,
+        key: u128,
+        (name, kind): (String, RecordType),
+        ticket: Ticket,
+        waiting: watch::Sender<Option<Cached>>,
+    ) {
         let attempt = tokio::time::timeout(PATIENCE, async {
             let _turn = ticket.turn().await;
             let asked_at = monotonic();
-            Box::pin(self.client.txt(&name)).await.map(|(texts, ttl)| Cached::answer(&texts, ttl, asked_at))
+            Box::pin(self.client.records(&name, kind))
+                .await
+                .map(|(records, ttl)| Cached::answer(&records, ttl, asked_at))
         });
         let cached = attempt.await.unwrap_or(Err(DnsError::Timeout)).unwrap_or_else(|error| {
             let expires_at = monotonic() + FAILURE_TTL;
-            Cached { result: Err(error), refresh_at: expires_at, expires_at }
+            Cached { result: Err(error), refresh_at: expires_at, expires_at, weight: 1 }
         });
-        match self.proven.peek(&key) {
-            // A failed refresh leaves the answer to serve out its time.
-            Some(held) if cached.result.is_err() && held.expires_at > monotonic() => {}
-            Some(_) => self.proven.insert(key, cached.clone()),
-            None => self.unproven.insert(key, cached.clone()),
+        let cache = if self.proven.contains_key(&key) { &self.proven } else { &self.unproven };
+        // A failed refresh leaves the answer to serve out its time.
+        if cached.result.is_ok() || cache.peek(&key).is_none_or(|held| held.expires_at <= monotonic()) {
+            cache.insert(key, cached.clone());
         }
         self.under_way.lock().remove(&key);
         waiting.send_replace(Some(cached));
@@ -191,25 +245,16 @@ impl Shared {
 }
 
 impl Cached {
-    fn answer(texts: &[Vec<u8>], ttl: u32, asked_at: u64) -> Self {
-        let (mut keys, mut fault) = (Vec::new(), None);
-        for record in texts.iter().filter_map(|text| Record::parse(text)) {
-            match record {
-                Ok(record) => keys.extend(record.keys.iter().map(|&key| Candidate { key, expires: record.expires })),
-                Err(error) => fault = Some(error),
-            }
-        }
-        // Servers shuffle records. This order is the same every time, with the longest-lived keys first.
-        keys.sort_by_key(|candidate| (std::cmp::Reverse(candidate.expires.unwrap_or(u64::MAX)), candidate.key));
-        keys.dedup();
-        keys.truncate(MAX_KEYS);
-        let lifetime = u64::from(ttl.min(if keys.is_empty() { MAX_NEGATIVE_TTL } else { MAX_TTL })) * SECOND;
-        let keys = if keys.is_empty() { Arc::default() } else { keys.into() };
-        Self {
-            result: Ok(Answer { keys, fault }),
-            refresh_at: asked_at + lifetime / 4 * 3,
-            expires_at: asked_at + lifetime,
-        }
+    fn answer(records: &[RData], ttl: u32, asked_at: u64) -> Self {
+        let (answer, weight) = Answer::of(records);
+        let lifetime = u64::from(ttl.min(if answer.keys.is_empty() { MAX_NEGATIVE_TTL } else { MAX_TTL })) * SECOND;
+        Self { result: Ok(answer), refresh_at: asked_at + lifetime / 4 * 3, expires_at: asked_at + lifetime, weight }
+    }
+}
+
+impl Weighter<u128, Cached> for Weight {
+    fn weight(&self, _: &u128, cached: &Cached) -> u64 {
+        cached.weight.into()
     }
 }
 

@@ -8,10 +8,10 @@ use hickory_resolver::proto::dnssec::rdata::{DNSSECRData, NSEC, SigInput};
 use hickory_resolver::proto::op::Message;
 use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 
-/// The TXT or CNAME records at `name`, if they are signed as its own, or come from a wildcard that
+/// The records of a `kind`, or the CNAME, at `name`, if they are signed as its own, or come from a wildcard that
 /// is proved to be the closest match.
-pub fn proved(response: &Message, name: &Name) -> Option<Vec<Record>> {
-    let is_wanted = |record: &&Record| matches!(record.record_type(), RecordType::TXT | RecordType::CNAME);
+pub fn proved(response: &Message, name: &Name, kind: RecordType) -> Option<Vec<Record>> {
+    let is_wanted = |record: &&Record| [kind, RecordType::CNAME].contains(&record.record_type());
     let own: Vec<_> =
         response.answers.iter().filter(|record| record.name == *name).filter(is_wanted).cloned().collect();
     let is_proved = |record| {

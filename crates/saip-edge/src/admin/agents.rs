@@ -1,0 +1,98 @@
+//! Shows and changes what is remembered of agents: scores, sequences, algorithms and first keys.
+
+use anyhow::{Context, Result, ensure};
+use saip_proto::{AgentId, Pattern, Penalty, Subject};
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Now;
+use crate::pipeline::{Settings, Shared};
+use crate::policy::Score;
+use crate::replay::Instance;
+
+pub struct AgentControl<'a> {
+    pub shared: &'a Shared,
+    pub settings: &'a Settings,
+}
+
+/// This is the format of `saip-edge score --json`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ScoreStatus {
+    pub subject: String,
+    pub points: usize,
+    /// Those of the points that the agent has reported itself.
+    pub reported: usize,
+    pub penalty: String,
+    /// When it next loses a point, in Unix seconds. Null for a revocation.
+    pub next_decay: Option<u64>,
+}
+
+impl AgentControl<'_> {
+    /// The highest first.
+    pub fn scores(&self, pattern: &Pattern) -> Vec<ScoreStatus> {
+        let describe = |(_, score): (_, Score)| ScoreStatus {
+            subject: self.settings.vendors.name(subject_of(&score)),
+            points: score.points(),
+            reported: score.reported_points(),
+            penalty: score.penalty().as_str().into(),
+            next_decay: score.next_decay(),
+        };
+        let mut scores: Vec<_> = self.select(pattern).map(describe).collect();
+        scores.sort_by(|a, b| (b.points, &a.subject).cmp(&(a.points, &b.subject)));
+        scores
+    }
+
+    /// Resets the scores that have earned at least `least`, and gives their number.
+    pub fn reset_scores(&self, pattern: &Pattern, least: Penalty) -> Result<usize> {
+        let ledgers = &self.shared.ledgers;
+        let chosen = self.select(pattern).filter(|(_, score)| score.penalty() >= least);
+        let count = chosen.map(|(name, _)| ledgers.scores.remove_if(&name, |_| true)).count();
+        ledgers.write().context("the change could not be stored")?;
+        Ok(count)
+    }
+
+    pub fn next_sequence(&self, id: AgentId<'_>) -> u64 {
+        self.row_names(id)
+            .iter()
+            .filter_map(|name| self.shared.ledgers.instances.get(name))
+            .map(|row| row.next)
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// Gives what was done. The sequence stays.
+    pub fn forget(&self, id: AgentId<'_>) -> Result<String> {
+        let (ledgers, vendors) = (&self.shared.ledgers, &self.settings.vendors);
+        let name = vendors.name(vendors.resolve(id.subject()));
+        let had_key = self.shared.first_use.forget(&name)?;
+        let weaken = |row: &String| {
+            ledgers.instances.change(row, |row| row.has_used_ed25519 = false).is_ok_and(|(_, changed)| changed)
+        };
+        let had_algorithm = self.row_names(id).iter().map(weaken).max() == Some(true);
+        ledgers.write().context("the change could not be stored")?;
+        ensure!(had_key || had_algorithm, "no key was trusted on first use for {name}, and no algorithm is remembered");
+        let forgotten: Vec<_> =
+            had_key.then_some("key").into_iter().chain(had_algorithm.then_some("algorithm")).collect();
+        Ok(format!("forgot the {} of {name}", forgotten.join(" and ")))
+    }
+
+    fn row_names(&self, id: AgentId<'_>) -> Vec<String> {
+        let subject = self.settings.vendors.resolve(id.subject());
+        self.settings
+            .vendors
+            .spellings(subject.vendor)
+            .map(|vendor| Instance::row_name(Subject { vendor, ..subject }))
+            .collect()
+    }
+
+    fn select(&self, pattern: &Pattern) -> impl Iterator<Item = (Box<str>, Score)> {
+        let (pattern, now) = (self.settings.vendors.resolve_pattern(pattern), Now::read().unix());
+        let mut scores = self.shared.ledgers.scores.select(|_, score| pattern.matches(subject_of(score)));
+        scores.iter_mut().for_each(|(_, score)| score.decay(now));
+        scores.into_iter().filter(|(_, score)| score.points() > 0)
+    }
+}
+
+fn subject_of(score: &Score) -> Subject<'_> {
+    let [vendor, kind, instance] = &score.subject;
+    Subject { vendor, kind, instance }
+}

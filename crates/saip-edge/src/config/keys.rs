@@ -1,0 +1,101 @@
+//! The entries that say who an agent is: `[[key]]`, `[[crawler]]` and `asn_file`.
+
+use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use saip_proto::{AgentId, PublicKey, Record, SecretFile, decode_text};
+use toml::Spanned;
+use zeroize::Zeroizing;
+
+use super::check::Checked;
+use super::error::{Source, read_text};
+use super::file;
+use crate::keys::{Asns, Candidate, Crawler, MAX_KEYS, Pinned, PinnedKey, SharedSecret};
+use crate::vendors::Vendors;
+
+const MAX_SECRET_FILE_LEN: usize = 4096;
+
+pub fn pinned(
+    entries: Vec<Spanned<file::Key>>,
+    vendors: &Vendors,
+    source: &Source,
+    warnings: &mut Vec<String>,
+) -> Checked<Pinned> {
+    let mut pinned = Pinned::default();
+    for entry in entries {
+        let (span, entry) = (entry.span(), entry.into_inner());
+        let version = entry.version.map(|version| version.0);
+        let public = |key| {
+            let terms = version.clone().map(|version| {
+                let mut terms = Record::default();
+                terms.version = Some(version);
+                Arc::new(terms)
+            });
+            PinnedKey::Public(Candidate { key, expires: None, terms })
+        };
+        let key = match (entry.public, entry.public_file, entry.secret_file) {
+            (_, _, None) if entry.rolling == Some(true) => {
+                return Err(source.error(span, "rolling keys need a `secret_file`"));
+            }
+            (Some(key), None, None) => public(key.0),
+            (None, Some(name), None) => {
+                let path = source.input(name.get_ref());
+                let parse =
+                    |text: String| text.parse::<PublicKey>().map_err(|error| format!("{}: {error}", path.display()));
+                public(read_text(&path).and_then(parse).map_err(|message| source.error(name.span(), message))?)
+            }
+            (None, None, Some(name)) => {
+                let path = source.input(name.get_ref());
+                let about = |message: &dyn std::fmt::Display| format!("{}: {message}", path.display());
+                let file = read_secret(&path).map_err(|error| source.error(name.span(), about(&error)))?;
+                if let Some((_, meant)) = entry.rolling.zip(file.is_rolling).filter(|(given, meant)| given != meant) {
+                    return Err(
+                        source.error(span, about(&format_args!("this secret was made for `rolling = {meant}`")))
+                    );
+                }
+                if path.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0) {
+                    warnings
+                        .push(source.locate(name.span(), about(&"every user can read this secret; `chmod o-r` it")));
+                }
+                let is_rolling = entry.rolling.or(file.is_rolling).unwrap_or(false);
+                PinnedKey::Secret(Arc::new(SharedSecret {
+                    secret: file.secret,
+                    is_rolling,
+                    version: version.or(file.version),
+                }))
+            }
+            _ => return Err(source.error(span, "a [[key]] needs one of `public`, `public_file` and `secret_file`")),
+        };
+        if !pinned.insert(vendors.resolve_pattern(&entry.subject.0), key) {
+            return Err(source.error(span, format!("a subject has at most {MAX_KEYS} keys; remove an old one")));
+        }
+    }
+    Ok(pinned)
+}
+
+pub fn crawler(entry: Spanned<file::Crawler>, source: &Source) -> Checked<Crawler> {
+    let (span, entry) = (entry.span(), entry.into_inner());
+    let mark = entry.user_agent.trim().to_ascii_lowercase();
+    let domains: Vec<_> = entry.domains.into_iter().map(|domain| domain.0.0).collect();
+    let label: Vec<_> = mark.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    let Some(domain) = domains.first().filter(|_| !label.is_empty()) else {
+        return Err(source.error(span, "a [[crawler]] needs a word in `user_agent`, and at least one of `domains`"));
+    };
+    let id = entry.id.unwrap_or_else(|| format!("{domain}.crawler.{}", label.join("-")));
+    AgentId::parse(&id).map_err(|error| source.error(span, format!("the crawler's `id` is wrong: {error}")))?;
+    Ok(Crawler { mark, domains, id })
+}
+
+pub fn asns(name: &Spanned<PathBuf>, source: &Source) -> Checked<Arc<Asns>> {
+    Asns::read(&source.input(name.get_ref())).map(Arc::new).map_err(|message| source.error(name.span(), message))
+}
+
+fn read_secret(path: &Path) -> anyhow::Result<SecretFile> {
+    // A buffer that grew would leave a copy behind.
+    let mut bytes = Zeroizing::new(Vec::with_capacity(2 * MAX_SECRET_FILE_LEN));
+    let len = std::fs::File::open(path)?.take(MAX_SECRET_FILE_LEN as u64 + 1).read_to_end(&mut bytes)?;
+    anyhow::ensure!(len <= MAX_SECRET_FILE_LEN, "this is too long for a shared secret");
+    Ok(Zeroizing::new(decode_text(&bytes)?).parse()?)
+}

@@ -1,0 +1,95 @@
+//! Connects to the mail server, and tells it who the client is.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use tokio::net::UnixStream;
+
+use super::wire::{Reply, Wire};
+use crate::clock::monotonic;
+use crate::config::{ClientAddress, Mail, UpstreamUrl};
+use crate::front::Door;
+use crate::upstream;
+
+pub struct Greeted {
+    pub server: Wire,
+    /// For the client.
+    pub greeting: Reply,
+    pub hostname: String,
+}
+
+/// `local` is the address that the client has called.
+pub async fn connect(door: &Door, mail: &Mail, client: SocketAddr, local: SocketAddr) -> io::Result<Greeted> {
+    let uses_xclient = matches!(mail.client_address, None | Some(ClientAddress::Xclient));
+    // First, so that the wait for DNS does not hold one of the server's processes.
+    let name = if uses_xclient { name_of(door, client.ip()).await } else { String::new() };
+    let timeouts = door.worker.timeouts;
+    let open = async {
+        Ok::<_, io::Error>(match &door.listener.upstream {
+            UpstreamUrl::Unix(path) => Wire::new(UnixStream::connect(path).await?, timeouts.response),
+            UpstreamUrl::Smtp(authority) => Wire::new(upstream::tcp(authority, 25).await?, timeouts.response),
+            other => return Err(io::Error::other(format!("{other} is no mail server"))),
+        })
+    };
+    let mut server = tokio::time::timeout(timeouts.connect, open).await??;
+    if mail.client_address == Some(ClientAddress::Proxy) {
+        server.write_line(proxy_header(client, local).as_bytes());
+    }
+    let mut greeting = server.reply().await?;
+    let first_word = greeting.texts().next().and_then(|text| text.split(' ').next()).unwrap_or_default();
+    let is_plain =
+        !first_word.is_empty() && first_word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte));
+    let hostname =
+        mail.hostname.clone().unwrap_or_else(|| if is_plain { first_word } else { "localhost" }.to_ascii_lowercase());
+
+    if uses_xclient && greeting.is_success() {
+        let offer = server.ask(format!("EHLO {hostname}").as_bytes()).await?;
+        let is_local = client.ip().is_loopback() || client.ip() == local.ip().to_canonical();
+        match xclient(&offer, client, &name) {
+            Some(command) => greeting = server.ask(command.as_bytes()).await?,
+            None if is_local && mail.client_address.is_none() => {}
+            // Servers relay for their own host, and would take every client for that.
+            None => {
+                return Err(io::Error::other(
+                    "it does not offer XCLIENT; allow the edge to use that, or set client_address",
+                ));
+            }
+        }
+    }
+    Ok(Greeted { server, greeting, hostname })
+}
+
+/// A server that is given an address does not look up its name.
+async fn name_of(door: &Door, client: IpAddr) -> String {
+    if client.is_loopback() {
+        return "localhost".into();
+    }
+    let shared = door.worker.pipeline.shared();
+    match shared.dns.confirmed_host(client, |_| true, shared.suspects.standing(client, None, monotonic())).await {
+        Ok(Some((host, _))) => host,
+        Ok(None) => "[UNAVAILABLE]".into(),
+        Err(_) => "[TEMPUNAVAIL]".into(),
+    }
+}
+
+fn xclient(offer: &Reply, client: SocketAddr, name: &str) -> Option<String> {
+    let line = offer.texts().skip(1).map(str::to_ascii_uppercase).find(|line| line.starts_with("XCLIENT "))?;
+    let is_offered = |attribute: &str| line.split(' ').any(|word| word == attribute);
+    let address = format!("{}{}", if client.is_ipv6() { "IPV6:" } else { "" }, client.ip());
+    let port = if client.port() == 0 { "[UNAVAILABLE]".into() } else { client.port().to_string() };
+    let given = [("ADDR", &*address), ("PORT", &port), ("NAME", name)]
+        .into_iter()
+        .filter(|(attribute, _)| is_offered(attribute));
+    is_offered("ADDR")
+        .then(|| given.fold("XCLIENT".into(), |command, (attribute, value)| format!("{command} {attribute}={value}")))
+}
+
+fn proxy_header(client: SocketAddr, local: SocketAddr) -> String {
+    let (family, to): (_, IpAddr) = match (client.ip(), local.ip().to_canonical()) {
+        (IpAddr::V4(_), to @ IpAddr::V4(_)) => ("TCP4", to),
+        (IpAddr::V4(_), _) => ("TCP4", [0; 4].into()),
+        (_, to @ IpAddr::V6(_)) => ("TCP6", to),
+        _ => ("TCP6", [0_u16; 8].into()),
+    };
+    format!("PROXY {family} {} {to} {} {}", client.ip(), client.port(), local.port())
+}

@@ -1,0 +1,93 @@
+//! What is kept of the records at one name.
+
+use std::cmp::Reverse;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use hickory_resolver::proto::rr::RData;
+use saip_proto::{AgentId, Record, RecordError};
+
+use crate::keys::{Candidate, MAX_KEYS};
+
+/// The most names that are tried for one address.
+const MAX_HOSTS: usize = 3;
+
+#[derive(Clone, Debug, Default)]
+pub struct Answer {
+    pub keys: Arc<[Candidate]>,
+    /// Most names have only keys, and should not carry the room for the rest.
+    rest: Option<Arc<Rest>>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+struct Rest {
+    fault: Option<RecordError>,
+    networks: Vec<Arc<Record>>,
+    hosts: Vec<String>,
+    addresses: Vec<IpAddr>,
+}
+
+impl Answer {
+    /// The answer, and roughly how many answers with one key take as much memory.
+    pub(super) fn of(records: &[RData]) -> (Self, u32) {
+        let (mut texts, mut keys, mut rest, mut weight) = (Vec::new(), Vec::new(), Rest::default(), 1);
+        for record in records {
+            match record {
+                RData::TXT(text) => texts.push(text.txt_data.concat()),
+                RData::PTR(name) => rest.hosts.extend(host(&name.0.to_ascii())),
+                other => rest.addresses.extend(other.ip_addr()),
+            }
+        }
+        // Servers shuffle records. These orders are the same every time, with the longest-lived keys first.
+        texts.sort();
+        rest.hosts.sort();
+        rest.hosts.truncate(MAX_HOSTS);
+        rest.hosts.shrink_to_fit();
+        for (text, record) in texts.iter().filter_map(|text| Some((text, Record::parse(text)?))) {
+            let Ok(mut record) = record.map_err(|fault| rest.fault = Some(fault)) else { continue };
+            let (own_keys, expires) = (std::mem::take(&mut record.keys), record.expires.take());
+            let terms = (record != Record::default()).then(|| {
+                record.expires = expires;
+                weight += 2 + text.len() / 16;
+                Arc::new(record)
+            });
+            rest.networks.extend(terms.clone().filter(|terms| names_networks(terms)));
+            keys.extend(own_keys.into_iter().map(|key| Candidate { key, expires, terms: terms.clone() }));
+        }
+        keys.sort_by_key(|candidate| (Reverse(candidate.expires.unwrap_or(u64::MAX)), candidate.key));
+        keys.dedup();
+        keys.truncate(MAX_KEYS);
+        weight += keys.len() / 4 + rest.hosts.len() + rest.addresses.len() / 8;
+        let keys = if keys.is_empty() { Arc::default() } else { keys.into() };
+        (Self { keys, rest: (rest != Rest::default()).then(|| rest.into()) }, weight as u32)
+    }
+
+    /// What is wrong with a SAIP record that could not be read.
+    pub fn fault(&self) -> Option<RecordError> {
+        self.rest.as_ref()?.fault
+    }
+
+    /// The SAIP records that have `ip` or `asn`.
+    pub fn networks(&self) -> &[Arc<Record>] {
+        self.rest.as_ref().map_or(&[], |rest| &rest.networks)
+    }
+
+    /// The PTR records, in lower case and without the last dot.
+    pub(super) fn hosts(&self) -> &[String] {
+        self.rest.as_ref().map_or(&[], |rest| &rest.hosts)
+    }
+
+    pub(super) fn has_address(&self, address: IpAddr) -> bool {
+        self.rest.as_ref().is_some_and(|rest| rest.addresses.contains(&address))
+    }
+}
+
+pub fn names_networks(record: &Record) -> bool {
+    !record.networks.is_empty() || !record.asns.is_empty()
+}
+
+/// A name that is not plain, such as one with a dot inside a label, is no host's.
+fn host(name: &str) -> Option<String> {
+    let host = name.strip_suffix('.')?.to_ascii_lowercase();
+    host.split('.').all(|label| AgentId::parse(label).is_ok()).then_some(host)
+}

@@ -1,0 +1,179 @@
+//! One claim on its way through the pipeline, whatever its protocol.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use saip_proto::{AgentId, Class, Outcome, PublicKey, Record, Subject};
+
+use super::{Admission, Ground, Hint, Notes, Pipeline, Refusal, Request, Settings, Shared, admit};
+use crate::clock::Now;
+use crate::identity::Verified;
+use crate::keyed_hash::registered_domain;
+use crate::keys::{self, DnsError, Found, Search, Source, is_within};
+use crate::policy::{self, Edition, Rule};
+use crate::verify::{Job, Shed, Signed, Standing};
+
+/// The settings under which a request is judged.
+pub(super) struct Snapshot {
+    pub edition: Edition,
+    pub settings: Arc<Settings>,
+}
+
+pub(super) struct Case<'a> {
+    pub shared: &'a Shared,
+    pub pipeline: &'a Pipeline,
+    pub settings: &'a Settings,
+    pub edition: Edition,
+    pub request: Request<'a>,
+    /// The name by which the kernel knows the claim, if it can.
+    pub id: Option<AgentId<'a>>,
+    /// With its vendor resolved.
+    pub subject: Subject<'a>,
+    pub name: String,
+    pub rules: Vec<Arc<Rule>>,
+    pub standing: Standing,
+    pub now: Now,
+    pub notes: RefCell<Option<Box<Notes>>>,
+    /// Whether the answer tells of something that has to be on disk first.
+    pub needs_commit: Cell<bool>,
+}
+
+/// How far a claim is borne out.
+#[derive(Clone, Debug)]
+pub(super) enum Proof {
+    Bound(Bound),
+    /// No key of its subject has signed. It is `partial` or `self_asserted`.
+    Unbound(Outcome),
+    /// It is Class 1, which a site may still serve.
+    Failed(Refusal),
+}
+
+/// A key that is bound to the subject has signed the request, or has vouched for the key that did.
+#[derive(Clone, Debug)]
+pub(super) struct Bound {
+    pub signed: Signed,
+    pub source: Source,
+    /// What else the key's record says.
+    pub terms: Option<Arc<Record>>,
+    pub ceiling: Class,
+}
+
+impl Pipeline {
+    pub(super) fn snapshot(&self) -> Snapshot {
+        Snapshot { edition: self.edition(), settings: self.shared.settings.load_full() }
+    }
+
+    pub(super) fn open_case<'a>(
+        &'a self,
+        Snapshot { edition, settings }: &'a Snapshot,
+        (subject, id): (Subject<'a>, Option<AgentId<'a>>),
+        request: Request<'a>,
+        now: Now,
+    ) -> Case<'a> {
+        let subject = settings.vendors.resolve(subject);
+        Case {
+            shared: &self.shared,
+            pipeline: self,
+            settings,
+            edition: *edition,
+            request,
+            id,
+            subject,
+            name: settings.vendors.name(subject),
+            rules: settings.rules.matching(subject, now),
+            standing: self.shared.suspects.standing(request.client, request.connection, now.monotonic),
+            now,
+            notes: RefCell::default(),
+            needs_commit: Cell::new(false),
+        }
+    }
+}
+
+impl Case<'_> {
+    pub fn obey_blocks(&self) -> Result<(), Refusal> {
+        let Some(rule) = policy::refusal_before_proof(&self.rules) else { return Ok(()) };
+        let take = |mut paid_until| self.shared.answers.take(&mut paid_until, self.now.monotonic).then_some(paid_until);
+        let ground = match self.id {
+            Some(_) => {
+                Ground::Subject { is_past_answering: rule.answers.fetch_update(Relaxed, Relaxed, take).is_err() }
+            }
+            None => Ground::Request,
+        };
+        Err(Refusal { ground, ..admit::refusal_by(rule) })
+    }
+
+    /// An agent's own DNS can keep its request waiting, and a block that was made meanwhile binds it.
+    pub fn obey_new_rules(&self) -> Result<(), Refusal> {
+        if self.pipeline.edition() == self.edition {
+            return Ok(());
+        }
+        let settings = self.shared.settings.load();
+        let rules = settings.rules.matching(settings.vendors.resolve(self.subject), Now::read());
+        policy::refusal_before_proof(&rules).map_or(Ok(()), |rule| Err(admit::refusal_by(rule)))
+    }
+
+    pub fn check_time(&self, name: &str, ts: u64, window: u64) -> Result<(), Refusal> {
+        let now = self.now.unix();
+        if ts.abs_diff(now) <= window {
+            return Ok(());
+        }
+        let (offset, side) = (ts.abs_diff(now), if ts > now { "ahead of" } else { "behind" });
+        let detail =
+            format!("{name} is {offset} s {side} the server's time, which is {now}; at most {window} s is allowed");
+        Err(Refusal::new(Outcome::TimestampInvalid, detail).with(Hint::ServerTime(now)))
+    }
+
+    pub async fn find_keys(&self, search: Search<'_>) -> Result<Found, Refusal> {
+        keys::find(&self.settings.pinned, &self.shared.dns, search).await.map_err(lookup_failure)
+    }
+
+    /// `is_known` says whether the key is bound to an identity.
+    pub async fn check(
+        &self,
+        key: PublicKey,
+        is_known: bool,
+        message: &Rc<[u8]>,
+        signature: [u8; 64],
+    ) -> Result<Option<Signed>, Refusal> {
+        let job = Job { key, is_known, message: message.clone(), signature };
+        let verdict = self.pipeline.batcher.verify(job, self.standing).await;
+        verdict
+            .map_err(|Shed| Refusal::temporary("the server is busy, and many signatures from this address have failed"))
+    }
+
+    /// Whether the client has a trusted certificate for a name that the owner of `domain` holds.
+    pub fn is_certified_for(&self, domain: &str) -> bool {
+        let is_theirs = |name: &String| is_within(name, domain) && registered_domain(name) == registered_domain(domain);
+        self.request.certified.iter().any(is_theirs)
+    }
+
+    /// Work that was wasted is charged to whoever sent the request, never to the identity that it names.
+    pub fn charge_sender(&self) {
+        self.shared.suspects.charge(self.request.client, self.request.connection, self.now.monotonic);
+    }
+
+    pub fn agent<'b>(&'b self, bound: &'b Bound) -> Verified<'b> {
+        let mut agent = Verified::new(&bound.signed, self.subject, bound.source.instance_record());
+        agent.ceiling = bound.ceiling;
+        agent
+    }
+
+    pub fn note(&self, write: impl FnOnce(&mut Notes)) {
+        write(self.notes.borrow_mut().get_or_insert_default());
+    }
+
+    /// Gives the decision once all that its answer tells of is on disk.
+    pub async fn settle(&self, decision: Result<Admission, Refusal>) -> Result<Admission, Refusal> {
+        if self.needs_commit.get() && !self.pipeline.committer.commit().await {
+            self.notes.take();
+            return Err(Refusal::temporary("the agent's sequence or score could not be written to disk"));
+        }
+        decision
+    }
+}
+
+pub(super) fn lookup_failure((name, error): (String, DnsError)) -> Refusal {
+    Refusal::temporary(format!("cannot look up {name} just now: {error}"))
+}

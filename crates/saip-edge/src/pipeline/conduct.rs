@@ -1,0 +1,90 @@
+//! Holds a verified agent to its letter of intent.
+
+use http::header;
+use saip_proto::{Breach, Context, Letter, Outcome, Penalty, Subject, Violation};
+
+use super::{Case, Refusal};
+use crate::clock::monotonic;
+use crate::identity::Verified;
+use crate::policy::Score;
+
+impl Case<'_> {
+    /// How this request breaks the letter.
+    pub(super) fn breaches(&self, agent: &Verified<'_>, letter: &Letter) -> Vec<Breach> {
+        let mut breaches = Vec::new();
+        if let Context::Http { target, .. } = self.request.context {
+            breaches.extend(letter.check_path(target));
+            let mut sent = self.request.headers.get_all(header::USER_AGENT).iter().map(|value| value.as_bytes());
+            let first = sent.next().unwrap_or_default();
+            breaches.extend([first].into_iter().chain(sent).find_map(|sent| letter.check_user_agent(sent)));
+        }
+        if let Some(rate) = letter.rate().filter(|rate| !self.shared.policy.keeps_to(agent, *rate, monotonic())) {
+            let declared = letter.tags().find(|(name, _)| *name == "aloi-rate").unwrap_or_default().1;
+            breaches.push(Breach::new(Violation::RateExceeded, declared, format!("more than {rate}")));
+        }
+        breaches.extend(letter.check_time(self.now.unix()));
+        breaches
+    }
+
+    /// Scores a breach that the agent says it made at `ts`.
+    pub(super) fn take_report(&self, agent: &Verified<'_>, breach: &Breach, ts: u64) {
+        self.change_score(agent, |score| score.report(breach, ts, self.now.unix()));
+        self.note(|notes| notes.self_report = Some(breach.clone()));
+        if let Some(id) = self.id {
+            self.shared.throttled.forget(id.as_str(), |id| self.shared.withdraw_throttle(id));
+        }
+    }
+
+    /// Scores these breaches, and gives the agent's sanction unless that refuses the request. A score binds an
+    /// agent even if it has withdrawn its letter since.
+    pub(super) fn sanction(&self, agent: &Verified<'_>, breaches: Vec<Breach>) -> Result<Penalty, Refusal> {
+        let (scores, now) = (&self.shared.ledgers.scores, self.now.unix());
+        let score = if !breaches.is_empty() {
+            let score = self.change_score(agent, |score| breaches.iter().for_each(|breach| score.find(breach, now)));
+            self.note(|notes| notes.violations = breaches);
+            score
+        } else if let Some(mut score) = (!scores.is_empty()).then(|| scores.get(&row_name(agent))).flatten() {
+            score.decay(now);
+            score
+        } else {
+            return Ok(Penalty::None);
+        };
+        let (penalty, points) = (score.penalty(), score.points());
+        self.note(|notes| notes.penalty = penalty);
+        let (outcome, end) = match penalty {
+            Penalty::Block => (Outcome::Blocked, "each clean day takes one off"),
+            Penalty::Revoke => (Outcome::Revoked, "only this site's operator can lift that"),
+            milder => return Ok(milder),
+        };
+        let until = score.next_decay().map_or(u64::MAX, |due| self.now.monotonic_at(due * 1000));
+        let detail = format!("the agent is {outcome}, with {points} points for breaking its letter of intent; {end}");
+        Err(Refusal { ground: self.publish_throttle(until, &[], monotonic()), ..Refusal::new(outcome, detail) })
+    }
+
+    fn change_score(&self, agent: &Verified<'_>, change: impl Fn(&mut Score)) -> Score {
+        let Subject { vendor, kind, instance } = self.subject;
+        let update = |score: &mut Score| {
+            score.decay(self.now.unix());
+            let points = score.points();
+            change(score);
+            if score.points() > points {
+                score.subject = [vendor, kind, instance].map(String::from);
+            }
+            score.clone()
+        };
+        self.needs_commit.set(true);
+        self.shared.ledgers.scores.change(&row_name(agent), update).map(|(score, _)| score).unwrap_or_else(|_| {
+            if self.shared.report.may_log(Outcome::TempError) {
+                tracing::warn!(
+                    subject = self.name,
+                    "there is no room for another score; block the vendor, or reset some"
+                );
+            }
+            update(&mut Score::default())
+        })
+    }
+}
+
+fn row_name(agent: &Verified<'_>) -> String {
+    agent.account_fields().join(" ")
+}

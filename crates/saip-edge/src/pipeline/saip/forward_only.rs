@@ -1,0 +1,91 @@
+//! An instance's sequence never goes back, and its algorithm never weakens.
+
+use saip_proto::{Outcome, Signature};
+
+use super::Saip;
+use crate::pipeline::Refusal;
+use crate::replay::{Instance, SequenceError};
+
+enum Breach {
+    Downgrade,
+    Sequence(u64, SequenceError),
+}
+
+impl Saip<'_> {
+    /// For a request whose nonce has been spent. `sequence` is the number of its rolling key.
+    pub(super) fn move_forward(&self, sequence: Option<u64>) -> Result<(), Refusal> {
+        let case = self.case;
+        let is_ed25519 = matches!(self.header.signature, Signature::Ed25519(_));
+        // A row for each instance of each vendor in DNS would be unbounded, and none of those can turn to a secret.
+        if sequence.is_none() && !case.settings.pinned.could_downgrade(case.subject) {
+            return Ok(());
+        }
+        let (instances, (name, other_name)) = (&case.shared.ledgers.instances, self.row_names());
+        let other = other_name.as_deref().and_then(|name| instances.get(name)).unwrap_or_default();
+        let changed = instances.change(&name, |instance| {
+            *instance = instance.merged(other);
+            let moved = match sequence {
+                _ if instance.has_used_ed25519 && !is_ed25519 => Err(Breach::Downgrade),
+                Some(number) => instance
+                    .accept(number, case.settings.sequence_window)
+                    .map_err(|error| Breach::Sequence(number, error)),
+                None => Ok(()),
+            };
+            instance.has_used_ed25519 |= is_ed25519 && moved.is_ok();
+            (moved, *instance)
+        });
+        let ((moved, instance), has_changed) = match changed {
+            Ok(changed) => changed,
+            Err(_) if sequence.is_none() => return Ok(()),
+            Err(_) => return Err(Refusal::temporary("there is no room for the sequence of another instance")),
+        };
+        if let Some(other_name) = other_name {
+            // Without room for this copy, the first row still holds while `[vendors]` stays as it is.
+            let _ = instances.change(&other_name, |other| *other = other.merged(instance));
+        }
+        let tells_next =
+            sequence.is_some() && matches!(moved, Ok(()) | Err(Breach::Sequence(_, SequenceError::RetriesUsed)));
+        case.needs_commit.set(has_changed || tells_next);
+        if sequence.is_some() {
+            case.note(|notes| (notes.sequence, notes.next_sequence) = (sequence, tells_next.then_some(instance.next)));
+        }
+        moved.map_err(|breach| self.refuse(&breach, instance))
+    }
+
+    pub(super) fn instance(&self) -> Instance {
+        let (name, other_name) = self.row_names();
+        let rows =
+            [name].into_iter().chain(other_name).filter_map(|name| self.case.shared.ledgers.instances.get(&name));
+        rows.fold(Instance::default(), Instance::merged)
+    }
+
+    /// The subject's row and, if the id spells its vendor otherwise, that spelling's. So a change to `[vendors]`
+    /// does not start a sequence again.
+    fn row_names(&self) -> (String, Option<String>) {
+        let (resolved, sent) = (self.case.subject, self.header.id.subject());
+        (Instance::row_name(resolved), (sent != resolved).then(|| Instance::row_name(sent)))
+    }
+
+    fn refuse(&self, breach: &Breach, instance: Instance) -> Refusal {
+        let refusal = match *breach {
+            Breach::Downgrade => Refusal::new(
+                Outcome::Downgrade,
+                "this instance has signed with ed25519, and may not turn to hmac-sha256",
+            ),
+            Breach::Sequence(number, error) => {
+                let cause = match error {
+                    SequenceError::RetriesUsed => "has had its three retries; go on with SAIP-Next-Seq",
+                    SequenceError::Behind => "has been passed, and a sequence never goes back",
+                    SequenceError::Ahead => "is beyond the window",
+                };
+                Refusal::new(Outcome::SequenceInvalid, format!("sequence number {number} {cause}"))
+            }
+        };
+        let case = self.case;
+        if case.shared.report.may_log_violation() {
+            let (client, nonce, cause) = (case.request.client, self.header.nonce, &*refusal.detail);
+            tracing::warn!(subject = case.name, %client, nonce, expected = instance.next, cause, "a forward-only rule is broken");
+        }
+        refusal
+    }
+}

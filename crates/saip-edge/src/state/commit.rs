@@ -1,0 +1,112 @@
+//! The ledgers, and the wait until their changes are on disk. Requests that wait together share one sync.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use anyhow::Result;
+use tokio::sync::{Notify, oneshot};
+
+use super::Store;
+use super::ledger::{Bounds, Ledger};
+use crate::log_gate::LogGate;
+use crate::policy::Score;
+use crate::replay::Instance;
+
+const INSTANCES: Bounds = Bounds { rows: 1 << 22, rows_of_domain: 1 << 21 };
+/// Anyone with a domain can earn a score.
+const SCORES: Bounds = Bounds { rows: 1 << 17, rows_of_domain: 1 << 12 };
+
+pub struct Ledgers {
+    /// By vendor, type and instance.
+    pub instances: Ledger<Instance>,
+    /// By account.
+    pub scores: Ledger<Score>,
+    store: Arc<Store>,
+    failures: LogGate,
+}
+
+/// One worker's requests that wait for the disk.
+pub struct Committer {
+    waiting: RefCell<Vec<oneshot::Sender<()>>>,
+    arrived: Notify,
+}
+
+impl Ledgers {
+    pub fn load(store: Arc<Store>) -> Result<Self> {
+        let (instances, scores) = store.with_database(|database| {
+            Ok((Ledger::load(database, "instances", INSTANCES)?, Ledger::load(database, "scores", SCORES)?))
+        })?;
+        Ok(Self { instances, scores, store, failures: LogGate::default() })
+    }
+
+    /// When this returns `Ok`, every change that was made before the call is on disk.
+    pub fn write(&self) -> Result<()> {
+        self.store.with_database(|database| {
+            let (instances, scores) = (self.instances.take_unwritten(), self.scores.take_unwritten());
+            if instances.is_empty() && scores.is_empty() {
+                return Ok(());
+            }
+            let written = database.transaction().map_err(Into::into).and_then(|transaction| {
+                self.instances.write(&transaction, &instances)?;
+                self.scores.write(&transaction, &scores)?;
+                Ok(transaction.commit()?)
+            });
+            if written.is_err() {
+                self.instances.mark_unwritten(instances);
+                self.scores.mark_unwritten(scores);
+            }
+            written
+        })
+    }
+
+    /// Forgets the scores that have decayed to nothing.
+    pub fn sweep(&self, now: u64) -> Result<()> {
+        let is_spent = |score: &Score| {
+            let mut score = score.clone();
+            score.decay(now);
+            score.points() == 0
+        };
+        for (name, _) in self.scores.select(|_, score| is_spent(score)) {
+            self.scores.remove_if(&name, is_spent);
+        }
+        self.write()
+    }
+}
+
+impl Committer {
+    /// Starts the task that commits, on this thread.
+    pub fn start(ledgers: Arc<Ledgers>) -> Rc<Self> {
+        let committer = Rc::new(Self { waiting: RefCell::default(), arrived: Notify::new() });
+        tokio::task::spawn_local(committer.clone().run(ledgers));
+        committer
+    }
+
+    /// Whether every change so far has reached the disk.
+    pub async fn commit(&self) -> bool {
+        let (sender, written) = oneshot::channel();
+        self.waiting.borrow_mut().push(sender);
+        self.arrived.notify_one();
+        written.await.is_ok()
+    }
+
+    async fn run(self: Rc<Self>, ledgers: Arc<Ledgers>) {
+        loop {
+            self.arrived.notified().await;
+            // Every request that has arrived gets the chance to join.
+            tokio::task::yield_now().await;
+            let (group, writer) = (self.waiting.take(), ledgers.clone());
+            if group.is_empty() {
+                continue;
+            }
+            match tokio::task::spawn_blocking(move || writer.write()).await.map_err(Into::into).flatten() {
+                // A request is gone if its client is.
+                Ok(()) => group.into_iter().for_each(|request| _ = request.send(())),
+                Err(error) if ledgers.failures.admits() => {
+                    tracing::error!("cannot store sequences and scores: {error:#}")
+                }
+                Err(_) => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Letters of intent (ALOI): what an agent declares, in its record, that it will do.
+
+use std::collections::BTreeMap;
+
+use sha2::{Digest, Sha256};
+
+use crate::paths::Globs;
+use crate::{Breach, OriginPath, Rate, RecordError, Violation, fields};
+
+/// The `aloi` and `aloi-*` tags of a record.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Letter {
+    tags: BTreeMap<String, String>,
+    hash: [u8; 32],
+    scope: Option<Globs>,
+    exclusions: Option<Globs>,
+    rate: Option<Rate>,
+    user_agent: Option<String>,
+    expires: Option<u64>,
+}
+
+impl Letter {
+    pub(crate) fn from_tags(tags: BTreeMap<String, String>) -> Result<Self, RecordError> {
+        fn read<T>(
+            value: Option<&String>,
+            parse: impl Fn(&str) -> Option<T>,
+            fault: &'static str,
+        ) -> Result<Option<T>, RecordError> {
+            value.map(|value| parse(value).ok_or(RecordError::Letter(fault))).transpose()
+        }
+        let joined = tags.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(";");
+        Ok(Self {
+            hash: Sha256::digest(joined).into(),
+            scope: read(tags.get("aloi-scope"), Globs::parse, "`aloi-scope` may list 64 paths")?,
+            exclusions: read(tags.get("aloi-exclude"), Globs::parse_folders, "`aloi-exclude` may list 64 paths")?,
+            rate: read(tags.get("aloi-rate"), |text| text.parse().ok(), "`aloi-rate` must be a rate such as 10/sec")?,
+            user_agent: tags.get("aloi-ua").cloned(),
+            expires: read(tags.get("aloi-expires"), fields::number, "`aloi-expires` must be decimal Unix seconds")?,
+            tags,
+        })
+    }
+
+    /// What each request carries as `aloi-hash`.
+    pub fn hash(&self) -> &[u8; 32] {
+        &self.hash
+    }
+
+    /// The names and values, sorted by name.
+    pub fn tags(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.tags.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
+    /// The declared rate.
+    pub fn rate(&self) -> Option<Rate> {
+        self.rate
+    }
+
+    /// The `User-Agent` that the agent says it sends.
+    pub fn user_agent(&self) -> Option<&str> {
+        self.user_agent.as_deref()
+    }
+
+    /// The breach, if a request for this target is excluded or, failing that, out of scope.
+    pub fn check_path(&self, target: &str) -> Option<Breach> {
+        let path = OriginPath::of(target);
+        let excluded = self.exclusions.as_ref().filter(|globs| globs.matches(&path));
+        let (violation, globs) = match excluded {
+            Some(globs) => (Violation::ExclusionBreach, globs),
+            None => (Violation::ScopeExceeded, self.scope.as_ref().filter(|globs| !globs.matches(&path))?),
+        };
+        Some(Breach::new(violation, globs.as_str(), path.as_bytes()))
+    }
+
+    /// The breach, if a request with this `User-Agent` is not what was declared.
+    pub fn check_user_agent(&self, sent: &[u8]) -> Option<Breach> {
+        let declared = self.user_agent().filter(|declared| declared.as_bytes() != sent.trim_ascii())?;
+        Some(Breach::new(Violation::UaMismatch, declared, sent))
+    }
+
+    /// The breach, if the letter has expired by `now`, in Unix seconds.
+    pub fn check_time(&self, now: u64) -> Option<Breach> {
+        let expires = self.expires.filter(|expires| *expires < now)?;
+        Some(Breach::new(Violation::AloiExpired, expires.to_string(), now.to_string()))
+    }
+}

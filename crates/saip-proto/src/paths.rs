@@ -1,0 +1,87 @@
+//! Paths as an origin reads them, and the globs that match them.
+
+use std::borrow::Cow;
+
+use memchr::memmem;
+use percent_encoding::percent_decode;
+
+/// With the linear search in each glob, this keeps a list's time linear in the path.
+const MAX_GLOBS: usize = 64;
+
+/// A request's path without its query, percent-decoded, with dot segments resolved and slashes merged.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OriginPath<'a>(Cow<'a, [u8]>);
+
+/// A list of paths in which `*` matches any run of bytes, slashes too.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Globs {
+    text: Box<str>,
+    /// Each is the decoded pieces between its stars.
+    globs: Vec<Vec<Box<[u8]>>>,
+}
+
+impl<'a> OriginPath<'a> {
+    /// The path of a request target.
+    pub fn of(target: &'a str) -> Self {
+        let target = target.as_bytes();
+        let path: Cow<[u8]> = percent_decode(&target[..memchr::memchr(b'?', target).unwrap_or(target.len())]).into();
+        if !path.windows(2).any(|pair| matches!(pair, [b'/', b'/' | b'.'])) {
+            return Self(path);
+        }
+        let (mut tidy, mut is_folder) = (Vec::with_capacity(path.len()), false);
+        for segment in path.split(|byte| *byte == b'/') {
+            is_folder = matches!(segment, b"" | b"." | b"..");
+            if segment == b".." {
+                tidy.truncate(memchr::memrchr(b'/', &tidy).unwrap_or(0));
+            } else if !is_folder {
+                tidy.push(b'/');
+                tidy.extend(segment);
+            }
+        }
+        tidy.extend(is_folder.then_some(b'/'));
+        Self(tidy.into())
+    }
+
+    /// The path, which need not be UTF-8.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Globs {
+    /// Reads a list with commas. `None` if it is too long.
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        Self::with_forms(text, |glob| vec![glob.into()])
+    }
+
+    /// Like [`Self::parse`], but each path also covers what lies under it.
+    pub(crate) fn parse_folders(text: &str) -> Option<Self> {
+        Self::with_forms(text, |glob| vec![glob.into(), format!("{}/*", glob.trim_end_matches('/'))])
+    }
+
+    fn with_forms(text: &str, forms: fn(&str) -> Vec<String>) -> Option<Self> {
+        let listed: Vec<_> = text.split(',').map(str::trim).filter(|glob| !glob.is_empty()).collect();
+        let pieces = |glob: String| glob.split('*').map(|piece| percent_decode(piece.as_bytes()).collect()).collect();
+        (listed.len() <= MAX_GLOBS)
+            .then(|| Self { text: text.into(), globs: listed.into_iter().flat_map(forms).map(pieces).collect() })
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub(crate) fn matches(&self, path: &OriginPath<'_>) -> bool {
+        self.globs.iter().any(|pieces| fits(pieces, path.as_bytes()))
+    }
+}
+
+/// Taking each piece at its first place never spoils a match, so nothing is tried twice.
+fn fits(pieces: &[Box<[u8]>], path: &[u8]) -> bool {
+    let [first, middle @ .., last] = pieces else { return pieces.iter().all(|whole| **whole == *path) };
+    let inner = path.strip_prefix(&**first).and_then(|rest| rest.strip_suffix(&**last));
+    inner
+        .and_then(|inner| {
+            middle.iter().try_fold(inner, |rest, piece| Some(&rest[memmem::find(rest, piece)? + piece.len()..]))
+        })
+        .is_some()
+}
