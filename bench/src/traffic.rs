@@ -140,6 +140,18 @@ impl Traffic {
         Self { chunks, original }
     }
 
+    /// Honest requests that were made elsewhere.
+    pub fn of(requests: &[Vec<u8>]) -> Self {
+        let chunk = |requests: &[Vec<u8>]| {
+            let ends = requests.iter().scan(0, |end, request| {
+                *end += request.len();
+                Some((*end, Kind::Honest))
+            });
+            Chunk { bytes: requests.concat(), ends: ends.collect() }
+        };
+        Self { chunks: requests.chunks(CHUNK).map(chunk).collect(), original: None }
+    }
+
     pub fn count(&self) -> usize {
         self.chunks.iter().map(|chunk| chunk.ends.len()).sum()
     }

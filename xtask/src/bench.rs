@@ -23,6 +23,8 @@ pub enum Benchmark {
     Flood,
     /// Throughput and memory with up to a million identities
     Identities,
+    /// Rolling keys, a letter of intent and the audit log, beside plain Ed25519
+    Features,
     /// The XDP program's time for a packet, beside nginx's for a refusal
     XdpCost,
     /// The memory of ten million live nonces, beside a hash map
@@ -47,6 +49,7 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
             Benchmark::Latency => "proxies -- latency",
             Benchmark::Flood => "proxies -- flood",
             Benchmark::Identities => "proxies -- identities",
+            Benchmark::Features => "proxies -- features",
             Benchmark::XdpCost => "xdp_cost",
             Benchmark::NonceMemory => "nonce_memory",
             Benchmark::MapMemory => "map_memory",

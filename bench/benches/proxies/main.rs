@@ -1,8 +1,9 @@
 //! saip-edge beside HAProxy and nginx, each on one processor, taking turns round by round.
 //!
-//! An argument picks one of `throughput`, `latency`, `flood` and `identities`. `ROUNDS` and `BACKEND`
+//! An argument picks one of `throughput`, `latency`, `flood`, `identities` and `features`. `ROUNDS` and `BACKEND`
 //! may be set.
 
+mod features;
 #[path = "../figures/mod.rs"]
 mod figures;
 mod flood;
@@ -36,6 +37,7 @@ fn main() {
         ("latency", latency),
         ("flood", flood::run),
         ("identities", identities::run),
+        ("features", features::run),
     ];
     for (name, run) in parts.into_iter().filter(|(name, _)| is_wanted(name)) {
         println!("\n{name}: median (least to most) of {} rounds", rounds());

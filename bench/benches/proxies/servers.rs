@@ -48,6 +48,11 @@ impl Server {
 
     /// Each run gets a new one, so that the same signatures are fresh to it.
     pub fn start(self, stage: &Stage) -> Running {
+        self.start_with(stage, "")
+    }
+
+    /// `more` are further settings for saip-edge.
+    pub fn start_with(self, stage: &Stage, more: &str) -> Running {
         let kernel = match self {
             EDGE => "mode = 'require'",
             EDGE_WITH_XDP => "mode = 'require', interfaces = ['eth0']",
@@ -66,7 +71,7 @@ impl Server {
             std::env::var("BACKEND").unwrap_or("auto".into()),
             stage.dns.authority
         );
-        let setup = Setup::new(&format!("http://{ORIGIN}"), &settings);
+        let setup = Setup::new(&format!("http://{ORIGIN}"), &format!("{settings}\n{more}"));
         let (mut command, config) = match self {
             Self::Edge(_) => (setup.daemon(), String::new()),
             Self::HaProxy { drops_silently } => (system("haproxy", "-db -f peer.conf"), haproxy(drops_silently)),

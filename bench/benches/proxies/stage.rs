@@ -20,6 +20,7 @@ use saip_tests::namespace::{Namespace, SERVER, Wire};
 use saip_tests::process::{run, system};
 use saip_tests::site::PORT;
 
+use crate::features::LETTER;
 use crate::figures::pin_to;
 use crate::idle::{IdleMeter, keep_awake};
 use crate::origin;
@@ -62,9 +63,11 @@ impl Stage {
         for (number, identity) in identities.iter().enumerate() {
             writeln!(zone, "crawler-n{number}._saip 3600 TXT \"{}\"", record(&identity.key)).unwrap();
         }
+        let with_letter = |line: &str| format!("{}; {LETTER}\"\n", line.trim_end_matches('"'));
+        let letters: String = zone.lines().take(crate::KEYS).map(with_letter).collect();
         let dns = wire.server.run(|| {
             pin_to(1);
-            Dns::start(&[("vendor.example", Signing::Unsigned, &zone)])
+            Dns::start(&[("vendor.example", Signing::Unsigned, &zone), ("letter.example", Signing::Unsigned, &letters)])
         });
         wire.client.run(|| {
             pin_to(1);
