@@ -6,6 +6,7 @@
 
 pub mod agent;
 pub mod client;
+pub mod directory;
 pub mod dns;
 pub mod edge;
 pub mod http2;

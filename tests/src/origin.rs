@@ -99,10 +99,14 @@ async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, is_http2: bool, port
 async fn account(request: Request<Incoming>, port: u16) -> hyper::Result<Response<Body>> {
     let (head, mut body) = request.into_parts();
     let (mut len, mut start, mut trailers) = (0, Vec::<u8>::new(), HeaderMap::new());
+    let mut sum = 0;
     while let Some(frame) = body.frame().await {
         match frame?.into_data() {
             Ok(data) => {
                 len += data.len();
+                if head.headers.contains_key("sum-body") {
+                    sum = checksum(sum, &data);
+                }
                 start.extend(data.iter().take(4096 - start.len()));
             }
             Err(frame) => trailers = frame.into_trailers().unwrap(),
@@ -115,7 +119,7 @@ async fn account(request: Request<Incoming>, port: u16) -> hyper::Result<Respons
         "version": format!("{:?}", head.version),
         "port": port,
         "headers": joined(&head.headers),
-        "body_len": len,
+        "body_len": len, "body_sum": sum,
         "body_start": String::from_utf8_lossy(&start),
         "trailers": joined(&trailers),
     });
@@ -131,4 +135,9 @@ async fn account(request: Request<Incoming>, port: u16) -> hyper::Result<Respons
 fn joined(headers: &HeaderMap) -> BTreeMap<&str, String> {
     let values = |name| headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
     headers.keys().map(|name| (name.as_str(), values(name).collect::<Vec<_>>().join("|"))).collect()
+}
+
+/// What the echoing origin gives as `body_sum`, from 0, for a request with a `Sum-Body` header.
+pub fn checksum(sum: u32, bytes: &[u8]) -> u32 {
+    bytes.iter().fold(sum, |sum, byte| sum.wrapping_mul(31).wrapping_add(u32::from(*byte)))
 }

@@ -50,6 +50,13 @@ impl Vendor {
         self.keygen(file, flags).replace("secret_file = \"", &format!("secret_file = \"{}", self.path("").display()))
     }
 
+    /// Like [`Self::get`], for `https://site.example` and with this body.
+    #[track_caller]
+    pub fn post(&self, target: &str, body: &str, words: &str) -> String {
+        std::fs::write(self.path("body"), body).unwrap();
+        post(target, &self.saip(&format!("sign --key {words} -d @body https://site.example{target}")), body)
+    }
+
     /// A request for `target`, signed by `saip sign --key` with these words.
     #[track_caller]
     pub fn get(&self, target: &str, words: &str) -> String {
@@ -67,4 +74,13 @@ pub fn edge_with(records: &str, settings: &str) -> (Edge, Dns) {
 /// The request with more header lines, each with its line ending.
 pub fn with_lines(request: &str, lines: &str) -> String {
     request.replacen("\r\n", &format!("\r\n{lines}"), 1)
+}
+
+/// `lines` are more headers, as a signer prints them.
+pub fn post(target: &str, lines: &str, body: &str) -> String {
+    format!(
+        "POST {target} HTTP/1.1\r\nHost: site.example\r\nContent-Length: {}\r\n{}\r\n{body}",
+        body.len(),
+        lines.replace('\n', "\r\n")
+    )
 }

@@ -25,6 +25,8 @@ pub enum Benchmark {
     Identities,
     /// Rolling keys, a letter of intent and the audit log, beside plain Ed25519
     Features,
+    /// Web Bot Auth from headers to verdict, beside the web-bot-auth crate
+    WebBotAuth,
     /// The XDP program's time for a packet, beside nginx's for a refusal
     XdpCost,
     /// The memory of ten million live nonces, beside a hash map
@@ -50,6 +52,7 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
             Benchmark::Flood => "proxies -- flood",
             Benchmark::Identities => "proxies -- identities",
             Benchmark::Features => "proxies -- features",
+            Benchmark::WebBotAuth => "web_bot_auth",
             Benchmark::XdpCost => "xdp_cost",
             Benchmark::NonceMemory => "nonce_memory",
             Benchmark::MapMemory => "map_memory",

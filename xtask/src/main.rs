@@ -5,6 +5,7 @@ mod command;
 mod ebpf;
 mod install;
 mod kernels;
+mod peers;
 mod test;
 mod toolchain;
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::command::{command, is_root, run};
 use crate::toolchain::Toolchain;
-use crate::{bench, ebpf, install};
+use crate::{bench, ebpf, install, peers};
 
 /// The real peers of the tests, and their Debian packages.
 pub const PEERS: [(&str, &str); 7] = [
@@ -17,10 +17,13 @@ pub const PEERS: [(&str, &str); 7] = [
     ("unbound", "unbound"),
 ];
 
+const SHARED_VECTORS: &str = "../shared/vectors/web-bot-auth.json";
+
 pub fn run_all() -> Result<()> {
     run(&mut command("cargo", "fmt --all --check"))?;
     install::programs(&PEERS)?;
     install::packages(&["libmaxmind-db-writer-perl", "postfix"])?;
+    peers::install()?;
     let toolchain = Toolchain::find()?;
     run(&mut command("cargo", "clippy --locked --workspace --all-targets -- --deny warnings"))?;
     run(toolchain.cargo("clippy")?.args(["--", "--deny", "warnings"]))?;
@@ -30,14 +33,13 @@ pub fn run_all() -> Result<()> {
     ebpf::check(&toolchain)?;
 
     let mut tests = command("cargo", "test --locked --workspace --no-fail-fast");
-    // A test that needs root fails without it. Only outside CI may those be left out.
-    let skips = !is_root() && std::env::var_os("CI").is_none();
-    if skips {
-        tests.args(["--", "--skip", "as_root::"]);
-    }
-    run(&mut tests)?;
-    if skips {
-        eprintln!("SKIPPED: the tests under `as_root::`, which load kernel programs and make network namespaces");
-    }
+    // A test fails without what it needs. Only outside CI may it be left out.
+    let needs = [
+        (is_root(), "as_root::", "load kernel programs and make network namespaces"),
+        (std::path::Path::new(SHARED_VECTORS).exists(), "shared_vectors::", "read vectors that are not ours to copy"),
+    ];
+    let skipped: Vec<_> = needs.iter().filter(|(is_met, ..)| !is_met && std::env::var_os("CI").is_none()).collect();
+    run(tests.arg("--").args(skipped.iter().flat_map(|(_, name, _)| ["--skip", name])))?;
+    skipped.iter().for_each(|(_, name, why)| eprintln!("SKIPPED: the tests under `{name}`, which {why}"));
     Ok(())
 }

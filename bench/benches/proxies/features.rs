@@ -18,8 +18,11 @@ const STOCK: usize = 60_000;
 
 pub fn run(stage: &Stage) {
     let vendor = Vendor::default();
-    let entry = vendor.secret("key", "--rolling --vendor-wide").replace("vendor.example", "rolling.example");
-    let secret = std::fs::read_to_string(vendor.path("key")).unwrap().parse::<SecretFile>().unwrap().secret;
+    let file = SecretFile::write(&[9; 32], AgentId::parse("any").unwrap(), true, None);
+    std::fs::write(vendor.path("key"), &*file).unwrap();
+    let entry =
+        format!("key = [{{ subject = 'rolling.example.*.*', secret_file = '{}' }}]", vendor.path("key").display());
+    let secret = file.parse::<SecretFile>().unwrap().secret;
     let letter = Record::parse(format!("v=saip1; {LETTER}").as_bytes()).unwrap().unwrap().letter;
     let with_key =
         |signer: Signer<'_>, place: usize| signer.with_key(&stage.identities[place % KEYS].key, KeyProof::Published);

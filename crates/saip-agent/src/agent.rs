@@ -4,6 +4,7 @@ use std::path::Path;
 
 use saip_proto::{
     AgentId, Breach, Context, Delegation, KeyFile, KeyProof, PrivateKey, PublicKey, Record, RecordError, Signer, Token,
+    Usage,
 };
 
 use crate::overlap::{self, Overlap};
@@ -13,8 +14,9 @@ use crate::{Error, Headers, files, stamp};
 #[derive(Debug)]
 pub struct Agent {
     id: String,
-    key: PrivateKey,
+    pub(crate) key: PrivateKey,
     record: Record,
+    usage: Usage,
     token: Option<Token>,
     overlap: Option<Overlap<Self>>,
 }
@@ -42,19 +44,54 @@ impl Agent {
     /// Makes a key for `id`, in memory only.
     pub fn generate(id: AgentId<'_>) -> Result<Self, Error> {
         let key = PrivateKey::from_seed(&*stamp::random()?);
-        Ok(Self { id: id.to_string(), record: Record::for_key(key.public_key()), key, token: None, overlap: None })
+        Ok(Self {
+            id: id.to_string(),
+            record: Record::for_key(key.public_key()),
+            key,
+            usage: Usage::Saip,
+            token: None,
+            overlap: None,
+        })
     }
 
     /// Opens a key file, or a private key as PEM, OpenSSH, JWK or base64. `id` overrides the file's.
     pub fn open(path: &Path, id: Option<AgentId<'_>>) -> Result<Self, Error> {
         let file: KeyFile = files::read(path)?;
         let id = id.or(file.id()).ok_or_else(|| Error::NoId(path.into()))?.to_string();
-        Ok(Self { id, key: file.key().clone(), record: file.record().clone(), token: None, overlap: None })
+        Ok(Self {
+            id,
+            key: file.key().clone(),
+            record: file.record().clone(),
+            usage: file.usage().clone(),
+            token: None,
+            overlap: None,
+        })
     }
 
     /// Saves the id, the key and its record in a new file that only its owner can read.
     pub fn save(&self, path: &Path) -> Result<(), Error> {
-        files::create(path, &KeyFile::write_with(&self.key, self.id(), &self.record))
+        files::create(
+            path,
+            &match &self.usage {
+                Usage::Saip => KeyFile::write_with(&self.key, self.id(), &self.record),
+                other => KeyFile::write_for(&self.key, self.id(), other),
+            },
+        )
+    }
+
+    /// Names the protocol that [`Self::save`] writes down, for those who open the file.
+    pub fn with_usage(self, usage: Usage) -> Self {
+        Self { usage, ..self }
+    }
+
+    /// The protocol that its key file was made for.
+    pub fn usage(&self) -> &Usage {
+        &self.usage
+    }
+
+    /// The same key, for another id.
+    pub fn with_id(self, id: AgentId<'_>) -> Self {
+        Self { id: id.to_string(), ..self }
     }
 
     /// Gives the key's record these tags in place of its own, such as `kv=2` or `aloi-rate=10/sec`.

@@ -36,6 +36,15 @@ pub enum Error {
     /// The name of a phase, or an EHLO name, could be read as another.
     #[error("a phase or an EHLO name is printable ASCII, without a space or a `;`")]
     Context,
+    /// ApertoID needs an id whose vendor is a domain.
+    #[error("an ApertoID agent's id is DOMAIN.apertoid.SELECTOR")]
+    NoDomain,
+    /// Web Bot Auth signs the host.
+    #[error("Web Bot Auth signs the host, so give the whole URL")]
+    NoHost,
+    /// The Web Bot Auth signature cannot be made.
+    #[error(transparent)]
+    WebBotAuth(#[from] saip_proto::web_bot_auth::Error),
     /// One key of a rotation has no version, or both have the same.
     #[error("the two keys of a rotation need versions of their own; make each with `saip keygen --key-version`")]
     Versions,

@@ -32,6 +32,7 @@ mod agent;
 mod error;
 mod files;
 mod overlap;
+mod protocols;
 mod rolling;
 mod secret_agent;
 mod stamp;
@@ -39,6 +40,8 @@ mod stamp;
 pub use agent::{Agent, Mode};
 pub use error::Error;
 pub use rolling::RollingAgent;
+pub use saip_proto::Usage;
+pub use saip_proto::web_bot_auth::AgentForm;
 pub use saip_proto::{
     AgentId, Algorithm, Breach, Context, Delegate, Delegation, Header, KeyVersion, PublicKey, Record, Token,
     VerifyingKey, Violation,

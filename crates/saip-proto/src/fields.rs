@@ -3,10 +3,26 @@
 /// The values of `names`, without spaces or quotes around them. Other names are passed over.
 /// `None` if a part has no `=`, or if one of the names repeats.
 pub(crate) fn read<'a, const COUNT: usize>(text: &'a str, names: [&str; COUNT]) -> Option<[Option<&'a str>; COUNT]> {
+    read_by(text, names, |known, name| known == name)
+}
+
+/// Like [`read`], with names in either case.
+pub(crate) fn read_any_case<'a, const COUNT: usize>(
+    text: &'a str,
+    names: [&str; COUNT],
+) -> Option<[Option<&'a str>; COUNT]> {
+    read_by(text, names, str::eq_ignore_ascii_case)
+}
+
+fn read_by<'a, const COUNT: usize>(
+    text: &'a str,
+    names: [&str; COUNT],
+    is_same: fn(&str, &str) -> bool,
+) -> Option<[Option<&'a str>; COUNT]> {
     let mut values = [None; COUNT];
     for part in text.split(';').map(str::trim).filter(|part| !part.is_empty()) {
         let (name, value) = part.split_once('=')?;
-        if let Some(place) = names.iter().position(|known| *known == name.trim())
+        if let Some(place) = names.iter().position(|known| is_same(known, name.trim()))
             && values[place].replace(unquoted(value)).is_some()
         {
             return None;

@@ -1,6 +1,7 @@
 //! An agent's key file: a JWK (RFC 8037) with a `saip` member for the format version and the id.
 //!
-//! Version 2 adds the `record` that publishes the key. A file with nothing to say there stays at version 1.
+//! Version 2 adds the `record` that publishes the key, or another `protocol` and its `directory`.
+//! A file with nothing to say there stays at version 1.
 
 use std::str::FromStr;
 
@@ -18,6 +19,20 @@ pub struct KeyFile {
     key: PrivateKey,
     id: Option<String>,
     record: Record,
+    usage: Usage,
+}
+
+/// The protocol that a key signs with.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Usage {
+    /// SAIP.
+    #[default]
+    Saip,
+    /// ApertoID, for the id's vendor and instance.
+    ApertoId,
+    /// Web Bot Auth, with this `Signature-Agent` if it has one.
+    WebBotAuth(Option<String>),
 }
 
 impl KeyFile {
@@ -28,12 +43,37 @@ impl KeyFile {
 
     /// The text of a new key file that also holds the key's record, with its letter, MAC or version.
     pub fn write_with(key: &PrivateKey, id: AgentId<'_>, record: &Record) -> Zeroizing<String> {
+        let is_bare = *record == Record::for_key(key.public_key());
+        Self::text(
+            key,
+            id,
+            &if is_bare { String::new() } else { format!(", \"record\": {}", Value::from(record.to_string())) },
+        )
+    }
+
+    /// The text of a new key file for any protocol.
+    pub fn write_for(key: &PrivateKey, id: AgentId<'_>, usage: &Usage) -> Zeroizing<String> {
+        Self::text(
+            key,
+            id,
+            &match usage {
+                Usage::Saip => String::new(),
+                Usage::ApertoId => ", \"protocol\": \"apertoid\"".into(),
+                Usage::WebBotAuth(url) => {
+                    format!(", \"protocol\": \"web-bot-auth\", \"directory\": {}", Value::from(url.clone()))
+                }
+            },
+        )
+    }
+
+    /// The protocol that the file was made for.
+    pub fn usage(&self) -> &Usage {
+        &self.usage
+    }
+
+    fn text(key: &PrivateKey, id: AgentId<'_>, more: &str) -> Zeroizing<String> {
         let (public, seed) = (key.public_key(), Zeroizing::new(binary::encode(key.seed())));
-        let saip = if *record == Record::for_key(public) {
-            format!("\"version\": 1, \"id\": \"{id}\"")
-        } else {
-            format!("\"version\": {VERSION}, \"id\": \"{id}\", \"record\": {}", Value::from(record.to_string()))
-        };
+        let saip = format!("\"version\": {}, \"id\": \"{id}\"{more}", if more.is_empty() { 1 } else { VERSION });
         let head = format!(
             "{{\n  \"saip\": {{ {saip} }},\n  \"kty\": \"OKP\",\n  \"crv\": \"Ed25519\",\n  \"x\": \"{public}\",\n"
         );
@@ -68,7 +108,14 @@ impl FromStr for KeyFile {
             Some(text) => Record::parse(text.as_str().unwrap_or_default().as_bytes()).unwrap_or(Err(RecordError::Tag)),
             None => Ok(Record::for_key(key.public_key())),
         };
-        Ok(Self { key, id, record: record.map_err(KeyError::Record)? })
+        let member = |name: &str| jwk.as_ref().and_then(|jwk| jwk["saip"][name].as_str());
+        let usage = match member("protocol") {
+            None => Usage::Saip,
+            Some("apertoid") => Usage::ApertoId,
+            Some("web-bot-auth") => Usage::WebBotAuth(member("directory").map(String::from)),
+            Some(_) => return Err(KeyError::NotEd25519("key file")),
+        };
+        Ok(Self { key, id, record: record.map_err(KeyError::Record)?, usage })
     }
 }
 

@@ -18,6 +18,7 @@
 //! ```
 #![forbid(unsafe_code)]
 
+pub mod apertoid;
 mod binary;
 mod fields;
 mod header;
@@ -40,15 +41,16 @@ mod text;
 mod token;
 mod verify;
 mod violation;
+pub mod web_bot_auth;
 
 pub use header::{Algorithm, Header, HeaderError, KeyClaim, MAX_HEADER_LEN, Signature};
 pub use key::{KeyError, PrivateKey, PublicKey};
-pub use key_file::KeyFile;
+pub use key_file::{KeyFile, Usage};
 pub use key_version::{KeyVersion, KeyVersionError, Rotation};
 pub use letter::Letter;
 pub use mac::{Mac, MacBinding, MacError};
 pub use outcome::{Class, Outcome};
-pub use paths::OriginPath;
+pub use paths::{OriginPath, Paths};
 pub use pattern::{Pattern, PatternError};
 pub use rate::{Rate, RateError};
 pub use record::{Record, RecordError, RecordName};

@@ -98,6 +98,12 @@ outcomes! {
     AloiMismatch = "aloi_mismatch",
     /// Nothing bears out what the `User-Agent` claims.
     UnprovenClaim = "unproven_claim",
+/// The protocol needs HTTPS.
+InsecureTransport = "insecure_transport",
+/// A record or a key directory cannot be used, and asking again will not help.
+PermError = "permerror",
+/// The signature covers a body that is too large to hold.
+BodyTooLarge = "body_too_large",
 }
 
 impl Outcome {
@@ -105,6 +111,7 @@ impl Outcome {
     pub fn refusal_status(self) -> u16 {
         match self {
             Self::Malformed => 400,
+            Self::BodyTooLarge => 413,
             Self::Throttled => 429,
             Self::TempError => 503,
             _ => 403,

@@ -20,11 +20,47 @@ pub(crate) struct Globs {
     globs: Vec<Vec<Box<[u8]>>>,
 }
 
+/// The paths that a site restricts. A target is in them if any origin could read it so.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Paths(Globs);
+
+impl Paths {
+    /// Reads globs with commas between them. `/a/*` also covers `/a`, and `/a` also `/a/`.
+    /// `None` unless there are 1 to 64, each beginning with `/` or `*`.
+    pub fn parse(text: &str) -> Option<Self> {
+        let forms = |glob: &str| {
+            let bare = glob.strip_suffix("/*").unwrap_or(glob).trim_end_matches('/');
+            vec![glob.into(), bare.into(), format!("{bare}/")]
+        };
+        let is_rooted = text.split(',').all(|glob| glob.trim().starts_with(['/', '*']));
+        Globs::with_forms(&text.to_ascii_lowercase(), forms).filter(|_| is_rooted).map(Self)
+    }
+
+    /// Origins differ in whether they resolve dot segments, heed case, take `\` for `/`, and drop `;parameters`.
+    pub fn covers(&self, target: &str) -> bool {
+        let path = target.split('?').next().unwrap_or_default();
+        let decoded = Cow::from(percent_decode(path.as_bytes())).to_ascii_lowercase();
+        let segments = decoded
+            .split(|byte| b"/\\".contains(byte))
+            .map(|segment| segment.split(|byte| *byte == b';').next().unwrap_or_default());
+        let loose = segments.collect::<Vec<_>>().join(&b'/');
+        // One that resolves dot segments before it decodes does not take `%2F` for the end of a segment.
+        let resolved_first = OriginPath::resolved(path.to_ascii_lowercase().replace("%2e", ".").into_bytes().into());
+        let decoded_last = Cow::from(percent_decode(resolved_first.as_bytes())).to_ascii_lowercase();
+        [decoded, loose, decoded_last]
+            .iter()
+            .any(|path| self.0.matches(&OriginPath(path.into())) || self.0.matches(&OriginPath::resolved(path.into())))
+    }
+}
+
 impl<'a> OriginPath<'a> {
     /// The path of a request target.
     pub fn of(target: &'a str) -> Self {
         let target = target.as_bytes();
-        let path: Cow<[u8]> = percent_decode(&target[..memchr::memchr(b'?', target).unwrap_or(target.len())]).into();
+        Self::resolved(percent_decode(&target[..memchr::memchr(b'?', target).unwrap_or(target.len())]).into())
+    }
+
+    fn resolved(path: Cow<'a, [u8]>) -> Self {
         if !path.windows(2).any(|pair| matches!(pair, [b'/', b'/' | b'.'])) {
             return Self(path);
         }

@@ -5,6 +5,9 @@ use std::str::FromStr;
 
 use crate::{AgentId, IdError, Subject};
 
+/// Subjects of other protocols can be longer than a SAIP id.
+const MAX_LEN: usize = 640;
+
 /// A subject in which `*` may stand for a whole field, an absent one too.
 ///
 /// With three labels or more, the last two are type and instance. `acme.*` is read as `acme.*.*`,
@@ -63,12 +66,27 @@ impl FromStr for Pattern {
     type Err = PatternError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.trim().to_ascii_lowercase();
+        let given = text.trim();
+        let text = given.to_ascii_lowercase();
         let mut fields = Subject::split(&text);
-        if [fields.vendor, fields.kind, fields.instance].iter().any(|field| field.len() > 1 && field.contains('*')) {
+        // The vendor of a Web Bot Auth agent may have a port, or be a URL, whose case counts.
+        let is_url = text.starts_with("https://");
+        let has_port = fields.vendor.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+        let is_place = (is_url || has_port) && fields.vendor.bytes().all(|byte| byte.is_ascii_graphic());
+        let vendor = if is_place { "x" } else { fields.vendor };
+        if [vendor, fields.kind, fields.instance].iter().any(|field| field.len() > 1 && field.contains('*')) {
             return Err(PatternError::PartialWildcard);
         }
-        AgentId::parse(&text.replace('*', "x"))?;
+        if text.len() > MAX_LEN {
+            return Err(IdError::Length(text.len()).into());
+        }
+        let plain = [vendor, &text[fields.vendor.len()..]].concat().replace('*', "x");
+        for label in plain.split('.') {
+            AgentId::parse(if label.is_empty() && !plain.is_empty() { "." } else { label })?;
+        }
+        if is_url {
+            fields.vendor = &given[..fields.vendor.len()];
+        }
         if fields.kind.is_empty() && text.ends_with('*') {
             (fields.kind, fields.instance) = (Self::ANY, Self::ANY);
         }

@@ -73,7 +73,7 @@ pub struct Subject<'a> {
 
 impl<'a> Subject<'a> {
     /// The last label is the instance and the one before it the type, as long as a vendor is left.
-    pub(crate) fn split(text: &'a str) -> Self {
+    pub fn split(text: &'a str) -> Self {
         let Some((rest, instance)) = at_last_dot(text) else {
             return Self { vendor: text, kind: "", instance: "" };
         };

@@ -1,22 +1,29 @@
 //! The built programs, tested from outside. The tests under `as_root::` need root.
 
+mod apertoid;
 mod as_root;
 mod audit;
 mod commands;
 mod delegation;
+mod directories;
 mod dns;
+mod explain;
 mod forwarding;
+mod interop;
 mod letters;
 mod limits;
 mod lossy_link;
 mod manual;
+mod paths;
 mod promises;
 mod proxying;
 mod requests;
 mod rotation;
 mod rules;
 mod secrets;
+mod shared_vectors;
 mod streaming;
+mod web_bot_auth;
 
 /// Asserts that a text holds another, and shows both if it does not.
 #[track_caller]

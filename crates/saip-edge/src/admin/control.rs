@@ -86,7 +86,9 @@ impl Control {
     /// Takes the rules, keys, vendors and classes of a new configuration. Live rules stay.
     pub async fn reload(&self, config: &Config) -> Result<()> {
         let networks = NetworkRules::new(config.network_rules.iter().copied().chain(self.store.network_rules()?));
-        self.shared.settings.store(Arc::new(Settings::new(config, self.store.rules()?)));
+        // The nonce cache was made for the windows that the daemon started with.
+        let windows = self.shared.settings.load().windows;
+        self.shared.settings.store(Arc::new(Settings { windows, ..Settings::new(config, self.store.rules()?) }));
         self.shared.networks.store(Arc::new(networks));
         self.publish_all();
         self.workers.rules_changed().await;

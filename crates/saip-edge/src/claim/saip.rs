@@ -5,6 +5,8 @@ use std::rc::Rc;
 use http::{HeaderMap, HeaderName};
 use saip_proto::{Context, Header, KeyVersionError, Rotation, SelfReport};
 
+use super::only;
+
 pub static SAIP: HeaderName = HeaderName::from_static("saip");
 static KEY_VERSION: HeaderName = HeaderName::from_static("saip-key-version");
 pub static SELF_REPORT: [HeaderName; 2] =
@@ -43,12 +45,4 @@ pub fn read<'a>(headers: &'a HeaderMap, context: Context<'_>) -> Result<Claim<'a
         rotation: rotation.transpose().map_err(|error| error.to_string())?,
         report: report.transpose().map_err(|error| error.to_string())?,
     })
-}
-
-fn only<'a>(headers: &'a HeaderMap, name: &HeaderName, noun: &str) -> Result<Option<&'a [u8]>, String> {
-    let mut values = headers.get_all(name).into_iter();
-    match (values.next(), values.next()) {
-        (value, None) => Ok(value.map(|value| value.as_bytes())),
-        _ => Err(format!("the request has more than one {noun} header")),
-    }
 }

@@ -11,7 +11,7 @@ use crate::config::{ADMIN_SOCKET, Config, default_state_root};
 pub struct DaemonAddress {
     /// The daemon's configuration file [default: the one daemon that runs without a file]
     #[arg(long, short, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     /// The daemon's admin socket
     #[arg(long, value_name = "PATH", conflicts_with = "config")]
     socket: Option<PathBuf>,

@@ -2,6 +2,7 @@
 
 mod daemon_address;
 mod doctor;
+mod explain;
 mod rules;
 mod run;
 mod score;
@@ -44,6 +45,8 @@ enum Command {
         #[command(flatten)]
         daemon: DaemonAddress,
     },
+    /// Show each step by which a request passes or fails, and the likely mistake
+    Explain(explain::Arguments),
     /// Show or reset the points that agents have for breaking their letters of intent
     Score(score::Arguments),
     #[command(flatten)]
@@ -69,6 +72,7 @@ pub fn run() -> Result<()> {
             say("the configuration is valid")
         }
         Command::Status { json, daemon } => status::run(&daemon.socket()?, json),
+        Command::Explain(arguments) => explain::run(arguments),
         Command::Score(arguments) => score::run(arguments),
         Command::Doctor(arguments) => doctor::run(arguments),
         Command::Rule(command) => rules::run(command),

@@ -15,8 +15,11 @@ use toml::Spanned;
 use super::error::{Source, read_text};
 use super::file::{self, File, Mode};
 use super::values::{Domain, Text};
-use super::{Config, ConfigError, KernelConfig, Limits, keys, listeners, state_dir, vendor_warning};
-use crate::keys::DnsConfig;
+use super::{
+    Config, ConfigError, KernelConfig, Limits, WebBotAuth, Windows, keys, listeners, paths, pem, state_dir,
+    vendor_warning,
+};
+use crate::keys::{DirectoryConfig, DnsConfig};
 use crate::policy::{Access, ActionSpec, Classes, NetworkRule, Target, Verb};
 use crate::vendors::Vendors;
 
@@ -58,6 +61,19 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         Some((span, 0 | 301..)) => return Err(source.error(span, "the window must be from 1s to 300s")),
         window => window.map_or(MAX_WINDOW, |(_, seconds)| seconds),
     };
+    let apertoid = match file.apertoid.window.map(|window| (window.span(), window.into_inner().0.0.as_secs())) {
+        Some((span, ..60 | 601..)) => return Err(source.error(span, "the window must be from 60s to 600s")),
+        own => own.map_or(window, |(_, seconds)| seconds),
+    };
+    let path_rule = |entry: Spanned<file::PathRule>| {
+        let span = entry.span();
+        paths::rule(entry.into_inner(), &vendors).map_err(|message| source.error(span, message))
+    };
+    let paths = file.path.into_iter().map(path_rule).collect::<Checked<_>>()?;
+    let roots = file.directories.ca_file.map(|name| {
+        pem::certificates(&source.input(name.get_ref())).map_err(|message| source.error(name.span(), message))
+    });
+    let signed_body_mib = number(file.limits.signed_body_mib, 1..=1 << 16, 16)?;
     let connections = file.limits.connections.map_or(16_384, NonZeroUsize::get);
     let (state_dir, admin_socket) = state_dir::resolve(source, file.state_dir, file.admin.socket);
     let classes = file.classes;
@@ -80,7 +96,17 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
             dnssec: file.dns.dnssec,
             trust_anchor: file.dns.trust_anchor_file.map(|path| trust_anchor(&path, source)).transpose()?,
         },
-        window,
+        windows: Windows { saip: window, apertoid },
+        paths,
+        web_bot_auth: WebBotAuth {
+            single_use: file.web_bot_auth.single_use,
+            max_lifetime: file.web_bot_auth.max_lifetime.map_or(86_400, |span| span.0.0.as_secs()),
+            hosts: file.web_bot_auth.hosts.into_iter().map(|host| host.0.0).collect(),
+        },
+        directories: DirectoryConfig {
+            roots: roots.transpose()?.unwrap_or_default(),
+            allow_networks: file.directories.allow_networks.into_iter().map(|network| network.0.0).collect(),
+        },
         max_nonces: number(file.replay.max_nonces, 64..=1 << 30, 1 << 24)?,
         limits: Limits {
             connections,
@@ -88,6 +114,9 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
             header_bytes: number(file.limits.header_bytes, 8192..=1 << 20, 64 << 10)?,
             header_count: number(file.limits.header_count, 16..=4096, 100)?,
             key_table_bytes: number(file.limits.key_table_mib, 0..=1 << 20, 64)? << 20,
+            signed_body_bytes: signed_body_mib << 20,
+            held_body_bytes: number(file.limits.held_bodies_mib, signed_body_mib..=1 << 24, 32 * signed_body_mib)?
+                << 20,
         },
         timeouts: file.timeouts,
         vendors,

@@ -6,13 +6,14 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use saip_proto::{KeyVersion, Pattern, PublicKey};
+use saip_proto::web_bot_auth::WebKey;
+use saip_proto::{KeyVersion, Pattern};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::values::{DnsServer, Domain, ListenAddress, Span, Text, UpstreamUrl};
+use super::values::{DnsServer, Domain, Host, ListenAddress, Span, Text, UpstreamUrl};
 use crate::keys::{Dnssec, Stateless};
-use crate::policy::{ClassLimit, Network, Per, Rate, Target, Verb};
+use crate::policy::{ClassLimit, Network, PathPer, Per, Rate, Target, Verb};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -24,6 +25,10 @@ pub struct File {
     pub stateless: Stateless,
     pub asn_file: Option<Spanned<PathBuf>>,
     pub audit: Audit,
+    pub apertoid: ApertoId,
+    pub web_bot_auth: WebBotAuth,
+    pub directories: Directories,
+    pub path: Vec<Spanned<PathRule>>,
     pub crawler: Vec<Spanned<Crawler>>,
     pub listen: Vec<Spanned<Listen>>,
     pub admin: Admin,
@@ -81,6 +86,49 @@ pub struct Crawler {
     pub user_agent: String,
     pub domains: Vec<Text<Domain>>,
     pub id: Option<String>,
+    #[serde(default)]
+    pub proof: CrawlerProof,
+}
+
+#[derive(Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum CrawlerProof {
+    #[default]
+    ReverseDns,
+    Apertoid,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ApertoId {
+    pub window: Option<Spanned<Text<Span>>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct WebBotAuth {
+    pub single_use: bool,
+    pub max_lifetime: Option<Text<Span>>,
+    pub hosts: Vec<Text<Host>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Directories {
+    pub ca_file: Option<Spanned<PathBuf>>,
+    pub allow_networks: Vec<Text<Network>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PathRule {
+    pub path: Option<String>,
+    pub host: Option<Text<Host>>,
+    pub class: Option<u8>,
+    pub subjects: Option<Vec<Text<Pattern>>>,
+    pub rate: Option<Text<Rate>>,
+    pub burst: Option<NonZeroU32>,
+    pub per: Option<PathPer>,
 }
 
 #[derive(Deserialize)]
@@ -157,6 +205,8 @@ pub struct Limits {
     pub header_bytes: Option<Spanned<usize>>,
     pub header_count: Option<Spanned<usize>>,
     pub key_table_mib: Option<Spanned<usize>>,
+    pub signed_body_mib: Option<Spanned<usize>>,
+    pub held_bodies_mib: Option<Spanned<usize>>,
 }
 
 /// `docs/configuration.md` says what each one bounds.
@@ -185,7 +235,7 @@ pub struct Timeouts {
 #[serde(deny_unknown_fields)]
 pub struct Key {
     pub subject: Text<Pattern>,
-    pub public: Option<Text<PublicKey>>,
+    pub public: Option<Text<WebKey>>,
     pub public_file: Option<Spanned<PathBuf>>,
     pub secret_file: Option<Spanned<PathBuf>>,
     pub rolling: Option<bool>,

@@ -5,7 +5,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use saip_proto::{AgentId, PublicKey, Record, SecretFile, decode_text};
+use saip_proto::web_bot_auth::WebKey;
+use saip_proto::{AgentId, Record, SecretFile, decode_text};
 use toml::Spanned;
 use zeroize::Zeroizing;
 
@@ -27,13 +28,16 @@ pub fn pinned(
     for entry in entries {
         let (span, entry) = (entry.span(), entry.into_inner());
         let version = entry.version.map(|version| version.0);
-        let public = |key| {
+        let pattern = vendors.resolve_pattern(&entry.subject.0);
+        let mut public = |key: WebKey| {
+            pinned.insert_thumbprint(pattern.clone(), key.clone());
+            let WebKey::Ed25519(key) = key else { return None };
             let terms = version.clone().map(|version| {
                 let mut terms = Record::default();
                 terms.version = Some(version);
                 Arc::new(terms)
             });
-            PinnedKey::Public(Candidate { key, expires: None, terms })
+            Some(PinnedKey::Public(Candidate { key, expires: None, terms }))
         };
         let key = match (entry.public, entry.public_file, entry.secret_file) {
             (_, _, None) if entry.rolling == Some(true) => {
@@ -43,7 +47,7 @@ pub fn pinned(
             (None, Some(name), None) => {
                 let path = source.input(name.get_ref());
                 let parse =
-                    |text: String| text.parse::<PublicKey>().map_err(|error| format!("{}: {error}", path.display()));
+                    |text: String| text.parse::<WebKey>().map_err(|error| format!("{}: {error}", path.display()));
                 public(read_text(&path).and_then(parse).map_err(|message| source.error(name.span(), message))?)
             }
             (None, None, Some(name)) => {
@@ -60,15 +64,15 @@ pub fn pinned(
                         .push(source.locate(name.span(), about(&"every user can read this secret; `chmod o-r` it")));
                 }
                 let is_rolling = entry.rolling.or(file.is_rolling).unwrap_or(false);
-                PinnedKey::Secret(Arc::new(SharedSecret {
+                Some(PinnedKey::Secret(Arc::new(SharedSecret {
                     secret: file.secret,
                     is_rolling,
                     version: version.or(file.version),
-                }))
+                })))
             }
             _ => return Err(source.error(span, "a [[key]] needs one of `public`, `public_file` and `secret_file`")),
         };
-        if !pinned.insert(vendors.resolve_pattern(&entry.subject.0), key) {
+        if key.is_some_and(|key| !pinned.insert(pattern, key)) {
             return Err(source.error(span, format!("a subject has at most {MAX_KEYS} keys; remove an old one")));
         }
     }
@@ -85,7 +89,7 @@ pub fn crawler(entry: Spanned<file::Crawler>, source: &Source) -> Checked<Crawle
     };
     let id = entry.id.unwrap_or_else(|| format!("{domain}.crawler.{}", label.join("-")));
     AgentId::parse(&id).map_err(|error| source.error(span, format!("the crawler's `id` is wrong: {error}")))?;
-    Ok(Crawler { mark, domains, id })
+    Ok(Crawler { mark, domains, id, signs: entry.proof == file::CrawlerProof::Apertoid })
 }
 
 pub fn asns(name: &Spanned<PathBuf>, source: &Source) -> Checked<Arc<Asns>> {

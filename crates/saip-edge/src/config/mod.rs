@@ -5,6 +5,7 @@ mod error;
 mod file;
 mod keys;
 mod listeners;
+mod paths;
 mod pem;
 mod state_dir;
 #[cfg(test)]
@@ -25,8 +26,8 @@ pub use state_dir::{ADMIN_SOCKET, default_state_root};
 pub use tls::Tls;
 pub use values::{ListenAddress, Span, UpstreamUrl};
 
-use crate::keys::{Asns, Crawler, DnsConfig, Pinned, Stateless};
-use crate::policy::{Action, Classes, NetworkRule};
+use crate::keys::{Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, Stateless};
+use crate::policy::{Action, Classes, NetworkRule, PathRule};
 use crate::vendors::Vendors;
 
 pub struct Config {
@@ -41,8 +42,10 @@ pub struct Config {
     pub admin_http: Option<SocketAddr>,
     pub kernel: KernelConfig,
     pub dns: DnsConfig,
-    /// In seconds, either way from now.
-    pub window: u64,
+    pub windows: Windows,
+    pub web_bot_auth: WebBotAuth,
+    pub directories: DirectoryConfig,
+    pub paths: Vec<PathRule>,
     pub max_nonces: usize,
     pub limits: Limits,
     pub timeouts: Timeouts,
@@ -76,6 +79,24 @@ pub struct Limits {
     pub header_bytes: usize,
     pub header_count: usize,
     pub key_table_bytes: usize,
+    pub signed_body_bytes: usize,
+    pub held_body_bytes: usize,
+}
+
+/// How far from now a signature may be dated, in seconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Windows {
+    pub saip: u64,
+    pub apertoid: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct WebBotAuth {
+    pub single_use: bool,
+    /// In seconds.
+    pub max_lifetime: u64,
+    /// Empty for any.
+    pub hosts: Vec<String>,
 }
 
 impl Config {
@@ -93,6 +114,11 @@ impl Config {
         let source = error::Source::command_line();
         let state_dir = state_dir.unwrap_or_else(|| default_state_root().join(address.to_string()));
         check::check(file::File::for_upstream(address, upstream, state_dir), &source)
+    }
+
+    /// The defaults, for a command that serves nothing.
+    pub fn without_file() -> Result<Self, ConfigError> {
+        Self::for_upstream(([127, 0, 0, 1], 8080).into(), UpstreamUrl::Unix("upstream".into()), None)
     }
 
     /// Reads only where the admin socket is, so that a command works while the rest is being edited.
@@ -121,7 +147,15 @@ impl Config {
         );
         format!(
             "{:?}",
-            (listeners.collect::<Vec<_>>(), daemon, &self.dns.servers, self.dns.dnssec, self.window, self.max_nonces)
+            (
+                listeners.collect::<Vec<_>>(),
+                daemon,
+                &self.dns.servers,
+                self.dns.dnssec,
+                self.windows,
+                self.max_nonces,
+                &self.directories
+            )
         )
     }
 }
@@ -129,7 +163,11 @@ impl Config {
 /// A warning if no agent can ever verify under this pattern's vendor.
 pub fn vendor_warning(pattern: &Pattern, pinned: &Pinned) -> Option<String> {
     let fields = pattern.fields();
-    if fields.domain().is_some() || fields.vendor == Pattern::ANY || pinned.has_vendor(fields.vendor) {
+    if fields.domain().is_some()
+        || fields.vendor.contains(':')
+        || fields.vendor == Pattern::ANY
+        || pinned.has_vendor(fields.vendor)
+    {
         return None;
     }
     let labels: Vec<_> = [fields.vendor, fields.kind, fields.instance]

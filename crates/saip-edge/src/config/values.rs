@@ -70,6 +70,21 @@ impl FromStr for Domain {
     }
 }
 
+/// A host without a port, in lower case. `*.` before a domain stands for any host under it.
+pub struct Host(pub String);
+
+impl FromStr for Host {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let host = text.trim_end_matches('.').to_ascii_lowercase();
+        let is_valid = AgentId::parse(host.strip_prefix("*.").unwrap_or(&host)).is_ok();
+        is_valid.then_some(Self(host)).ok_or_else(|| {
+            format!("{text:?} is not a host; write one like site.example or *.site.example, without a port")
+        })
+    }
+}
+
 /// A length of time that is neither zero nor absurd.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span(pub Duration);

@@ -24,7 +24,7 @@ use tokio::task::spawn_local;
 use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus};
 use crate::clock::Now;
 use crate::config::Config;
-use crate::front::{Notifier, Troubles};
+use crate::front::{Notifier, Shelf, Troubles};
 use crate::kernel::SubjectHasher;
 use crate::output;
 use crate::pipeline::{Audit, Shared};
@@ -103,7 +103,7 @@ impl Daemon {
         }
 
         let mut sockets = bound.into_iter().map(|bound| bound.listen()).collect::<Result<Vec<_>>>()?;
-        let troubles = Arc::new(Troubles::default());
+        let (troubles, shelf) = (Arc::new(Troubles::default()), Arc::new(Shelf::new(config)));
         let (report_end, ended) = mpsc::unbounded_channel();
         for (index, inbox) in inboxes.into_iter().enumerate() {
             let plan = worker::Plan {
@@ -113,6 +113,7 @@ impl Daemon {
                 limits,
                 timeouts: config.timeouts,
                 troubles: troubles.clone(),
+                shelf: shelf.clone(),
                 connections: connections.clone(),
                 inbox,
                 stopping: stopping.subscribe(),

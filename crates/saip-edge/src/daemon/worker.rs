@@ -14,7 +14,7 @@ use tokio::task::spawn_local;
 
 use crate::clock::Now;
 use crate::config::{Limits, Listener, Timeouts};
-use crate::front::{Door, Inbox, Ladder, Registry, Troubles, Worker, accept_all};
+use crate::front::{Door, Inbox, Ladder, Registry, Shelf, Troubles, Worker, accept_all};
 use crate::pipeline::{Pipeline, Shared};
 use crate::upstream::Pool;
 
@@ -27,6 +27,7 @@ pub struct Plan {
     pub limits: Limits,
     pub timeouts: Timeouts,
     pub troubles: Arc<Troubles>,
+    pub shelf: Arc<Shelf>,
     pub connections: Arc<[AtomicUsize]>,
     pub inbox: Inbox,
     pub stopping: watch::Receiver<bool>,
@@ -51,6 +52,7 @@ impl Plan {
             requests: Cell::new(0),
             ladder: Ladder::new(self.shared),
             troubles: self.troubles,
+            shelf: self.shelf,
         });
         let notified = worker.clone();
         spawn_local(async move { self.inbox.serve(&notified).await });

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use saip_common::maps::FlowKey;
 use saip_common::subject::Fields;
-use saip_proto::{AgentId, Outcome};
+use saip_proto::{Outcome, Subject};
 
 use super::Registry;
 use super::connection::{Connection, Order};
@@ -68,7 +68,7 @@ impl Ladder {
     }
 
     /// `is_verified` says whether the id is proved.
-    pub(super) fn admitted(&self, connection: &Connection, id: Option<AgentId<'_>>, is_verified: bool, now: Now) {
+    pub(super) fn admitted(&self, connection: &Connection, id: Option<&str>, is_verified: bool, now: Now) {
         if connection.is_from_proxy {
             return;
         }
@@ -103,7 +103,7 @@ impl Ladder {
         }
     }
 
-    pub(super) fn refused(&self, connection: &Connection, id: Option<AgentId<'_>>, refusal: &Refusal, now: Now) {
+    pub(super) fn refused(&self, connection: &Connection, id: Option<&str>, refusal: &Refusal, now: Now) {
         if connection.is_from_proxy {
             return;
         }
@@ -112,6 +112,7 @@ impl Ladder {
         }
         match refusal.ground {
             _ if self.is_spared(connection.peer.get().address, now) => {}
+            Ground::Path => {}
             Ground::Network => connection.finish(),
             // That is this side's failure.
             Ground::Request if refusal.outcome == Outcome::TempError => {}
@@ -162,8 +163,8 @@ impl Ladder {
     /// Brings the open connections under rules that have just changed.
     pub fn review(&self, registry: &Registry) {
         let (settings, networks, now) = (self.shared.settings.load(), self.shared.networks.load(), Now::read());
-        let is_blocked = |id: AgentId<'_>| {
-            policy::refusal_before_proof(&settings.rules.matching(settings.vendors.resolve(id.subject()), now))
+        let is_blocked = |id: &str| {
+            policy::refusal_before_proof(&settings.rules.matching(settings.vendors.resolve(Subject::split(id)), now))
                 .is_some()
         };
         for connection in registry.all().iter().filter(|connection| !connection.is_from_proxy) {
@@ -215,8 +216,8 @@ impl Ladder {
         self.shared.networks.load().access(peer, now) == Some(Access::Allow)
     }
 
-    fn fields(&self, id: AgentId<'_>) -> Option<Fields> {
-        self.shared.subject_hasher.fields(id.subject())
+    fn fields(&self, id: &str) -> Option<Fields> {
+        self.shared.subject_hasher.fields(Subject::split(id))
     }
 
     fn kernel(&self) -> Option<&Kernel> {
@@ -226,18 +227,18 @@ impl Ladder {
 
 impl History {
     /// Notes a request's id, and says whether that is the only one that the connection has carried.
-    fn carry(&self, id: Option<AgentId<'_>>) -> bool {
+    fn carry(&self, id: Option<&str>) -> bool {
         let mut carried = self.carried.borrow_mut();
         match (&*carried, id) {
-            (Carried::Only(only), Some(id)) if **only == *id.as_str() => {}
-            (Carried::Nothing, Some(id)) => *carried = Carried::Only(id.as_str().into()),
+            (Carried::Only(only), Some(id)) if **only == *id => {}
+            (Carried::Nothing, Some(id)) => *carried = Carried::Only(id.into()),
             _ => *carried = Carried::Several,
         }
         matches!(*carried, Carried::Only(_))
     }
 
-    fn only_id<T>(&self, look: impl FnOnce(AgentId<'_>) -> T) -> Option<T> {
-        if let Carried::Only(id) = &*self.carried.borrow() { AgentId::parse(id).ok().map(look) } else { None }
+    fn only_id<T>(&self, look: impl FnOnce(&str) -> T) -> Option<T> {
+        if let Carried::Only(id) = &*self.carried.borrow() { Some(look(id)) } else { None }
     }
 }
 

@@ -3,6 +3,7 @@
 mod body;
 mod connection;
 mod forwarded;
+mod held;
 mod identity_headers;
 mod ladder;
 mod listen;
@@ -20,6 +21,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub use held::Shelf;
 pub use ladder::Ladder;
 pub use listen::{Bound, accept_all};
 pub use notice::{Inbox, Notifier};
@@ -39,6 +41,7 @@ pub struct Worker {
     /// How many requests are being answered.
     pub requests: Cell<usize>,
     pub ladder: Ladder,
+    pub shelf: Arc<Shelf>,
     pub troubles: Arc<Troubles>,
 }
 

@@ -1,11 +1,13 @@
 //! Refusals and errors as RFC 9457 problem details.
 
-use http::{HeaderValue, Response, StatusCode, header};
+use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use serde::Serialize;
 
 use super::body::Content;
 use super::identity_headers::RESULT;
 use crate::pipeline::{Hint, Refusal};
+
+const WANTED_SIGNATURE: &str = r#"sig1=("@authority" "signature-agent");created;expires;tag="web-bot-auth""#;
 
 /// With no `type`, the title is the status code's own phrase.
 #[derive(Default, Serialize)]
@@ -24,17 +26,20 @@ struct Problem<'a> {
 pub fn refusal(refusal: &Refusal) -> Response<Content> {
     let result = refusal.outcome.as_str();
     let mut problem = Problem { detail: &refusal.detail, result: Some(result), ..Problem::default() };
-    let mut retry_after = None;
+    let mut advice = None;
     match &refusal.hint {
         Hint::None => {}
-        Hint::RetryAfter { seconds } => retry_after = Some((header::RETRY_AFTER, HeaderValue::from(*seconds))),
+        Hint::Sign => {
+            advice = Some((HeaderName::from_static("accept-signature"), HeaderValue::from_static(WANTED_SIGNATURE)))
+        }
+        Hint::RetryAfter { seconds } => advice = Some((header::RETRY_AFTER, HeaderValue::from(*seconds))),
         Hint::ServerTime(time) => problem.server_time = Some(*time),
         Hint::SignedString(string) => problem.signed_string = Some(string),
     }
     let mut response =
         respond(StatusCode::from_u16(refusal.outcome.refusal_status()).unwrap_or(StatusCode::FORBIDDEN), problem);
     response.headers_mut().insert(&RESULT, HeaderValue::from_static(result));
-    response.headers_mut().extend(retry_after);
+    response.headers_mut().extend(advice);
     response
 }
 

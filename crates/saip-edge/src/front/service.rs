@@ -1,6 +1,7 @@
 //! Answers one request: asks the pipeline, then refuses it or passes it upstream.
 
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::rc::Rc;
 
@@ -12,10 +13,11 @@ use saip_proto::Context;
 
 use super::body::{Answer, Content};
 use super::connection::{Connection, Exchange};
+use super::held::Holder;
 use super::{Door, forwarded, identity_headers, problem};
 use crate::clock::Now;
-use crate::pipeline::{self, Notes, Verdict};
-use crate::upstream::{self, Reply, UpstreamError};
+use crate::pipeline::{self, Notes, Site, Verdict};
+use crate::upstream::{self, Payload, Reply, UpstreamError};
 
 pub type Responding = Pin<Box<dyn Future<Output = Result<Response<Answer>, Infallible>>>>;
 
@@ -49,7 +51,16 @@ async fn answer(
     };
 
     let now = Now::read();
-    let Verdict { protocol, id, name, decision, notes: noted } = judge(door, connection, head, &target, now).await;
+    let peer = connection.peer.get();
+    let client = if peer.is_trusted {
+        forwarded::client(&head.headers, peer.address, |hop| door.listener.trusts(hop))
+    } else {
+        peer.address
+    };
+    let holder = Holder::new(body, &head.headers, client, worker);
+    let request = describe(door, connection, head, (target.as_str(), &holder), client);
+    let Verdict { protocol, id, name, decision, notes: noted } = worker.pipeline.judge(request, now).await;
+    let id = id.as_deref();
     *notes = noted;
     let is_verified = decision.as_ref().is_ok_and(|admission| admission.is_verified);
     connection.is_known.set(is_verified);
@@ -64,6 +75,7 @@ async fn answer(
             return problem::refusal(&refusal);
         }
     };
+    let Some(body) = holder.release() else { return upstream_failure(door, connection, &UpstreamError::BodyBroken) };
     exchange.mark_served();
     worker.ladder.admitted(connection, id, is_verified, now);
 
@@ -74,6 +86,10 @@ async fn answer(
     };
     // First, so that naming one of the edge's headers in `Connection` removes nothing that it adds.
     let upgrade = upstream::clean_request(head, is_reserved);
+    // The client has had its `100 Continue`.
+    if matches!(body, Payload::Right(_)) {
+        head.headers.remove(header::EXPECT);
+    }
     forwarded::add(&mut head.headers, connection);
     identity_headers::add(&mut head.headers, admission, protocol, name);
 
@@ -88,30 +104,26 @@ async fn answer(
     }
 }
 
-async fn judge<'a>(
+fn describe<'a>(
     door: &Door,
     connection: &'a Connection,
     head: &'a Parts,
-    target: &'a PathAndQuery,
-    now: Now,
-) -> Verdict<'a> {
-    let peer = connection.peer.get();
-    let (mut client, mut target) = (peer.address, target.as_str());
-    if peer.is_trusted {
-        client = forwarded::client(&head.headers, peer.address, |hop| door.listener.trusts(hop));
-        target = forwarded::original_target(&head.headers).unwrap_or(target);
-    }
-    let context = Context::Http { method: head.method.as_str(), target };
-    let request = pipeline::Request {
-        room: door.worker.room(),
+    (target, body): (&'a str, &'a dyn pipeline::Body),
+    client: IpAddr,
+) -> pipeline::Request<'a> {
+    let is_forwarded = connection.peer.get().is_trusted;
+    let sent = is_forwarded.then(|| forwarded::original_target(&head.headers)).flatten().unwrap_or(target);
+    pipeline::Request {
+        headers: &head.headers,
+        context: Context::Http { method: head.method.as_str(), target: sent },
+        site: Site { is_tls: connection.is_tls, is_forwarded, target },
+        body,
+        client,
+        connection: (!is_forwarded).then_some(&connection.record),
         certified: connection.certified.get().map_or(&[], Vec::as_slice),
         earlier: None,
-        headers: &head.headers,
-        context,
-        client,
-        connection: (!peer.is_trusted).then_some(&connection.record),
-    };
-    door.worker.pipeline.judge(request, now).await
+        room: door.worker.room(),
+    }
 }
 
 /// Gives the path and query as sent, and leaves the request's one host in `Host`. Refuses whatever

@@ -29,7 +29,7 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 use saip_common::maps::{Address, Flow, FlowKey, HookCounters, ThrottleEntry};
 use saip_common::subject::{Fields, Shape, SubjectKey};
-use saip_proto::{AgentId, Pattern, Subject};
+use saip_proto::{Pattern, Subject};
 pub use status::{Dropped, KernelStatus};
 use switchboard::Switchboard;
 pub use xdp::{HookMode, XdpHook};
@@ -138,8 +138,8 @@ impl Kernel {
     }
 
     /// Publishes, or withdraws, that an id is out of tokens.
-    pub fn set_throttle(&self, id: AgentId<'_>, entry: Option<ThrottleEntry>) {
-        if let Some(key) = self.key(id.subject(), Shape::EXACT) {
+    pub fn set_throttle(&self, id: &str, entry: Option<ThrottleEntry>) {
+        if let Some(key) = self.key(Subject::split(id), Shape::EXACT) {
             self.put(&self.throttles, key, entry);
         }
     }

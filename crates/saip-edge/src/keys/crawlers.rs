@@ -11,6 +11,8 @@ pub struct Crawler {
     pub domains: Vec<String>,
     /// The id under which it is reported and ruled.
     pub id: String,
+    /// Whether its proof is an ApertoID signature, and not its address.
+    pub signs: bool,
 }
 
 impl Crawler {
@@ -33,4 +35,11 @@ impl Crawler {
 /// Whether a host is a domain, or lies under it.
 pub fn is_within(host: &str, domain: &str) -> bool {
     host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+}
+
+/// Whether the value of a `Host` header names this host or, for `*.domain`, one under that.
+pub fn host_matches(ours: &str, sent: &str) -> bool {
+    let host = sent.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(sent, |(host, _)| host);
+    let host = host.trim_end_matches('.').to_ascii_lowercase();
+    ours.strip_prefix('*').map_or(host == ours, |ending| host.ends_with(ending))
 }

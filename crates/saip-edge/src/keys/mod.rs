@@ -1,19 +1,23 @@
 //! Finds the keys of a subject: pinned ones, then its instance's DNS record, then its vendor's.
 
+mod apertoid;
 mod asns;
 mod crawlers;
+mod directory;
 mod dns;
 mod first_use;
 mod pinned;
 
 use std::sync::Arc;
 
+pub use apertoid::{ApertoSearch, LastKeys};
 pub use asns::Asns;
-pub use crawlers::{Crawler, is_within};
+pub use crawlers::{Crawler, host_matches, is_within};
+pub use directory::{Directories, DirectoryConfig, Lease};
 pub use dns::{Dns, DnsConfig, DnsError, Dnssec, Doubt, names_networks};
 pub use first_use::{FirstUse, Stateless};
 pub use pinned::{Pinned, PinnedKey, SharedSecret};
-use saip_proto::{KeyVersion, Pattern, PublicKey, Record, RecordError, RecordName, Subject};
+use saip_proto::{KeyVersion, Outcome, Pattern, PublicKey, Record, RecordError, RecordName, Subject};
 
 use crate::identity::InstanceRecord;
 use crate::verify::Standing;
@@ -58,6 +62,13 @@ pub struct Found {
     pub unproven: Vec<dns::Unproven>,
 }
 
+/// Why there is no key to verify with.
+#[derive(Clone, Debug)]
+pub struct NoKey {
+    pub outcome: Outcome,
+    pub cause: String,
+}
+
 /// Who is asking.
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
@@ -71,7 +82,10 @@ pub struct Search<'a> {
 pub async fn find(pinned: &Pinned, dns: &Dns, search: Search<'_>) -> Result<Found, (String, DnsError)> {
     match pinned.keys_of(search.subject) {
         (keys, secrets) if keys.is_empty() && secrets.is_empty() => find_in_dns(dns, search).await,
-        (keys, secrets) => Ok(Found { keys, secrets, source: Source::Pinned, ..Found::default() }),
+        (keys, secrets) => {
+            crate::steps::note("key", || "pinned in the configuration".into());
+            Ok(Found { keys, secrets, source: Source::Pinned, ..Found::default() })
+        }
     }
 }
 

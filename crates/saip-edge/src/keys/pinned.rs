@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use saip_proto::{KeyVersion, Pattern, Secret, Subject};
+use saip_proto::web_bot_auth::WebKey;
+use saip_proto::{KeyVersion, Pattern, PublicKey, Secret, Subject};
 
 use super::{Candidate, MAX_KEYS};
 
@@ -12,6 +13,8 @@ pub struct Pinned {
     /// By vendor, then by instance, either of which may be `*`.
     keys: HashMap<Box<str>, ByInstance>,
     vendors_with_secrets: HashSet<Box<str>>,
+    /// For Web Bot Auth.
+    thumbprints: HashMap<Box<str>, Vec<(Pattern, WebKey)>>,
 }
 
 type ByInstance = HashMap<Box<str>, Vec<(Pattern, PinnedKey)>>;
@@ -44,6 +47,31 @@ impl Pinned {
         has_room
     }
 
+    /// A key for any vendor has no subject of its own, so it is left out.
+    pub fn insert_thumbprint(&mut self, pattern: Pattern, key: WebKey) {
+        if pattern.fields().vendor != Pattern::ANY {
+            self.keys.entry(pattern.fields().vendor.into()).or_default();
+            self.thumbprints
+                .entry(key.thumbprint().into())
+                .or_insert_with(|| Vec::with_capacity(1))
+                .push((pattern, key));
+        }
+    }
+
+    /// Of several entries with this key, one for `vendor` comes first.
+    pub fn by_thumbprint(&self, thumbprint: &str, vendor: &str) -> Option<&(Pattern, WebKey)> {
+        self.thumbprints.get(thumbprint)?.iter().min_by_key(|(pattern, _)| pattern.fields().vendor != vendor)
+    }
+
+    /// The keys of the entries that name the subject's type.
+    pub fn keys_of_type(&self, subject: Subject<'_>) -> Vec<PublicKey> {
+        let named = self.matching(subject).filter(|(pattern, _)| pattern.fields().kind == subject.kind);
+        named
+            .filter_map(|(_, key)| if let PinnedKey::Public(candidate) = key { Some(candidate.key) } else { None })
+            .take(MAX_KEYS)
+            .collect()
+    }
+
     pub fn has_vendor(&self, vendor: &str) -> bool {
         self.keys.contains_key(vendor) || self.keys.contains_key(Pattern::ANY)
     }
@@ -57,18 +85,21 @@ impl Pinned {
 
     /// The keys and secrets of every entry that matches, those that name the instance first.
     pub fn keys_of(&self, subject: Subject<'_>) -> (Arc<[Candidate]>, Vec<Arc<SharedSecret>>) {
-        let vendors = [subject.vendor, Pattern::ANY].map(|vendor| self.keys.get(vendor));
-        let entries = [subject.instance, Pattern::ANY]
-            .into_iter()
-            .flat_map(|instance| vendors.into_iter().flatten().filter_map(move |vendor| vendor.get(instance)))
-            .flatten();
         let (mut keys, mut secrets) = (Vec::new(), Vec::new());
-        for (_, key) in entries.filter(|(pattern, _)| pattern.matches(subject)).take(MAX_KEYS) {
+        for (_, key) in self.matching(subject).take(MAX_KEYS) {
             match key {
                 PinnedKey::Public(key) => keys.push(key.clone()),
                 PinnedKey::Secret(secret) => secrets.push(secret.clone()),
             }
         }
         (if keys.is_empty() { Arc::default() } else { keys.into() }, secrets)
+    }
+
+    fn matching(&self, subject: Subject<'_>) -> impl Iterator<Item = &(Pattern, PinnedKey)> {
+        let vendors = [subject.vendor, Pattern::ANY].map(|vendor| self.keys.get(vendor));
+        let shelves = [subject.instance, Pattern::ANY]
+            .into_iter()
+            .flat_map(move |instance| vendors.into_iter().flatten().filter_map(move |vendor| vendor.get(instance)));
+        shelves.flatten().filter(move |(pattern, _)| pattern.matches(subject))
     }
 }

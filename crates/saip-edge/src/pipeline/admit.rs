@@ -17,10 +17,11 @@ const MAX_PUBLISHED_WAIT: u64 = 60 * SECOND;
 
 impl Case<'_> {
     pub(super) async fn admit(&self, proof: Proof) -> Result<Admission, Refusal> {
+        let is_tolerated = proof.is_tolerated();
         let (outcome, class, rejected) = match proof {
             Proof::Bound(bound) => return self.admit_verified(&bound).await,
             Proof::Failed(failure) if self.settings.classes.unverified == ClassLimit::Reject => return Err(failure),
-            Proof::Failed(failure) => (failure.outcome, Class::Unverified, failure),
+            Proof::Failed(failure) | Proof::Tolerated(failure) => (failure.outcome, Class::Unverified, failure),
             Proof::Unbound(outcome) => {
                 let class = if outcome == Outcome::Partial { Class::Partial } else { Class::Anonymous };
                 (outcome, class, Refusal::new(outcome, "this site serves only agents whose key is published in DNS"))
@@ -28,7 +29,15 @@ impl Case<'_> {
         };
         self.obey_restrictions_on_claimed_id()?;
         self.request.room.at_least(Room::ForAll)?;
-        self.admit_address(Admission { outcome, class, is_verified: false }, rejected)
+        let (policy, classes, now) = (&self.shared.policy, &self.settings.classes, monotonic());
+        let admitted = if is_tolerated {
+            policy.admit_tolerated(classes, (self.request.client, now))
+        } else {
+            policy.admit_address(class, classes, (self.request.client, now))
+        };
+        admitted
+            .map(|()| Admission { outcome, class, is_verified: false })
+            .map_err(|denial| explain(denial, now, || rejected))
     }
 
     async fn admit_verified(&self, bound: &Bound) -> Result<Admission, Refusal> {
@@ -73,20 +82,13 @@ impl Case<'_> {
         Err(refusal)
     }
 
-    fn admit_address(&self, admission: Admission, rejected: Refusal) -> Result<Admission, Refusal> {
-        let now = monotonic();
-        let admitted =
-            self.shared.policy.admit_address(admission.class, &self.settings.classes, (self.request.client, now));
-        admitted.map(|()| admission).map_err(|denial| explain(denial, now, || rejected))
-    }
-
     /// The kernel cannot tell a proved claim from another, so whatever it may drop is refused here too.
-    fn obey_restrictions_on_claimed_id(&self) -> Result<(), Refusal> {
+    pub(super) fn obey_restrictions_on_claimed_id(&self) -> Result<(), Refusal> {
         let now = monotonic();
         if let Some(rule) = policy::refusal_without_proof(&self.rules) {
             return Err(refusal_by(rule));
         }
-        match self.id.and_then(|id| self.shared.throttled.until(id.as_str(), now)) {
+        match self.id.and_then(|id| self.shared.throttled.until(id, now)) {
             Some(until) => {
                 Err(Refusal::new(Outcome::Throttled, "the claimed id has used up its rate")
                     .with(retry_after(until, now)))
@@ -128,12 +130,11 @@ impl Case<'_> {
             rules.iter().filter_map(|rule| rule.expires_ms()).map(|expires| self.now.monotonic_at(expires));
         // Rounding gives the refusals of one second the same time, so that only the first is news.
         let until = rules_change.fold(until.min((now + MAX_PUBLISHED_WAIT) / SECOND * SECOND), u64::min);
-        let had_answer =
-            self.shared.throttled.note((id.as_str(), until, self.edition), self.shared.answers, now, |entry| {
-                if let Some(kernel) = &self.shared.kernel {
-                    kernel.set_throttle(id, Some(entry));
-                }
-            });
+        let had_answer = self.shared.throttled.note((id, until, self.edition), self.shared.answers, now, |entry| {
+            if let Some(kernel) = &self.shared.kernel {
+                kernel.set_throttle(id, Some(entry));
+            }
+        });
         Ground::Subject { is_past_answering: !had_answer }
     }
 
@@ -173,6 +174,6 @@ pub(super) fn refusal_by(rule: &Rule) -> Refusal {
     Refusal::new(outcome, format!("this site's operator has {outcome} {}", rule.pattern))
 }
 
-fn retry_after(until: u64, now: u64) -> Hint {
+pub(super) fn retry_after(until: u64, now: u64) -> Hint {
     Hint::RetryAfter { seconds: until.saturating_sub(now).div_ceil(SECOND).max(1) }
 }

@@ -5,14 +5,16 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use saip_proto::{AgentId, Class, Outcome, PublicKey, Record, Subject};
+use saip_proto::{Class, Outcome, PublicKey, Record, Subject};
 
 use super::{Admission, Ground, Hint, Notes, Pipeline, Refusal, Request, Settings, Shared, admit};
-use crate::clock::Now;
+use crate::clock::{Now, monotonic};
 use crate::identity::Verified;
 use crate::keyed_hash::registered_domain;
 use crate::keys::{self, DnsError, Found, Search, Source, is_within};
-use crate::policy::{self, Edition, Rule};
+use crate::policy::{self, ClassLimit, Edition, Rule};
+use crate::replay::{ReplayError, Stamp};
+use crate::steps;
 use crate::verify::{Job, Shed, Signed, Standing};
 
 /// The settings under which a request is judged.
@@ -28,7 +30,7 @@ pub(super) struct Case<'a> {
     pub edition: Edition,
     pub request: Request<'a>,
     /// The name by which the kernel knows the claim, if it can.
-    pub id: Option<AgentId<'a>>,
+    pub id: Option<&'a str>,
     /// With its vendor resolved.
     pub subject: Subject<'a>,
     pub name: String,
@@ -48,6 +50,8 @@ pub(super) enum Proof {
     Unbound(Outcome),
     /// It is Class 1, which a site may still serve.
     Failed(Refusal),
+    /// The same, but its domain has asked that it be served, which it is at a low rate.
+    Tolerated(Refusal),
 }
 
 /// A key that is bound to the subject has signed the request, or has vouched for the key that did.
@@ -60,6 +64,23 @@ pub(super) struct Bound {
     pub ceiling: Class,
 }
 
+impl Proof {
+    pub fn is_failed(&self) -> bool {
+        matches!(self, Self::Failed(_))
+    }
+
+    pub fn is_tolerated(&self) -> bool {
+        matches!(self, Self::Tolerated(_))
+    }
+}
+
+impl Bound {
+    /// For a key that has no SAIP record.
+    pub fn plain(signed: Signed) -> Self {
+        Self { signed, source: Source::Nowhere, terms: None, ceiling: Class::Verified }
+    }
+}
+
 impl Pipeline {
     pub(super) fn snapshot(&self) -> Snapshot {
         Snapshot { edition: self.edition(), settings: self.shared.settings.load_full() }
@@ -68,18 +89,18 @@ impl Pipeline {
     pub(super) fn open_case<'a>(
         &'a self,
         Snapshot { edition, settings }: &'a Snapshot,
-        (subject, id): (Subject<'a>, Option<AgentId<'a>>),
+        id: &'a str,
         request: Request<'a>,
         now: Now,
     ) -> Case<'a> {
-        let subject = settings.vendors.resolve(subject);
+        let subject = settings.vendors.resolve(Subject::split(id));
         Case {
             shared: &self.shared,
             pipeline: self,
             settings,
             edition: *edition,
             request,
-            id,
+            id: Some(id),
             subject,
             name: settings.vendors.name(subject),
             rules: settings.rules.matching(subject, now),
@@ -93,6 +114,10 @@ impl Pipeline {
 
 impl Case<'_> {
     pub fn obey_blocks(&self) -> Result<(), Refusal> {
+        for rule in &self.rules {
+            steps::note("rule", || format!("{}: {}", rule.pattern, rule.action));
+        }
+
         let Some(rule) = policy::refusal_before_proof(&self.rules) else { return Ok(()) };
         let take = |mut paid_until| self.shared.answers.take(&mut paid_until, self.now.monotonic).then_some(paid_until);
         let ground = match self.id {
@@ -116,6 +141,7 @@ impl Case<'_> {
 
     pub fn check_time(&self, name: &str, ts: u64, window: u64) -> Result<(), Refusal> {
         let now = self.now.unix();
+        steps::note(steps::SIGNED_AT, || ts.to_string());
         if ts.abs_diff(now) <= window {
             return Ok(());
         }
@@ -139,8 +165,46 @@ impl Case<'_> {
     ) -> Result<Option<Signed>, Refusal> {
         let job = Job { key, is_known, message: message.clone(), signature };
         let verdict = self.pipeline.batcher.verify(job, self.standing).await;
-        verdict
-            .map_err(|Shed| Refusal::temporary("the server is busy, and many signatures from this address have failed"))
+        steps::note("signature", || {
+            format!("{} under {key}", if matches!(verdict, Ok(Some(_))) { "valid" } else { "NOT valid" })
+        });
+        verdict.map_err(shed)
+    }
+
+    /// Spends the nonce of a request that has waited for its key or its body. Were it let in after its window,
+    /// the nonce's first use might have been forgotten.
+    pub async fn spend_nonce(&self, bound: &Bound, stamp: Stamp<'_>, window: u64) -> Result<(), Refusal> {
+        let now = (self.now.unix_ms + (monotonic() - self.now.monotonic) / 1_000_000) / 1000;
+        if stamp.ts + window < now {
+            return Err(Refusal::new(
+                Outcome::TimestampInvalid,
+                "the signature grew too old while the request was arriving",
+            )
+            .with(Hint::ServerTime(now)));
+        }
+        let spent = self.pipeline.spender.spend(&self.agent(bound), &bound.signed, stamp, now).await;
+        spent.map_err(|error| self.replay_refusal(error))
+    }
+
+    /// Charges a failure to its sender. A request that was served must not come round again as Class 1.
+    pub fn fail(&self, failure: Proof, stamp: Option<Stamp<'_>>) -> Result<Proof, Refusal> {
+        self.charge_sender();
+        let could_be_replay = match &failure {
+            Proof::Failed(refusal) => {
+                self.settings.classes.unverified != ClassLimit::Reject && refusal.outcome != Outcome::SigInvalid
+            }
+            _ => true,
+        };
+        if could_be_replay && stamp.is_some_and(|stamp| self.shared.nonces.is_spent(stamp, self.now.unix())) {
+            return Err(self.replay_refusal(ReplayError::Reused));
+        }
+        Ok(failure)
+    }
+
+    pub fn require_https(&self, protocol: &str) -> Result<(), Refusal> {
+        let detail =
+            || format!("{protocol} needs HTTPS, at the edge or at a trusted proxy that sets X-Forwarded-Proto");
+        if self.request.message().is_https { Ok(()) } else { Err(Refusal::new(Outcome::InsecureTransport, detail())) }
     }
 
     /// Whether the client has a trusted certificate for a name that the owner of `domain` holds.
@@ -176,4 +240,8 @@ impl Case<'_> {
 
 pub(super) fn lookup_failure((name, error): (String, DnsError)) -> Refusal {
     Refusal::temporary(format!("cannot look up {name} just now: {error}"))
+}
+
+pub(super) fn shed(_: Shed) -> Refusal {
+    Refusal::temporary("the server is busy, and many signatures from this address have failed")
 }

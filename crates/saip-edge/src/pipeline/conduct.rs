@@ -31,7 +31,7 @@ impl Case<'_> {
         self.change_score(agent, |score| score.report(breach, ts, self.now.unix()));
         self.note(|notes| notes.self_report = Some(breach.clone()));
         if let Some(id) = self.id {
-            self.shared.throttled.forget(id.as_str(), |id| self.shared.withdraw_throttle(id));
+            self.shared.throttled.forget(id, |id| self.shared.withdraw_throttle(id));
         }
     }
 

@@ -1,20 +1,27 @@
 //! Claims that are made by `User-Agent` alone.
 
-use saip_proto::{AgentId, Outcome};
+use saip_proto::Outcome;
+use saip_proto::apertoid::Policy;
 
 use super::case::lookup_failure;
-use super::{Case, Pipeline, Proof, Refusal, Request, Room, Verdict};
+use super::{Case, Hint, Pipeline, Proof, Refusal, Request, Room, Verdict};
 use crate::clock::Now;
-use crate::keys::Crawler;
+use crate::keys::{ApertoSearch, Crawler, Dns};
+use crate::verify::Standing;
 
 impl Pipeline {
     pub(super) async fn judge_crawler<'a>(&self, request: Request<'_>, now: Now) -> Verdict<'a> {
         let snapshot = self.snapshot();
         let claimed = Crawler::claimed(&snapshot.settings.crawlers, request.headers);
-        let Some((crawler, id)) = claimed.and_then(|crawler| Some((crawler, AgentId::parse(&crawler.id).ok()?))) else {
+        let crawler = match claimed {
+            Some(crawler) if !crawler.signs => Some(crawler),
+            Some(crawler) => self.is_stripped(crawler, request, now).await.then_some(crawler),
+            None => None,
+        };
+        let Some(crawler) = crawler else {
             return Verdict::unnamed(self.admit_anonymous(&snapshot.settings, request, now));
         };
-        let case = self.open_case(&snapshot, (id.subject(), None), request, now);
+        let case = Case { id: None, ..self.open_case(&snapshot, &crawler.id, request, now) };
         let decision = async {
             case.obey_blocks()?;
             request.room.at_least(Room::ForAll)?;
@@ -24,6 +31,12 @@ impl Pipeline {
         };
         let decision = decision.await;
         Verdict { name: Some(case.name), ..Verdict::unnamed(decision) }
+    }
+
+    /// Whether one of its domains says that its agents always sign. Until that is known, a request is not let in.
+    async fn is_stripped(&self, crawler: &Crawler, request: Request<'_>, now: Now) -> bool {
+        let standing = self.shared.suspects.standing(request.client, request.connection, now.monotonic);
+        !matches!(rejecting_domain(&self.shared.dns, crawler, standing).await, Ok(None))
     }
 }
 
@@ -37,6 +50,12 @@ impl Case<'_> {
     }
 
     async fn confirm(&self, crawler: &Crawler) -> Result<(), Refusal> {
+        if crawler.signs {
+            let Some(domain) = rejecting_domain(&self.shared.dns, crawler, self.standing).await? else { return Ok(()) };
+            let detail =
+                format!("the User-Agent says `{}`, and {domain} says that its agents sign with ApertoID", crawler.mark);
+            return Err(Refusal::new(Outcome::UnprovenClaim, detail).with(Hint::Sign));
+        }
         if crawler.domains.iter().any(|domain| self.is_certified_for(domain)) {
             return Ok(());
         }
@@ -51,6 +70,20 @@ impl Case<'_> {
         let (mark, domains) = (&crawler.mark, crawler.domains.join(" or "));
         let detail =
             format!("the User-Agent says `{mark}`, but DNS does not confirm that {client} is a host under {domains}");
-        Err(Refusal::new(Outcome::UnprovenClaim, detail))
+        Err(Refusal::new(Outcome::UnprovenClaim, detail).with(Hint::Sign))
     }
+}
+
+async fn rejecting_domain<'a>(dns: &Dns, crawler: &'a Crawler, standing: Standing) -> Result<Option<&'a str>, Refusal> {
+    for domain in &crawler.domains {
+        let mut search = ApertoSearch::new(dns, domain, standing);
+        let policy = search.policy().await;
+        dns.prove(search.unproven);
+        match policy {
+            Ok(Policy::Reject) => return Ok(Some(domain)),
+            Err(failure) if failure.outcome == Outcome::TempError => return Err(failure.into()),
+            _ => {}
+        }
+    }
+    Ok(None)
 }

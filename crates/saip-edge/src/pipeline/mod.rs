@@ -2,16 +2,21 @@
 //! uses this one pipeline, which gives each request one verdict.
 
 mod admit;
+mod apertoid;
 mod audit;
 mod case;
+mod claims;
 mod conduct;
 mod crawler;
+mod paths;
 mod report;
+mod request;
 mod saip;
 mod shared;
 #[cfg(test)]
 mod tests;
 mod verdict;
+mod web_bot_auth;
 
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -19,41 +24,18 @@ use std::sync::Arc;
 
 pub use audit::Audit;
 use case::{Case, Proof};
-use http::HeaderMap;
-use saip_proto::{Class, Context, Outcome};
+pub use request::{Body, Digests, Request, Room, Site};
+use saip_proto::{Class, Outcome};
 pub use shared::{Settings, Shared};
 pub use verdict::{Admission, Ground, Hint, Kept, Notes, Refusal, Verdict};
 
-use crate::claim::saip::SAIP;
+use crate::claim;
 use crate::clock::Now;
 use crate::keys::Crawler;
 use crate::policy::{Access, Edition};
 use crate::replay::Spender;
 use crate::state::Committer;
-use crate::verify::{Batcher, ConnectionRecord};
-
-/// A request, as any front door describes it.
-#[derive(Clone, Copy)]
-pub struct Request<'a> {
-    pub headers: &'a HeaderMap,
-    pub context: Context<'a>,
-    pub client: IpAddr,
-    /// `None` for a trusted proxy's connection, which is not the client's own.
-    pub connection: Option<&'a ConnectionRecord>,
-    /// The names in the client's TLS certificate, if that is trusted.
-    pub certified: &'a [String],
-    /// What the same claim proved earlier in its session. It is not checked again.
-    pub earlier: Option<&'a Kept>,
-    pub room: Room,
-}
-
-/// Whom the front door can take on just now.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Room {
-    None,
-    ForVerified,
-    ForAll,
-}
+use crate::verify::Batcher;
 
 /// One worker's pipeline.
 pub struct Pipeline {
@@ -87,14 +69,15 @@ impl Pipeline {
 
     pub async fn judge<'a>(&self, request: Request<'a>, now: Now) -> Verdict<'a> {
         // Most requests claim nothing, and should not carry the room for a claim.
-        let verdict = match self.check_network(request.client, now) {
+        let mut verdict = match self.check_network(request.client, now) {
             Err(refusal) => Verdict::unnamed(Err(refusal)),
-            Ok(()) if request.headers.contains_key(&SAIP) => Box::pin(self.judge_saip(request, now)).await,
+            Ok(()) if claim::may_be_made(request.headers) => Box::pin(self.judge_claims(request, now)).await,
             Ok(()) => match self.judge_anonymous(request, now) {
                 Some(decision) => Verdict::unnamed(decision),
                 None => Box::pin(self.judge_crawler(request, now)).await,
             },
         };
+        self.obey_path_rules(&mut verdict, &request, now);
         self.shared.report.record(self.worker, &verdict, &request, now);
         verdict
     }
@@ -120,18 +103,14 @@ impl Pipeline {
         request.room.at_least(Room::ForAll)?;
         let admitted =
             self.shared.policy.admit_address(Class::Anonymous, &settings.classes, (request.client, now.monotonic));
-        let rejected = || Refusal::new(Outcome::Anonymous, "this site serves only signed agents; add a SAIP header");
+        let rejected = || {
+            Refusal::new(
+                Outcome::Anonymous,
+                "this site serves only signed agents; sign with SAIP, ApertoID or Web Bot Auth",
+            )
+            .with(Hint::Sign)
+        };
         admitted.map_err(|denial| admit::explain(denial, now.monotonic, rejected))?;
         Ok(Admission { outcome: Outcome::Anonymous, class: Class::Anonymous, is_verified: false })
-    }
-}
-
-impl Room {
-    fn at_least(self, needed: Self) -> Result<(), Refusal> {
-        if self < needed {
-            Err(Refusal::temporary("too many requests are being answered (limits.requests); try again"))
-        } else {
-            Ok(())
-        }
     }
 }

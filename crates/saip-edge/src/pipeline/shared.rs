@@ -10,19 +10,22 @@ use tokio::runtime::Handle;
 use super::Audit;
 use super::report::Report;
 use crate::clock::{Now, monotonic};
-use crate::config::Config;
+use crate::config::{Config, WebBotAuth, Windows};
 use crate::kernel::{Kernel, SubjectHasher};
 use crate::keyed_hash::ClientNetwork;
-use crate::keys::{Asns, Crawler, Dns, FirstUse, Pinned, Stateless};
-use crate::policy::{Caller, Classes, NetworkRules, Origin, Policy, Rule, RuleSet, ShutOuts, Throttled};
+use crate::keys::{Asns, Crawler, Directories, Dns, FirstUse, LastKeys, Pinned, Stateless};
+use crate::policy::{Caller, Classes, NetworkRules, Origin, PathRule, Policy, Rule, RuleSet, ShutOuts, Throttled};
 use crate::replay::Nonces;
 use crate::state::{Ledgers, Store};
 use crate::vendors::Vendors;
-use crate::verify::Suspects;
+use crate::verify::{Remembered, Suspects};
 
 pub struct Shared {
     pub settings: ArcSwap<Settings>,
     pub dns: Dns,
+    pub directories: Directories,
+    pub last_keys: LastKeys,
+    pub remembered: Remembered,
     pub first_use: Arc<FirstUse>,
     pub verifier: Arc<Verifier>,
     pub suspects: Suspects,
@@ -47,6 +50,9 @@ pub struct Settings {
     pub crawlers: Vec<Crawler>,
     pub asns: Option<Arc<Asns>>,
     pub sequence_window: u64,
+    pub windows: Windows,
+    pub web_bot_auth: WebBotAuth,
+    pub paths: Vec<PathRule>,
     pub classes: Classes,
     /// Those of the file, and the live ones.
     pub rules: RuleSet,
@@ -61,10 +67,14 @@ impl Shared {
         audit: Option<Audit>,
         now: Now,
     ) -> anyhow::Result<Self> {
-        let replay = (config.max_nonces, config.window);
+        let replay = (config.max_nonces, config.windows.saip.max(config.windows.apertoid));
+        let dns = Dns::new(&config.dns, dns_runtime.clone())?;
         Ok(Self {
             settings: ArcSwap::from_pointee(Settings::new(config, store.rules()?)),
-            dns: Dns::new(&config.dns, dns_runtime)?,
+            directories: Directories::new(config.directories.clone(), dns.clone(), dns_runtime),
+            dns,
+            last_keys: LastKeys::default(),
+            remembered: Remembered::default(),
             first_use: Arc::new(FirstUse::load(store.clone())?),
             verifier: Arc::new(start_verifier(config)),
             suspects: Suspects::default(),
@@ -98,7 +108,7 @@ impl Shared {
 
     /// Takes an id out of the kernel's THROTTLE map.
     pub fn withdraw_throttle(&self, id: &str) {
-        if let (Some(kernel), Ok(id)) = (&self.kernel, saip_proto::AgentId::parse(id)) {
+        if let Some(kernel) = &self.kernel {
             kernel.set_throttle(id, None);
         }
     }
@@ -119,6 +129,9 @@ impl Settings {
             crawlers: config.crawlers.clone(),
             asns: config.asns.clone(),
             sequence_window: config.sequence_window,
+            windows: config.windows,
+            web_bot_auth: config.web_bot_auth.clone(),
+            paths: config.paths.clone(),
             classes: config.classes,
             rules,
         }

@@ -6,10 +6,13 @@ use http::HeaderMap;
 use saip_proto::Context;
 use serde_json::Value;
 
-use super::{Pipeline, Request, Room, Shared};
+use super::{Pipeline, Request, Shared};
+use crate::claim::APERTOID;
 use crate::clock::Now;
 use crate::config::Config;
+use crate::explain::{Offline, Saved};
 use crate::kernel::SubjectHasher;
+use crate::keys::{DnsConfig, Dnssec};
 use crate::state::Store;
 
 const VECTORS: &str = include_str!("../../../saip-proto/tests/vectors/saip.json");
@@ -51,15 +54,7 @@ async fn judge(case: &Value, unix: u64) -> [&'static str; 2] {
         Some(helo) => Context::Smtp { helo },
         None => Context::Http { method: part("method").unwrap(), target: part("target").unwrap() },
     };
-    let request = Request {
-        headers: &headers,
-        context,
-        client: [192, 0, 2, 1].into(),
-        connection: None,
-        certified: &[],
-        earlier: None,
-        room: Room::ForAll,
-    };
+    let request = Request::new(&headers, context, [192, 0, 2, 1].into());
     [pipeline.judge(request, now).await, pipeline.judge(request, now).await].map(|verdict| verdict.outcome().as_str())
 }
 
@@ -72,5 +67,33 @@ async fn each_vector_has_its_result_and_is_served_at_most_once() {
         let first = case["result"].as_str().unwrap();
         let second = if ["pass", "self_asserted", "aloi_mismatch"].contains(&first) { "nonce_reused" } else { first };
         assert_eq!(judge(case, vectors["now"].as_u64().unwrap()).await, [first, second], "{}", case["name"]);
+    }
+}
+
+#[tokio::test(flavor = "local")]
+async fn each_apertoid_vector_has_its_result() {
+    let vectors: Value = serde_json::from_str(include_str!("../../../saip-proto/tests/vectors/apertoid.json")).unwrap();
+    let now = Now { unix_ms: vectors["now"].as_u64().unwrap() * 1000, ..Now::read() };
+    let records = vectors["dns"]
+        .as_object()
+        .unwrap()
+        .iter()
+        .map(|(name, texts)| (format!("{name}."), texts[0].as_str().unwrap().to_owned()));
+    let servers = vec![crate::demo::dns::start(records.collect()).await.unwrap()];
+    for case in vectors["cases"].as_array().unwrap() {
+        let dns = DnsConfig { servers: servers.clone(), dnssec: Dnssec::Off, trust_anchor: None };
+        let offline = Offline::new(Config { dns, ..Config::without_file().unwrap() }, now).unwrap();
+        let [method, target, body, header, result] =
+            ["method", "target", "body", "header", "result"].map(|name| case[name].as_str().unwrap());
+        let headers = HeaderMap::from_iter([(APERTOID.clone(), header.parse().unwrap())]);
+        let saved = Saved {
+            method: method.into(),
+            target: target.into(),
+            is_https: true,
+            headers,
+            body: body.into(),
+            client: [192, 0, 2, 1].into(),
+        };
+        assert_eq!(offline.judge(&saved, now).await.outcome().as_str(), result);
     }
 }

@@ -2,16 +2,17 @@
 
 use std::borrow::Cow;
 
-use saip_proto::{AgentId, Breach, Class, Outcome, Penalty};
+use saip_proto::{Breach, Class, Outcome, Penalty};
 
 use super::Proof;
 use crate::claim::Protocol;
+use crate::keys::NoKey;
 
 #[derive(Debug)]
 pub struct Verdict<'a> {
     pub protocol: Option<Protocol>,
-    /// The id as it was sent.
-    pub id: Option<AgentId<'a>>,
+    /// The id as it was sent, unless there are several.
+    pub id: Option<Cow<'a, str>>,
     /// The subject that the request names, as it is reported.
     pub name: Option<String>,
     pub decision: Result<Admission, Refusal>,
@@ -58,6 +59,8 @@ pub struct Refusal {
 pub enum Ground {
     /// The request itself, or its address's limit.
     Request,
+    /// A rule of its path. The agent is welcome elsewhere, so this is never held against its connection.
+    Path,
     /// A block on the client's network.
     Network,
     /// A rule or a rate that refuses every request with this id just now. The subject is past
@@ -69,9 +72,13 @@ pub enum Ground {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Hint {
     None,
-    RetryAfter { seconds: u64 },
+    RetryAfter {
+        seconds: u64,
+    },
     ServerTime(u64),
     SignedString(String),
+    /// It would be served if it were signed.
+    Sign,
 }
 
 impl Notes {
@@ -109,5 +116,11 @@ impl Refusal {
 
     pub fn with(self, hint: Hint) -> Self {
         Self { hint, ..self }
+    }
+}
+
+impl From<NoKey> for Refusal {
+    fn from(NoKey { outcome, cause }: NoKey) -> Self {
+        if outcome == Outcome::TempError { Self::temporary(cause) } else { Self::new(outcome, cause) }
     }
 }

@@ -2,6 +2,7 @@
 
 mod buckets;
 mod networks;
+mod path_rule;
 mod rate;
 mod rule;
 mod rule_set;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 
 use buckets::{Buckets, Token};
 pub use networks::{Access, Network, NetworkRule, NetworkRules, Target};
+pub use path_rule::{PathPer, PathRule};
 pub use rate::{ClassLimit, Limit};
 pub use rule::{Action, ActionSpec, Origin, Per, Rule, Verb, shape};
 pub use rule_set::RuleSet;
@@ -186,6 +188,33 @@ impl Policy {
     /// Spends the tokens of an address for a request of a class below 3.
     pub fn admit_address(&self, class: Class, classes: &Classes, (client, now): (IpAddr, u64)) -> Result<(), Denial> {
         Purse { policy: self, now, tokens: Vec::new() }.take_for_address(class, classes, client)
+    }
+
+    /// For a failed claim whose domain has asked that it be served.
+    pub fn admit_tolerated(&self, classes: &Classes, (client, now): (IpAddr, u64)) -> Result<(), Denial> {
+        let mut purse = Purse { policy: self, now, tokens: Vec::new() };
+        purse.take(&self.addresses, DOWNGRADED, &[b"tolerated", &ClientNetwork::of(client).0], false)?;
+        purse.take_for_address(Class::Unverified, &classes.tolerant(), client)
+    }
+
+    /// Spends a token of each rule's rate, all or none. `agent` is the name of a verified one.
+    pub fn admit_to_paths(
+        &self,
+        rules: &[&PathRule],
+        agent: Option<&str>,
+        (client, now): (IpAddr, u64),
+    ) -> Result<(), Denial> {
+        let mut purse = Purse { policy: self, now, tokens: Vec::new() };
+        rules.iter().try_for_each(|rule| match (rule.limit, agent, rule.name.as_bytes()) {
+            (None, ..) => Ok(()),
+            (Some((limit, PathPer::Path)), _, name) => purse.take(&self.shared, limit, &[name], false),
+            (Some((limit, PathPer::Caller)), Some(agent), name) => {
+                purse.take(&self.instances, limit, &[name, agent.as_bytes()], false)
+            }
+            (Some((limit, PathPer::Caller)), None, name) => {
+                purse.take(&self.addresses, limit, &[name, &ClientNetwork::of(client).0], false)
+            }
+        })
     }
 
     pub fn sweep(&self, now: u64) {

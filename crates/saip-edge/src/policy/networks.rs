@@ -124,7 +124,8 @@ impl FromStr for Target {
         let is_numeric = text.split('.').take(2).all(|label| label.parse::<u32>().is_ok())
             && text.matches('.').count() >= 2
             && text.chars().all(|c| c.is_ascii_digit() || ".*".contains(c));
-        if is_numeric || text.contains([':', '/']) {
+        let is_agent = text.ends_with(".*") || text.contains(".web-bot-auth.");
+        if is_numeric || (text.contains([':', '/']) && !is_agent) {
             return text.parse().map(|Network(network)| Self::Network(network));
         }
         text.parse().map(Self::Subject).map_err(|error| error.to_string())

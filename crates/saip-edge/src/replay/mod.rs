@@ -89,10 +89,6 @@ impl Nonces {
         Ok(nonces)
     }
 
-    pub fn window(&self) -> u64 {
-        self.window
-    }
-
     /// Whether a verified request has used this nonce.
     pub fn is_spent(&self, stamp: Stamp<'_>, now: u64) -> bool {
         self.contains(self.fingerprint(stamp, None), now)

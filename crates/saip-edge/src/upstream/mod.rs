@@ -22,6 +22,8 @@ pub use headers::{clean_request, is_plainly_framed};
 use http::request::Parts;
 use http::uri::{PathAndQuery, Scheme};
 use http::{HeaderName, HeaderValue, Request, Response, StatusCode, Uri, Version, header};
+use http_body_util::Either;
+use http_body_util::combinators::UnsyncBoxBody;
 use hyper::body::{Body, Incoming};
 
 use download::Source;
@@ -35,13 +37,16 @@ use upload::{RequestBody, Upload};
 /// The most that a connection buffers in each direction.
 pub const BUFFER_BYTES: usize = 128 << 10;
 
+/// A request's body: as it arrives, or from where it has been held.
+pub type Payload = Either<Incoming, UnsyncBoxBody<Bytes, Box<dyn std::error::Error + Send + Sync>>>;
+
 /// A request to pass on, whose headers are final.
 pub struct Outgoing<'a> {
     pub head: &'a mut Parts,
     pub target: &'a PathAndQuery,
     /// The protocol that the client asks to switch to.
     pub upgrade: Option<HeaderValue>,
-    pub body: Incoming,
+    pub body: Payload,
     /// Picks the trailers that a client may not send.
     pub is_reserved: fn(&HeaderName) -> bool,
     /// Held for as long as the body is being sent.

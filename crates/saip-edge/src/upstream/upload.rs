@@ -10,12 +10,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderName;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::stall::Stall;
-use super::{UpstreamError, headers};
+use super::{Payload, UpstreamError, headers};
 
 /// A body up to this size is kept, so that its request can be sent again.
 const MAX_KEPT: usize = 64 << 10;
@@ -24,7 +24,7 @@ const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Shared by all attempts to send one request.
 pub struct Upload {
-    incoming: Incoming,
+    incoming: Payload,
     length: Option<u64>,
     /// All that has been read, unless that is too much.
     kept: Option<Vec<u8>>,
@@ -50,7 +50,7 @@ pub struct RequestBody {
 
 impl Upload {
     pub fn new(
-        incoming: Incoming,
+        incoming: Payload,
         patience: Duration,
         is_reserved: fn(&HeaderName) -> bool,
         exchange: Rc<dyn Any>,

@@ -1,5 +1,6 @@
 //! Signature checks, gathered from all of a worker's connections into batches.
 
+mod remembered;
 mod standing;
 
 use std::cell::RefCell;
@@ -7,7 +8,12 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_FIXED, RSA_PSS_2048_8192_SHA512, RsaPublicKeyComponents, UnparsedPublicKey,
+};
+pub use remembered::Remembered;
 use saip_ed25519::{Check, Verifier};
+use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{PublicKey, RollingKey, Secret};
 pub use standing::{ConnectionRecord, Standing, Suspects};
 use tokio::sync::{Notify, oneshot};
@@ -43,7 +49,8 @@ pub struct Batcher {
     arrived: Notify,
 }
 
-type Waiting = (Job, oneshot::Sender<bool>);
+/// One without a job only waits for its turn.
+type Waiting = (Option<Job>, oneshot::Sender<bool>);
 
 impl Signed {
     /// What stands for a secret, and for no key at all. No signature verifies under it.
@@ -55,6 +62,20 @@ impl Signed {
 
     pub fn by_rolling_key(key: &RollingKey, message: &[u8], tag: &[u8; 32]) -> Option<Self> {
         key.has_tagged(message, tag).then_some(Self(Self::NO_KEY))
+    }
+
+    /// For the algorithms that are not batched.
+    pub fn by_web_key(key: &WebKey, message: &[u8], signature: &[u8]) -> Option<Self> {
+        let verified = match key {
+            WebKey::Ed25519(_) => return None,
+            WebKey::P256([x, y]) => {
+                UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, [&[4], &x[..], y].concat()).verify(message, signature)
+            }
+            WebKey::Rsa { n, e } => {
+                RsaPublicKeyComponents { n, e }.verify(&RSA_PSS_2048_8192_SHA512, message, signature)
+            }
+        };
+        verified.ok().map(|()| Self(Self::NO_KEY))
     }
 
     pub fn key(&self) -> &PublicKey {
@@ -76,14 +97,24 @@ impl Batcher {
     }
 
     pub async fn verify(&self, job: Job, standing: Standing) -> Result<Option<Signed>, Shed> {
+        let key = job.key;
+        Ok(self.wait(Some(job), standing).await?.then_some(Signed(key)))
+    }
+
+    /// Waits as a signature would, for a check that the caller makes itself.
+    pub async fn turn(&self, standing: Standing) -> Result<(), Shed> {
+        self.wait(None, standing).await.map(drop)
+    }
+
+    async fn wait(&self, job: Option<Job>, standing: Standing) -> Result<bool, Shed> {
         let queue = &self.queues[standing as usize];
         if standing != Standing::Good && queue.borrow().len() >= SUSPECT_QUEUE {
             return Err(Shed);
         }
-        let (key, (sender, verdict)) = (job.key, oneshot::channel());
+        let (sender, verdict) = oneshot::channel();
         queue.borrow_mut().push_back((job, sender));
         self.arrived.notify_one();
-        Ok(verdict.await.map_err(|_| Shed)?.then_some(Signed(key)))
+        verdict.await.map_err(|_| Shed)
     }
 
     async fn run(self: Rc<Self>, verifier: Arc<Verifier>) {
@@ -108,15 +139,16 @@ fn verify_some(verifier: &Verifier, queue: &RefCell<VecDeque<Waiting>>, most: us
     }
     let checks: Vec<Check> = queue
         .range(..count)
-        .map(|(job, _)| {
+        .filter_map(|(job, _)| job.as_ref())
+        .map(|job| {
             let check = if job.is_known { Check::known_key } else { Check::one_time_key };
             check(job.key.as_bytes(), &job.message, &job.signature)
         })
         .collect();
-    let verdicts = verifier.verify(&checks);
-    for ((_, sender), verdict) in queue.drain(..count).zip(verdicts) {
+    let mut verdicts = verifier.verify(&checks).into_iter();
+    for (job, sender) in queue.drain(..count) {
         // The request is gone if its client is.
-        let _ = sender.send(verdict);
+        let _ = sender.send(job.and_then(|_| verdicts.next()) == Some(true));
     }
     true
 }

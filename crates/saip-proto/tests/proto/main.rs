@@ -3,6 +3,7 @@
 mod header;
 mod keys;
 mod letter;
+mod messages;
 mod record;
 mod scanner;
 mod signer;

@@ -106,3 +106,14 @@ fn a_trusted_proxys_connection_is_never_tied() {
     assert!((0..20).all(|_| balancer.ask(signed(ROGUE)).status == 403));
     assert_eq!((balancer.ask(signed(GOOD)).status, site.dropped()), (200, [0, 0]));
 }
+
+#[test]
+fn a_web_bot_auth_agents_connection_is_tied_like_any_other() {
+    let site = start("");
+    let (request, mut rogue) =
+        (crate::web_bot_auth::pinned("site.example", saip_tests::agent::now()), site.edge.client());
+    let id = rogue.ask(&request).upstream("saip-verified-id");
+    site.edge.command(&format!("block {id}"));
+    assert_dropped(&mut rogue, &request);
+    assert_eq!((site.dropped(), site.edge.ask(signed(GOOD)).status), ([1, 0], 200));
+}

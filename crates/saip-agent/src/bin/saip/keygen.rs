@@ -4,16 +4,16 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use saip_agent::{Agent, AgentId, KeyVersion, SecretAgent};
+use saip_agent::{Agent, AgentId, KeyVersion, SecretAgent, Usage};
 use saip_proto::{RecordName, Subject};
 
-use crate::tags;
+use crate::{protocol, publish, tags};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The agent's id: DOMAIN.TYPE.INSTANCE, such as acme.example.crawler.nyc-042
-    #[arg(long)]
-    id: String,
+    /// The agent's id: DOMAIN.TYPE.INSTANCE, such as acme.example.crawler.nyc-042, or DOMAIN.apertoid.SELECTOR
+    #[arg(long, required_unless_present = "directory")]
+    id: Option<String>,
     /// The key file to make. It gets mode 0600, and is never overwritten
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
@@ -36,11 +36,23 @@ pub struct Arguments {
     #[arg(long, conflicts_with_all = ["tags", "domain", "same_key_as"])]
     rolling: bool,
     #[command(flatten)]
+    protocol: protocol::Arguments,
+    #[command(flatten)]
     tags: tags::Arguments,
+    #[command(flatten)]
+    apertoid: publish::ApertoArguments,
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let id = AgentId::parse(&arguments.id).context("--id")?;
+    let id = AgentId::parse(arguments.id.as_deref().unwrap_or("unnamed")).context("--id")?;
+    let usage = arguments.protocol.usage(&Usage::Saip)?;
+    ensure!(
+        usage == Usage::ApertoId || arguments.apertoid == Default::default(),
+        "--url, --policy and --previous-key need --protocol apertoid"
+    );
+    if usage != Usage::Saip {
+        return make_for(usage, arguments, id);
+    }
     if arguments.secret || arguments.rolling {
         return make_secret(arguments, id);
     }
@@ -62,10 +74,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         .of(Subject { vendor: domain.unwrap_or(placeholder), ..claimed })
         .context("the id is too long for DNS, where a label such as TYPE-INSTANCE has at most 63 characters")?;
 
-    let agent = match &arguments.same_key_as {
-        Some(path) => Agent::open(path, Some(id))?,
-        None => Agent::generate(id)?,
-    };
+    let agent = new_agent(arguments, id)?.with_usage(Usage::Saip);
     let key = agent.public_key();
     let mut tags = arguments.tags.tags(&key)?;
     tags.extend(arguments.key_version.as_ref().map(|version| format!("kv={version}")));
@@ -86,6 +95,24 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
+fn new_agent(arguments: &Arguments, id: AgentId<'_>) -> Result<Agent> {
+    Ok(arguments.same_key_as.as_ref().map_or_else(|| Agent::generate(id), |path| Agent::open(path, Some(id)))?)
+}
+
+fn make_for(usage: Usage, arguments: &Arguments, id: AgentId<'_>) -> Result<()> {
+    let (agent, expires) = (new_agent(arguments, id)?, arguments.tags.expires);
+    let has_tags = arguments.tags.tags(&agent.public_key())?.len() > usize::from(expires.is_some())
+        || arguments.key_version.is_some();
+    ensure!(
+        !(has_tags || arguments.secret || arguments.rolling || arguments.vendor_wide || arguments.domain.is_some()),
+        "of SAIP's flags, this protocol takes only --expires and --same-key-as"
+    );
+    match usage {
+        Usage::WebBotAuth(directory) => publish::web_bot_auth(agent, directory, expires, &arguments.out),
+        _ => publish::apertoid(agent, &arguments.apertoid, expires, &arguments.out),
+    }
+}
+
 fn make_secret(arguments: &Arguments, id: AgentId<'_>) -> Result<()> {
     SecretAgent::create(&arguments.out, id, arguments.rolling, arguments.key_version.as_ref())?;
     let path = arguments.out.display();
@@ -103,7 +130,7 @@ fn entry(arguments: &Arguments, id: AgentId<'_>, key: &str) -> String {
 }
 
 /// A text as a zone file has it: in quoted strings of at most 255 bytes, with escapes.
-fn zone_strings(text: &str) -> String {
+pub fn zone_strings(text: &str) -> String {
     let escaped = |byte: &u8| match byte {
         b' '..=b'~' if !b"\"\\".contains(byte) => char::from(*byte).to_string(),
         _ => format!("\\{byte:03}"),

@@ -4,11 +4,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail, ensure};
 use saip_agent::{
-    Agent, AgentId, Algorithm, Breach, Context, Error, Headers, Mode, RollingAgent, SecretAgent, Violation,
+    Agent, AgentForm, AgentId, Algorithm, Breach, Context, Error, Headers, Mode, RollingAgent, SecretAgent, Usage,
+    Violation,
 };
 use saip_proto::{KeyError, Letter, decode_text};
 
 use crate::moment::Moment;
+use crate::{protocol, target};
 
 #[derive(clap::Args)]
 #[group(id = "keys")]
@@ -25,6 +27,11 @@ pub struct Arguments {
     /// When the old key ends: a date, or Unix seconds
     #[arg(long, value_name = "TIME", requires = "fallback")]
     fallback_expires: Option<Moment>,
+    #[command(flatten)]
+    protocol: protocol::Arguments,
+    /// For web-bot-auth: write Signature-Agent as a dictionary, not a bare string
+    #[arg(long)]
+    dictionary: bool,
     #[command(flatten)]
     public: PublicArguments,
     #[command(flatten)]
@@ -74,6 +81,8 @@ struct SharedArguments {
 /// A key that is ready to sign.
 pub enum Key {
     Public { agent: Box<Agent>, mode: Mode, report: Option<Breach> },
+    ApertoId(Box<Agent>),
+    WebBotAuth { agent: Box<Agent>, directory: Option<String>, form: AgentForm },
     Secret(SecretAgent),
     Rolling { agent: RollingAgent, number: u64 },
 }
@@ -81,13 +90,32 @@ pub enum Key {
 impl Arguments {
     pub fn open(&self) -> Result<Key> {
         let id = self.id.as_deref().map(AgentId::parse).transpose().context("--id")?;
+        let id = id.or(AgentId::parse("unnamed").ok().filter(|_| self.protocol.needs_no_id()));
         if self.shared.secret || self.shared.rolling {
             return self.open_secret(id);
         }
         match Agent::open(&self.key, id) {
             Err(Error::Key(_, KeyError::Secret)) => self.open_secret(id),
-            agent => self.with_public_key(agent?),
+            agent => {
+                let agent = agent?;
+                match self.protocol.usage(agent.usage())? {
+                    Usage::Saip => self.with_public_key(agent),
+                    usage => self.with_other_protocol(agent.into(), usage),
+                }
+            }
         }
+    }
+
+    fn with_other_protocol(&self, agent: Box<Agent>, usage: Usage) -> Result<Key> {
+        ensure!(
+            self.public == Default::default() && self.shared == Default::default() && self.fallback.is_none(),
+            "one of these flags is only for --protocol saip"
+        );
+        let form = if self.dictionary { AgentForm::Dictionary } else { AgentForm::String };
+        Ok(match usage {
+            Usage::WebBotAuth(directory) => Key::WebBotAuth { agent, directory, form },
+            _ => Key::ApertoId(agent),
+        })
     }
 
     fn fallback(&self) -> Option<(&Path, u64)> {
@@ -127,6 +155,7 @@ impl Arguments {
             self.public == PublicArguments::default(),
             "--pk, --rcert, --token and --self-report need an Ed25519 key, not a shared secret"
         );
+        ensure!(self.protocol.usage(&Usage::Saip)? == Usage::Saip, "only SAIP signs with a shared secret");
         let (mut agent, shared) = (SecretAgent::open(&self.key, id)?, &self.shared);
         if let Some((path, until)) = self.fallback() {
             let old = SecretAgent::open(path, Some(agent.id()))?;
@@ -153,14 +182,26 @@ impl Arguments {
 }
 
 impl Key {
-    pub fn headers(&self, context: Context<'_>) -> Result<Headers, Error> {
-        match self {
+    pub fn http_headers(&self, method: &str, url: &http::Uri, body: &[u8]) -> Result<Headers> {
+        let target = &target::of(url);
+        Ok(match self {
+            Self::ApertoId(agent) => agent.apertoid_headers(method, target, body)?,
+            Self::WebBotAuth { agent, directory, form } => {
+                agent.web_bot_auth_headers(method, url, body, directory.as_deref().map(|url| (url, *form)))?
+            }
+            _ => self.headers(Context::Http { method, target })?,
+        })
+    }
+
+    pub fn headers(&self, context: Context<'_>) -> Result<Headers> {
+        Ok(match self {
+            Self::ApertoId(_) | Self::WebBotAuth { .. } => bail!("this protocol signs only HTTP requests"),
             Self::Public { agent, mode, report } => {
                 agent.headers(context, *mode, report.as_ref().map(|breach| (breach, Moment::now().0)))
             }
             Self::Secret(agent) => agent.headers(context),
             Self::Rolling { agent, number } => agent.headers_at(*number, context),
-        }
+        }?)
     }
 
     /// The `User-Agent` that its letter declares.

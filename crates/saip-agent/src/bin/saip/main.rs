@@ -6,6 +6,8 @@ mod delegate;
 mod keygen;
 mod keys;
 mod moment;
+mod protocol;
+mod publish;
 mod request;
 mod sign;
 mod tags;
@@ -15,7 +17,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-/// Makes SAIP keys and signs requests with them
+/// Makes keys for SAIP, ApertoID and Web Bot Auth, and signs requests with them
 #[derive(Parser)]
 #[command(name = "saip", version)]
 enum Command {

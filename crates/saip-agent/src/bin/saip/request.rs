@@ -1,6 +1,6 @@
 //! `saip request`.
 
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -59,15 +59,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 /// With rolling keys, it asks again after a lost answer if that is safe, and after a refusal that names the next key.
-async fn send_signed(
-    arguments: &Arguments,
-    request: &Request<Full<Bytes>>,
-    key: &mut Key,
-) -> Result<Response<Incoming>> {
+async fn send_signed(arguments: &Arguments, request: &Request<Bytes>, key: &mut Key) -> Result<Response<Incoming>> {
     let silent = "the server did not answer in time; an edge drops blocked and throttled agents that keep asking";
     let mut retries = if key.number().is_some() { RETRIES } else { 0 };
     loop {
-        let sending = timeout(arguments.timeout, send(arguments, signed(request.clone(), key)?));
+        let sending = timeout(arguments.timeout, send(arguments, signed(request.clone(), &arguments.url, key)?));
         match sending.await.ok().context(silent).flatten() {
             Ok(response) => {
                 let named = response.headers().get("saip-next-seq").and_then(|value| value.to_str().ok()?.parse().ok());
@@ -84,29 +80,22 @@ async fn send_signed(
     }
 }
 
-fn signed(mut request: Request<Full<Bytes>>, key: &Key) -> Result<Request<Full<Bytes>>> {
-    let target = target::of(request.uri());
-    for (name, value) in
-        key.headers(saip_agent::Context::Http { method: request.method().as_str(), target: &target })?
-    {
+fn signed(mut request: Request<Bytes>, url: &Uri, key: &Key) -> Result<Request<Full<Bytes>>> {
+    let mut parts = url.clone().into_parts();
+    parts.authority = Some(request.headers()[header::HOST].as_bytes().try_into().context("the Host header")?);
+    for (name, value) in key.http_headers(request.method().as_str(), &parts.try_into()?, request.body())? {
         request.headers_mut().insert(name.parse::<HeaderName>()?, value.parse()?);
     }
     let user_agent = key.user_agent().unwrap_or(concat!("saip/", env!("CARGO_PKG_VERSION")));
     request.headers_mut().entry(header::USER_AGENT).or_insert(user_agent.parse()?);
-    Ok(request)
+    Ok(request.map(Full::new))
 }
 
-fn build(arguments: &Arguments) -> Result<Request<Full<Bytes>>> {
+fn build(arguments: &Arguments) -> Result<Request<Bytes>> {
     let authority = arguments.url.authority().context("the URL must start with http:// or https://")?;
     ensure!(!authority.as_str().contains('@'), "give credentials as `-H 'Authorization: …'`, not in the URL");
-    let mut body = Vec::new();
-    match arguments.data.as_deref().map(|data| (data, data.strip_prefix('@'))) {
-        Some((_, Some("-"))) => drop(io::stdin().read_to_end(&mut body)?),
-        Some((_, Some(path))) => body = std::fs::read(path).with_context(|| format!("cannot read {path}"))?,
-        Some((text, None)) => body = text.into(),
-        None => {}
-    }
-    let method = arguments.method.clone().unwrap_or(if arguments.data.is_some() { Method::POST } else { Method::GET });
+    let data = arguments.data.as_deref();
+    let (method, body) = (target::method(arguments.method.as_ref(), data), target::body(data)?);
     let mut request = Request::builder().method(method).uri(target::of(&arguments.url)).body(body.into())?;
     let headers = request.headers_mut();
     for (name, value) in &arguments.header {

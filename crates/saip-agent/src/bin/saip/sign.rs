@@ -11,9 +11,12 @@ use crate::{keys, target};
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).args(["url", "helo", "phase"]))]
 pub struct Arguments {
-    /// The request's method
-    #[arg(long, short = 'X', default_value = "GET", value_parser = target::parse_method)]
-    method: Method,
+    /// The request's method [default: GET, or POST with --data]
+    #[arg(long, short = 'X', value_parser = target::parse_method)]
+    method: Option<Method>,
+    /// The body, which apertoid and web-bot-auth sign: text, @FILE, or @- for standard input
+    #[arg(long, short, requires = "url")]
+    data: Option<String>,
     /// Sign an SMTP session whose EHLO gives this name
     #[arg(long, value_name = "NAME", conflicts_with = "method")]
     helo: Option<String>,
@@ -28,14 +31,14 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let target = arguments.url.as_ref().map(target::of).unwrap_or_default();
-    let context = match (&arguments.helo, &arguments.phase) {
-        (Some(helo), _) => Context::Smtp { helo },
-        (_, Some(phase)) => Context::Phase(phase),
-        _ => Context::Http { method: arguments.method.as_str(), target: &target },
+    let (mut key, data) = (arguments.keys.open()?, arguments.data.as_deref());
+    let mut headers = match (&arguments.url, &arguments.helo) {
+        (Some(url), _) => {
+            key.http_headers(target::method(arguments.method.as_ref(), data).as_str(), url, &target::body(data)?)?
+        }
+        (_, Some(helo)) => key.headers(Context::Smtp { helo })?,
+        _ => key.headers(Context::Phase(arguments.phase.as_deref().unwrap_or_default()))?,
     };
-    let mut key = arguments.keys.open()?;
-    let mut headers = key.headers(context)?;
     if arguments.url.is_some() {
         headers.extend(key.user_agent().map(|declared| ("User-Agent", declared.replace(char::is_control, " "))));
     } else {

@@ -12,7 +12,7 @@ use crate::moment::Moment;
 pub struct Arguments {
     /// When the key ends: a date, Unix seconds, or a time from now such as 365d
     #[arg(long, value_name = "TIME")]
-    expires: Option<Moment>,
+    pub expires: Option<Moment>,
     /// A network that the agent calls from; may repeat
     #[arg(long, value_name = "PREFIX")]
     ip: Vec<String>,

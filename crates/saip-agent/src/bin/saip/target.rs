@@ -1,5 +1,8 @@
-//! The method and the URL of a request to sign.
+//! The method, URL and body of a request to sign.
 
+use std::io::Read;
+
+use anyhow::Context;
 use http::{Method, Uri};
 
 /// The path and query as a client sends them.
@@ -24,4 +27,21 @@ pub fn parse_url(text: &str) -> Result<Uri, String> {
         None if text.starts_with('/') => Ok(url),
         _ => Err("it must start with http:// or https://".into()),
     }
+}
+
+/// The body that `--data` gives: text, @FILE, or @- for standard input.
+pub fn body(data: Option<&str>) -> anyhow::Result<Vec<u8>> {
+    let mut body = Vec::new();
+    match data.map(|data| (data, data.strip_prefix('@'))) {
+        Some((_, Some("-"))) => drop(std::io::stdin().read_to_end(&mut body)?),
+        Some((_, Some(path))) => body = std::fs::read(path).with_context(|| format!("cannot read {path}"))?,
+        Some((text, None)) => body = text.into(),
+        None => {}
+    }
+    Ok(body)
+}
+
+/// The method that was given, or else the one that curl would use.
+pub fn method(given: Option<&Method>, data: Option<&str>) -> Method {
+    given.cloned().unwrap_or(if data.is_some() { Method::POST } else { Method::GET })
 }

@@ -77,14 +77,13 @@ impl Session<'_> {
 
     async fn judge(&self, headers: &HeaderMap, earlier: Option<&Kept>) -> Verdict<'static> {
         let (worker, connection) = (&self.door.worker, self.connection);
+        let context = Context::Smtp { helo: self.helo.as_deref().unwrap_or_default() };
         let request = Request {
-            headers,
-            context: Context::Smtp { helo: self.helo.as_deref().unwrap_or_default() },
-            client: connection.peer.get().address,
             connection: Some(&connection.record),
             certified: connection.certified.get().map_or(&[], Vec::as_slice),
             earlier,
             room: worker.room(),
+            ..Request::new(headers, context, connection.peer.get().address)
         };
         let Verdict { protocol, name, decision, notes, .. } = worker.pipeline.judge(request, Now::read()).await;
         Verdict { protocol, id: None, name, decision, notes }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use hickory_resolver::proto::rr::RData;
-use saip_proto::{AgentId, Record, RecordError};
+use saip_proto::{AgentId, Record, RecordError, apertoid};
 
 use crate::keys::{Candidate, MAX_KEYS};
 
@@ -25,6 +25,7 @@ struct Rest {
     networks: Vec<Arc<Record>>,
     hosts: Vec<String>,
     addresses: Vec<IpAddr>,
+    apertoid: Vec<apertoid::Record>,
 }
 
 impl Answer {
@@ -54,6 +55,10 @@ impl Answer {
             rest.networks.extend(terms.clone().filter(|terms| names_networks(terms)));
             keys.extend(own_keys.into_iter().map(|key| Candidate { key, expires, terms: terms.clone() }));
         }
+        for (text, record) in texts.iter().filter_map(|text| Some((text, apertoid::Record::parse(text)?))) {
+            weight += 2 + text.len() / 128;
+            rest.apertoid.push(record);
+        }
         keys.sort_by_key(|candidate| (Reverse(candidate.expires.unwrap_or(u64::MAX)), candidate.key));
         keys.dedup();
         keys.truncate(MAX_KEYS);
@@ -77,8 +82,12 @@ impl Answer {
         self.rest.as_ref().map_or(&[], |rest| &rest.hosts)
     }
 
-    pub(super) fn has_address(&self, address: IpAddr) -> bool {
-        self.rest.as_ref().is_some_and(|rest| rest.addresses.contains(&address))
+    pub(super) fn addresses(&self) -> &[IpAddr] {
+        self.rest.as_ref().map_or(&[], |rest| &rest.addresses)
+    }
+
+    pub fn apertoid(&self) -> &[apertoid::Record] {
+        self.rest.as_ref().map_or(&[], |rest| &rest.apertoid)
     }
 }
 

@@ -6,7 +6,7 @@
 mod answer;
 mod chain_cache;
 mod client;
-mod gate;
+pub(super) mod gate;
 mod own_records;
 mod reverse;
 
@@ -226,9 +226,15 @@ impl Shared {
         let attempt = tokio::time::timeout(PATIENCE, async {
             let _turn = ticket.turn().await;
             let asked_at = monotonic();
-            Box::pin(self.client.records(&name, kind))
-                .await
-                .map(|(records, ttl)| Cached::answer(&records, ttl, asked_at))
+            let answer = Box::pin(self.client.records(&name, kind)).await;
+            crate::steps::note("lookup", || match &answer {
+                Ok((records, _)) if records.is_empty() => format!("{name} {kind}: no record"),
+                Ok((records, _)) => {
+                    records.iter().fold(format!("{name} {kind}:"), |text, record| format!("{text}\n{record}"))
+                }
+                Err(error) => format!("{name} {kind}: {error}"),
+            });
+            answer.map(|(records, ttl)| Cached::answer(&records, ttl, asked_at))
         });
         let cached = attempt.await.unwrap_or(Err(DnsError::Timeout)).unwrap_or_else(|error| {
             let expires_at = monotonic() + FAILURE_TTL;

@@ -1,4 +1,4 @@
-//! Forward-confirmed reverse DNS.
+//! The addresses of a name, and the confirmed name of an address.
 
 use std::net::IpAddr;
 
@@ -9,6 +9,24 @@ use super::{Dns, DnsError, Question, Unproven};
 use crate::verify::Standing;
 
 impl Dns {
+    /// Of both families. It fails only if it has none. A name that `is_proven` takes the known agents' share.
+    pub async fn addresses(&self, host: &str, is_proven: bool) -> Result<Vec<IpAddr>, DnsError> {
+        let name = format!("{host}.");
+        let ask = |kind| self.ask(Question { name: &name, kind, payer: host }, Standing::Good);
+        let (mut addresses, mut failure, (v4, v6)) =
+            (Vec::new(), None, tokio::join!(ask(RecordType::A), ask(RecordType::AAAA)));
+        for answer in [v4, v6] {
+            match answer {
+                Ok((answer, unproven)) => {
+                    addresses.extend(answer.addresses());
+                    self.prove(unproven.into_iter().filter(|_| is_proven).collect());
+                }
+                Err(error) => failure = Some(error),
+            }
+        }
+        failure.filter(|_| addresses.is_empty()).map_or(Ok(addresses), Err)
+    }
+
     /// A name of the address that `is_wanted`, and that has the address in turn. It comes with the answers
     /// that showed this.
     pub async fn confirmed_host(
@@ -24,7 +42,7 @@ impl Dns {
         for host in names.hosts().iter().filter(|host| is_wanted(host)) {
             let (addresses, second) =
                 self.ask(Question { name: &format!("{host}."), kind, payer: host }, standing).await?;
-            if addresses.has_address(address) {
+            if addresses.addresses().contains(&address) {
                 return Ok(Some((host.clone(), first.into_iter().chain(second).collect())));
             }
         }

@@ -12,6 +12,7 @@ use saip_proto::{Context, Header, MAX_HEADER_LEN, Penalty};
 use serde::Serialize;
 
 use crate::claim::saip::{SAIP, SELF_REPORT};
+use crate::claim::{APERTOID, Protocol};
 use crate::clock::Now;
 use crate::pipeline::{Notes, Request, Verdict};
 
@@ -28,6 +29,8 @@ struct Line<'a> {
     target: Option<&'a str>,
     helo: Option<&'a str>,
     header: Option<Cow<'a, str>>,
+    signature: Option<Cow<'a, str>>,
+    signature_agent: Option<Cow<'a, str>>,
     tm: Option<String>,
     seq: Option<u64>,
     result: &'static str,
@@ -50,7 +53,14 @@ pub fn of<'a>(verdict: &Verdict<'_>, request: &Request<'a>, now: Now) -> String 
         let value = request.headers.get(name)?.as_bytes();
         Some(String::from_utf8_lossy(&value[..value.len().min(MAX_HEADER_LEN)]))
     };
-    let header = sent(&SAIP);
+    let [input, signature, agent] = ["signature-input", "signature", "signature-agent"].map(HeaderName::from_static);
+    let header = match verdict.protocol {
+        Some(Protocol::ApertoId) => sent(&APERTOID),
+        Some(Protocol::WebBotAuth) => sent(&input),
+        _ => sent(&SAIP),
+    };
+    let [signature, signature_agent] =
+        [signature, agent].map(|name| sent(&name).filter(|_| verdict.protocol == Some(Protocol::WebBotAuth)));
     let with_telemetry = header.as_ref().filter(|text| text.contains("tm=\""));
     let telemetry = with_telemetry.and_then(|text| Header::parse(text.as_bytes()).ok()?.telemetry);
     let no_notes = Notes::default();
@@ -65,6 +75,8 @@ pub fn of<'a>(verdict: &Verdict<'_>, request: &Request<'a>, now: Now) -> String 
         target,
         helo,
         header,
+        signature,
+        signature_agent,
         tm: telemetry.map(|commitment| URL_SAFE_NO_PAD.encode(commitment)),
         seq: notes.sequence,
         result: verdict.outcome().as_str(),

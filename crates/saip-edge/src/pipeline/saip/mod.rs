@@ -8,16 +8,14 @@ mod prove;
 mod secret;
 mod terms;
 
-use saip_proto::{Breach, Context, Header, Outcome, PublicKey, SelfReport};
+use saip_proto::{Breach, Header, KeyClaim, Outcome, PublicKey, SelfReport, Signature};
 
 use super::case::Bound;
-use super::{Admission, Case, Kept, Pipeline, Proof, Refusal, Request, Room, Verdict};
-use crate::claim::Protocol;
-use crate::claim::saip::{self, Claim};
-use crate::clock::Now;
+use super::{Case, Proof, Refusal, Room};
+use crate::claim::saip::Claim;
 use crate::keys::Source;
-use crate::policy::ClassLimit;
-use crate::replay::{ReplayError, Stamp};
+use crate::replay::Stamp;
+use crate::steps;
 use crate::verify::Signed;
 
 struct Saip<'a> {
@@ -43,42 +41,26 @@ struct Signer<'a> {
     report: Option<&'a SelfReport<'a>>,
 }
 
-impl Pipeline {
-    pub(super) async fn judge_saip<'a>(&self, request: Request<'a>, now: Now) -> Verdict<'a> {
-        let protocol = Some(Protocol::Saip);
-        let claim = match saip::read(request.headers, request.context) {
-            Ok(claim) => claim,
-            Err(cause) => {
-                return Verdict { protocol, ..Verdict::unnamed(Err(Refusal::new(Outcome::Malformed, cause))) };
-            }
+/// The error is a refusal whatever the site's classes allow.
+pub(super) async fn establish(case: &Case<'_>, claim: &Claim<'_>) -> Result<Proof, Refusal> {
+    steps::note("header", || {
+        let Header { id, ts, nonce, signature, key, .. } = &claim.header;
+        let algorithm = if matches!(signature, Signature::Ed25519(_)) { "ed25519" } else { "hmac-sha256" };
+        let key = match key {
+            KeyClaim::None => String::new(),
+            KeyClaim::Presented(key) => format!(", pk {key}"),
+            KeyClaim::OneTime { key, .. } => format!(", rpk {key}"),
         };
-        let (snapshot, id) = (self.snapshot(), claim.header.id);
-        let case = self.open_case(&snapshot, (id.subject(), Some(id)), request, now);
-        let decision = Saip { case: &case, claim: &claim, header: &claim.header }.decide().await;
-        let decision = case.settle(decision).await;
-        Verdict { protocol, id: Some(id), name: Some(case.name), decision, notes: case.notes.into_inner() }
-    }
+        format!("id {id}, alg {algorithm}, ts {ts}, nonce {nonce}{key}")
+    });
+    steps::note("signed string", || String::from_utf8_lossy(&claim.signed).into());
+    Saip { case, claim, header: &claim.header }.establish().await
 }
 
 impl Saip<'_> {
-    async fn decide(&self) -> Result<Admission, Refusal> {
-        let case = self.case;
-        case.obey_blocks()?;
-        let proof = match case.request.earlier {
-            Some(Kept(proof)) => proof.clone(),
-            None => self.establish().await?,
-        };
-        if matches!(case.request.context, Context::Smtp { .. }) {
-            case.note(|notes| notes.kept = Some(Kept(proof.clone())));
-        }
-        case.admit(proof).await
-    }
-
-    /// The error is a refusal whatever the site's classes allow.
     async fn establish(&self) -> Result<Proof, Refusal> {
         let case = self.case;
-        case.check_time("ts", self.header.ts, case.shared.nonces.window())?;
-        case.request.room.at_least(Room::ForVerified)?;
+        case.check_time("ts", self.header.ts, case.settings.windows.saip)?;
         let evidence = self.prove().await;
         case.obey_new_rules()?;
         match evidence {
@@ -94,7 +76,7 @@ impl Saip<'_> {
                 Box::pin(self.spend_unbound(*signed.key(), Outcome::SelfAsserted)).await
             }
             Ok(Evidence::Vouched(key)) => Box::pin(self.spend_unbound(key, Outcome::Partial)).await,
-            Err(failure) => self.fail(failure),
+            Err(failure) => case.fail(Proof::Failed(failure), Some(self.stamp())),
         }
     }
 
@@ -124,18 +106,6 @@ impl Saip<'_> {
         Ok(case.with_user_agent(Proof::Unbound(outcome)).await)
     }
 
-    fn fail(&self, failure: Refusal) -> Result<Proof, Refusal> {
-        let case = self.case;
-        case.charge_sender();
-        // A served request must not come round again just because its key is out of reach.
-        let could_be_served =
-            case.settings.classes.unverified != ClassLimit::Reject && failure.outcome != Outcome::SigInvalid;
-        if could_be_served && case.shared.nonces.is_spent(self.stamp(), case.now.unix()) {
-            return Err(case.replay_refusal(ReplayError::Reused));
-        }
-        Ok(Proof::Failed(failure))
-    }
-
     /// A pinned key has no record, so its `aloi-hash` is not compared with anything.
     fn other_letter(&self, bound: &Bound) -> Option<Breach> {
         let letter = bound.terms.as_ref().and_then(|terms| terms.letter.as_ref());
@@ -151,7 +121,7 @@ impl Saip<'_> {
 impl Evidence<'_> {
     /// For a key that has no record.
     fn plain(signed: Signed, source: Source, sequence: Option<u64>) -> Self {
-        let bound = Bound { signed, source, terms: None, ceiling: saip_proto::Class::Verified };
+        let bound = Bound { source, ..Bound::plain(signed) };
         Self::Signer(Signer { bound, sequence, report: None })
     }
 }

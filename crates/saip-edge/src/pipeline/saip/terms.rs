@@ -40,7 +40,7 @@ impl<'a> Saip<'a> {
         master: PublicKey,
     ) -> Result<&'a SelfReport<'a>, Refusal> {
         let (case, now) = (self.case, self.case.now.unix());
-        let window = if report.ts > now { case.shared.nonces.window() } else { Score::MAX_REPORT_AGE };
+        let window = if report.ts > now { case.settings.windows.saip } else { Score::MAX_REPORT_AGE };
         case.check_time("the self-report's ts", report.ts, window)?;
         let forms = report.signed_forms(self.header.nonce);
         for form in &forms {

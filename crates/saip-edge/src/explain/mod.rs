@@ -1,0 +1,110 @@
+//! Shows each step of a request's verdict, by running the real pipeline on it.
+
+mod mistakes;
+mod offline;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+pub use offline::{Offline, Saved};
+use saip_proto::{Header, Outcome};
+
+use crate::admin;
+use crate::admin::protocol::{Command, Reply};
+use crate::claim::saip::SAIP;
+use crate::clock::Now;
+use crate::config::Config;
+use crate::pipeline::Verdict;
+use crate::policy::{Access, NetworkRule, NetworkRules, Origin, Rule, Target};
+use crate::replay::Instance;
+use crate::steps::{self, SIGNED_AT, Step};
+
+const MISTAKE: &str = "likely mistake";
+
+/// The steps, and whether the request would be served. `daemon` is the socket of one whose live rules apply.
+pub async fn explain(config: Config, daemon: Option<&Path>, request: &Saved, now: Now) -> Result<(Vec<Step>, bool)> {
+    let offline = Offline::new(config, Now { unix_ms: 0, ..now })?;
+    let consulted = daemon.is_some_and(|socket| copy_live_state(&offline, socket, request).is_ok());
+    let (verdict, mut steps) = steps::record(offline.judge(request, now)).await;
+    let is_served = verdict.decision.is_ok();
+    steps.extend(describe(&verdict));
+
+    let signed_at =
+        steps.iter().rev().find(|(heading, _)| *heading == SIGNED_AT).and_then(|(_, time)| time.parse::<u64>().ok());
+    let (mut outcome, mut time) = (verdict.outcome(), now);
+    if let Some(signed_at) =
+        signed_at.filter(|signed_at| outcome == Outcome::TimestampInvalid && signed_at.abs_diff(now.unix()) > 60)
+    {
+        steps.push((MISTAKE, mistakes::of_clock(signed_at, now.unix())));
+        if signed_at < u32::MAX.into() {
+            time.unix_ms = signed_at * 1000;
+            let (verdict, later) = steps::record(offline.judge(request, time)).await;
+            let news: Vec<_> = later.into_iter().filter(|step| !steps.contains(step)).collect();
+            steps.push(("", "at the request's own time it goes on:".into()));
+            steps.extend(news.into_iter().chain(describe(&verdict)));
+            outcome = verdict.outcome();
+        }
+    }
+    if matches!(outcome, Outcome::Malformed | Outcome::SigInvalid) {
+        steps.extend(mistakes::of_encoding(request).map(|mistake| (MISTAKE, mistake.into())));
+    }
+    if outcome == Outcome::SigInvalid {
+        steps.push((MISTAKE, wrong_string(&offline, request, time).await));
+    }
+    steps.retain(|(heading, _)| *heading != SIGNED_AT);
+    let live = if consulted { "the daemon's live rules are" } else { "no daemon answers, so live rules are not" };
+    steps.push(("note", format!("{live} included; used nonces, rates and scores are not")));
+    Ok((steps, is_served))
+}
+
+async fn wrong_string(offline: &Offline, request: &Saved, now: Now) -> String {
+    for (what, other) in mistakes::variations(request) {
+        let verdict = offline.judge(&other, now).await;
+        if ![Outcome::SigInvalid, Outcome::Malformed, Outcome::TempError, Outcome::Throttled]
+            .contains(&verdict.outcome())
+        {
+            return format!("the signer has signed {what}; sign exactly what is sent");
+        }
+    }
+    "no common change to the request makes it verify, so compare the signer's key and string with those above".into()
+}
+
+fn describe(verdict: &Verdict<'_>) -> impl Iterator<Item = Step> {
+    let text = match &verdict.decision {
+        Ok(admission) => format!("{}, served as class {}", admission.outcome, admission.class.number()),
+        Err(refusal) => format!("{} ({}): {}", refusal.outcome, refusal.outcome.refusal_status(), refusal.detail),
+    };
+    verdict
+        .notes
+        .iter()
+        .flat_map(|notes| notes.notices())
+        .map(|notice| ("violation", notice))
+        .chain([("verdict", text)])
+}
+
+fn copy_live_state(offline: &Offline, socket: &Path, request: &Saved) -> Result<()> {
+    let Reply::Status(status) = admin::ask(socket, &Command::Status)? else {
+        anyhow::bail!("the daemon answered another question")
+    };
+    let (shared, mut networks) = (offline.pipeline.shared(), Vec::new());
+    for rule in status.rules.iter().filter(|rule| rule.live) {
+        match (rule.subject.parse(), rule.action.check(), Access::of(&rule.action)) {
+            (Ok(Target::Subject(pattern)), Ok(action), _) => {
+                shared.settings.load().rules.insert(Arc::new(Rule::new(pattern, action, Origin::File)))
+            }
+            (Ok(Target::Network(network)), _, Ok(access)) => {
+                networks.push(NetworkRule { network, access, is_live: true, expires_ms: None })
+            }
+            _ => {}
+        }
+    }
+    shared.networks.store(NetworkRules::new(shared.networks.load().all().chain(networks)).into());
+    if let Some(Header { id, .. }) = request.headers.get(&SAIP).and_then(|value| Header::parse(value.as_bytes()).ok())
+        && let Reply::Done { message, .. } = admin::ask(socket, &Command::Sequence { id: id.to_string() })?
+    {
+        let next = message.parse()?;
+        let _ = shared.ledgers.instances.change(&Instance::row_name(id.subject()), |instance| instance.next = next);
+    }
+    Ok(())
+}

@@ -1,0 +1,234 @@
+//! A body that a signature covers. It is hashed, and held until the verdict, so that none of it goes upstream before.
+
+use std::cell::RefCell;
+use std::collections::hash_map::Entry;
+use std::io;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use futures_util::future::LocalBoxFuture;
+use http::HeaderMap;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use parking_lot::Mutex;
+use saip_proto::Outcome;
+use sha2::{Digest, Sha256, Sha512};
+use tokio::fs::File;
+use tokio::io::{AsyncRead, AsyncSeekExt, AsyncWriteExt, ReadBuf};
+use tokio::time::timeout;
+
+use super::Worker;
+use crate::config::Config;
+use crate::keyed_hash::ClientNetwork;
+use crate::pipeline::{self, Digests, Refusal};
+use crate::upstream::Payload;
+
+/// More than this goes to disk, in pieces of this size.
+const IN_MEMORY: usize = 64 << 10;
+
+/// The room on disk that all held bodies share. One address gets an eighth of it, or one body if that is more.
+pub struct Shelf {
+    folder: PathBuf,
+    capacity: usize,
+    share: usize,
+    used: Mutex<(usize, HashMap<ClientNetwork, usize>)>,
+}
+
+/// A request's body, which the pipeline may ask to have hashed.
+pub struct Holder<'a> {
+    worker: &'a Worker,
+    client: IpAddr,
+    wants_sha512: bool,
+    state: RefCell<State>,
+}
+
+enum State {
+    Unread(Incoming),
+    Held(Box<Held>, Digests),
+    /// Some of it has been read and is gone.
+    Spoiled,
+}
+
+struct Held {
+    spilled: Option<(File, Place)>,
+    /// What follows the file.
+    tail: Vec<u8>,
+    trailers: Option<HeaderMap>,
+    size: SizeHint,
+}
+
+/// Bytes of the shelf, which are given back when this is dropped.
+struct Place {
+    shelf: Arc<Shelf>,
+    client: ClientNetwork,
+    len: usize,
+}
+
+impl Shelf {
+    pub fn new(config: &Config) -> Self {
+        let (capacity, one) = (config.limits.held_body_bytes, config.limits.signed_body_bytes);
+        Self { folder: config.state_dir.clone(), capacity, share: one.max(capacity / 8), used: Mutex::default() }
+    }
+}
+
+impl<'a> Holder<'a> {
+    pub fn new(body: Incoming, headers: &HeaderMap, client: IpAddr, worker: &'a Worker) -> Self {
+        let wants_sha512 = !body.is_end_stream() && headers.contains_key("content-digest");
+        Self { worker, client, wants_sha512, state: State::Unread(body).into() }
+    }
+
+    /// The body to pass on, whether it has been read or not.
+    pub fn release(&self) -> Option<Payload> {
+        match self.state.replace(State::Spoiled) {
+            State::Unread(body) => Some(Payload::Left(body)),
+            State::Held(held, _) => Some(Payload::Right(held.boxed_unsync())),
+            State::Spoiled => None,
+        }
+    }
+
+    async fn hold(&self, mut body: Incoming) -> Result<(Held, Digests), Refusal> {
+        let (limit, size) = (self.worker.limits.signed_body_bytes, body.size_hint());
+        let too_large =
+            || Refusal::new(Outcome::BodyTooLarge, format!("a signed body may have {} MiB here", limit >> 20));
+        if size.lower() > limit as u64 {
+            return Err(too_large());
+        }
+        let mut hashes = (Sha256::new(), (self.wants_sha512 || body.is_end_stream()).then(Sha512::new));
+        let (mut held, mut len) = (Held { spilled: None, tail: Vec::new(), trailers: None, size }, 0);
+        while let Some(frame) =
+            timeout(self.worker.timeouts.body, body.frame()).await.map_err(|_| unfinished("stalled"))?
+        {
+            let data = match frame.map_err(|_| unfinished("is broken"))?.into_data() {
+                Ok(data) => data,
+                Err(frame) => {
+                    held.trailers = frame.into_trailers().ok();
+                    break;
+                }
+            };
+            len += data.len();
+            if len > limit {
+                return Err(too_large());
+            }
+            hashes.0.update(&data);
+            hashes.1.iter_mut().for_each(|hash| hash.update(&data));
+            held.tail.extend_from_slice(&data);
+            if held.tail.len() > IN_MEMORY {
+                self.spill(&mut held).await?;
+            }
+        }
+        if let Some((file, _)) = &mut held.spilled {
+            file.flush().await.and(file.rewind().await).map_err(|error| self.disk_failure(&error))?;
+        }
+        Ok((held, Digests { sha256: hashes.0.finalize().into(), sha512: hashes.1.map(|hash| hash.finalize().into()) }))
+    }
+
+    async fn spill(&self, held: &mut Held) -> Result<(), Refusal> {
+        let shelf = &self.worker.shelf;
+        let (file, place) = match &mut held.spilled {
+            Some(spilled) => spilled,
+            None => {
+                // It has no name, so nothing is left behind by a crash.
+                let file = tempfile::tempfile_in(&shelf.folder).map_err(|error| self.disk_failure(&error))?;
+                held.spilled.insert((
+                    file.into(),
+                    Place { shelf: shelf.clone(), client: ClientNetwork::of(self.client), len: 0 },
+                ))
+            }
+        };
+        if !place.grow(held.tail.len()) {
+            return Err(Refusal::temporary(
+                "too many signed bodies are being held (limits.held_bodies_mib); try again",
+            ));
+        }
+        file.write_all(&std::mem::take(&mut held.tail)).await.map_err(|error| self.disk_failure(&error))
+    }
+
+    fn disk_failure(&self, error: &io::Error) -> Refusal {
+        if self.worker.troubles.overload.admits() {
+            tracing::error!("cannot hold a signed body in {}: {error}", self.worker.shelf.folder.display());
+        }
+        Refusal::temporary(format!("the body could not be held on disk: {}", error.kind()))
+    }
+}
+
+impl pipeline::Body for Holder<'_> {
+    fn digests(&self) -> LocalBoxFuture<'_, Result<Digests, Refusal>> {
+        Box::pin(async {
+            let (held, digests) = match self.state.replace(State::Spoiled) {
+                State::Held(held, digests) => (held, digests),
+                State::Unread(body) => {
+                    let held = timeout(self.worker.timeouts.response, self.hold(body)).await;
+                    held.map_err(|_| unfinished("took too long"))?.map(|(held, digests)| (held.into(), digests))?
+                }
+                State::Spoiled => return Err(unfinished("is broken")),
+            };
+            self.state.replace(State::Held(held, digests));
+            Ok(digests)
+        })
+    }
+}
+
+impl Body for Held {
+    type Data = Bytes;
+    type Error = Box<dyn std::error::Error + Send + Sync>;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        if let Some((file, _)) = &mut self.spilled {
+            let mut piece = vec![0; IN_MEMORY];
+            let mut buffer = ReadBuf::new(&mut piece);
+            ready!(Pin::new(file).poll_read(context, &mut buffer))?;
+            match buffer.filled().len() {
+                0 => self.spilled = None,
+                len => return Poll::Ready(Some(Ok(Frame::data(Bytes::from(piece).slice(..len))))),
+            }
+        }
+        let tail = (!self.tail.is_empty()).then(|| Frame::data(std::mem::take(&mut self.tail).into()));
+        Poll::Ready(tail.or_else(|| self.trailers.take().map(Frame::trailers)).map(Ok))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.spilled.is_none() && self.tail.is_empty() && self.trailers.is_none()
+    }
+
+    /// As the client gave it, so that the body is framed as it would have been.
+    fn size_hint(&self) -> SizeHint {
+        self.size
+    }
+}
+
+impl Place {
+    fn grow(&mut self, more: usize) -> bool {
+        let (total, by_client) = &mut *self.shelf.used.lock();
+        let has_room = *total + more <= self.shelf.capacity
+            && by_client.get(&self.client).unwrap_or(&0) + more <= self.shelf.share;
+        if has_room {
+            [total, by_client.entry(self.client).or_default(), &mut self.len].into_iter().for_each(|len| *len += more);
+        }
+        has_room
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let (total, by_client) = &mut *self.shelf.used.lock();
+        *total -= self.len;
+        if let Entry::Occupied(mut own) = by_client.entry(self.client) {
+            *own.get_mut() -= self.len;
+            if *own.get() == 0 {
+                own.remove();
+            }
+        }
+    }
+}
+
+fn unfinished(how: &str) -> Refusal {
+    Refusal::new(Outcome::Malformed, format!("the request's body {how}"))
+}

@@ -1,0 +1,258 @@
+//! Web Bot Auth's key directories: cached, merged and bounded.
+//!
+//! As with DNS, those that a verified request has needed are *proven*, and have a cache and a share of the
+//! fetches to themselves.
+
+mod fetch;
+mod public;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use fetch::DirectoryConfig;
+use fetch::{Failure, Fetcher, temporary};
+use foldhash::HashMap;
+use http::{HeaderMap, header};
+use parking_lot::Mutex;
+use quick_cache::sync::Cache;
+use saip_proto::Outcome;
+use saip_proto::web_bot_auth::{DirectoryUrl, ListedKey, read_directory};
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+
+use super::dns::gate::Gate;
+use super::{Dns, NoKey};
+use crate::clock::{SECOND, monotonic};
+use crate::keyed_hash::{KeyedHash, registered_domain};
+use crate::policy::{Limit, Rate};
+use crate::steps;
+use crate::verify::Standing;
+
+const PROVEN: usize = 4096;
+const UNPROVEN: usize = 1024;
+/// For one fetch, its time in the queue included.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// In seconds: without `max-age`, and at most.
+const DEFAULT_LIFETIME: u64 = 300;
+const MAX_LIFETIME: u64 = 86_400;
+/// How long keys are used past their lifetime while their directory fails.
+const GRACE: u64 = 3600 * SECOND;
+/// The least time between fetches after a failure, or for a key that the directory lacked.
+const PAUSE: u64 = 5 * SECOND;
+/// The fetches of unproven directories that senders of one standing may cause: in all, and for one registered domain.
+const RATE: Limit = Limit::of(Rate::per_second(100));
+const DOMAIN_RATE: Limit = Limit::of(Rate::per_second(20));
+const LANES: usize = 256;
+
+#[derive(Clone)]
+pub struct Directories(Arc<Shared>);
+
+/// A directory's keys.
+pub struct Lease {
+    key: u128,
+    entry: Entry,
+    is_proven: bool,
+}
+
+struct Shared {
+    fetcher: Fetcher,
+    runtime: Handle,
+    hash: KeyedHash,
+    /// The unproven, then the proven.
+    caches: [Cache<u128, Entry>; 2],
+    gates: [Gate; 2],
+    /// By standing: each lane's bucket, then the one for all.
+    paid_until: Mutex<[[u64; LANES + 1]; 3]>,
+    under_way: Mutex<HashMap<u128, watch::Receiver<Option<Entry>>>>,
+}
+
+#[derive(Clone)]
+struct Entry {
+    keys: Result<Arc<[ListedKey]>, Failure>,
+    tried_at: u64,
+    refresh_at: u64,
+    /// After this a request waits for a fetch.
+    expires_at: u64,
+    /// After this the keys are not used even if that fails.
+    ends_at: u64,
+}
+
+impl Directories {
+    pub fn new(config: DirectoryConfig, dns: Dns, runtime: Handle) -> Self {
+        Self(Arc::new(Shared {
+            fetcher: Fetcher::new(config, dns),
+            runtime,
+            hash: KeyedHash::random(),
+            caches: [UNPROVEN, PROVEN].map(Cache::new),
+            gates: Default::default(),
+            paid_until: Mutex::new([[0; LANES + 1]; 3]),
+            under_way: Mutex::default(),
+        }))
+    }
+
+    /// A directory that lacks the `wanted` thumbprint is fetched again, unless that was done lately.
+    pub async fn keys(&self, url: &DirectoryUrl, wanted: &str, standing: Standing) -> Result<Lease, NoKey> {
+        let (key, now) =
+            (self.0.hash.of(&[url.host.as_bytes(), &url.port.to_le_bytes(), url.target.as_bytes()]), monotonic());
+        let proven = self.0.caches[1].get(&key);
+        let stranger = proven.is_none().then_some(standing);
+        let held = proven.or_else(|| self.0.caches[0].get(&key)).filter(|entry| now < entry.expires_at);
+        let entry = match held {
+            Some(entry) if now < entry.tried_at + PAUSE || entry.key(wanted).is_some() => {
+                if stranger.is_none() && now >= entry.refresh_at {
+                    drop(self.start(key, url, None));
+                }
+                Ok(entry)
+            }
+            held => {
+                let mut arrival = self.start(key, url, stranger);
+                let fetched = Box::pin(async { arrival.as_mut()?.wait_for(Option::is_some).await.ok()?.clone() }).await;
+                fetched.or(held).ok_or_else(|| temporary("too many new directories are being fetched"))
+            }
+        };
+        let usable = entry.and_then(|entry| entry.keys.as_ref().map(drop).map_err(Clone::clone).map(|()| entry));
+        let entry = usable.map_err(|(outcome, cause)| NoKey {
+            outcome,
+            cause: format!("the directory {url} cannot be used: {cause}"),
+        })?;
+        Ok(Lease { key, entry, is_proven: stranger.is_none() })
+    }
+
+    /// For a directory whose key has verified a request.
+    pub fn prove(&self, Lease { key, entry, is_proven }: &Lease) {
+        let [unproven, proven] = &self.0.caches;
+        if !is_proven && !proven.contains_key(key) {
+            proven.insert(*key, unproven.remove(key).map_or_else(|| entry.clone(), |(_, newest)| newest));
+        }
+    }
+
+    /// Starts a fetch, or joins the one under way. `stranger` is `None` for a proven directory.
+    fn start(
+        &self,
+        key: u128,
+        url: &DirectoryUrl,
+        stranger: Option<Standing>,
+    ) -> Option<watch::Receiver<Option<Entry>>> {
+        let (mut under_way, now) = (self.0.under_way.lock(), monotonic());
+        if let Some(arrival) = under_way.get(&key) {
+            return Some(arrival.clone());
+        }
+        // Made-up paths must not use up the share of their host's own directory.
+        let lane = self.0.hash.of(&[registered_domain(&url.host).as_bytes(), &[url.is_well_known().into()]]) as usize;
+        if let Some(standing) = stranger {
+            let buckets = &mut self.0.paid_until.lock()[standing as usize];
+            DOMAIN_RATE
+                .take(&mut buckets[lane % LANES], now)
+                .and_then(|()| RATE.take(&mut buckets[LANES], now))
+                .ok()?;
+        }
+        let ticket = self.0.gates[usize::from(stranger.is_none())].enter(lane, Standing::Good, now)?;
+        let (shared, url, (sender, arrival)) = (self.0.clone(), url.clone(), watch::channel(None));
+        self.0.runtime.spawn(async move {
+            let fetch = tokio::time::timeout(PATIENCE, async {
+                let _turn = ticket.turn().await;
+                shared.fetch(&url, stranger.is_none()).await
+            });
+            let fetched = fetch.await.unwrap_or_else(|_| Err(temporary("it did not answer within 3 s")));
+            steps::note("fetch", || match &fetched {
+                Ok((keys, _)) => keys
+                    .iter()
+                    .fold(format!("{url}:"), |text, it| format!("{text}\n{} {}", it.key.algorithm(), it.thumbprint)),
+                Err((_, cause)) => format!("{url}: {cause}"),
+            });
+            let cache = &shared.caches[usize::from(shared.caches[1].contains_key(&key))];
+            let entry = Entry::after(fetched, cache.peek(&key), monotonic());
+            cache.insert(key, entry.clone());
+            shared.under_way.lock().remove(&key);
+            sender.send_replace(Some(entry));
+        });
+        under_way.insert(key, arrival.clone());
+        Some(arrival)
+    }
+}
+
+impl Shared {
+    /// The keys, and their lifetime in seconds.
+    async fn fetch(&self, url: &DirectoryUrl, is_proven: bool) -> Result<(Arc<[ListedKey]>, u64), Failure> {
+        let (headers, body) = self.fetcher.get(url, is_proven).await?;
+        let keys = read_directory(&body).map_err(|error| (Outcome::PermError, error.to_string()))?;
+        Ok((keys.into(), lifetime(&headers)))
+    }
+}
+
+impl Lease {
+    pub fn key(&self, thumbprint: &str) -> Option<&ListedKey> {
+        self.entry.key(thumbprint)
+    }
+}
+
+impl Entry {
+    fn after(fetched: Result<(Arc<[ListedKey]>, u64), Failure>, before: Option<Self>, now: u64) -> Self {
+        match (fetched, before.filter(|before| before.keys.is_ok() && now < before.ends_at)) {
+            (Ok((keys, seconds)), _) => {
+                let expires_at = now + seconds * SECOND;
+                Self {
+                    keys: Ok(keys),
+                    tried_at: now,
+                    refresh_at: now + seconds * SECOND / 4 * 3,
+                    expires_at,
+                    ends_at: expires_at + GRACE,
+                }
+            }
+            // No request waits for a directory that is failing.
+            (Err(_), Some(before)) => {
+                Self { tried_at: now, refresh_at: now + PAUSE, expires_at: before.ends_at, ..before }
+            }
+            (Err(failure), None) => {
+                Self { keys: Err(failure), tried_at: now, refresh_at: u64::MAX, expires_at: now + PAUSE, ends_at: now }
+            }
+        }
+    }
+
+    fn key(&self, thumbprint: &str) -> Option<&ListedKey> {
+        self.keys.as_ref().ok()?.iter().find(|listed| listed.thumbprint == thumbprint)
+    }
+}
+
+/// It is at least a second, which bounds the rate of fetches.
+fn lifetime(headers: &HeaderMap) -> u64 {
+    let lines = headers.get_all(header::CACHE_CONTROL).iter().filter_map(|line| line.to_str().ok());
+    let directives = lines.flat_map(|line| line.split(',')).map(|directive| directive.trim().to_ascii_lowercase());
+    let seconds = directives.filter_map(|directive| match directive.split_once('=') {
+        Some(("max-age", seconds)) => seconds.trim_matches('"').parse().ok(),
+        _ => ["no-store", "no-cache"].contains(&&*directive).then_some(0),
+    });
+    let age = headers.get(header::AGE).and_then(|age| age.to_str().ok()?.parse().ok()).unwrap_or(0);
+    seconds.min().map_or(DEFAULT_LIFETIME, |seconds: u64| seconds.saturating_sub(age)).clamp(1, MAX_LIFETIME)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cache_control_is_honoured_within_bounds() {
+        let of = |(control, age): (&str, u64)| {
+            lifetime(&HeaderMap::from_iter([
+                (header::CACHE_CONTROL, control.parse().unwrap()),
+                (header::AGE, age.into()),
+            ]))
+        };
+        let cases = [
+            ("public", 0),
+            ("public, Max-Age=60", 15),
+            ("max-age=60, no-store", 0),
+            ("max-age=9999999", 0),
+            ("max-age=5", 9),
+        ];
+        assert_eq!(cases.map(of), [300, 45, 1, 86_400, 1]);
+    }
+
+    #[test]
+    fn keys_outlive_a_failing_directory_by_an_hour_and_no_more() {
+        let fail = |before, seconds: u64| Entry::after(Err(temporary("down")), Some(before), seconds * SECOND);
+        let kept = fail(fail(Entry::after(Ok(([].into(), 60)), None, 0), 61), 3659);
+        assert_eq!((kept.keys.is_ok(), kept.expires_at), (true, 3660 * SECOND));
+        assert!(fail(kept, 3660).keys.is_err());
+    }
+}

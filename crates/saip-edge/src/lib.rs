@@ -1,0 +1,54 @@
+//! The saip-edge daemon and its command line. `docs/architecture.md` is the map.
+//!
+//! It is a library only so that the benchmarks can reach the pipeline, and has no stable interface.
+
+mod admin;
+mod claim;
+mod cli;
+mod clock;
+mod config;
+mod daemon;
+mod demo;
+mod explain;
+mod front;
+mod identity;
+mod kernel;
+mod keyed_hash;
+mod keys;
+mod log_gate;
+mod memory;
+mod output;
+mod pipeline;
+mod policy;
+mod replay;
+mod state;
+mod steps;
+mod upstream;
+mod vendors;
+mod verify;
+
+use std::process::ExitCode;
+
+#[doc(hidden)]
+pub use explain::Offline;
+
+/// Runs the command line.
+#[doc(hidden)]
+pub fn main() -> ExitCode {
+    match cli::run() {
+        Ok(()) => ExitCode::SUCCESS,
+        // As in `saip-edge status | head`.
+        Err(error) if error.is::<output::OutputClosed>() => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("saip-edge: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Property tests that are the same on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(0x5a19);
+    proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }
+}

@@ -1,0 +1,117 @@
+//! Key directories: where they are, and what they hold.
+
+use std::fmt;
+use std::str::FromStr;
+
+use http::Uri;
+use serde_json::{Value, json};
+
+use super::{Error, WebKey};
+
+const WELL_KNOWN: &str = "/.well-known/http-message-signatures-directory";
+const MAX_URL_LEN: usize = 512;
+const MAX_KEYS: usize = 32;
+
+/// The URL that a `Signature-Agent` leads to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DirectoryUrl {
+    /// In lower case. An IPv6 address has its brackets.
+    pub host: String,
+    /// The port.
+    pub port: u16,
+    /// The path and query.
+    pub target: String,
+}
+
+/// A key in a directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ListedKey {
+    /// The key.
+    pub key: WebKey,
+    /// Its thumbprint, whatever its `kid` says.
+    pub thumbprint: String,
+    /// From its `nbf` to its `exp`, in Unix seconds.
+    pub lifetime: std::ops::RangeInclusive<u64>,
+}
+
+impl DirectoryUrl {
+    /// The host, with its port unless that is 443.
+    pub fn authority(&self) -> String {
+        if self.port == 443 { self.host.clone() } else { format!("{}:{}", self.host, self.port) }
+    }
+
+    /// Whether it is the one directory that speaks for its host.
+    pub fn is_well_known(&self) -> bool {
+        self.target == WELL_KNOWN
+    }
+
+    /// The vendor of the agents whose keys it holds.
+    pub fn vendor(&self) -> String {
+        let path = self.target.split('?').next().unwrap_or_default();
+        if self.is_well_known() { self.authority() } else { format!("https://{}{path}", self.authority()) }
+    }
+}
+
+impl FromStr for DirectoryUrl {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let read = || {
+            let url: Uri = text.parse().ok().filter(|_| text.len() <= MAX_URL_LEN && text.is_ascii())?;
+            let authority = url
+                .authority()
+                .filter(|authority| url.scheme_str() == Some("https") && !authority.as_str().contains('@'))?;
+            let port = if authority.as_str() == authority.host() { 443 } else { authority.port_u16()? };
+            let host = authority.host().strip_suffix('.').unwrap_or(authority.host()).to_ascii_lowercase();
+            // A host without a dot would read as a short vendor name.
+            let is_name = (host.contains('.') || host == "localhost")
+                && host.split('.').all(|label| crate::AgentId::parse(label).is_ok());
+            let is_address = host
+                .strip_prefix('[')
+                .and_then(|rest| rest.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok())
+                .is_some();
+            let target = match (url.path(), url.query()) {
+                ("/", None) => WELL_KNOWN.into(),
+                (path, None) => path.into(),
+                (path, Some(query)) => format!("{path}?{query}"),
+            };
+            (is_name || is_address).then_some(Self { host, port, target })
+        };
+        read().ok_or("Signature-Agent must be a URL like \"https://acme.example\", of at most 512 bytes".into())
+    }
+}
+
+impl fmt::Display for DirectoryUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "https://{}{}", self.authority(), self.target)
+    }
+}
+
+/// Reads a JWK set. Keys of other kinds are passed over.
+pub fn read_directory(body: &[u8]) -> Result<Vec<ListedKey>, Error> {
+    let set: Value = serde_json::from_slice(body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body)).unwrap_or_default();
+    let keys = set["keys"].as_array().ok_or("it is not a JSON object with `keys`")?;
+    if keys.len() > MAX_KEYS {
+        return Err(Error(format!("it has {} keys, and may have {MAX_KEYS}", keys.len())));
+    }
+    let listed = |jwk: &Value| {
+        // Some directories give milliseconds. As seconds, those would lie thousands of years ahead.
+        let seconds = |time: f64| if time > 1e11 { time / 1000.0 } else { time } as u64;
+        let time = |name: &str, absent| jwk.get(name).map_or(Some(absent), |time| time.as_f64().map(seconds));
+        let key = WebKey::from_jwk(jwk).filter(|_| jwk["use"] != "enc")?;
+        Some(ListedKey { thumbprint: key.thumbprint(), key, lifetime: time("nbf", 0)?..=time("exp", u64::MAX)? })
+    };
+    Ok(keys.iter().filter_map(listed).collect())
+}
+
+/// The text of a directory with one key, which may sign until `expires`.
+pub fn write_directory(key: &WebKey, expires: Option<u64>) -> String {
+    let mut jwk: Value = serde_json::from_str(&key.jwk()).unwrap_or_default();
+    jwk["kid"] = key.thumbprint().into();
+    if let Some(expires) = expires {
+        jwk["exp"] = expires.into();
+    }
+    format!("{:#}", json!({ "keys": [jwk] }))
+}
