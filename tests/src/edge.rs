@@ -45,10 +45,12 @@ impl Setup {
         self.folder.path().join(name)
     }
 
-    /// Writes the configuration: `settings` laid over the rig's own, with `listen` as a plain table.
+    /// Writes the configuration: `settings` laid over the rig's own, with `listen` as a plain table. An
+    /// empty upstream is left out.
     pub fn configure(&self, settings: &str) {
         let base = format!(
             "workers = 2
+            watch = false
              listen = {{ address = '127.0.0.1:0', upstream = '{}' }}
              dns = {{ servers = ['127.0.0.1:9'], dnssec = 'off' }}
              key = [{{ subject = 'acme.example.*.*', public = '{}' }}]",
@@ -62,6 +64,7 @@ impl Setup {
                 (_, value) => drop(config.insert(name, value)),
             }
         }
+        config["listen"].as_table_mut().unwrap().retain(|name, value| name != "upstream" || value.as_str() != Some(""));
         config["listen"] = vec![config["listen"].clone()].into();
         std::fs::write(self.path("edge.toml"), config.to_string()).unwrap();
     }

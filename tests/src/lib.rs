@@ -15,6 +15,7 @@ pub mod origin;
 pub mod packet;
 pub mod postfix;
 pub mod process;
+pub mod redis;
 pub mod site;
 pub mod tls;
 pub mod vendor;

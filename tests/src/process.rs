@@ -21,8 +21,12 @@ pub struct Process {
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
+        Self::start_on(command, Stdio::piped())
+    }
+
+    pub fn start_on(command: &mut Command, input: Stdio) -> Self {
         let (reader, writer) = std::io::pipe().unwrap();
-        let started = command.stdin(Stdio::piped()).stdout(writer.try_clone().unwrap()).stderr(writer).spawn();
+        let started = command.stdin(input).stdout(writer.try_clone().unwrap()).stderr(writer).spawn();
         let child = started.unwrap_or_else(|error| panic!("cannot run {command:?} ({error}); use `cargo xtask test`"));
         let log = Arc::<Mutex<String>>::default();
         let written = log.clone();
@@ -103,6 +107,11 @@ pub fn built(name: &str) -> PathBuf {
     let path = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join(name);
     assert!(path.exists(), "{} is not built; use `cargo test --workspace`", path.display());
     path
+}
+
+/// A file of the repository.
+pub fn in_repository(path: &str) -> PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap().join(path)
 }
 
 /// A system program, with `arguments` split at spaces.

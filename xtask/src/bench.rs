@@ -25,6 +25,8 @@ pub enum Benchmark {
     Identities,
     /// Rolling keys, a letter of intent and the audit log, beside plain Ed25519
     Features,
+    /// A fleet's node with its store, and a node that reloads, beside a plain one
+    Fleet,
     /// Web Bot Auth from headers to verdict, beside the web-bot-auth crate
     WebBotAuth,
     /// The XDP program's time for a packet, beside nginx's for a refusal
@@ -40,7 +42,7 @@ pub enum Benchmark {
 /// With none named, it runs the comparisons with other verifiers and proxies.
 pub fn run_all(named: &[Benchmark]) -> Result<()> {
     install::programs(&PEERS)?;
-    install::programs(&[("ethtool", "ethtool"), ("nginx", "nginx-light")])?;
+    install::programs(&[("ethtool", "ethtool")])?;
     // The same packages each time, so that cargo does not build their dependencies twice.
     let packages = "--package saip-edge --package saip-bench";
     run(&mut command("cargo", &format!("build --release {packages}")))?;
@@ -52,6 +54,7 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
             Benchmark::Flood => "proxies -- flood",
             Benchmark::Identities => "proxies -- identities",
             Benchmark::Features => "proxies -- features",
+            Benchmark::Fleet => "proxies -- fleet",
             Benchmark::WebBotAuth => "web_bot_auth",
             Benchmark::XdpCost => "xdp_cost",
             Benchmark::NonceMemory => "nonce_memory",

@@ -5,6 +5,7 @@ mod command;
 mod ebpf;
 mod install;
 mod kernels;
+mod package;
 mod peers;
 mod test;
 mod toolchain;
@@ -20,6 +21,8 @@ enum Task {
     TestKernels,
     /// Run benchmarks, by default those beside other verifiers and proxies. Most need root
     Bench { benchmarks: Vec<bench::Benchmark> },
+    /// Build the .deb
+    Package(package::Arguments),
     /// Rebuild the committed kernel object from crates/saip-ebpf
     Ebpf {
         /// Change nothing, and fail if the committed object does not match the source
@@ -33,6 +36,7 @@ fn main() -> anyhow::Result<()> {
     std::env::set_current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))?;
     match task {
         Task::Test => test::run_all(),
+        Task::Package(arguments) => package::build(arguments),
         Task::TestKernels => kernels::test_all(),
         Task::Bench { benchmarks } => bench::run_all(&benchmarks),
         Task::Ebpf { check: false } => ebpf::rebuild(&toolchain::Toolchain::find()?),

@@ -7,7 +7,9 @@ use crate::toolchain::Toolchain;
 use crate::{bench, ebpf, install, peers};
 
 /// The real peers of the tests, and their Debian packages.
-pub const PEERS: [(&str, &str); 7] = [
+pub const PEERS: [(&str, &str); 9] = [
+    ("nginx", "nginx-light"),
+    ("redis-server", "redis-server"),
     ("bpftool", "bpftool"),
     ("curl", "curl"),
     ("haproxy", "haproxy"),
@@ -17,12 +19,21 @@ pub const PEERS: [(&str, &str); 7] = [
     ("unbound", "unbound"),
 ];
 
+const FOR_DEPLOYMENT: [(&str, &str); 6] = [
+    ("caddy", "caddy"),
+    ("crun", "crun"),
+    ("kubectl", "kubernetes-client"),
+    ("promtool", "prometheus"),
+    ("systemd-analyze", "systemd"),
+    ("tmux", "tmux"),
+];
 const SHARED_VECTORS: &str = "../shared/vectors/web-bot-auth.json";
 
 pub fn run_all() -> Result<()> {
     run(&mut command("cargo", "fmt --all --check"))?;
     install::programs(&PEERS)?;
-    install::packages(&["libmaxmind-db-writer-perl", "postfix"])?;
+    install::programs(&FOR_DEPLOYMENT)?;
+    install::packages(&["faketime", "libmaxmind-db-writer-perl", "postfix"])?;
     peers::install()?;
     let toolchain = Toolchain::find()?;
     run(&mut command("cargo", "clippy --locked --workspace --all-targets -- --deny warnings"))?;

@@ -1,11 +1,12 @@
 //! saip-edge beside HAProxy and nginx, each on one processor, taking turns round by round.
 //!
-//! An argument picks one of `throughput`, `latency`, `flood`, `identities` and `features`. `ROUNDS` and `BACKEND`
-//! may be set.
+//! An argument picks one of `throughput`, `latency`, `flood`, `identities`, `features` and `fleet`. `ROUNDS` and
+//! `BACKEND` may be set.
 
 mod features;
 #[path = "../figures/mod.rs"]
 mod figures;
+mod fleet;
 mod flood;
 mod identities;
 mod idle;
@@ -38,6 +39,7 @@ fn main() {
         ("flood", flood::run),
         ("identities", identities::run),
         ("features", features::run),
+        ("fleet", fleet::run),
     ];
     for (name, run) in parts.into_iter().filter(|(name, _)| is_wanted(name)) {
         println!("\n{name}: median (least to most) of {} rounds", rounds());

@@ -51,7 +51,7 @@ impl Server {
         self.start_with(stage, "")
     }
 
-    /// `more` are further settings for saip-edge.
+    /// `more` are further settings for saip-edge. Rules among them replace the usual ones.
     pub fn start_with(self, stage: &Stage, more: &str) -> Running {
         let kernel = match self {
             EDGE => "mode = 'require'",
@@ -71,6 +71,8 @@ impl Server {
             std::env::var("BACKEND").unwrap_or("auto".into()),
             stage.dns.authority
         );
+        let settings =
+            settings.split_once("rule = ").filter(|_| more.contains("[[rule]]")).map_or(&*settings, |(rest, _)| rest);
         let setup = Setup::new(&format!("http://{ORIGIN}"), &format!("{settings}\n{more}"));
         let (mut command, config) = match self {
             Self::Edge(_) => (setup.daemon(), String::new()),

@@ -4,6 +4,7 @@ use std::hash::Hasher;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use sha2::{Digest, Sha256};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 /// SipHash-1-3 with 128 bits of output. Nonce journals hold its results, so they must not change.
@@ -36,6 +37,15 @@ impl KeyedHash {
         hasher.write(&joined[..len]);
         hasher.finish128().as_u128()
     }
+}
+
+/// The same on every node of a fleet. It needs no secret, since nobody can find a collision.
+pub fn common_hash(parts: &[&[u8]]) -> u128 {
+    let hash = parts
+        .iter()
+        .fold(Sha256::new(), |hash, part| hash.chain_update((part.len() as u32).to_le_bytes()).chain_update(part))
+        .finalize();
+    u128::from_le_bytes(std::array::from_fn(|place| hash[place]))
 }
 
 pub fn random_bytes<const LEN: usize>() -> [u8; LEN] {

@@ -10,6 +10,7 @@ mod config;
 mod daemon;
 mod demo;
 mod explain;
+mod fleet;
 mod front;
 mod identity;
 mod kernel;

@@ -16,6 +16,15 @@ const LOG_QUEUE: usize = 4096;
 static QUEUE: OnceLock<NonBlocking> = OnceLock::new();
 static FLUSH: Mutex<Option<WorkerGuard>> = Mutex::new(None);
 
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+pub enum LogFormat {
+    /// A line with name=value fields
+    #[default]
+    Text,
+    /// A JSON object on each line
+    Json,
+}
+
 /// Whoever read standard output has gone.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output is closed")]
@@ -28,7 +37,7 @@ pub fn say(line: impl std::fmt::Display) -> anyhow::Result<()> {
 }
 
 /// Logs to standard error. Dropping the result writes the lines that are waiting.
-pub fn start_log(level: LevelFilter) -> impl Drop {
+pub fn start_log(level: LevelFilter, format: LogFormat) -> impl Drop {
     struct Flush;
     impl Drop for Flush {
         fn drop(&mut self) {
@@ -41,6 +50,10 @@ pub fn start_log(level: LevelFilter) -> impl Drop {
     let targets = Targets::new().with_default(libraries).with_target("saip", level);
     let writer = || QUEUE.get().cloned().map_or_else(|| EitherWriter::A(io::stderr()), EitherWriter::B);
     let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false).with_ansi(false);
+    let lines = match format {
+        LogFormat::Text => lines.boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
     tracing_subscriber::registry().with(lines).with(targets).init();
     Flush
 }
@@ -52,4 +65,9 @@ pub fn log_in_background() {
     if QUEUE.set(writer).is_ok() {
         *FLUSH.lock() = Some(guard);
     }
+}
+
+/// Text from others, in a form that cannot steer a terminal.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|c| if matches!(c, ' '..='~') { c.into() } else { c.escape_default().to_string() }).collect()
 }

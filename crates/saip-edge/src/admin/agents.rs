@@ -5,6 +5,7 @@ use saip_proto::{AgentId, Pattern, Penalty, Subject};
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Now;
+use crate::fleet::{Link, SCORE};
 use crate::pipeline::{Settings, Shared};
 use crate::policy::Score;
 use crate::replay::Instance;
@@ -12,6 +13,7 @@ use crate::replay::Instance;
 pub struct AgentControl<'a> {
     pub shared: &'a Shared,
     pub settings: &'a Settings,
+    pub fleet: Option<&'a Link>,
 }
 
 /// This is the format of `saip-edge score --json`.
@@ -42,32 +44,47 @@ impl AgentControl<'_> {
     }
 
     /// Resets the scores that have earned at least `least`, and gives their number.
-    pub fn reset_scores(&self, pattern: &Pattern, least: Penalty) -> Result<usize> {
+    pub async fn reset_scores(&self, pattern: &Pattern, least: Penalty) -> Result<usize> {
         let ledgers = &self.shared.ledgers;
-        let chosen = self.select(pattern).filter(|(_, score)| score.penalty() >= least);
-        let count = chosen.map(|(name, _)| ledgers.scores.remove_if(&name, |_| true)).count();
+        let mut count = 0;
+        for (name, _) in self.select(pattern).filter(|(_, score)| score.penalty() >= least) {
+            if let Some(link) = self.fleet {
+                link.put_row(&[SCORE, &name].concat(), "", None).await?;
+            }
+            ledgers.scores.remove_if(&name, |_| true);
+            count += 1;
+        }
         ledgers.write().context("the change could not be stored")?;
         Ok(count)
     }
 
-    pub fn next_sequence(&self, id: AgentId<'_>) -> u64 {
-        self.row_names(id)
-            .iter()
-            .filter_map(|name| self.shared.ledgers.instances.get(name))
-            .map(|row| row.next)
-            .max()
-            .unwrap_or(0)
+    pub async fn next_sequence(&self, id: AgentId<'_>) -> Result<u64> {
+        let mut next = 0;
+        for name in self.row_names(id) {
+            let shared = if let Some(link) = self.fleet { link.instance(&name).await? } else { None };
+            next = shared
+                .into_iter()
+                .chain(self.shared.ledgers.instances.get(&name))
+                .map(|row| row.next)
+                .fold(next, u64::max);
+        }
+        Ok(next)
     }
 
     /// Gives what was done. The sequence stays.
-    pub fn forget(&self, id: AgentId<'_>) -> Result<String> {
+    pub async fn forget(&self, id: AgentId<'_>) -> Result<String> {
         let (ledgers, vendors) = (&self.shared.ledgers, &self.settings.vendors);
         let name = vendors.name(vendors.resolve(id.subject()));
+        let (weaken, mut had_algorithm) = (|row: &mut Instance| std::mem::take(&mut row.has_used_ed25519), false);
+        for row in self.row_names(id) {
+            if let Some(link) = self.fleet
+                && let Some(held) = link.instance(&row).await?
+            {
+                had_algorithm |= link.change_instance(&row, Some(held), weaken).await?.0;
+            }
+            had_algorithm |= ledgers.instances.change(&row, weaken).is_ok_and(|(had, _)| had);
+        }
         let had_key = self.shared.first_use.forget(&name)?;
-        let weaken = |row: &String| {
-            ledgers.instances.change(row, |row| row.has_used_ed25519 = false).is_ok_and(|(_, changed)| changed)
-        };
-        let had_algorithm = self.row_names(id).iter().map(weaken).max() == Some(true);
         ledgers.write().context("the change could not be stored")?;
         ensure!(had_key || had_algorithm, "no key was trusted on first use for {name}, and no algorithm is remembered");
         let forgotten: Vec<_> =

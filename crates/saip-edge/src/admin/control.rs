@@ -3,7 +3,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::mem::discriminant;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,26 +13,33 @@ use saip_proto::{AgentId, Pattern, Penalty};
 use super::agents::AgentControl;
 use super::networks::NetworkControl;
 use super::protocol::{Command, Reply};
+use super::reload::Loaded;
 use super::{Gauges, Status};
-use crate::clock::Now;
+use crate::clock::{Now, monotonic};
 use crate::config::{Config, vendor_warning};
+use crate::fleet::Link;
 use crate::front::Notifier;
 use crate::pipeline::{Settings, Shared};
-use crate::policy::{self, Action, ActionSpec, Caller, NetworkRules, Origin, Rule, Target};
+use crate::policy::{self, Access, Action, ActionSpec, Caller, Origin, Rule, Target};
 use crate::state::Store;
 
 pub struct Control {
-    shared: Arc<Shared>,
-    store: Arc<Store>,
-    gauges: Gauges,
-    workers: Notifier,
+    pub(super) shared: Arc<Shared>,
+    pub(super) store: Arc<Store>,
+    pub(super) gauges: Gauges,
+    pub(super) workers: Notifier,
+    pub(super) loaded: Loaded,
+    pub(super) fleet: Option<Rc<Link>>,
+    /// Held for each change, so that one from the fleet never comes between a command's two halves.
+    pub(super) turn: tokio::sync::Mutex<()>,
     /// When a live rule on each pattern ends, in Unix milliseconds.
     expiries: RefCell<BTreeSet<(u64, Pattern)>>,
 }
 
 impl Control {
-    pub fn new(shared: Arc<Shared>, store: Arc<Store>, gauges: Gauges, workers: Notifier) -> Self {
-        let control = Self { shared, store, gauges, workers, expiries: RefCell::default() };
+    pub fn new(shared: Arc<Shared>, store: Arc<Store>, gauges: Gauges, workers: Notifier, config: &Config) -> Self {
+        let (fleet, loaded, (turn, expiries)) = (shared.link(), Loaded::new(config), Default::default());
+        let control = Self { shared, store, gauges, workers, loaded, fleet, turn, expiries };
         control.publish_all();
         control
     }
@@ -43,56 +50,41 @@ impl Control {
 
     pub(super) async fn run(&self, command: Command) -> Result<Reply> {
         let settings = self.shared.settings.load_full();
-        let agents = AgentControl { shared: &self.shared, settings: &settings };
-        let read = |subject: &str| subject.parse::<Target>().map_err(anyhow::Error::msg);
-        let (message, warnings) = match command {
-            Command::Status => return Ok(Reply::Status(Box::new(self.status().with_lists(&self.shared)))),
-            Command::Add { subject, rule, for_ms } => {
-                let expires_ms =
-                    for_ms.map(|lifetime| Now::read().unix_ms.saturating_add(lifetime).min(i64::MAX as u64));
-                let (message, warnings) = match read(&subject)? {
-                    Target::Subject(pattern) => {
-                        self.add(&settings, &settings.vendors.resolve_pattern(&pattern), &rule, expires_ms)?
-                    }
-                    Target::Network(network) => self.networks().add(network, &rule, expires_ms)?,
-                };
-                let lifetime = for_ms
-                    .map(|lifetime| format!(", for {}", humantime::format_duration(Duration::from_millis(lifetime))));
-                (message + &lifetime.unwrap_or_default(), warnings)
-            }
-            Command::Clear { subject } => match read(&subject)? {
-                Target::Subject(pattern) => self.clear(&settings, &settings.vendors.resolve_pattern(&pattern))?,
-                Target::Network(network) => self.networks().clear(network)?,
+        let agents = AgentControl { shared: &self.shared, settings: &settings, fleet: self.fleet.as_deref() };
+        Ok(match command {
+            Command::Status => Reply::Status(Box::new(self.status().with_lists(&self.shared))),
+            Command::Callers => Reply::Callers(Box::new(self.status()), self.shared.report.callers.look(monotonic())),
+            Command::Scores { subject } => Reply::Scores(agents.scores(&subject.parse()?)),
+            Command::Sequence { id } => Reply::Done {
+                message: agents.next_sequence(AgentId::parse(&id)?).await?.to_string(),
+                warnings: Vec::new(),
             },
-            Command::Forget { id } => (agents.forget(AgentId::parse(&id)?)?, Vec::new()),
-            Command::Scores { subject } => return Ok(Reply::Scores(agents.scores(&subject.parse()?))),
+            Command::Reload => {
+                Reply::Done { warnings: self.reload().await?, message: "reloaded the configuration".into() }
+            }
+            Command::Add { subject, rule, for_ms } => self.in_turn(self.add(&settings, &subject, rule, for_ms)).await?,
+            Command::Clear { subject } => self.in_turn(self.clear(&agents, &subject)).await?,
+            Command::Forget { id } => {
+                self.in_turn(async { Ok((agents.forget(AgentId::parse(&id)?).await?, Vec::new())) }).await?
+            }
             Command::ResetScores { subject } => {
                 let pattern = settings.vendors.resolve_pattern(&subject.parse()?);
-                let count = self.reset_scores(&settings, &pattern, Penalty::None)?;
-                (format!("{pattern} ({}): reset {count} of the scores", pattern.describe()), Vec::new())
+                let reset = async {
+                    let count = self.reset_scores(&agents, &pattern, Penalty::None).await?;
+                    Ok((format!("{pattern} ({}): reset {count} of the scores", pattern.describe()), Vec::new()))
+                };
+                self.in_turn(reset).await?
             }
-            Command::Sequence { id } => {
-                return Ok(Reply::Done {
-                    message: agents.next_sequence(AgentId::parse(&id)?).to_string(),
-                    warnings: Vec::new(),
-                });
-            }
-        };
+        })
+    }
+
+    /// `change` gives what it has done, and warnings.
+    async fn in_turn(&self, change: impl Future<Output = Result<(String, Vec<String>)>>) -> Result<Reply> {
+        let _turn = self.turn.lock().await;
+        let (message, warnings) = change.await?;
         self.workers.rules_changed().await;
         tracing::info!("{message}");
         Ok(Reply::Done { message, warnings })
-    }
-
-    /// Takes the rules, keys, vendors and classes of a new configuration. Live rules stay.
-    pub async fn reload(&self, config: &Config) -> Result<()> {
-        let networks = NetworkRules::new(config.network_rules.iter().copied().chain(self.store.network_rules()?));
-        // The nonce cache was made for the windows that the daemon started with.
-        let windows = self.shared.settings.load().windows;
-        self.shared.settings.store(Arc::new(Settings { windows, ..Settings::new(config, self.store.rules()?) }));
-        self.shared.networks.store(Arc::new(networks));
-        self.publish_all();
-        self.workers.rules_changed().await;
-        Ok(())
     }
 
     /// Clears away the live rules that have ended. They had no effect from that moment.
@@ -113,30 +105,42 @@ impl Control {
         self.networks().expire(now)
     }
 
-    fn networks(&self) -> NetworkControl<'_> {
+    pub(super) fn networks(&self) -> NetworkControl<'_> {
         NetworkControl { shared: &self.shared, store: &self.store }
     }
 
-    fn add(
+    async fn add(
         &self,
         settings: &Settings,
-        pattern: &Pattern,
-        spec: &ActionSpec,
-        expires_ms: Option<u64>,
+        subject: &str,
+        spec: ActionSpec,
+        for_ms: Option<u64>,
     ) -> Result<(String, Vec<String>)> {
-        let (action, now) = (spec.check().map_err(anyhow::Error::msg)?, Now::read());
+        let (target, action, now) = (read(subject, settings)?, spec.check().map_err(anyhow::Error::msg)?, Now::read());
+        let expires_ms = for_ms.map(|lifetime| now.unix_ms.saturating_add(lifetime).min(i64::MAX as u64));
         ensure!(
             action != Action::Revoke || expires_ms.is_none(),
             "only `clear` lifts a revocation; for a limited time, use `block --for`"
         );
-
-        self.change(
-            settings,
-            pattern,
-            |rule| discriminant(&rule.action) == discriminant(&action),
-            Some((action, expires_ms)),
-        )?;
-        self.expiries.borrow_mut().extend(expires_ms.map(|expires| (expires, pattern.clone())));
+        let lifetime = for_ms
+            .map(|lifetime| format!(", for {}", humantime::format_duration(Duration::from_millis(lifetime))))
+            .unwrap_or_default();
+        let pattern = match &target {
+            Target::Subject(pattern) => pattern,
+            Target::Network(network) => {
+                Access::of(&spec).map_err(anyhow::Error::msg)?;
+                self.share_rule(&target, &spec, expires_ms).await?;
+                return self
+                    .networks()
+                    .add(*network, &spec, expires_ms)
+                    .map(|(message, warnings)| (message + &lifetime, warnings));
+            }
+        };
+        self.share_rule(&target, &spec, expires_ms).await?;
+        // Enforcing a rule ends its trial, and a trial leaves the enforced rule alone.
+        let is_replaced =
+            |rule: &Rule| rule.spec().action == spec.action && (spec.mode.is_enforced() || rule.mode == spec.mode);
+        self.change(settings, pattern, is_replaced, Some((&spec, expires_ms)))?;
 
         let mut warnings = Vec::from_iter(vendor_warning(pattern, &settings.pinned));
         if pattern.fields().instance.is_empty() {
@@ -147,14 +151,23 @@ impl Control {
         if !matches!(action, Action::Block | Action::Revoke) {
             warnings.extend(still_refused(settings, pattern, now));
         }
-        Ok((format!("{pattern} ({}): {action}", pattern.describe()), warnings))
+        if !settings.mode.is_enforced() {
+            warnings.push("the edge has mode = \"observe\", so it refuses nothing".into());
+        }
+        Ok((format!("{pattern} ({}): {action}{}{lifetime}", pattern.describe(), spec.mode.remark()), warnings))
     }
 
-    fn clear(&self, settings: &Settings, pattern: &Pattern) -> Result<(String, Vec<String>)> {
+    async fn clear(&self, agents: &AgentControl<'_>, subject: &str) -> Result<(String, Vec<String>)> {
+        let (settings, target) = (agents.settings, read(subject, agents.settings)?);
+        self.withdraw_rules(&target, settings).await?;
+        let pattern = match &target {
+            Target::Subject(pattern) => pattern,
+            Target::Network(network) => return self.networks().clear(*network),
+        };
         let cleared = self.change(settings, pattern, |_| true, None)?;
         let mut actions: Vec<_> = cleared.iter().map(|rule| rule.action.to_string()).collect();
         // `clear` lifts what is on exactly this subject, and a score is one instance's.
-        if pattern.fields().instance != Pattern::ANY && self.reset_scores(settings, pattern, Penalty::Block)? > 0 {
+        if pattern.fields().instance != Pattern::ANY && self.reset_scores(agents, pattern, Penalty::Block).await? > 0 {
             actions.push("its score".into());
         }
         let done =
@@ -165,22 +178,27 @@ impl Control {
         Ok((format!("{pattern} ({}): {done}", pattern.describe()), warnings))
     }
 
-    fn reset_scores(&self, settings: &Settings, pattern: &Pattern, least: Penalty) -> Result<usize> {
-        let count = AgentControl { shared: &self.shared, settings }.reset_scores(pattern, least)?;
+    async fn reset_scores(&self, agents: &AgentControl<'_>, pattern: &Pattern, least: Penalty) -> Result<usize> {
+        let count = agents.reset_scores(pattern, least).await?;
         if count > 0 {
-            self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
-            self.pardon();
+            self.ease();
         }
         Ok(count)
     }
 
+    /// Takes back what was published of sanctions and rates, which may no longer hold.
+    pub(super) fn ease(&self) {
+        self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
+        self.pardon();
+    }
+
     /// Removes the live rules on a pattern that `is_unwanted` picks, adds one, and gives those removed.
-    fn change(
+    pub(super) fn change(
         &self,
         settings: &Settings,
         pattern: &Pattern,
         is_unwanted: impl Fn(&Rule) -> bool,
-        added: Option<(Action, Option<u64>)>,
+        added: Option<(&ActionSpec, Option<u64>)>,
     ) -> Result<Vec<Arc<Rule>>> {
         let row = |rule: &Rule| match rule.origin {
             Origin::Live { row, .. } if is_unwanted(rule) => Some(row),
@@ -193,14 +211,19 @@ impl Control {
         }
         let stored = self.store.change_rules(&rows, added.map(|(action, expires_ms)| (pattern, action, expires_ms)));
         let new_row = stored.context("nothing has changed, because it could not be stored")?;
+        let new = added.and_then(|(spec, expires_ms)| {
+            Rule::from_spec(pattern.clone(), spec, Origin::Live { row: new_row, expires_ms }).ok()
+        });
+        let only_refuses = new.as_ref().is_some_and(Rule::refuses);
+        self.expiries
+            .borrow_mut()
+            .extend(new.as_ref().and_then(Rule::expires_ms).map(|expires| (expires, pattern.clone())));
         settings.rules.edit(pattern, |rules| {
             rules.retain(|rule| row(rule).is_none());
-            rules.extend(added.map(|(action, expires_ms)| {
-                Arc::new(Rule::new(pattern.clone(), action, Origin::Live { row: new_row, expires_ms }))
-            }));
+            rules.extend(new.map(Arc::new));
         });
         self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
-        if !matches!(added, Some((Action::Block | Action::Revoke, _))) {
+        if !only_refuses {
             self.pardon();
         }
         if let Some(kernel) = &self.shared.kernel {
@@ -209,16 +232,19 @@ impl Control {
         Ok(removed)
     }
 
-    fn publish_all(&self) {
+    pub fn publish_all(&self) {
         let settings = self.shared.settings.load();
         self.expiries.replace(
             settings.rules.all().iter().filter_map(|rule| Some((rule.expires_ms()?, rule.pattern.clone()))).collect(),
         );
-        self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
-        self.pardon();
+        self.ease();
+        if !settings.mode.is_enforced() {
+            self.shared.lift_shut_outs(|_, _| true);
+        }
         self.networks().publish();
         if let Some(kernel) = &self.shared.kernel {
             kernel.sync_all(&settings.rules, &settings.vendors, Now::read());
+            kernel.set_enforcing(settings.mode.is_enforced());
         }
     }
 
@@ -226,6 +252,14 @@ impl Control {
     fn pardon(&self) {
         self.shared.lift_shut_outs(|_, cause| cause != Caller::Anyone);
     }
+}
+
+/// With its vendor resolved.
+fn read(subject: &str, settings: &Settings) -> Result<Target> {
+    Ok(match subject.parse().map_err(anyhow::Error::msg)? {
+        Target::Subject(pattern) => Target::Subject(settings.vendors.resolve_pattern(&pattern)),
+        network => network,
+    })
 }
 
 /// A warning if everything that the pattern matches is refused by some rule.

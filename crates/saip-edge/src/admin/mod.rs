@@ -2,9 +2,12 @@
 
 mod agents;
 mod control;
+mod fleet;
 mod http;
+mod metrics;
 mod networks;
 pub mod protocol;
+mod reload;
 mod socket;
 mod status;
 

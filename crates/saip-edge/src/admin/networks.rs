@@ -20,7 +20,13 @@ impl NetworkControl<'_> {
     pub fn add(&self, network: IpNet, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<(String, Vec<String>)> {
         let access = Access::of(spec).map_err(anyhow::Error::msg)?;
         let added = NetworkRule { network, access, is_live: true, expires_ms };
-        self.change(|rule| (rule.network, rule.access) == (network, access), Some(added))?;
+        self.change(
+            |rule| {
+                rule.network == network
+                    && (rule.access == access || (rule.access, access) == (Access::Observe, Access::Block))
+            },
+            Some(added),
+        )?;
         let warnings = if access == Access::Block { self.still(Access::Allow, network) } else { Vec::new() };
         Ok((format!("{network} (addresses): {access}"), warnings))
     }
@@ -47,7 +53,7 @@ impl NetworkControl<'_> {
     }
 
     /// Removes the live rules that `is_unwanted` picks, adds one, and gives those removed.
-    fn change(
+    pub fn change(
         &self,
         is_unwanted: impl Fn(&NetworkRule) -> bool,
         added: Option<NetworkRule>,

@@ -3,12 +3,16 @@
 use serde::{Deserialize, Serialize};
 
 use super::{ScoreStatus, Status};
+use crate::pipeline::CallerStatus;
 use crate::policy::ActionSpec;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
 pub enum Command {
     Status,
+    /// Also has the daemon count its callers for a while.
+    Callers,
+    Reload,
     /// Replaces the live rule that has the same subject and action, if there is one.
     Add {
         subject: String,
@@ -39,6 +43,7 @@ pub enum Command {
 pub enum Reply {
     Status(Box<Status>),
     Scores(Vec<ScoreStatus>),
+    Callers(Box<Status>, Vec<CallerStatus>),
     Done { message: String, warnings: Vec<String> },
     Error(String),
 }

@@ -9,13 +9,17 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::{Now, SECOND};
+use crate::front::Troubles;
 use crate::kernel::{Kernel, KernelStatus};
 use crate::pipeline::{Audit, Shared};
-use crate::policy::{ActionSpec, Origin, ShutOuts};
+use crate::policy::{ActionSpec, Mode, Origin, ShutOuts};
 
 /// What the daemon knows of itself beyond the pipeline.
 pub struct Gauges {
     pub started: Instant,
+    pub troubles: Arc<Troubles>,
+    /// How many there have been, and whether the last has failed.
+    pub reloads: std::cell::Cell<(u64, bool)>,
     pub listeners: Vec<ListenerStatus>,
     /// Why the kernel programs are not loaded.
     pub kernel_off: Option<String>,
@@ -31,6 +35,14 @@ pub struct Status {
     pub connections: usize,
     /// By result.
     pub requests: BTreeMap<String, u64>,
+    /// Those of them that were served, and would have been refused.
+    pub observed: BTreeMap<String, u64>,
+    pub mode: Mode,
+    pub upstream_failures: u64,
+    pub reloads: u64,
+    pub last_reload_failed: bool,
+    /// Null outside a fleet.
+    pub fleet: Option<FleetStatus>,
     pub nonces: usize,
     pub window_narrowings: u64,
     /// The lines that the audit log has lost. Null if there is none.
@@ -49,6 +61,12 @@ pub struct Status {
     pub shut_outs: Option<u64>,
     pub shut_out: Vec<ShutOutStatus>,
     pub rules: Vec<RuleStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FleetStatus {
+    pub store_up: bool,
+    pub outages: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -90,7 +108,16 @@ impl Status {
             uptime_seconds: gauges.started.elapsed().as_secs(),
             listeners: gauges.listeners.clone(),
             connections: gauges.connections.iter().map(|count| count.load(Relaxed)).sum(),
-            requests: shared.report.totals().map(|(outcome, count)| (outcome.to_string(), count)).collect(),
+            requests: shared.report.totals().map(|(outcome, count, _)| (outcome.to_string(), count)).collect(),
+            observed: shared.report.totals().map(|(outcome, _, count)| (outcome.to_string(), count)).collect(),
+            mode: shared.settings.load().mode,
+            upstream_failures: gauges.troubles.upstream_failures.load(Relaxed),
+            reloads: gauges.reloads.get().0,
+            last_reload_failed: gauges.reloads.get().1,
+            fleet: shared
+                .fleet
+                .as_ref()
+                .map(|(_, health)| FleetStatus { store_up: health.is_up(), outages: health.outages.load(Relaxed) }),
             nonces,
             window_narrowings,
             audit_dropped: shared.report.audit.as_ref().map(Audit::dropped),
@@ -114,7 +141,7 @@ impl Status {
         rules.sort_by(|a, b| a.pattern.cmp(&b.pattern));
         let rules = rules.iter().filter(|rule| rule.is_in_force(now)).map(|rule| RuleStatus {
             subject: rule.pattern.to_string(),
-            action: rule.action.spec(),
+            action: rule.spec(),
             live: rule.origin != Origin::File,
             seconds_left: seconds_left(rule.expires_ms()),
         });

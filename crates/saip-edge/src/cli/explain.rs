@@ -12,7 +12,7 @@ use crate::clock::Now;
 use crate::config::Config;
 use crate::daemon::local_runtime;
 use crate::explain::{Saved, explain};
-use crate::output::say;
+use crate::output::{printable, say};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -49,10 +49,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let (steps, is_served) = local_runtime()?.block_on(explain(config, socket.as_deref(), &request, now))?;
     for (heading, text) in steps {
         for (number, line) in text.lines().enumerate() {
-            let line: String = line
-                .chars()
-                .map(|c| if matches!(c, ' '..='~') { c.into() } else { c.escape_default().to_string() })
-                .collect();
+            let line = printable(line);
             say(format_args!("{:16}{line}", if number == 0 { heading } else { "" }))?;
         }
     }

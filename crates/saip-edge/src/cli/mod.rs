@@ -7,11 +7,13 @@ mod rules;
 mod run;
 mod score;
 mod status;
+mod top;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
+use clap_complete::Shell;
 use daemon_address::DaemonAddress;
 
 use crate::config::Config;
@@ -45,6 +47,13 @@ enum Command {
         #[command(flatten)]
         daemon: DaemonAddress,
     },
+    /// Watch who is calling, their verdicts and rates, and the kernel's drops
+    Top(top::Arguments),
+    /// Have a running daemon read its configuration again
+    Reload(DaemonAddress),
+    /// Write the manual pages and the shell completions to a folder
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
     /// Show each step by which a request passes or fails, and the likely mistake
     Explain(explain::Arguments),
     /// Show or reset the points that agents have for breaking their letters of intent
@@ -61,10 +70,10 @@ pub fn run() -> Result<()> {
             let config = Config::load(&path)?;
             config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
             for listener in &config.listeners {
-                say(format_args!("listen {} in front of {}", listener.address, listener.upstream))?;
+                say(format_args!("listen {} in front of {}", listener.address, listener.describe()))?;
             }
-            for (pattern, action) in &config.rules {
-                say(format_args!("rule {pattern} ({}): {action}", pattern.describe()))?;
+            for (pattern, action, mode) in &config.rules {
+                say(format_args!("rule {pattern} ({}): {action}{}", pattern.describe(), mode.remark()))?;
             }
             for rule in &config.network_rules {
                 say(format_args!("rule {} (addresses): {}", rule.network, rule.access))?;
@@ -72,6 +81,14 @@ pub fn run() -> Result<()> {
             say("the configuration is valid")
         }
         Command::Status { json, daemon } => status::run(&daemon.socket()?, json),
+        Command::Top(arguments) => top::run(arguments),
+        Command::Reload(daemon) => rules::order(daemon, &crate::admin::protocol::Command::Reload),
+        Command::Manual { folder } => {
+            for shell in [Shell::Bash, Shell::Fish, Shell::Zsh] {
+                clap_complete::generate_to(shell, &mut Command::command(), "saip-edge", &folder)?;
+            }
+            Ok(clap_mangen::generate_to(Command::command(), folder)?)
+        }
         Command::Explain(arguments) => explain::run(arguments),
         Command::Score(arguments) => score::run(arguments),
         Command::Doctor(arguments) => doctor::run(arguments),

@@ -8,7 +8,7 @@ use super::DaemonAddress;
 use crate::admin::{self, protocol};
 use crate::config::Span;
 use crate::output::say;
-use crate::policy::{self, ActionSpec, Per, Rate, Verb};
+use crate::policy::{self, ActionSpec, Mode, Per, Rate, Verb};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -73,17 +73,23 @@ pub struct Timed {
     /// End the rule after this long, such as 90s, 1h or 7d [default: never]
     #[arg(long = "for", value_name = "TIME")]
     lifetime: Option<Span>,
+    /// Only report what the rule would refuse
+    #[arg(long)]
+    observe: bool,
 }
 
 pub fn run(command: Command) -> Result<()> {
-    let add = |Timed { target, lifetime }, rule| {
+    let add = |Timed { target, lifetime, observe }, rule: ActionSpec| {
+        let rule = rule.with_mode(if observe { Mode::Observe } else { Mode::Enforce });
         let for_ms = lifetime.map(|lifetime| lifetime.0.as_millis() as u64);
         (target.daemon, protocol::Command::Add { subject: target.subject.to_string(), rule, for_ms })
     };
     let (daemon, command) = match command {
         Command::Block(timed) => add(timed, ActionSpec::plain(Verb::Block)),
         Command::Allow(timed) => add(timed, ActionSpec::plain(Verb::Allow)),
-        Command::Revoke(target) => add(Timed { target, lifetime: None }, ActionSpec::plain(Verb::Revoke)),
+        Command::Revoke(target) => {
+            add(Timed { target, lifetime: None, observe: false }, ActionSpec::plain(Verb::Revoke))
+        }
         Command::Degrade { timed, class } => {
             add(timed, ActionSpec { class: Some(class as u8), ..ActionSpec::plain(Verb::Degrade) })
         }

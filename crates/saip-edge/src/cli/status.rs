@@ -33,7 +33,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 10] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 13] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(ToString::to_string);
     let requests =
@@ -41,7 +41,13 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 10] {
     let rules = status.rules.iter().map(|rule| {
         let action = rule.action.check().map_or_else(|error| error, |action| action.to_string());
         let left = rule.seconds_left.map(|left| format!(", {} left", format_duration(Duration::from_secs(left))));
-        format!("{}: {action} ({}{})", rule.subject, if rule.live { "live" } else { "file" }, left.unwrap_or_default())
+        format!(
+            "{}: {action}{} ({}{})",
+            rule.subject,
+            rule.action.mode.remark(),
+            if rule.live { "live" } else { "file" },
+            left.unwrap_or_default()
+        )
     });
     let failed = status.failed_backends.iter().map(|backend| format!("{backend} has FAILED its self-test"));
     let narrowed =
@@ -60,6 +66,30 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 10] {
             [format!("{}, with tables for {} keys", status.backend, status.key_tables)]
                 .into_iter()
                 .chain(failed)
+                .collect(),
+        ),
+        (
+            "would refuse",
+            status
+                .observed
+                .iter()
+                .filter(|(_, count)| **count > 0)
+                .map(|(result, count)| format!("{count} {result}"))
+                .collect(),
+        ),
+        ("mode", Vec::from_iter((!status.mode.is_enforced()).then(|| "observe, so nothing is refused".into()))),
+        (
+            "fleet",
+            status
+                .fleet
+                .iter()
+                .map(|fleet| {
+                    format!(
+                        "the store is {}, after {} outages",
+                        if fleet.store_up { "up" } else { "DOWN" },
+                        fleet.outages
+                    )
+                })
                 .collect(),
         ),
         ("audit log", status.audit_dropped.iter().map(|dropped| format!("{dropped} lines dropped")).collect()),

@@ -13,10 +13,10 @@ use saip_proto::AgentId;
 use toml::Spanned;
 
 use super::error::{Source, read_text};
-use super::file::{self, File, Mode};
+use super::file::{self, File};
 use super::values::{Domain, Text};
 use super::{
-    Config, ConfigError, KernelConfig, Limits, WebBotAuth, Windows, keys, listeners, paths, pem, state_dir,
+    Config, ConfigError, KernelConfig, Limits, WebBotAuth, Windows, fleet, keys, listeners, paths, pem, state_dir,
     vendor_warning,
 };
 use crate::keys::{DirectoryConfig, DnsConfig};
@@ -28,7 +28,6 @@ const MAX_WINDOW: u64 = 300;
 pub(super) type Checked<T> = Result<T, ConfigError>;
 
 pub fn check(file: File, source: &Source) -> Checked<Config> {
-    let Mode::Enforce = file.mode;
     let number = |value: Option<Spanned<usize>>, range: RangeInclusive<usize>, default: usize| match value {
         Some(value) if !range.contains(value.get_ref()) => {
             Err(source.error(value.span(), format!("this must be from {} to {}", range.start(), range.end())))
@@ -52,7 +51,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
             Target::Subject(pattern) => {
                 let (pattern, action) = (vendors.resolve_pattern(&pattern), spec.check().map_err(wrong)?);
                 warnings.extend(vendor_warning(&pattern, &pinned).map(|warning| source.locate(span, warning)));
-                rules.push((pattern, action));
+                rules.push((pattern, action, spec.mode));
             }
         }
     }
@@ -78,6 +77,9 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     let (state_dir, admin_socket) = state_dir::resolve(source, file.state_dir, file.admin.socket);
     let classes = file.classes;
     Ok(Config {
+        mode: file.mode,
+        watches_files: file.watch.unwrap_or(true),
+        fleet: file.fleet.map(|entry| fleet::check(entry, source)).transpose()?,
         state_dir,
         workers: number(file.workers, 1..=1024, std::thread::available_parallelism().map_or(1, NonZeroUsize::get))?,
         backend: file.backend.map_or(Ok(None), |name| backend(&name, source))?,
@@ -172,7 +174,7 @@ fn action(rule: &file::Rule) -> Result<ActionSpec, String> {
         return Err("a revocation is made with `saip-edge revoke`; in the file, write action = \"block\"".into());
     }
     let rate = rule.rate.map(|rate| rate.0.to_string());
-    Ok(ActionSpec { action: rule.action, rate, burst: rule.burst, per: rule.per, class: rule.class })
+    Ok(ActionSpec { action: rule.action, rate, burst: rule.burst, per: rule.per, class: rule.class, mode: rule.mode })
 }
 
 fn interfaces(names: Vec<Spanned<String>>, source: &Source) -> Checked<Vec<String>> {

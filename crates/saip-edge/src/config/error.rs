@@ -60,6 +60,14 @@ impl Source {
         format!("{}:{line}: {message}", path.display())
     }
 
+    /// Where a top-level key or table is first named.
+    pub fn span_of(&self, name: &str) -> Range<usize> {
+        let table = toml::de::DeTable::parse(&self.text).ok();
+        table
+            .and_then(|table| Some(table.get_ref().keys().find(|key| key.get_ref() == name)?.span()))
+            .unwrap_or_default()
+    }
+
     pub fn error(&self, span: Range<usize>, message: impl Display) -> ConfigError {
         ConfigError(self.locate(span, message))
     }

@@ -12,13 +12,16 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{DnsServer, Domain, Host, ListenAddress, Span, Text, UpstreamUrl};
+use crate::fleet::WhenDown;
 use crate::keys::{Dnssec, Stateless};
-use crate::policy::{ClassLimit, Network, PathPer, Per, Rate, Target, Verb};
+use crate::policy::{ClassLimit, Mode, Network, PathPer, Per, Rate, Target, Verb};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct File {
     pub mode: Mode,
+    pub watch: Option<bool>,
+    pub fleet: Option<Fleet>,
     pub state_dir: Option<PathBuf>,
     pub workers: Option<Spanned<usize>>,
     pub backend: Option<Spanned<String>>,
@@ -51,17 +54,41 @@ pub struct Places {
     pub admin: Admin,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Mode {
-    #[default]
-    Enforce,
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Fleet {
+    pub redis: Urls,
+    #[serde(default)]
+    pub cluster: bool,
+    pub sentinel_master: Option<String>,
+    pub password_file: Option<Spanned<PathBuf>>,
+    pub ca_file: Option<Spanned<PathBuf>>,
+    pub prefix: Option<String>,
+    #[serde(default)]
+    pub when_down: WhenDown,
+    pub timeout: Option<Text<Span>>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "write a URL like \"redis://127.0.0.1:6379\", or a list of them")]
+pub enum Urls {
+    One(String),
+    Several(Vec<String>),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Identity {
+    pub certificate: Spanned<PathBuf>,
+    pub key: Spanned<PathBuf>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     Proxy,
+    Auth,
+    Envoy,
     Smtp,
 }
 
@@ -129,6 +156,7 @@ pub struct PathRule {
     pub rate: Option<Text<Rate>>,
     pub burst: Option<NonZeroU32>,
     pub per: Option<PathPer>,
+    pub mode: Mode,
 }
 
 #[derive(Deserialize)]
@@ -136,7 +164,10 @@ pub struct PathRule {
 pub struct Listen {
     pub address: Text<ListenAddress>,
     pub role: Option<Role>,
-    pub upstream: Text<UpstreamUrl>,
+    pub upstream: Option<Text<UpstreamUrl>>,
+    #[serde(default)]
+    pub upstreams: BTreeMap<Spanned<String>, Text<UpstreamUrl>>,
+    pub request_id_header: Option<Text<http::HeaderName>>,
     pub upstream_ca_file: Option<Spanned<PathBuf>>,
     pub tls: Option<Tls>,
     #[serde(default)]
@@ -152,6 +183,8 @@ pub struct Tls {
     pub certificate: Spanned<PathBuf>,
     pub key: Spanned<PathBuf>,
     pub client_ca_file: Option<Spanned<PathBuf>>,
+    #[serde(default)]
+    pub more: Vec<Identity>,
 }
 
 #[derive(Default, Deserialize)]
@@ -259,6 +292,8 @@ pub struct Rule {
     pub rate: Option<Text<Rate>>,
     pub burst: Option<NonZeroU32>,
     pub per: Option<Per>,
+    #[serde(default)]
+    pub mode: Mode,
     pub class: Option<u8>,
 }
 
@@ -269,7 +304,9 @@ impl File {
             role: None,
             hostname: None,
             client_address: None,
-            upstream: Text(upstream),
+            upstream: Some(Text(upstream)),
+            upstreams: BTreeMap::new(),
+            request_id_header: None,
             upstream_ca_file: None,
             tls: None,
             trusted_proxies: Vec::new(),

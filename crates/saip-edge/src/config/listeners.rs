@@ -4,15 +4,16 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::sync::Arc;
 
+use http::HeaderName;
 use ipnet::IpNet;
 use toml::Spanned;
 
 use super::check::Checked;
 use super::error::Source;
 use super::file::{self, ClientAddress};
+use super::values::Host;
 use super::{Tls, UpstreamUrl, pem};
 
-#[derive(Debug)]
 pub struct Listener {
     pub address: SocketAddr,
     pub role: Role,
@@ -20,14 +21,25 @@ pub struct Listener {
     pub trusted_proxies: Vec<IpNet>,
     /// Whether trusted proxies must send a PROXY header, or must not. `None` lets them choose.
     pub proxy_protocol: Option<bool>,
-    pub upstream: UpstreamUrl,
-    /// For an `https` upstream.
+    /// In the order in which they are tried. A role that only gives verdicts has none.
+    pub upstreams: Vec<Upstream>,
+    /// For `https` upstreams.
     pub upstream_roots: Option<Arc<rustls::RootCertStore>>,
+}
+
+#[derive(Debug)]
+pub struct Upstream {
+    /// `None` for every other host.
+    pub host: Option<String>,
+    pub url: UpstreamUrl,
 }
 
 #[derive(Debug)]
 pub enum Role {
     Proxy,
+    /// With the header in which the proxy names each of its requests.
+    Auth(Option<HeaderName>),
+    Envoy,
     Smtp(Mail),
 }
 
@@ -45,6 +57,18 @@ impl Listener {
 
     pub fn speaks_http(&self) -> bool {
         !matches!(self.role, Role::Smtp(_))
+    }
+
+    /// What it stands in front of.
+    pub fn describe(&self) -> String {
+        let describe = |Upstream { host, url }: &Upstream| {
+            host.as_ref().map_or(url.to_string(), |host| format!("{url} for {host}"))
+        };
+        match self.role {
+            Role::Auth(_) => "a proxy's forward-auth".into(),
+            Role::Envoy => "Envoy's ext_authz".into(),
+            _ => self.upstreams.iter().map(describe).collect::<Vec<_>>().join(" and "),
+        }
     }
 
     pub fn scheme(&self) -> &'static str {
@@ -89,33 +113,47 @@ fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked
     {
         return Err(source.error(required.span(), "only trusted proxies may send a PROXY header; add trusted_proxies"));
     }
-    if entry.upstream.0.leads_to(address) {
-        return Err(
-            source.error(span, format!("the upstream is the listener {address} itself; give one of them another port"))
-        );
-    }
     let role = role(&entry).map_err(|message| source.error(span.clone(), message))?;
-    let upstream = match entry.upstream.0 {
-        UpstreamUrl::Unix(path) => UpstreamUrl::Unix(source.resolve(&path)),
-        other => other,
-    };
-    let upstream_roots = match (&upstream, entry.upstream_ca_file) {
-        (UpstreamUrl::Https(_), file) => {
+    let mut upstreams = Vec::new();
+    let by_host = entry.upstreams.into_iter().map(|(host, url)| (Some(host), url.0));
+    for (host, url) in by_host.chain(entry.upstream.map(|url| (None, url.0))) {
+        if url.leads_to(address) {
+            return Err(source
+                .error(span, format!("the upstream is the listener {address} itself; give one of them another port")));
+        }
+        let host = host
+            .map(|host| host.get_ref().parse::<Host>().map_err(|message| source.error(host.span(), message)))
+            .transpose()?;
+        let url = if let UpstreamUrl::Unix(path) = &url { UpstreamUrl::Unix(source.resolve(path)) } else { url };
+        upstreams.push(Upstream { host: host.map(|host| host.0), url });
+    }
+    upstreams.sort_by_key(|upstream| {
+        std::cmp::Reverse(upstream.host.as_ref().map(|host| (!host.starts_with('*'), host.len())))
+    });
+    let upstream_roots = match (
+        upstreams.iter().any(|upstream| matches!(upstream.url, UpstreamUrl::Https(_))),
+        entry.upstream_ca_file,
+    ) {
+        (true, file) => {
             let roots = pem::roots(file.as_ref().map(|file| source.input(file.get_ref())).as_deref());
             Some(Arc::new(roots.map_err(|message| source.error(file.map_or(span, |file| file.span()), message))?))
         }
-        (_, Some(file)) => {
+        (false, Some(file)) => {
             return Err(source.error(file.span(), "upstream_ca_file is for an https:// upstream; remove it"));
         }
-        (_, None) => None,
+        (false, None) => None,
     };
+    let mut trusted_proxies: Vec<_> = entry.trusted_proxies.into_iter().map(|network| network.0.0).collect();
+    if trusted_proxies.is_empty() && matches!(role, Role::Auth(_) | Role::Envoy) {
+        trusted_proxies = vec![IpAddr::from([127, 0, 0, 1]).into(), IpAddr::from(std::net::Ipv6Addr::LOCALHOST).into()];
+    }
     Ok(Listener {
         address,
         tls: entry.tls.map(|entry| Tls::check(&entry, &role, source)).transpose()?,
         role,
-        trusted_proxies: entry.trusted_proxies.into_iter().map(|network| network.0.0).collect(),
+        trusted_proxies,
         proxy_protocol: entry.proxy_protocol.map(Spanned::into_inner),
-        upstream,
+        upstreams,
         upstream_roots,
     })
 }
@@ -123,15 +161,24 @@ fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked
 fn role(entry: &file::Listen) -> Result<Role, &'static str> {
     let mail =
         Mail { hostname: entry.hostname.as_ref().map(|name| name.0.0.clone()), client_address: entry.client_address };
-    match (entry.role, &entry.upstream.0) {
-        (Some(file::Role::Smtp), UpstreamUrl::Smtp(_) | UpstreamUrl::Unix(_)) | (None, UpstreamUrl::Smtp(_)) => {
-            Ok(Role::Smtp(mail))
+    let urls: Vec<_> = entry.upstream.iter().chain(entry.upstreams.values()).map(|url| &url.0).collect();
+    let is_for_mail = urls.iter().any(|url| matches!(url, UpstreamUrl::Smtp(_)));
+    match entry.role.unwrap_or(if is_for_mail { file::Role::Smtp } else { file::Role::Proxy }) {
+        file::Role::Proxy | file::Role::Envoy | file::Role::Smtp if entry.request_id_header.is_some() => {
+            Err("`request_id_header` is for role = \"auth\"; remove it")
         }
-        (Some(file::Role::Smtp), _) => Err("write a mail server's address like smtp://127.0.0.1:2525"),
-        (_, UpstreamUrl::Smtp(_)) => Err("an smtp:// upstream needs role = \"smtp\""),
+        file::Role::Smtp => match urls[..] {
+            [UpstreamUrl::Smtp(_) | UpstreamUrl::Unix(_)] if entry.upstreams.is_empty() => Ok(Role::Smtp(mail)),
+            _ => Err("give one `upstream`, and write a mail server's address like smtp://127.0.0.1:2525"),
+        },
+        _ if is_for_mail => Err("an smtp:// upstream needs role = \"smtp\""),
         _ if mail.hostname.is_some() || mail.client_address.is_some() => {
             Err("`hostname` and `client_address` are for role = \"smtp\"; remove them")
         }
-        _ => Ok(Role::Proxy),
+        file::Role::Proxy if urls.is_empty() => Err("this table needs `upstream`; add it"),
+        file::Role::Proxy => Ok(Role::Proxy),
+        _ if !urls.is_empty() => Err("this role only gives verdicts, and has no upstream; remove that"),
+        file::Role::Auth => Ok(Role::Auth(entry.request_id_header.clone().map(|name| name.0))),
+        file::Role::Envoy => Ok(Role::Envoy),
     }
 }

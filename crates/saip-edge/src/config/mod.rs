@@ -3,6 +3,7 @@
 mod check;
 mod error;
 mod file;
+mod fleet;
 mod keys;
 mod listeners;
 mod paths;
@@ -20,19 +21,23 @@ use std::time::Duration;
 
 pub use error::ConfigError;
 pub use file::{ClientAddress, KernelMode, Timeouts};
-pub use listeners::{Listener, Mail, Role};
+pub use listeners::{Listener, Mail, Role, Upstream};
 use saip_proto::Pattern;
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
 pub use tls::Tls;
 pub use values::{ListenAddress, Span, UpstreamUrl};
 
+use crate::fleet::FleetConfig;
 use crate::keys::{Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, Stateless};
-use crate::policy::{Action, Classes, NetworkRule, PathRule};
+use crate::policy::{Action, Classes, Mode, NetworkRule, PathRule};
 use crate::vendors::Vendors;
 
 pub struct Config {
     /// The files that it was read from, which a reload reads again.
     pub files: Vec<PathBuf>,
+    pub watches_files: bool,
+    pub mode: Mode,
+    pub fleet: Option<Arc<FleetConfig>>,
     pub state_dir: PathBuf,
     pub workers: usize,
     /// `None` for the fastest that works.
@@ -57,7 +62,7 @@ pub struct Config {
     pub sequence_window: u64,
     pub audit_file: Option<PathBuf>,
     pub classes: Classes,
-    pub rules: Vec<(Pattern, Action)>,
+    pub rules: Vec<(Pattern, Action, Mode)>,
     pub network_rules: Vec<NetworkRule>,
     /// What is valid but probably not meant.
     pub warnings: Vec<String>,
@@ -133,7 +138,7 @@ impl Config {
         let listeners = self
             .listeners
             .iter()
-            .map(|it| (it.address, &it.role, &it.tls, &it.trusted_proxies, it.proxy_protocol, &it.upstream));
+            .map(|it| (it.address, &it.role, it.tls.is_some(), &it.trusted_proxies, it.proxy_protocol, &it.upstreams));
         let daemon = (
             &self.state_dir,
             self.workers,
@@ -144,6 +149,7 @@ impl Config {
             self.limits,
             self.timeouts,
             &self.audit_file,
+            &self.fleet,
         );
         format!(
             "{:?}",

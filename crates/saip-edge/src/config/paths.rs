@@ -23,6 +23,7 @@ pub fn rule(entry: file::PathRule, vendors: &Vendors) -> Result<PathRule, &'stat
     let limit = entry.rate.map(|rate| Limit { rate: rate.0, burst: entry.burst.unwrap_or(rate.0.count()) });
     Ok(PathRule {
         name: format!("{}{path}", host.as_deref().unwrap_or_default()),
+        mode: entry.mode,
         host,
         paths: Paths::parse(&path)
             .ok_or("write `path` like \"/mcp/*\", or up to 64 of those with commas between them")?,

@@ -37,6 +37,6 @@ pub fn roots(file: Option<&Path>) -> Result<RootCertStore, String> {
     Ok(roots)
 }
 
-fn read_pem(path: &Path) -> Result<String, String> {
+pub fn read_pem(path: &Path) -> Result<String, String> {
     Ok(read_text(path)?.lines().flat_map(|line| [line.trim(), "\n"]).collect())
 }

@@ -1,14 +1,17 @@
 //! A listener's TLS, and the certificates of its clients.
 
-use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::pki_types::{CertificateDer, UnixTime};
-use rustls::server::WebPkiClientVerifier;
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{ClientHello, ResolvesServerCert, WebPkiClientVerifier};
+use rustls::sign::CertifiedKey;
 use rustls::{DigitallySignedStruct, DistinguishedName, ServerConfig, ServerConnection, SignatureScheme};
+use toml::Spanned;
 
 use super::check::Checked;
 use super::error::Source;
@@ -17,11 +20,17 @@ use super::{Role, file, pem};
 /// The most names of one client certificate that are kept.
 const MAX_NAMES: usize = 128;
 
-pub struct Tls {
-    pub config: Arc<ServerConfig>,
-    chain: Vec<CertificateDer<'static>>,
+/// A reload replaces what it holds.
+pub struct Tls(ArcSwap<Current>);
+
+struct Current {
+    config: Arc<ServerConfig>,
     clients: Option<Arc<dyn ClientCertVerifier>>,
 }
+
+/// The first certificate that is for the name which the client asks for, or else the very first.
+#[derive(Debug)]
+struct ByName(Vec<Arc<CertifiedKey>>);
 
 /// Takes any certificate whose key the client holds. One that is not trusted must only count for nothing, and
 /// not end the handshake.
@@ -30,10 +39,12 @@ struct Lenient(Arc<dyn ClientCertVerifier>);
 
 impl Tls {
     pub(super) fn check(entry: &file::Tls, role: &Role, source: &Source) -> Checked<Self> {
-        let [certificate_path, key_path] = [&entry.certificate, &entry.key].map(|path| source.input(path.get_ref()));
-        let chain =
-            pem::certificates(&certificate_path).map_err(|message| source.error(entry.certificate.span(), message))?;
-        let key = pem::private_key(&key_path).map_err(|message| source.error(entry.key.span(), message))?;
+        let more = entry.more.iter().map(|more| (&more.certificate, &more.key));
+        let identities = [(&entry.certificate, &entry.key)]
+            .into_iter()
+            .chain(more)
+            .map(|(certificate, key)| identity(certificate, key, source));
+        let resolver = Arc::new(ByName(identities.collect::<Checked<_>>()?));
         let clients = entry.client_ca_file.as_ref().map(|name| {
             let verifier = pem::roots(Some(&source.input(name.get_ref()))).and_then(|roots| {
                 let builder = WebPkiClientVerifier::builder_with_provider(roots.into(), default_provider().into());
@@ -49,24 +60,27 @@ impl Tls {
             Some(verifier) => builder.with_client_cert_verifier(Arc::new(Lenient(verifier))),
             None => builder.with_no_client_auth(),
         };
-        let mut config = builder.with_single_cert(chain.clone(), key).map_err(|error| {
-            let (key, certificate) = (key_path.display(), certificate_path.display());
-            source.error(
-                entry.key.span(),
-                format!("{key} does not fit {certificate} ({error}); give the key of its first certificate"),
-            )
-        })?;
+        let mut config = builder.with_cert_resolver(resolver);
         if !matches!(role, Role::Smtp(_)) {
             config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
         }
-        Ok(Self { config: config.into(), chain, clients })
+        Ok(Self(ArcSwap::from_pointee(Current { config: config.into(), clients })))
+    }
+
+    pub fn acceptor(&self) -> tokio_rustls::TlsAcceptor {
+        self.0.load().config.clone().into()
+    }
+
+    /// Connections that are open keep what they were made with.
+    pub fn replace(&self, new: &Self) {
+        self.0.store(new.0.load_full());
     }
 
     /// The DNS names in the client's certificate, if `client_ca_file` vouches for that.
     pub fn certified_names(&self, session: &ServerConnection) -> Vec<String> {
         let names = || {
             let (leaf, chain) = session.peer_certificates()?.split_first()?;
-            self.clients.as_ref()?.verify_client_cert(leaf, chain, UnixTime::now()).ok()?;
+            self.0.load().clients.as_ref()?.verify_client_cert(leaf, chain, UnixTime::now()).ok()?;
             let leaf = webpki::EndEntityCert::try_from(leaf).ok()?;
             Some(leaf.valid_dns_names().take(MAX_NAMES).map(str::to_ascii_lowercase).collect())
         };
@@ -74,9 +88,29 @@ impl Tls {
     }
 }
 
-impl fmt::Debug for Tls {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (&self.chain, self.clients.as_ref().map(|verifier| verifier.root_hint_subjects())).fmt(f)
+fn identity(certificate: &Spanned<PathBuf>, key: &Spanned<PathBuf>, source: &Source) -> Checked<Arc<CertifiedKey>> {
+    let [certificate_path, key_path] = [certificate, key].map(|path| source.input(path.get_ref()));
+    let chain = pem::certificates(&certificate_path).map_err(|message| source.error(certificate.span(), message))?;
+    let private = pem::private_key(&key_path).map_err(|message| source.error(key.span(), message))?;
+    CertifiedKey::from_der(chain, private, &default_provider()).map(Arc::new).map_err(|error| {
+        let (key_path, certificate_path) = (key_path.display(), certificate_path.display());
+        source.error(
+            key.span(),
+            format!("{key_path} does not fit {certificate_path} ({error}); give the key of its first certificate"),
+        )
+    })
+}
+
+impl ResolvesServerCert for ByName {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let name = hello.server_name().filter(|_| self.0.len() > 1).and_then(|name| ServerName::try_from(name).ok());
+        let is_for = |identity: &CertifiedKey, name| {
+            webpki::EndEntityCert::try_from(identity.cert.first()?).ok()?.verify_is_valid_for_subject_name(name).ok()
+        };
+        name.as_ref()
+            .and_then(|name| self.0.iter().find(|identity| is_for(identity, name).is_some()))
+            .or(self.0.first())
+            .cloned()
     }
 }
 

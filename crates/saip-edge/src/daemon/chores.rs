@@ -12,6 +12,9 @@ use crate::clock::Now;
 use crate::front::{Notifier, Troubles};
 use crate::pipeline::Shared;
 
+const CLOCK_STEP_MS: i64 = 2000;
+/// For how many seconds after a step nothing is cleared away as expired.
+const CLOCK_DOUBT: u64 = 3600;
 const DROP_POLL: Duration = Duration::from_millis(100);
 /// A dropped connection stays open for this many polls. Were it freed at once, a flooder would be
 /// straight back with a new one, which costs more than the answer would have.
@@ -19,11 +22,28 @@ const DROP_DELAY: usize = 4;
 
 /// Sweeps what has expired, each second.
 pub async fn sweep(shared: Arc<Shared>, control: Rc<Control>, troubles: Arc<Troubles>) {
-    let mut narrowings = 0;
+    let (mut narrowings, mut last, mut doubts_clock_until) = (0, Now::read(), 0);
+    let has_watchdog = sd_notify::watchdog_enabled().is_some();
     for round in 1.. {
         sleep(Duration::from_secs(1)).await;
-        if let Err(error) = control.expire(Now::read()) {
+        let now = Now::read();
+        let step_ms = now.unix_ms as i64 - last.unix_ms as i64 - ((now.monotonic - last.monotonic) / 1_000_000) as i64;
+        if step_ms.abs() > CLOCK_STEP_MS {
+            tracing::warn!(
+                "the clock has stepped by {:+} s; signatures are judged by the new time, and none is served twice",
+                step_ms / 1000
+            );
+            doubts_clock_until = round + CLOCK_DOUBT;
+            control.publish_all();
+        }
+        last = now;
+        // If the clock is put right again, what had seemed to end is still there.
+        let may_clear = round >= doubts_clock_until;
+        if may_clear && let Err(error) = control.expire(now) {
             tracing::error!("cannot clear away an expired rule: {error:#}");
+        }
+        if has_watchdog {
+            super::tell_service_manager(sd_notify::NotifyState::Watchdog);
         }
         shared.report.summarize();
         troubles.summarize();
@@ -37,7 +57,7 @@ pub async fn sweep(shared: Arc<Shared>, control: Rc<Control>, troubles: Arc<Trou
 
         let shared = shared.clone();
         // This syncs the journal, and commands should not wait for the disk.
-        let swept = tokio::task::spawn_blocking(move || sweep_tables(&shared, round));
+        let swept = tokio::task::spawn_blocking(move || sweep_tables(&shared, round, may_clear));
         let total = swept.await.unwrap_or(narrowings);
         if std::mem::replace(&mut narrowings, total) < total {
             tracing::warn!(
@@ -48,19 +68,20 @@ pub async fn sweep(shared: Arc<Shared>, control: Rc<Control>, troubles: Arc<Trou
 }
 
 /// Gives how often a window has been narrowed.
-fn sweep_tables(shared: &Shared, round: u64) -> u64 {
+fn sweep_tables(shared: &Shared, round: u64, may_clear: bool) -> u64 {
     let now = Now::read();
     if let Err(error) = shared.nonces.sweep(round, now.unix()) {
         tracing::error!("cannot tidy the nonce journal: {error}");
     }
     shared.throttled.sweep(now.monotonic, |id| shared.withdraw_throttle(id));
     if round.is_multiple_of(5) {
-        shared.policy.sweep(now.monotonic);
+        [&shared.policy, &shared.trial_policy].iter().for_each(|policy| policy.sweep(now.monotonic));
         if let Some(shut_outs) = &shared.shut_outs {
             shut_outs.sweep(now.monotonic, |client| shared.publish_shut_out(client, None));
         }
     }
-    if round.is_multiple_of(600)
+    if may_clear
+        && round.is_multiple_of(600)
         && let Err(error) = shared.ledgers.sweep(now.unix())
     {
         tracing::error!("cannot tidy the scores: {error:#}");

@@ -1,11 +1,14 @@
 //! What the daemon asks of the host before it serves: descriptors, sockets and the kernel programs.
 
+use std::net::SocketAddr;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use socket2::Socket;
 
-use crate::config::{Config, KernelMode, Limits};
+use crate::config::{Config, KernelMode, Limits, Listener, Role};
 use crate::front::Bound;
 use crate::kernel::{Filtered, HookMode, Kernel, SubjectHasher};
 
@@ -36,11 +39,35 @@ pub fn bind(config: &Config) -> Result<Vec<Bound>> {
     let has_ipv4_on = |port| {
         config.listeners.iter().any(|other| other.address.is_ipv4() && other.address.port() == port && port != 0)
     };
-    config
-        .listeners
-        .iter()
-        .map(|listener| Bound::new(listener.address, config.workers, has_ipv4_on(listener.address.port())))
-        .collect()
+    let mut inherited = inherited_sockets()?;
+    let bind = |listener: &Arc<Listener>| {
+        let wanted = listener.address;
+        let is_wanted = |address: &SocketAddr| {
+            *address == wanted
+                || (address.port() == wanted.port() && address.ip().is_unspecified() && wanted.ip().is_unspecified())
+        };
+        match inherited.extract_if(.., |(address, _)| is_wanted(address)).next() {
+            Some((address, socket)) => Ok(Bound::inherit(&socket, address, config.workers)?),
+            None => Bound::new(wanted, config.workers, has_ipv4_on(wanted.port())),
+        }
+    };
+    let bound = config.listeners.iter().map(bind).collect::<Result<_>>()?;
+    match inherited.first() {
+        Some((address, _)) => {
+            bail!("the service manager has passed a socket on {address}, and no [[listen]] has that address")
+        }
+        None => Ok(bound),
+    }
+}
+
+/// Those of systemd's socket activation.
+fn inherited_sockets() -> Result<Vec<(SocketAddr, Socket)>> {
+    let mut passed = listenfd::ListenFd::from_env();
+    let listeners = (0..passed.len()).filter_map(|index| passed.take_tcp_listener(index).transpose());
+    listeners
+        .map(|listener| listener.and_then(|listener| Ok((listener.local_addr()?, listener.into()))))
+        .collect::<Result<_, _>>()
+        .context("cannot use a socket that the service manager has passed")
 }
 
 /// The inner error says why the daemon goes on without the kernel programs.
@@ -49,14 +76,13 @@ pub fn start_kernel(config: &Config, hasher: &SubjectHasher, bound: &[Bound]) ->
     if mode == KernelMode::Off {
         return Ok(Err("kernel.mode is \"off\"".into()));
     }
-    let filtered =
-        config.listeners.iter().zip(bound).filter(|(listener, _)| listener.speaks_http()).map(|(listener, bound)| {
-            Filtered {
-                port: bound.address.port(),
-                sockets: bound.sockets.iter().map(AsFd::as_fd).collect(),
-                trusted_proxies: &listener.trusted_proxies,
-            }
-        });
+    let filtered = config.listeners.iter().zip(bound).filter(|(listener, _)| matches!(listener.role, Role::Proxy)).map(
+        |(listener, bound)| Filtered {
+            port: bound.address.port(),
+            sockets: bound.sockets.iter().map(AsFd::as_fd).collect(),
+            trusted_proxies: &listener.trusted_proxies,
+        },
+    );
     let kernel = match Kernel::start(config, hasher, &filtered.collect::<Vec<_>>()) {
         Ok(kernel) => kernel,
         Err(reason) if mode == KernelMode::Require => bail!("kernel.mode is \"require\", but {reason}"),

@@ -16,6 +16,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 pub use host::descriptors_for;
+use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle, LocalRuntime};
 use tokio::sync::{mpsc, watch};
@@ -24,7 +25,7 @@ use tokio::task::spawn_local;
 use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus};
 use crate::clock::Now;
 use crate::config::Config;
-use crate::front::{Notifier, Shelf, Troubles};
+use crate::front::{Answers, Notifier, Shelf, Troubles};
 use crate::kernel::SubjectHasher;
 use crate::output;
 use crate::pipeline::{Audit, Shared};
@@ -84,36 +85,47 @@ impl Daemon {
                 address: bound.address,
                 tls: listener.tls.is_some(),
                 scheme: listener.scheme().into(),
-                upstream: listener.upstream.to_string(),
+                upstream: listener.describe(),
             })
             .collect();
         let connections: Arc<[_]> = (0..config.workers).map(|_| AtomicUsize::new(0)).collect();
+        let troubles = Arc::new(Troubles::default());
         let gauges = Gauges {
+            troubles: troubles.clone(),
+            reloads: Default::default(),
             started: Instant::now(),
             listeners: listeners.clone(),
             kernel_off,
             connections: connections.clone(),
         };
         let (notifier, inboxes) = Notifier::new(config.workers);
-        let control = Rc::new(Control::new(shared.clone(), store, gauges, notifier.clone()));
+        let control = Rc::new(Control::new(shared.clone(), store, gauges, notifier.clone(), config));
+        control.join_fleet().await;
         let stopping = watch::Sender::new(false);
         if let Some(listener) = admin_http {
             tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
             spawn_local(admin::serve_http(listener, control.clone(), stopping.subscribe()));
         }
 
-        let mut sockets = bound.into_iter().map(|bound| bound.listen()).collect::<Result<Vec<_>>>()?;
-        let (troubles, shelf) = (Arc::new(Troubles::default()), Arc::new(Shelf::new(config)));
+        let mut sockets =
+            bound.into_iter().map(|bound| Ok((bound.is_inherited, bound.listen()?))).collect::<Result<Vec<_>>>()?;
+        let (shelf, answers) = (Arc::new(Shelf::new(config)), Arc::new(Answers::default()));
         let (report_end, ended) = mpsc::unbounded_channel();
         for (index, inbox) in inboxes.into_iter().enumerate() {
             let plan = worker::Plan {
                 index,
                 shared: shared.clone(),
-                listeners: config.listeners.iter().cloned().zip(sockets.iter_mut().filter_map(Vec::pop)).collect(),
+                listeners: config
+                    .listeners
+                    .iter()
+                    .cloned()
+                    .zip(sockets.iter_mut().filter_map(|(is_inherited, own)| Some((own.pop()?, *is_inherited))))
+                    .collect(),
                 limits,
                 timeouts: config.timeouts,
                 troubles: troubles.clone(),
                 shelf: shelf.clone(),
+                answers: answers.clone(),
                 connections: connections.clone(),
                 inbox,
                 stopping: stopping.subscribe(),
@@ -124,6 +136,8 @@ impl Daemon {
 
         spawn_local(chores::sweep(shared.clone(), control.clone(), troubles));
         spawn_local(chores::relay_drops(shared.clone(), notifier));
+        let watched = control.clone();
+        spawn_local(async move { watched.watch_files().await });
         let served = control.clone();
         spawn_local(async move { admin_socket.serve(served).await });
         tracing::info!(
@@ -133,6 +147,7 @@ impl Daemon {
         );
         crate::memory::give_back();
         listeners.iter().for_each(|listener| tracing::info!("listening on {listener}"));
+        tell_service_manager(NotifyState::Ready);
         Ok(Self { control, shared, stopping, ended })
     }
 
@@ -146,10 +161,19 @@ impl Daemon {
 
     /// Accepts no more connections, and lets those that are open finish.
     pub async fn stop(mut self) -> Result<()> {
+        tell_service_manager(NotifyState::Stopping);
         self.stopping.send_replace(true);
+        // An inherited socket keeps its filter, which must not go on dropping by these rules.
+        self.shared.kernel.iter().for_each(|kernel| kernel.set_enforcing(false));
         while self.ended.recv().await.is_some() {}
         self.shared.report.audit.iter().for_each(Audit::flush);
         self.shared.nonces.close().context("cannot close the nonce journal")
+    }
+}
+
+fn tell_service_manager(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot tell the service manager how the daemon is: {error}");
     }
 }
 

@@ -35,10 +35,11 @@ pub fn give_up(config: &Config) -> Result<()> {
 
 /// A path that the daemon goes on using, and that its user has no right to.
 fn closed_path(config: &Config) -> Option<&Path> {
-    let sockets = config.listeners.iter().filter_map(|listener| match &listener.upstream {
-        UpstreamUrl::Unix(path) => Some((path.as_path(), Access::WRITE_OK)),
-        _ => None,
-    });
+    let sockets =
+        config.listeners.iter().flat_map(|listener| &listener.upstreams).filter_map(|upstream| match &upstream.url {
+            UpstreamUrl::Unix(path) => Some((path.as_path(), Access::WRITE_OK)),
+            _ => None,
+        });
     let files = config.files.iter().map(|path| (path.as_path(), Access::READ_OK));
     let audit =
         config.audit_file.iter().filter_map(|path| path.parent()).filter(|folder| !folder.as_os_str().is_empty());

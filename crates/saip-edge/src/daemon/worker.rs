@@ -14,7 +14,7 @@ use tokio::task::spawn_local;
 
 use crate::clock::Now;
 use crate::config::{Limits, Listener, Timeouts};
-use crate::front::{Door, Inbox, Ladder, Registry, Shelf, Troubles, Worker, accept_all};
+use crate::front::{Answers, Door, Inbox, Ladder, Registry, Shelf, Troubles, Worker, accept_all};
 use crate::pipeline::{Pipeline, Shared};
 use crate::upstream::Pool;
 
@@ -22,12 +22,14 @@ use crate::upstream::Pool;
 pub struct Plan {
     pub index: usize,
     pub shared: Arc<Shared>,
-    pub listeners: Vec<(Arc<Listener>, TcpListener)>,
+    /// With whether each socket is inherited.
+    pub listeners: Vec<(Arc<Listener>, (TcpListener, bool))>,
     /// This worker's share.
     pub limits: Limits,
     pub timeouts: Timeouts,
     pub troubles: Arc<Troubles>,
     pub shelf: Arc<Shelf>,
+    pub answers: Arc<Answers>,
     pub connections: Arc<[AtomicUsize]>,
     pub inbox: Inbox,
     pub stopping: watch::Receiver<bool>,
@@ -53,6 +55,7 @@ impl Plan {
             ladder: Ladder::new(self.shared),
             troubles: self.troubles,
             shelf: self.shelf,
+            answers: self.answers,
         });
         let notified = worker.clone();
         spawn_local(async move { self.inbox.serve(&notified).await });
@@ -60,12 +63,18 @@ impl Plan {
 
         spawn_local(renew_protection(worker.clone()));
 
+        if let Some(link) = &worker.pipeline.fleet {
+            link.settle().await;
+        }
         let mut doors = Vec::new();
-        for (listener, socket) in self.listeners {
-            let door = Door { worker: worker.clone(), upstream: Pool::start(&listener, self.timeouts), listener };
+        for (listener, (socket, is_inherited)) in self.listeners {
+            let upstreams = listener.upstreams.iter().filter(|_| listener.speaks_http());
+            let pools = upstreams.map(|upstream| Pool::start(&listener, &upstream.url, self.timeouts)).collect();
+            let door = Door { worker: worker.clone(), pools, listener };
             doors.push(spawn_local(accept_all(
                 Rc::new(door),
                 tokio::net::TcpListener::from_std(socket)?,
+                is_inherited,
                 self.stopping.clone(),
             )));
         }

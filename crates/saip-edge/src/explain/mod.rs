@@ -75,11 +75,17 @@ fn describe(verdict: &Verdict<'_>) -> impl Iterator<Item = Step> {
         Ok(admission) => format!("{}, served as class {}", admission.outcome, admission.class.number()),
         Err(refusal) => format!("{} ({}): {}", refusal.outcome, refusal.outcome.refusal_status(), refusal.detail),
     };
+    let observed = verdict
+        .notes
+        .iter()
+        .flat_map(|notes| &notes.observed)
+        .map(|refusal| ("only observed", refusal.detail.to_string()));
     verdict
         .notes
         .iter()
         .flat_map(|notes| notes.notices())
         .map(|notice| ("violation", notice))
+        .chain(observed)
         .chain([("verdict", text)])
 }
 
@@ -89,14 +95,18 @@ fn copy_live_state(offline: &Offline, socket: &Path, request: &Saved) -> Result<
     };
     let (shared, mut networks) = (offline.pipeline.shared(), Vec::new());
     for rule in status.rules.iter().filter(|rule| rule.live) {
-        match (rule.subject.parse(), rule.action.check(), Access::of(&rule.action)) {
-            (Ok(Target::Subject(pattern)), Ok(action), _) => {
-                shared.settings.load().rules.insert(Arc::new(Rule::new(pattern, action, Origin::File)))
-            }
-            (Ok(Target::Network(network)), _, Ok(access)) => {
-                networks.push(NetworkRule { network, access, is_live: true, expires_ms: None })
-            }
-            _ => {}
+        match rule.subject.parse().map_err(anyhow::Error::msg)? {
+            Target::Subject(pattern) => shared
+                .settings
+                .load()
+                .rules
+                .insert(Arc::new(Rule::from_spec(pattern, &rule.action, Origin::File).map_err(anyhow::Error::msg)?)),
+            Target::Network(network) => networks.extend(Access::of(&rule.action).map(|access| NetworkRule {
+                network,
+                access,
+                is_live: true,
+                expires_ms: None,
+            })),
         }
     }
     shared.networks.store(NetworkRules::new(shared.networks.load().all().chain(networks)).into());

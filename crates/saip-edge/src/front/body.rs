@@ -16,6 +16,8 @@ const LONG_ANSWER: usize = 32 << 10;
 
 pub enum Content {
     Whole(Option<Bytes>),
+    /// A gRPC message, and the trailers after it.
+    Grpc(Option<Bytes>, Option<Box<http::HeaderMap>>),
     Upstream(Download),
 }
 
@@ -57,6 +59,13 @@ impl Body for Answer {
     ) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
         let frame = match &mut self.content {
             Content::Whole(bytes) => Poll::Ready(bytes.take().map(|bytes| Ok(Frame::data(bytes)))),
+            Content::Grpc(message, trailers) => Poll::Ready(
+                message
+                    .take()
+                    .map(Frame::data)
+                    .or_else(|| trailers.take().map(|trailers| Frame::trailers(*trailers)))
+                    .map(Ok),
+            ),
             Content::Upstream(download) => Pin::new(download).poll_frame(context),
         };
         self.set_waiting(frame.is_ready());
@@ -76,6 +85,7 @@ impl Body for Answer {
     fn is_end_stream(&self) -> bool {
         match &self.content {
             Content::Whole(bytes) => bytes.is_none(),
+            Content::Grpc(_, trailers) => trailers.is_none(),
             Content::Upstream(download) => download.is_end_stream(),
         }
     }
@@ -83,6 +93,7 @@ impl Body for Answer {
     fn size_hint(&self) -> SizeHint {
         match &self.content {
             Content::Whole(bytes) => SizeHint::with_exact(bytes.as_ref().map_or(0, Bytes::len) as u64),
+            Content::Grpc(..) => SizeHint::new(),
             Content::Upstream(download) => download.size_hint(),
         }
     }

@@ -25,7 +25,7 @@ use tokio::time::timeout;
 use super::Worker;
 use crate::config::Config;
 use crate::keyed_hash::ClientNetwork;
-use crate::pipeline::{self, Digests, Refusal};
+use crate::pipeline::{self, Digests, Ground, Refusal};
 use crate::upstream::Payload;
 
 /// More than this goes to disk, in pieces of this size.
@@ -49,8 +49,8 @@ pub struct Holder<'a> {
 
 enum State {
     Unread(Incoming),
-    Held(Box<Held>, Digests),
-    /// Some of it has been read and is gone.
+    Held(Box<Held>, Result<Digests, Refusal>),
+    /// It has been passed on, or some of it is gone.
     Spoiled,
 }
 
@@ -58,6 +58,8 @@ struct Held {
     spilled: Option<(File, Place)>,
     /// What follows the file.
     tail: Vec<u8>,
+    /// What has not been read, if it was too much. In observe mode the request is served all the same.
+    rest: Option<Incoming>,
     trailers: Option<HeaderMap>,
     size: SizeHint,
 }
@@ -91,17 +93,19 @@ impl<'a> Holder<'a> {
         }
     }
 
-    async fn hold(&self, mut body: Incoming) -> Result<(Held, Digests), Refusal> {
-        let (limit, size) = (self.worker.limits.signed_body_bytes, body.size_hint());
+    /// Moves the rest of the body into `held`.
+    async fn hold(&self, held: &mut Held) -> Result<Digests, Refusal> {
+        let (limit, size) = (self.worker.limits.signed_body_bytes, held.size);
         let too_large =
             || Refusal::new(Outcome::BodyTooLarge, format!("a signed body may have {} MiB here", limit >> 20));
         if size.lower() > limit as u64 {
             return Err(too_large());
         }
-        let mut hashes = (Sha256::new(), (self.wants_sha512 || body.is_end_stream()).then(Sha512::new));
-        let (mut held, mut len) = (Held { spilled: None, tail: Vec::new(), trailers: None, size }, 0);
-        while let Some(frame) =
-            timeout(self.worker.timeouts.body, body.frame()).await.map_err(|_| unfinished("stalled"))?
+        let mut hashes = (Sha256::new(), (self.wants_sha512 || held.is_end_stream()).then(Sha512::new));
+        let mut len = 0;
+        while let Some(body) = &mut held.rest
+            && let Some(frame) =
+                timeout(self.worker.timeouts.body, body.frame()).await.map_err(|_| unfinished("stalled"))?
         {
             let data = match frame.map_err(|_| unfinished("is broken"))?.into_data() {
                 Ok(data) => data,
@@ -111,20 +115,18 @@ impl<'a> Holder<'a> {
                 }
             };
             len += data.len();
+            held.tail.extend_from_slice(&data);
             if len > limit {
                 return Err(too_large());
             }
             hashes.0.update(&data);
             hashes.1.iter_mut().for_each(|hash| hash.update(&data));
-            held.tail.extend_from_slice(&data);
             if held.tail.len() > IN_MEMORY {
-                self.spill(&mut held).await?;
+                self.spill(held).await?;
             }
         }
-        if let Some((file, _)) = &mut held.spilled {
-            file.flush().await.and(file.rewind().await).map_err(|error| self.disk_failure(&error))?;
-        }
-        Ok((held, Digests { sha256: hashes.0.finalize().into(), sha512: hashes.1.map(|hash| hash.finalize().into()) }))
+        held.rest = None;
+        Ok(Digests { sha256: hashes.0.finalize().into(), sha512: hashes.1.map(|hash| hash.finalize().into()) })
     }
 
     async fn spill(&self, held: &mut Held) -> Result<(), Refusal> {
@@ -145,7 +147,8 @@ impl<'a> Holder<'a> {
                 "too many signed bodies are being held (limits.held_bodies_mib); try again",
             ));
         }
-        file.write_all(&std::mem::take(&mut held.tail)).await.map_err(|error| self.disk_failure(&error))
+        let written = file.write_all(&std::mem::take(&mut held.tail)).await.and(file.flush().await);
+        written.map_err(|error| Refusal { ground: Ground::Capacity, ..self.disk_failure(&error) })
     }
 
     fn disk_failure(&self, error: &io::Error) -> Refusal {
@@ -162,13 +165,26 @@ impl pipeline::Body for Holder<'_> {
             let (held, digests) = match self.state.replace(State::Spoiled) {
                 State::Held(held, digests) => (held, digests),
                 State::Unread(body) => {
-                    let held = timeout(self.worker.timeouts.response, self.hold(body)).await;
-                    held.map_err(|_| unfinished("took too long"))?.map(|(held, digests)| (held.into(), digests))?
+                    let mut held = Box::new(Held {
+                        spilled: None,
+                        tail: Vec::new(),
+                        trailers: None,
+                        size: body.size_hint(),
+                        rest: Some(body),
+                    });
+                    let digests = timeout(self.worker.timeouts.response, self.hold(&mut held))
+                        .await
+                        .map_err(|_| unfinished("took too long"))
+                        .flatten();
+                    if let Some((file, _)) = &mut held.spilled {
+                        file.rewind().await.map_err(|error| self.disk_failure(&error))?;
+                    }
+                    (held, digests)
                 }
                 State::Spoiled => return Err(unfinished("is broken")),
             };
-            self.state.replace(State::Held(held, digests));
-            Ok(digests)
+            self.state.replace(State::Held(held, digests.clone()));
+            digests
         })
     }
 }
@@ -190,12 +206,20 @@ impl Body for Held {
                 len => return Poll::Ready(Some(Ok(Frame::data(Bytes::from(piece).slice(..len))))),
             }
         }
+        if self.tail.is_empty()
+            && let Some(rest) = &mut self.rest
+        {
+            return Pin::new(rest).poll_frame(context).map_err(Into::into);
+        }
         let tail = (!self.tail.is_empty()).then(|| Frame::data(std::mem::take(&mut self.tail).into()));
         Poll::Ready(tail.or_else(|| self.trailers.take().map(Frame::trailers)).map(Ok))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.spilled.is_none() && self.tail.is_empty() && self.trailers.is_none()
+        self.spilled.is_none()
+            && self.tail.is_empty()
+            && self.trailers.is_none()
+            && self.rest.as_ref().is_none_or(Body::is_end_stream)
     }
 
     /// As the client gave it, so that the body is framed as it would have been.
@@ -230,5 +254,5 @@ impl Drop for Place {
 }
 
 fn unfinished(how: &str) -> Refusal {
-    Refusal::new(Outcome::Malformed, format!("the request's body {how}"))
+    Refusal { ground: Ground::Capacity, ..Refusal::new(Outcome::Malformed, format!("the request's body {how}")) }
 }

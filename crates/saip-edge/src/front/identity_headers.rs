@@ -11,10 +11,10 @@ static PROTOCOL: HeaderName = HeaderName::from_static("saip-protocol");
 static VERIFIED_ID: HeaderName = HeaderName::from_static("saip-verified-id");
 static CLAIMED_ID: HeaderName = HeaderName::from_static("saip-claimed-id");
 
+pub static ALL: [&HeaderName; 5] = [&CLASS, &RESULT, &PROTOCOL, &VERIFIED_ID, &CLAIMED_ID];
+
 pub fn is_ours(name: &HeaderName) -> bool {
-    [&CLASS, &RESULT, &PROTOCOL, &VERIFIED_ID, &CLAIMED_ID]
-        .iter()
-        .any(|ours| name.as_str().len() == ours.as_str().len() && starts_like(name, ours.as_str()))
+    ALL.iter().any(|ours| name.as_str().len() == ours.as_str().len() && starts_like(name, ours.as_str()))
 }
 
 /// CGI and its heirs turn any punctuation into `_`, so `saip_class` and `saip.class` read as `saip-class`.

@@ -112,7 +112,7 @@ impl Ladder {
         }
         match refusal.ground {
             _ if self.is_spared(connection.peer.get().address, now) => {}
-            Ground::Path => {}
+            Ground::Path | Ground::Capacity => {}
             Ground::Network => connection.finish(),
             // That is this side's failure.
             Ground::Request if refusal.outcome == Outcome::TempError => {}
@@ -167,7 +167,9 @@ impl Ladder {
             policy::refusal_before_proof(&settings.rules.matching(settings.vendors.resolve(Subject::split(id)), now))
                 .is_some()
         };
-        for connection in registry.all().iter().filter(|connection| !connection.is_from_proxy) {
+        for connection in
+            registry.all().iter().filter(|connection| !connection.is_from_proxy && settings.mode.is_enforced())
+        {
             match networks.access(connection.peer.get().address, now) {
                 Some(Access::Block) => connection.give(Order::Abort),
                 None if connection.is_opaque() && connection.history.only_id(is_blocked) == Some(true) => {

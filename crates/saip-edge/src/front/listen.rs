@@ -24,6 +24,8 @@ pub struct Bound {
     /// With the port that was given, if the configuration says 0.
     pub address: SocketAddr,
     pub sockets: Vec<Socket>,
+    /// Whether they are copies of one that the service manager holds, and that outlives the daemon.
+    pub is_inherited: bool,
 }
 
 impl Bound {
@@ -36,17 +38,18 @@ impl Bound {
             }
             socket.set_reuse_address(true)?;
             socket.set_reuse_port(shares_port)?;
-            // Accepted sockets inherit these.
-            socket.set_tcp_nodelay(true)?;
-            socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
-            socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_mins(5)))?;
+            tune(&socket)?;
             socket.bind(&address.into()).map(|()| socket)
         };
         let bind_all = || -> io::Result<Self> {
             // A socket that shares its port would join another daemon's without a word, so ask without first.
             let alone = bind(address, false)?;
             let address = alone.local_addr()?.as_socket().unwrap_or(address);
-            Ok(Self { address, sockets: (0..workers).map(|_| bind(address, true)).collect::<io::Result<_>>()? })
+            Ok(Self {
+                address,
+                is_inherited: false,
+                sockets: (0..workers).map(|_| bind(address, true)).collect::<io::Result<_>>()?,
+            })
         };
         bind_all().map_err(|error| {
             let fix = match error.kind() {
@@ -56,6 +59,18 @@ impl Bound {
                 _ => "",
             };
             anyhow!("cannot listen on {address}: {error}{fix}")
+        })
+    }
+
+    pub fn inherit(socket: &Socket, address: SocketAddr, workers: usize) -> io::Result<Self> {
+        tune(socket)?;
+        socket.set_nonblocking(true)?;
+        // A daemon that was killed has left its filter there. Without one this fails, which is as good.
+        let _ = socket.detach_filter();
+        Ok(Self {
+            address,
+            is_inherited: true,
+            sockets: (0..workers).map(|_| socket.try_clone()).collect::<io::Result<_>>()?,
         })
     }
 
@@ -69,8 +84,20 @@ impl Bound {
     }
 }
 
+/// Accepted sockets inherit these.
+fn tune(socket: &Socket) -> io::Result<()> {
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_mins(5)))
+}
+
 /// Serves a listener until `stopping` is set.
-pub async fn accept_all(door: Rc<Door>, listener: tokio::net::TcpListener, mut stopping: watch::Receiver<bool>) {
+pub async fn accept_all(
+    door: Rc<Door>,
+    listener: tokio::net::TcpListener,
+    is_inherited: bool,
+    mut stopping: watch::Receiver<bool>,
+) {
     let serve = async {
         for count in 1_usize.. {
             match listener.accept().await {
@@ -93,8 +120,8 @@ pub async fn accept_all(door: Rc<Door>, listener: tokio::net::TcpListener, mut s
         () = serve => {}
         _ = stopping.wait_for(|is_stopping| *is_stopping) => {}
     }
-    // Closing the socket would reset the connections that are already made.
-    let Ok(listener) = listener.into_std() else { return };
+    // Closing the socket would reset the connections that are already made. On an inherited one they wait for the next daemon.
+    let (Ok(listener), false) = (listener.into_std(), is_inherited) else { return };
     for (stream, peer) in (0..BACKLOG).map_while(|_| listener.accept().ok()) {
         if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
             admit(&door, stream, peer);

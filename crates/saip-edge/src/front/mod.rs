@@ -1,7 +1,9 @@
 //! The front doors: they accept connections, speak HTTP or SMTP, and ask the pipeline.
 
+mod auth;
 mod body;
 mod connection;
+mod envoy;
 mod forwarded;
 mod held;
 mod identity_headers;
@@ -21,6 +23,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub use auth::Answers;
 pub use held::Shelf;
 pub use ladder::Ladder;
 pub use listen::{Bound, accept_all};
@@ -42,6 +45,7 @@ pub struct Worker {
     pub requests: Cell<usize>,
     pub ladder: Ladder,
     pub shelf: Arc<Shelf>,
+    pub answers: Arc<Answers>,
     pub troubles: Arc<Troubles>,
 }
 
@@ -51,13 +55,15 @@ pub struct Troubles {
     client: LogGate,
     upstream: LogGate,
     overload: LogGate,
+    pub upstream_failures: std::sync::atomic::AtomicU64,
 }
 
 /// One listener on one thread.
 pub struct Door {
     pub worker: Rc<Worker>,
     pub listener: Arc<Listener>,
-    pub upstream: Rc<Pool>,
+    /// One for each of the listener's upstreams.
+    pub pools: Vec<Rc<Pool>>,
 }
 
 impl Worker {

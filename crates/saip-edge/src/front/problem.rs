@@ -1,5 +1,6 @@
 //! Refusals and errors as RFC 9457 problem details.
 
+use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use serde::Serialize;
 
@@ -23,7 +24,7 @@ struct Problem<'a> {
     signed_string: Option<&'a str>,
 }
 
-pub fn refusal(refusal: &Refusal) -> Response<Content> {
+pub fn refusal(refusal: &Refusal) -> Response<Bytes> {
     let result = refusal.outcome.as_str();
     let mut problem = Problem { detail: &refusal.detail, result: Some(result), ..Problem::default() };
     let mut advice = None;
@@ -44,14 +45,14 @@ pub fn refusal(refusal: &Refusal) -> Response<Content> {
 }
 
 pub fn error(status: StatusCode, detail: &str) -> Response<Content> {
-    respond(status, Problem { detail, ..Problem::default() })
+    respond(status, Problem { detail, ..Problem::default() }).map(|body| Content::Whole(Some(body)))
 }
 
-fn respond(status: StatusCode, problem: Problem<'_>) -> Response<Content> {
+fn respond(status: StatusCode, problem: Problem<'_>) -> Response<Bytes> {
     let problem = Problem { title: status.canonical_reason().unwrap_or_default(), status: status.as_u16(), ..problem };
     let mut body = serde_json::to_vec(&problem).unwrap_or_default();
     body.push(b'\n');
-    let mut response = Response::new(Content::Whole(Some(body.into())));
+    let mut response = Response::new(Bytes::from(body));
     *response.status_mut() = status;
     let headers = response.headers_mut();
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));

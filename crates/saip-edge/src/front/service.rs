@@ -14,10 +14,12 @@ use saip_proto::Context;
 use super::body::{Answer, Content};
 use super::connection::{Connection, Exchange};
 use super::held::Holder;
-use super::{Door, forwarded, identity_headers, problem};
+use super::{Door, auth, envoy, forwarded, identity_headers, problem};
 use crate::clock::Now;
+use crate::config::{Role, Upstream};
+use crate::keys::host_matches;
 use crate::pipeline::{self, Notes, Site, Verdict};
-use crate::upstream::{self, Payload, Reply, UpstreamError};
+use crate::upstream::{self, Payload, Pool, Reply, UpstreamError};
 
 pub type Responding = Pin<Box<dyn Future<Output = Result<Response<Answer>, Infallible>>>>;
 
@@ -50,6 +52,29 @@ async fn answer(
         Err((status, cause)) => return refuse_request(door, connection, status, cause),
     };
 
+    let (upstream, pool) = match &door.listener.role {
+        Role::Auth(_) | Role::Envoy if !connection.peer.get().is_trusted => {
+            return refuse_request(
+                door,
+                connection,
+                StatusCode::FORBIDDEN,
+                "only trusted_proxies may ask this listener",
+            );
+        }
+        Role::Auth(id_header) => return Box::pin(auth::answer(door, connection, id_header.as_ref(), head, body)).await,
+        Role::Envoy => return Box::pin(envoy::answer(door, head, body)).await,
+        _ => match route(door, head) {
+            Some(route) => route,
+            None => {
+                return refuse_request(
+                    door,
+                    connection,
+                    StatusCode::MISDIRECTED_REQUEST,
+                    "this listener serves no such host",
+                );
+            }
+        },
+    };
     let now = Now::read();
     let peer = connection.peer.get();
     let client = if peer.is_trusted {
@@ -59,7 +84,7 @@ async fn answer(
     };
     let holder = Holder::new(body, &head.headers, client, worker);
     let request = describe(door, connection, head, (target.as_str(), &holder), client);
-    let Verdict { protocol, id, name, decision, notes: noted } = worker.pipeline.judge(request, now).await;
+    let Verdict { protocol, id, name, decision, notes: noted, .. } = worker.pipeline.judge(request, now).await;
     let id = id.as_deref();
     *notes = noted;
     let is_verified = decision.as_ref().is_ok_and(|admission| admission.is_verified);
@@ -72,10 +97,12 @@ async fn answer(
                 exchange.free_place();
                 Box::pin(tokio::time::sleep(pause)).await;
             }
-            return problem::refusal(&refusal);
+            return problem::refusal(&refusal).map(|body| Content::Whole(Some(body)));
         }
     };
-    let Some(body) = holder.release() else { return upstream_failure(door, connection, &UpstreamError::BodyBroken) };
+    let Some(body) = holder.release() else {
+        return upstream_failure(door, upstream, connection, &UpstreamError::BodyBroken);
+    };
     exchange.mark_served();
     worker.ladder.admitted(connection, id, is_verified, now);
 
@@ -94,14 +121,21 @@ async fn answer(
     identity_headers::add(&mut head.headers, admission, protocol, name);
 
     let outgoing = upstream::Outgoing { head, target: &target, upgrade, body, is_reserved, exchange: exchange.clone() };
-    match door.upstream.send(outgoing).await {
+    match pool.send(outgoing).await {
         Ok(Reply::Response(response)) => response.map(Content::Upstream),
         Ok(Reply::Switched(response, tunnel)) => {
             connection.tunnel.replace(Some((tunnel, exchange.clone())));
             response.map(|()| Content::Whole(None))
         }
-        Err(error) => upstream_failure(door, connection, &error),
+        Err(error) => upstream_failure(door, upstream, connection, &error),
     }
+}
+
+fn route<'a>(door: &'a Door, head: &Parts) -> Option<(&'a Upstream, &'a Rc<Pool>)> {
+    let is_named = |ours: &String| {
+        head.headers.get(header::HOST).and_then(|host| host.to_str().ok()).is_some_and(|host| host_matches(ours, host))
+    };
+    door.listener.upstreams.iter().zip(&door.pools).find(|(upstream, _)| upstream.host.as_ref().is_none_or(is_named))
 }
 
 fn describe<'a>(
@@ -157,7 +191,12 @@ fn settle_target(head: &mut Parts, max_headers: usize) -> Result<PathAndQuery, (
     }
 }
 
-fn refuse_request(door: &Door, connection: &Connection, status: StatusCode, cause: &str) -> Response<Content> {
+pub(super) fn refuse_request(
+    door: &Door,
+    connection: &Connection,
+    status: StatusCode,
+    cause: &str,
+) -> Response<Content> {
     if door.worker.troubles.client.admits() {
         tracing::info!(client = %connection.peer.get().address, cause, "refused a request");
     }
@@ -167,7 +206,12 @@ fn refuse_request(door: &Door, connection: &Connection, status: StatusCode, caus
     problem::error(status, cause)
 }
 
-fn upstream_failure(door: &Door, connection: &Connection, error: &UpstreamError) -> Response<Content> {
+fn upstream_failure(
+    door: &Door,
+    upstream: &Upstream,
+    connection: &Connection,
+    error: &UpstreamError,
+) -> Response<Content> {
     let (status, detail) = match error {
         UpstreamError::BodyStalled => {
             return refuse_request(door, connection, StatusCode::REQUEST_TIMEOUT, "the request's body stalled");
@@ -184,8 +228,9 @@ fn upstream_failure(door: &Door, connection: &Connection, error: &UpstreamError)
             (StatusCode::BAD_GATEWAY, "the upstream gave no valid answer")
         }
     };
+    door.worker.troubles.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
     if door.worker.troubles.upstream.admits() {
-        tracing::warn!(upstream = %door.listener.upstream, cause = error.with_causes(), "{detail}");
+        tracing::warn!(upstream = %upstream.url, cause = error.with_causes(), "{detail}");
     }
     problem::error(status, detail)
 }

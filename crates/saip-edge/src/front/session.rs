@@ -75,7 +75,7 @@ impl Session {
             return self.speak(socket, is_http2).await;
         };
         socket.peek(1).await?;
-        let stream = Box::pin(tokio_rustls::TlsAcceptor::from(tls.config.clone()).accept(socket)).await?;
+        let stream = Box::pin(tls.acceptor().accept(socket)).await?;
         self.connection.certify(tls, stream.get_ref().1);
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
         self.speak(Box::new(stream), is_http2).await

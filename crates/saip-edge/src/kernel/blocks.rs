@@ -30,7 +30,7 @@ pub struct Blocks {
 /// The entry for all the rules on one pattern.
 pub fn entry_for(rules: &[Arc<Rule>], now: Now) -> BlockEntry {
     let mut entry = BlockEntry::default();
-    for rule in rules.iter().filter(|rule| rule.is_in_force(now)) {
+    for rule in rules.iter().filter(|rule| rule.is_in_force(now) && rule.mode.is_enforced()) {
         let until = until(rule.expires_ms(), now);
         match rule.action {
             Action::Revoke => entry.revoked = 1,

@@ -80,7 +80,7 @@ impl Kernel {
         let mut ebpf = load::load(config, &hasher.0, listeners)?;
         let xdp = xdp::attach(&mut ebpf, &config.kernel.interfaces);
         load::attach_filter(&mut ebpf, listeners)?;
-        let mut rules = RuleMaps {
+        let rules = RuleMaps {
             blocks: Blocks::new(load::take_map(&mut ebpf, "BLOCK")?, config.kernel.max_subjects as usize),
             networks: Networks::new([
                 load::take_map(&mut ebpf, "BLOCKED_NETS")?,
@@ -88,7 +88,7 @@ impl Kernel {
             ]),
             switches: Switchboard::new(load::take_map(&mut ebpf, "SWITCHES")?),
         };
-        rules.switches.set(|switches| switches.is_on = 1)?;
+
         Ok(Self {
             hasher: hasher.clone(),
             rules: Mutex::new(rules),
@@ -109,6 +109,11 @@ impl Kernel {
 
     pub fn is_working(&self) -> bool {
         self.fault.get().is_none()
+    }
+
+    /// While they are not, the programs pass everything.
+    pub fn set_enforcing(&self, is_enforcing: bool) {
+        self.change_rules(|maps| maps.switches.set(|switches| switches.is_on = is_enforcing.into()));
     }
 
     /// As they are now. A hook that has been lost since the last call is logged.

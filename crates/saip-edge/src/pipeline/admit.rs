@@ -5,11 +5,11 @@ use std::sync::Arc;
 use saip_proto::{Class, Outcome, Penalty};
 
 use super::case::Bound;
-use super::{Admission, Case, Ground, Hint, Proof, Refusal, Room};
+use super::{Admission, Case, Ground, Hint, Pipeline, Proof, Refusal, Room};
 use crate::clock::{SECOND, monotonic};
 use crate::identity::Verified;
 use crate::keys::{Search, Source};
-use crate::policy::{self, Action, ClassLimit, Denial, Rule};
+use crate::policy::{self, Action, ClassLimit, Denial, Edition, Rule};
 use crate::replay::ReplayError;
 
 /// The furthest ahead that the kernel is told of a throttle, so that a stale entry does not last.
@@ -31,10 +31,11 @@ impl Case<'_> {
         self.request.room.at_least(Room::ForAll)?;
         let (policy, classes, now) = (&self.shared.policy, &self.settings.classes, monotonic());
         let admitted = if is_tolerated {
-            policy.admit_tolerated(classes, (self.request.client, now))
+            policy.admit_tolerated(classes, self.payer())
         } else {
-            policy.admit_address(class, classes, (self.request.client, now))
+            policy.admit_address(class, classes, self.payer())
         };
+        self.try_observed_rules(None);
         admitted
             .map(|()| Admission { outcome, class, is_verified: false })
             .map_err(|denial| explain(denial, now, || rejected))
@@ -47,18 +48,16 @@ impl Case<'_> {
             connection.credit();
         }
         let letter = bound.terms.as_ref().and_then(|terms| terms.letter.as_ref());
-        agent.penalty =
-            self.sanction(&agent, letter.map(|letter| self.breaches(&agent, letter)).unwrap_or_default())?;
+        let breaches = if let Some(letter) = letter { self.breaches(&agent, letter).await } else { Vec::new() };
+        agent.penalty = self.sanction(&agent, breaches).await?;
 
         let (rules, now) = (rules.as_ref().unwrap_or(&self.rules), monotonic());
         let outcome = if bound.ceiling == Class::Verified { Outcome::Pass } else { Outcome::Partial };
-        let denial = match self.shared.policy.admit_verified(
-            &agent,
-            rules,
-            &self.settings.classes,
-            (self.request.client, now),
-        ) {
-            Ok(class) => return Ok(Admission { outcome, class, is_verified: true }),
+        let denial = match self.shared.policy.admit_verified(&agent, rules, &self.settings.classes, self.payer()) {
+            Ok(class) => {
+                self.try_observed_rules(Some(&agent));
+                return Ok(Admission { outcome, class, is_verified: true });
+            }
             Err(denial) => denial,
         };
         let ground = match denial {
@@ -130,12 +129,7 @@ impl Case<'_> {
             rules.iter().filter_map(|rule| rule.expires_ms()).map(|expires| self.now.monotonic_at(expires));
         // Rounding gives the refusals of one second the same time, so that only the first is news.
         let until = rules_change.fold(until.min((now + MAX_PUBLISHED_WAIT) / SECOND * SECOND), u64::min);
-        let had_answer = self.shared.throttled.note((id, until, self.edition), self.shared.answers, now, |entry| {
-            if let Some(kernel) = &self.shared.kernel {
-                kernel.set_throttle(id, Some(entry));
-            }
-        });
-        Ground::Subject { is_past_answering: !had_answer }
+        self.pipeline.publish_throttle(id, until, self.edition, now)
     }
 
     pub(super) fn replay_refusal(&self, error: ReplayError) -> Refusal {
@@ -154,6 +148,15 @@ impl Case<'_> {
                 Refusal::new(Outcome::TimestampInvalid, detail).with(Hint::ServerTime(self.now.unix()))
             }
             ReplayError::Journal(kind) => Refusal::temporary(format!("the nonce could not be written to disk: {kind}")),
+        }
+    }
+}
+
+impl Pipeline {
+    pub(super) fn publish_throttle(&self, id: &str, until: u64, edition: Edition, now: u64) -> Ground {
+        let publish = |entry| self.shared.kernel.iter().for_each(|kernel| kernel.set_throttle(id, Some(entry)));
+        Ground::Subject {
+            is_past_answering: !self.shared.throttled.note((id, until, edition), self.shared.answers, now, publish),
         }
     }
 }

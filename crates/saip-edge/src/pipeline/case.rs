@@ -12,13 +12,14 @@ use crate::clock::{Now, monotonic};
 use crate::identity::Verified;
 use crate::keyed_hash::registered_domain;
 use crate::keys::{self, DnsError, Found, Search, Source, is_within};
-use crate::policy::{self, ClassLimit, Edition, Rule};
+use crate::policy::{self, ClassLimit, Edition, Payer, Rule, Till};
 use crate::replay::{ReplayError, Stamp};
 use crate::steps;
 use crate::verify::{Job, Shed, Signed, Standing};
 
 /// The settings under which a request is judged.
-pub(super) struct Snapshot {
+pub(super) struct Snapshot<'a> {
+    pub till: Option<&'a Till>,
     pub edition: Edition,
     pub settings: Arc<Settings>,
 }
@@ -35,11 +36,15 @@ pub(super) struct Case<'a> {
     pub subject: Subject<'a>,
     pub name: String,
     pub rules: Vec<Arc<Rule>>,
+    /// Those that are not enforced.
+    pub observed: Vec<Arc<Rule>>,
+    pub till: Option<&'a Till>,
     pub standing: Standing,
     pub now: Now,
     pub notes: RefCell<Option<Box<Notes>>>,
     /// Whether the answer tells of something that has to be on disk first.
     pub needs_commit: Cell<bool>,
+    pub is_proved: Cell<bool>,
 }
 
 /// How far a claim is borne out.
@@ -82,18 +87,20 @@ impl Bound {
 }
 
 impl Pipeline {
-    pub(super) fn snapshot(&self) -> Snapshot {
-        Snapshot { edition: self.edition(), settings: self.shared.settings.load_full() }
+    pub(super) fn snapshot<'a>(&self, till: Option<&'a Till>) -> Snapshot<'a> {
+        Snapshot { till, edition: self.edition(), settings: self.shared.settings.load_full() }
     }
 
     pub(super) fn open_case<'a>(
         &'a self,
-        Snapshot { edition, settings }: &'a Snapshot,
+        Snapshot { edition, settings, till }: &'a Snapshot<'a>,
         id: &'a str,
         request: Request<'a>,
         now: Now,
     ) -> Case<'a> {
         let subject = settings.vendors.resolve(Subject::split(id));
+        let mut rules = settings.rules.with_observed(subject, now);
+        let observed = rules.extract_if(.., |rule| !rule.mode.is_enforced()).collect();
         Case {
             shared: &self.shared,
             pipeline: self,
@@ -103,7 +110,10 @@ impl Pipeline {
             id: Some(id),
             subject,
             name: settings.vendors.name(subject),
-            rules: settings.rules.matching(subject, now),
+            rules,
+            observed,
+            till: *till,
+            is_proved: Cell::new(false),
             standing: self.shared.suspects.standing(request.client, request.connection, now.monotonic),
             now,
             notes: RefCell::default(),
@@ -114,8 +124,8 @@ impl Pipeline {
 
 impl Case<'_> {
     pub fn obey_blocks(&self) -> Result<(), Refusal> {
-        for rule in &self.rules {
-            steps::note("rule", || format!("{}: {}", rule.pattern, rule.action));
+        for rule in self.rules.iter().chain(&self.observed) {
+            steps::note("rule", || format!("{}: {}{}", rule.pattern, rule.action, rule.mode.remark()));
         }
 
         let Some(rule) = policy::refusal_before_proof(&self.rules) else { return Ok(()) };
@@ -183,7 +193,12 @@ impl Case<'_> {
             .with(Hint::ServerTime(now)));
         }
         let spent = self.pipeline.spender.spend(&self.agent(bound), &bound.signed, stamp, now).await;
-        spent.map_err(|error| self.replay_refusal(error))
+        spent.map_err(|error| self.replay_refusal(error))?;
+        self.spend_nonce_in_fleet(stamp, &[]).await
+    }
+
+    pub fn payer(&self) -> Payer<'_> {
+        Payer { client: self.request.client, now: monotonic(), till: self.till }
     }
 
     /// Charges a failure to its sender. A request that was served must not come round again as Class 1.

@@ -7,6 +7,7 @@ use saip_proto::{Class, Context, Outcome, apertoid};
 use super::{Admission, Case, Kept, Pipeline, Proof, Refusal, Request, Room, Verdict, saip, web_bot_auth};
 use crate::claim::{self, Claim, Malformed};
 use crate::clock::Now;
+use crate::policy::Till;
 use crate::steps;
 
 /// The subject that a claim names.
@@ -18,9 +19,9 @@ struct Name<'a> {
 }
 
 impl Pipeline {
-    pub(super) async fn judge_claims<'a>(&self, request: Request<'a>, now: Now) -> Verdict<'a> {
+    pub(super) async fn judge_claims<'a>(&self, request: Request<'a>, till: Option<&Till>, now: Now) -> Verdict<'a> {
         let claims = match claim::read(request.headers, request.context, || request.message()) {
-            Ok(claims) if claims.is_empty() => return Box::pin(self.judge_crawler(request, now)).await,
+            Ok(claims) if claims.is_empty() => return Box::pin(self.judge_crawler(request, till, now)).await,
             Ok(claims) => claims,
             Err(Malformed { protocol, cause }) => {
                 return Verdict {
@@ -29,7 +30,7 @@ impl Pipeline {
                 };
             }
         };
-        let snapshot = self.snapshot();
+        let snapshot = self.snapshot(till);
         let name = |claim: &Claim<'a>| match claim {
             Claim::Saip(claim) => Name { id: claim.header.id.as_str().into(), reported: None },
             Claim::ApertoId(header) => {
@@ -45,21 +46,35 @@ impl Pipeline {
         let mut cases: Vec<_> = names.iter().map(|name| self.open_case(&snapshot, &name.id, request, now)).collect();
         let decision = cases[0].settle(decide(&claims, &cases).await).await;
 
+        let is_proved = cases.iter().all(|case| case.is_proved.get());
         let Case { name, notes, .. } = cases.swap_remove(0);
-        drop(cases);
+        let observed = cases.into_iter().find_map(|case| case.notes.into_inner()?.observed);
+        let mut notes = notes.into_inner();
+        if observed.is_some() {
+            notes.get_or_insert_default().observed = observed;
+        }
         let Name { id, reported } = names.swap_remove(0);
         Verdict {
             protocol: Some(claims[0].protocol()),
             id: names.iter().all(|other| other.id == id).then_some(id),
             name: Some(reported.unwrap_or(name)),
             decision,
-            notes: notes.into_inner(),
+            is_proved,
+            notes,
         }
     }
 }
 
 async fn decide(claims: &[Claim<'_>], cases: &[Case<'_>]) -> Result<Admission, Refusal> {
-    cases.iter().try_for_each(Case::obey_blocks)?;
+    if let Err(block) = cases.iter().try_for_each(Case::obey_blocks) {
+        // The request will be served, and the upstream should know whose it is.
+        if !cases[0].settings.mode.is_enforced() {
+            for (claim, case) in claims.iter().zip(cases) {
+                let _ = Box::pin(establish(claim, case)).await;
+            }
+        }
+        return Err(block);
+    }
     let first = establish(&claims[0], &cases[0]).await?;
     if claims.len() == 1 { cases[0].admit(first).await } else { Box::pin(decide_several(first, claims, cases)).await }
 }
@@ -101,6 +116,7 @@ async fn establish(claim: &Claim<'_>, case: &Case<'_>) -> Result<Proof, Refusal>
         (None, Claim::ApertoId(header)) => Box::pin(case.establish_apertoid(header)).await?,
         (None, Claim::WebBotAuth(claim)) => Box::pin(case.establish_web_bot_auth(claim)).await?,
     };
+    case.is_proved.set(matches!(proof, Proof::Bound(_)));
     if matches!(case.request.context, Context::Smtp { .. }) {
         case.note(|notes| notes.kept = Some(Kept(proof.clone())));
     }

@@ -10,7 +10,7 @@ use crate::policy::Score;
 
 impl Case<'_> {
     /// How this request breaks the letter.
-    pub(super) fn breaches(&self, agent: &Verified<'_>, letter: &Letter) -> Vec<Breach> {
+    pub(super) async fn breaches(&self, agent: &Verified<'_>, letter: &Letter) -> Vec<Breach> {
         let mut breaches = Vec::new();
         if let Context::Http { target, .. } = self.request.context {
             breaches.extend(letter.check_path(target));
@@ -18,7 +18,9 @@ impl Case<'_> {
             let first = sent.next().unwrap_or_default();
             breaches.extend([first].into_iter().chain(sent).find_map(|sent| letter.check_user_agent(sent)));
         }
-        if let Some(rate) = letter.rate().filter(|rate| !self.shared.policy.keeps_to(agent, *rate, monotonic())) {
+        if let Some(rate) = letter.rate()
+            && !self.keeps_to(agent, rate).await
+        {
             let declared = letter.tags().find(|(name, _)| *name == "aloi-rate").unwrap_or_default().1;
             breaches.push(Breach::new(Violation::RateExceeded, declared, format!("more than {rate}")));
         }
@@ -27,20 +29,23 @@ impl Case<'_> {
     }
 
     /// Scores a breach that the agent says it made at `ts`.
-    pub(super) fn take_report(&self, agent: &Verified<'_>, breach: &Breach, ts: u64) {
-        self.change_score(agent, |score| score.report(breach, ts, self.now.unix()));
+    pub(super) async fn take_report(&self, agent: &Verified<'_>, breach: &Breach, ts: u64) -> Result<(), Refusal> {
+        self.change_score(agent, |score| score.report(breach, ts, self.now.unix())).await?;
         self.note(|notes| notes.self_report = Some(breach.clone()));
         if let Some(id) = self.id {
             self.shared.throttled.forget(id, |id| self.shared.withdraw_throttle(id));
         }
+        Ok(())
     }
 
     /// Scores these breaches, and gives the agent's sanction unless that refuses the request. A score binds an
     /// agent even if it has withdrawn its letter since.
-    pub(super) fn sanction(&self, agent: &Verified<'_>, breaches: Vec<Breach>) -> Result<Penalty, Refusal> {
+    pub(super) async fn sanction(&self, agent: &Verified<'_>, breaches: Vec<Breach>) -> Result<Penalty, Refusal> {
         let (scores, now) = (&self.shared.ledgers.scores, self.now.unix());
         let score = if !breaches.is_empty() {
-            let score = self.change_score(agent, |score| breaches.iter().for_each(|breach| score.find(breach, now)));
+            let score =
+                Box::pin(self.change_score(agent, |score| breaches.iter().for_each(|breach| score.find(breach, now))))
+                    .await?;
             self.note(|notes| notes.violations = breaches);
             score
         } else if let Some(mut score) = (!scores.is_empty()).then(|| scores.get(&row_name(agent))).flatten() {
@@ -61,7 +66,7 @@ impl Case<'_> {
         Err(Refusal { ground: self.publish_throttle(until, &[], monotonic()), ..Refusal::new(outcome, detail) })
     }
 
-    fn change_score(&self, agent: &Verified<'_>, change: impl Fn(&mut Score)) -> Score {
+    async fn change_score(&self, agent: &Verified<'_>, change: impl Fn(&mut Score)) -> Result<Score, Refusal> {
         let Subject { vendor, kind, instance } = self.subject;
         let update = |score: &mut Score| {
             score.decay(self.now.unix());
@@ -70,18 +75,29 @@ impl Case<'_> {
             if score.points() > points {
                 score.subject = [vendor, kind, instance].map(String::from);
             }
+        };
+        let (scores, name) = (&self.shared.ledgers.scores, row_name(agent));
+        let shared = match self.pipeline.fleet.as_ref().filter(|_| scores.has_room_for(&name)) {
+            Some(link) => self.pipeline.store_answer(link.change_score(&name, scores.get(&name), &update).await)?,
+            None => None,
+        };
+        let keep = |score: &mut Score| {
+            match &shared {
+                Some(shared) => score.clone_from(shared),
+                None => update(score),
+            }
             score.clone()
         };
         self.needs_commit.set(true);
-        self.shared.ledgers.scores.change(&row_name(agent), update).map(|(score, _)| score).unwrap_or_else(|_| {
+        Ok(scores.change(&name, keep).map(|(score, _)| score).unwrap_or_else(|_| {
             if self.shared.report.may_log(Outcome::TempError) {
                 tracing::warn!(
                     subject = self.name,
                     "there is no room for another score; block the vendor, or reset some"
                 );
             }
-            update(&mut Score::default())
-        })
+            keep(&mut Score::default())
+        }))
     }
 }
 

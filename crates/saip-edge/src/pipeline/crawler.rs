@@ -7,11 +7,12 @@ use super::case::lookup_failure;
 use super::{Case, Hint, Pipeline, Proof, Refusal, Request, Room, Verdict};
 use crate::clock::Now;
 use crate::keys::{ApertoSearch, Crawler, Dns};
+use crate::policy::Till;
 use crate::verify::Standing;
 
 impl Pipeline {
-    pub(super) async fn judge_crawler<'a>(&self, request: Request<'_>, now: Now) -> Verdict<'a> {
-        let snapshot = self.snapshot();
+    pub(super) async fn judge_crawler<'a>(&self, request: Request<'_>, till: Option<&Till>, now: Now) -> Verdict<'a> {
+        let snapshot = self.snapshot(till);
         let claimed = Crawler::claimed(&snapshot.settings.crawlers, request.headers);
         let crawler = match claimed {
             Some(crawler) if !crawler.signs => Some(crawler),
@@ -19,7 +20,7 @@ impl Pipeline {
             None => None,
         };
         let Some(crawler) = crawler else {
-            return Verdict::unnamed(self.admit_anonymous(&snapshot.settings, request, now));
+            return Verdict::unnamed(self.admit_anonymous(&snapshot.settings, request, till, now));
         };
         let case = Case { id: None, ..self.open_case(&snapshot, &crawler.id, request, now) };
         let decision = async {
@@ -30,7 +31,7 @@ impl Pipeline {
             case.admit(proof).await
         };
         let decision = decision.await;
-        Verdict { name: Some(case.name), ..Verdict::unnamed(decision) }
+        Verdict { name: Some(case.name), notes: case.notes.into_inner(), ..Verdict::unnamed(decision) }
     }
 
     /// Whether one of its domains says that its agents always sign. Until that is known, a request is not let in.

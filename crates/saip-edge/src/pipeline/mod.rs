@@ -4,10 +4,13 @@
 mod admit;
 mod apertoid;
 mod audit;
+mod callers;
 mod case;
 mod claims;
 mod conduct;
 mod crawler;
+mod fleet;
+mod observe;
 mod paths;
 mod report;
 mod request;
@@ -23,7 +26,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use audit::Audit;
+pub use callers::CallerStatus;
 use case::{Case, Proof};
+pub use report::VERDICT_BUCKETS;
 pub use request::{Body, Digests, Request, Room, Site};
 use saip_proto::{Class, Outcome};
 pub use shared::{Settings, Shared};
@@ -31,8 +36,9 @@ pub use verdict::{Admission, Ground, Hint, Kept, Notes, Refusal, Verdict};
 
 use crate::claim;
 use crate::clock::Now;
+use crate::fleet::Link;
 use crate::keys::Crawler;
-use crate::policy::{Access, Edition};
+use crate::policy::{Access, Edition, Mode, Payer, Till};
 use crate::replay::Spender;
 use crate::state::Committer;
 use crate::verify::Batcher;
@@ -44,6 +50,7 @@ pub struct Pipeline {
     batcher: Rc<Batcher>,
     spender: Spender,
     committer: Rc<Committer>,
+    pub fleet: Option<Rc<Link>>,
 }
 
 impl Pipeline {
@@ -53,6 +60,7 @@ impl Pipeline {
             batcher: Batcher::start(shared.verifier.clone()),
             spender: Spender::new(shared.nonces.clone(), worker),
             committer: Committer::start(shared.ledgers.clone()),
+            fleet: shared.link(),
             shared,
             worker,
         }
@@ -68,41 +76,66 @@ impl Pipeline {
     }
 
     pub async fn judge<'a>(&self, request: Request<'a>, now: Now) -> Verdict<'a> {
+        let (till, edition) = (Till::default(), self.edition());
+        let (till, network) = (self.fleet.as_ref().map(|_| &till), self.network_block(request.client, now));
         // Most requests claim nothing, and should not carry the room for a claim.
-        let mut verdict = match self.check_network(request.client, now) {
-            Err(refusal) => Verdict::unnamed(Err(refusal)),
-            Ok(()) if claim::may_be_made(request.headers) => Box::pin(self.judge_claims(request, now)).await,
-            Ok(()) => match self.judge_anonymous(request, now) {
+        let mut verdict = match &network {
+            Some((refusal, Mode::Enforce)) => Verdict::unnamed(Err(refusal.clone())),
+            _ if claim::may_be_made(request.headers) => Box::pin(self.judge_claims(request, till, now)).await,
+            _ => match self.judge_anonymous(request, till, now) {
                 Some(decision) => Verdict::unnamed(decision),
-                None => Box::pin(self.judge_crawler(request, now)).await,
+                None => Box::pin(self.judge_crawler(request, till, now)).await,
             },
         };
-        self.obey_path_rules(&mut verdict, &request, now);
+        if let Some((refusal, Mode::Observe)) = network {
+            verdict.overrule(refusal, Mode::Observe);
+        }
+        self.obey_path_rules(&mut verdict, &request, till, now);
+        if let Some(receipts) = till.map(Till::take).filter(|receipts| !receipts.is_empty() && verdict.decision.is_ok())
+        {
+            Box::pin(self.spend_in_fleet(&receipts, &mut verdict, edition)).await;
+        }
+        if verdict.decision.is_err() || verdict.notes.is_some() {
+            verdict.observe(self.shared.settings.load().mode);
+        }
         self.shared.report.record(self.worker, &verdict, &request, now);
         verdict
     }
 
-    pub fn check_network(&self, client: IpAddr, now: Now) -> Result<(), Refusal> {
-        let Some(rule) = self.shared.networks.load().deciding(client, now).filter(|rule| rule.access == Access::Block)
-        else {
-            return Ok(());
-        };
+    /// The block on a client's network, and whether it is enforced.
+    pub fn network_block(&self, client: IpAddr, now: Now) -> Option<(Refusal, Mode)> {
+        let rule = self.shared.networks.load().deciding(client, now).filter(|rule| rule.access != Access::Allow)?;
         let detail = format!("this site's operator has blocked the network {}", rule.network);
-        Err(Refusal { ground: Ground::Network, ..Refusal::new(Outcome::Blocked, detail) })
+        let mode = if rule.access == Access::Block { self.shared.settings.load().mode } else { Mode::Observe };
+        Some((Refusal { ground: Ground::Network, ..Refusal::new(Outcome::Blocked, detail) }, mode))
     }
 
     /// `None` if the request's `User-Agent` makes a claim.
-    fn judge_anonymous(&self, request: Request<'_>, now: Now) -> Option<Result<Admission, Refusal>> {
+    fn judge_anonymous(
+        &self,
+        request: Request<'_>,
+        till: Option<&Till>,
+        now: Now,
+    ) -> Option<Result<Admission, Refusal>> {
         let settings = self.shared.settings.load();
         Crawler::claimed(&settings.crawlers, request.headers)
             .is_none()
-            .then(|| self.admit_anonymous(&settings, request, now))
+            .then(|| self.admit_anonymous(&settings, request, till, now))
     }
 
-    fn admit_anonymous(&self, settings: &Settings, request: Request<'_>, now: Now) -> Result<Admission, Refusal> {
+    fn admit_anonymous(
+        &self,
+        settings: &Settings,
+        request: Request<'_>,
+        till: Option<&Till>,
+        now: Now,
+    ) -> Result<Admission, Refusal> {
         request.room.at_least(Room::ForAll)?;
-        let admitted =
-            self.shared.policy.admit_address(Class::Anonymous, &settings.classes, (request.client, now.monotonic));
+        let admitted = self.shared.policy.admit_address(
+            Class::Anonymous,
+            &settings.classes,
+            Payer { client: request.client, now: now.monotonic, till },
+        );
         let rejected = || {
             Refusal::new(
                 Outcome::Anonymous,

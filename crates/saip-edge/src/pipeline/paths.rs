@@ -3,16 +3,22 @@
 use saip_proto::{Class, Context, Outcome, Subject};
 
 use super::admit::explain;
-use super::{Ground, Hint, Pipeline, Refusal, Request, Verdict};
+use super::{Admission, Ground, Hint, Pipeline, Refusal, Request, Settings, Verdict};
 use crate::clock::Now;
 use crate::keys::host_matches;
-use crate::policy::PathRule;
+use crate::policy::{Mode, PathRule, Payer, Till};
 use crate::steps;
 
 impl Pipeline {
-    pub(super) fn obey_path_rules(&self, verdict: &mut Verdict<'_>, request: &Request<'_>, now: Now) {
+    pub(super) fn obey_path_rules(
+        &self,
+        verdict: &mut Verdict<'_>,
+        request: &Request<'_>,
+        till: Option<&Till>,
+        now: Now,
+    ) {
         let settings = self.shared.settings.load();
-        let (Ok(admission), Context::Http { .. }, false) =
+        let (&Ok(admission), Context::Http { .. }, false) =
             (&verdict.decision, request.context, settings.paths.is_empty())
         else {
             return;
@@ -22,38 +28,43 @@ impl Pipeline {
         let is_for_host = |rule: &PathRule| {
             rule.host.as_ref().is_none_or(|ours| names_no_host || request.hosts().any(|host| host_matches(ours, host)))
         };
-        let rules: Vec<_> =
-            settings.paths.iter().filter(|rule| is_for_host(rule) && rule.paths.covers(request.site.target)).collect();
-        rules.iter().for_each(|rule| steps::note("path rule", || rule.name.clone()));
+        let rules = settings.paths.iter().filter(|rule| is_for_host(rule) && rule.paths.covers(request.site.target));
+        let rules = rules.inspect(|rule| steps::note("path rule", || format!("{}{}", rule.name, rule.mode.remark())));
+        let (enforced, observed): (Vec<_>, Vec<_>) = rules.partition(|rule| rule.mode.is_enforced());
 
-        let agent = verdict.name.as_deref().filter(|_| admission.is_verified);
-        let is_named = |rule: &PathRule| {
-            let Some(subject) = agent.map(Subject::split) else { return false };
-            let instance = subject.instance.to_ascii_lowercase();
-            rule.subjects
-                .iter()
-                .any(|pattern| pattern.matches(settings.vendors.resolve(Subject { instance: &instance, ..subject })))
-        };
-        let refusal = match rules
-            .iter()
-            .find(|rule| admission.class < rule.class || !(rule.subjects.is_empty() || is_named(rule)))
-        {
-            Some(rule) if admission.is_verified => {
-                Refusal::new(Outcome::Blocked, format!("{} is not open to this agent", rule.name))
+        for (rules, policy, till, mode) in [
+            (enforced, &self.shared.policy, till, settings.mode),
+            (observed, &self.shared.trial_policy, None, Mode::Observe),
+        ] {
+            let agent = verdict.name.as_deref().filter(|_| admission.is_verified);
+            let refusal = rules.iter().find_map(|rule| refusal_by(rule, admission, agent, &settings)).or_else(|| {
+                let denial = policy
+                    .admit_to_paths(&rules, agent, Payer { client: request.client, now: now.monotonic, till })
+                    .err()?;
+                Some(explain(denial, now.monotonic, || Refusal::new(Outcome::Blocked, "the path is closed")))
+            });
+            if let Some(refusal) = refusal {
+                return verdict.overrule(Refusal { ground: Ground::Path, ..refusal }, mode);
             }
-            Some(rule) => {
-                let whom = if rule.class == Class::Verified || !rule.subjects.is_empty() {
-                    "verified agents"
-                } else {
-                    "a higher class"
-                };
-                Refusal::new(admission.outcome, format!("{} is only for {whom}", rule.name)).with(Hint::Sign)
-            }
-            None => match self.shared.policy.admit_to_paths(&rules, agent, (request.client, now.monotonic)) {
-                Ok(()) => return,
-                Err(denial) => explain(denial, now.monotonic, || Refusal::new(Outcome::Blocked, "the path is closed")),
-            },
-        };
-        verdict.decision = Err(Refusal { ground: Ground::Path, ..refusal });
+        }
     }
+}
+
+/// `agent` is the name of a verified one.
+fn refusal_by(rule: &PathRule, admission: Admission, agent: Option<&str>, settings: &Settings) -> Option<Refusal> {
+    let is_named = |subject: Subject<'_>| {
+        let instance = subject.instance.to_ascii_lowercase();
+        rule.subjects
+            .iter()
+            .any(|pattern| pattern.matches(settings.vendors.resolve(Subject { instance: &instance, ..subject })))
+    };
+    if admission.class >= rule.class && (rule.subjects.is_empty() || agent.map(Subject::split).is_some_and(is_named)) {
+        return None;
+    }
+    let whom =
+        if rule.class == Class::Verified || !rule.subjects.is_empty() { "verified agents" } else { "a higher class" };
+    Some(match agent {
+        Some(_) => Refusal::new(Outcome::Blocked, format!("{} is not open to this agent", rule.name)),
+        None => Refusal::new(admission.outcome, format!("{} is only for {whom}", rule.name)).with(Hint::Sign),
+    })
 }

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, header};
 use saip_proto::Context;
 use saip_proto::web_bot_auth::Message;
 
-use super::{Kept, Refusal};
+use super::{Ground, Kept, Refusal};
 use crate::verify::ConnectionRecord;
 
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -114,7 +114,10 @@ impl<T: AsRef<[u8]>> Body for T {
 impl Room {
     pub(super) fn at_least(self, needed: Self) -> Result<(), Refusal> {
         if self < needed {
-            Err(Refusal::temporary("too many requests are being answered (limits.requests); try again"))
+            Err(Refusal {
+                ground: Ground::Capacity,
+                ..Refusal::temporary("too many requests are being answered (limits.requests); try again")
+            })
         } else {
             Ok(())
         }

@@ -11,10 +11,13 @@ use super::Audit;
 use super::report::Report;
 use crate::clock::{Now, monotonic};
 use crate::config::{Config, WebBotAuth, Windows};
+use crate::fleet::{FleetConfig, Health, Link};
 use crate::kernel::{Kernel, SubjectHasher};
 use crate::keyed_hash::ClientNetwork;
 use crate::keys::{Asns, Crawler, Directories, Dns, FirstUse, LastKeys, Pinned, Stateless};
-use crate::policy::{Caller, Classes, NetworkRules, Origin, PathRule, Policy, Rule, RuleSet, ShutOuts, Throttled};
+use crate::policy::{
+    Caller, Classes, Mode, NetworkRules, Origin, PathRule, Policy, Rule, RuleSet, ShutOuts, Throttled,
+};
 use crate::replay::Nonces;
 use crate::state::{Ledgers, Store};
 use crate::vendors::Vendors;
@@ -32,6 +35,9 @@ pub struct Shared {
     pub nonces: Arc<Nonces>,
     pub ledgers: Arc<Ledgers>,
     pub policy: Policy,
+    /// The buckets of the rules that are only observed.
+    pub trial_policy: Policy,
+    pub fleet: Option<(Arc<FleetConfig>, Arc<Health>)>,
     pub throttled: Throttled,
     pub answers: AnswerRate,
     pub networks: ArcSwap<NetworkRules>,
@@ -44,6 +50,7 @@ pub struct Shared {
 
 /// What a reload replaces.
 pub struct Settings {
+    pub mode: Mode,
     pub vendors: Vendors,
     pub pinned: Pinned,
     pub stateless: Stateless,
@@ -81,6 +88,8 @@ impl Shared {
             nonces: Arc::new(Nonces::open(&config.state_dir.join("nonces"), replay, config.workers, now.unix())?),
             ledgers: Arc::new(Ledgers::load(store.clone())?),
             policy: Policy::default(),
+            trial_policy: Policy::default(),
+            fleet: config.fleet.clone().map(|fleet| (fleet, Arc::default())),
             throttled: Throttled::default(),
             answers: AnswerRate::per_second(config.kernel.answers_per_second),
             networks: ArcSwap::from_pointee(NetworkRules::new(
@@ -91,6 +100,11 @@ impl Shared {
             kernel,
             report: Report::new(config.workers, audit),
         })
+    }
+
+    /// A connection to the fleet's store for this thread.
+    pub fn link(&self) -> Option<std::rc::Rc<Link>> {
+        self.fleet.clone().map(|(config, health)| Link::start(config, health))
     }
 
     /// Tells the kernel until when a client is shut out, or that it no longer is.
@@ -117,12 +131,16 @@ impl Shared {
 impl Settings {
     pub fn new(config: &Config, live_rules: Vec<Rule>) -> Self {
         let rules = RuleSet::default();
-        let from_file = config.rules.iter().map(|(pattern, action)| Rule::new(pattern.clone(), *action, Origin::File));
+        let from_file = config
+            .rules
+            .iter()
+            .map(|(pattern, action, mode)| Rule { mode: *mode, ..Rule::new(pattern.clone(), *action, Origin::File) });
         for rule in from_file.chain(live_rules) {
             // A short vendor may have been given its domain since a live rule was made.
             rules.insert(Arc::new(Rule { pattern: config.vendors.resolve_pattern(&rule.pattern), ..rule }));
         }
         Self {
+            mode: config.mode,
             vendors: config.vendors.clone(),
             pinned: config.pinned.clone(),
             stateless: config.stateless,

@@ -16,6 +16,8 @@ pub struct Verdict<'a> {
     /// The subject that the request names, as it is reported.
     pub name: Option<String>,
     pub decision: Result<Admission, Refusal>,
+    /// Whether a key that is bound to the name has signed, whatever the decision is.
+    pub is_proved: bool,
     pub notes: Option<Box<Notes>>,
 }
 
@@ -29,6 +31,8 @@ pub struct Notes {
     pub violations: Vec<Breach>,
     pub self_report: Option<Breach>,
     pub penalty: Penalty,
+    /// The refusal that the request would have had, were that not only observed.
+    pub observed: Option<Refusal>,
     /// For a claim that holds for a whole session.
     pub kept: Option<Kept>,
 }
@@ -59,8 +63,10 @@ pub struct Refusal {
 pub enum Ground {
     /// The request itself, or its address's limit.
     Request,
-    /// A rule of its path. The agent is welcome elsewhere, so this is never held against its connection.
+    /// A rule of its path, or a rate that other nodes have used up. This is never held against its connection.
     Path,
+    /// The edge has no room or no whole request, which no mode can change.
+    Capacity,
     /// A block on the client's network.
     Network,
     /// A rule or a rate that refuses every request with this id just now. The subject is past
@@ -97,7 +103,7 @@ impl Notes {
 
 impl Verdict<'_> {
     pub(super) fn unnamed(decision: Result<Admission, Refusal>) -> Self {
-        Self { protocol: None, id: None, name: None, decision, notes: None }
+        Self { protocol: None, id: None, name: None, decision, is_proved: false, notes: None }
     }
 
     pub fn outcome(&self) -> Outcome {

@@ -41,6 +41,12 @@ impl Buckets {
         limit.take(&mut bucket, now).map(|()| Token { buckets: self, key, limit })
     }
 
+    pub fn give_back(&self, key: u128, limit: Limit) {
+        if let Some(mut paid_until) = self.paid_until.get_mut(&key) {
+            *paid_until = paid_until.saturating_sub(limit.interval());
+        }
+    }
+
     /// Forgets the buckets that have filled up again.
     pub fn sweep(&self, now: u64) {
         let mut removed = 0;
@@ -56,9 +62,7 @@ impl Buckets {
 
 impl Token<'_> {
     pub fn give_back(self) {
-        if let Some(mut paid_until) = self.buckets.paid_until.get_mut(&self.key) {
-            *paid_until = paid_until.saturating_sub(self.limit.interval());
-        }
+        self.buckets.give_back(self.key, self.limit);
     }
 }
 

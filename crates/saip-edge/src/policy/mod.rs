@@ -3,6 +3,7 @@
 mod buckets;
 mod networks;
 mod path_rule;
+mod purse;
 mod rate;
 mod rule;
 mod rule_set;
@@ -13,14 +14,16 @@ mod tests;
 mod throttled;
 
 use std::cmp::Reverse;
-use std::net::IpAddr;
+
 use std::sync::Arc;
 
-use buckets::{Buckets, Token};
+use buckets::Buckets;
 pub use networks::{Access, Network, NetworkRule, NetworkRules, Target};
 pub use path_rule::{PathPer, PathRule};
+use purse::Purse;
+pub use purse::{Payer, Receipt, Till};
 pub use rate::{ClassLimit, Limit};
-pub use rule::{Action, ActionSpec, Origin, Per, Rule, Verb, shape};
+pub use rule::{Action, ActionSpec, Mode, Origin, Per, Rule, Verb, shape};
 pub use rule_set::RuleSet;
 use saip_common::subject::Shape;
 pub use saip_proto::Rate;
@@ -30,7 +33,7 @@ pub use shut_out::{Caller, MAX_OFFENDERS, ShutOuts};
 pub use throttled::{Edition, MAX_THROTTLED, Throttled};
 
 use crate::identity::Verified;
-use crate::keyed_hash::{ClientNetwork, KeyedHash};
+use crate::keyed_hash::KeyedHash;
 
 const MAX_INSTANCE_BUCKETS: usize = 1 << 20;
 const MAX_ADDRESS_BUCKETS: usize = 1 << 18;
@@ -111,12 +114,12 @@ impl Default for Policy {
 
 impl Policy {
     /// Spends a verified agent's tokens, all or none, and gives the class in which it is served.
-    pub fn admit_verified(
+    pub fn admit_verified<'a>(
         &self,
         agent: &Verified<'_>,
         rules: &[Arc<Rule>],
         classes: &Classes,
-        (client, now): (IpAddr, u64),
+        payer: impl Into<Payer<'a>>,
     ) -> Result<Class, Denial> {
         // An agent that can name any type gains nothing from a rule on one, though it may lose by it.
         let earned =
@@ -132,7 +135,7 @@ impl Policy {
         };
         let lifted_below = applicable().filter(|rule| rule.action == Action::Allow).map(|rule| rule.rank()).max();
 
-        let mut purse = Purse { policy: self, now, tokens: Vec::new() };
+        let mut purse = Purse::new(self, payer.into());
         for (index, rule) in rules.iter().enumerate() {
             let Action::Throttle(limit, per) = rule.action else { continue };
             let is_repeat =
@@ -165,46 +168,61 @@ impl Policy {
             ClassLimit::Reject | ClassLimit::Unlimited => {}
         }
         if is_downgraded && class != Class::Unverified {
-            return purse.take_for_address(Class::Unverified, &classes.tolerant(), client).map(|()| Class::Unverified);
+            return purse.take_for_address(Class::Unverified, &classes.tolerant()).map(|()| Class::Unverified);
         }
         let class = class.min(agent.ceiling);
         if class != Class::Verified {
-            purse.take_for_address(class, classes, client)?;
+            purse.take_for_address(class, classes)?;
         }
         Ok(class)
     }
 
     /// Counts a request against the rate that its agent has declared, and says whether it fits.
-    pub fn keeps_to(&self, agent: &Verified<'_>, declared: Rate, now: u64) -> bool {
-        let ([vendor, kind, instance], limit) = (agent.account(), Limit::of(declared));
-        self.instances.take(self.key(&[b"letter", vendor, kind, instance], limit), limit, now).is_ok()
+    pub fn keeps_to<'a>(&self, agent: &Verified<'_>, declared: Rate, payer: impl Into<Payer<'a>>) -> bool {
+        let [vendor, kind, instance] = agent.account();
+        Purse::new(self, payer.into())
+            .take(&self.instances, Limit::of(declared), &[b"letter", vendor, kind, instance], false)
+            .is_ok()
     }
 
-    /// Another limit on the same name is another bucket.
+    /// For a token that the fleet has refused.
+    pub fn give_back(&self, receipt: &Receipt) {
+        [&self.shared, &self.instances, &self.addresses]
+            .iter()
+            .for_each(|buckets| buckets.give_back(receipt.key, receipt.limit));
+    }
+
     fn key(&self, name: &[&[u8]], limit: Limit) -> u128 {
-        self.hash.of(name) ^ (u128::from(limit.interval()) << 32 | u128::from(limit.burst.get()))
+        self.hash.of(name) ^ limit.mark()
     }
 
     /// Spends the tokens of an address for a request of a class below 3.
-    pub fn admit_address(&self, class: Class, classes: &Classes, (client, now): (IpAddr, u64)) -> Result<(), Denial> {
-        Purse { policy: self, now, tokens: Vec::new() }.take_for_address(class, classes, client)
+    pub fn admit_address<'a>(
+        &self,
+        class: Class,
+        classes: &Classes,
+        payer: impl Into<Payer<'a>>,
+    ) -> Result<(), Denial> {
+        Purse::new(self, payer.into()).take_for_address(class, classes)
     }
 
     /// For a failed claim whose domain has asked that it be served.
-    pub fn admit_tolerated(&self, classes: &Classes, (client, now): (IpAddr, u64)) -> Result<(), Denial> {
-        let mut purse = Purse { policy: self, now, tokens: Vec::new() };
-        purse.take(&self.addresses, DOWNGRADED, &[b"tolerated", &ClientNetwork::of(client).0], false)?;
-        purse.take_for_address(Class::Unverified, &classes.tolerant(), client)
+    pub fn admit_tolerated<'a>(&self, classes: &Classes, payer: impl Into<Payer<'a>>) -> Result<(), Denial> {
+        let mut purse = Purse::new(self, payer.into());
+        let client = purse.client();
+        purse.take(&self.addresses, DOWNGRADED, &[b"tolerated", &client.0], false)?;
+        purse.take_for_address(Class::Unverified, &classes.tolerant())
     }
 
     /// Spends a token of each rule's rate, all or none. `agent` is the name of a verified one.
-    pub fn admit_to_paths(
+    pub fn admit_to_paths<'a>(
         &self,
         rules: &[&PathRule],
         agent: Option<&str>,
-        (client, now): (IpAddr, u64),
+        payer: impl Into<Payer<'a>>,
     ) -> Result<(), Denial> {
-        let mut purse = Purse { policy: self, now, tokens: Vec::new() };
+        let mut purse = Purse::new(self, payer.into());
+        let client = purse.client();
         rules.iter().try_for_each(|rule| match (rule.limit, agent, rule.name.as_bytes()) {
             (None, ..) => Ok(()),
             (Some((limit, PathPer::Path)), _, name) => purse.take(&self.shared, limit, &[name], false),
@@ -212,57 +230,12 @@ impl Policy {
                 purse.take(&self.instances, limit, &[name, agent.as_bytes()], false)
             }
             (Some((limit, PathPer::Caller)), None, name) => {
-                purse.take(&self.addresses, limit, &[name, &ClientNetwork::of(client).0], false)
+                purse.take(&self.addresses, limit, &[name, &client.0], false)
             }
         })
     }
 
     pub fn sweep(&self, now: u64) {
         [&self.shared, &self.instances, &self.addresses].iter().for_each(|buckets| buckets.sweep(now));
-    }
-}
-
-/// The tokens that one request has taken so far. They go back if it is refused.
-struct Purse<'a> {
-    policy: &'a Policy,
-    now: u64,
-    tokens: Vec<Token<'a>>,
-}
-
-impl<'a> Purse<'a> {
-    fn take(&mut self, buckets: &'a Buckets, limit: Limit, name: &[&[u8]], binds_id: bool) -> Result<(), Denial> {
-        let token = buckets.take(self.policy.key(name, limit), limit, self.now);
-        let token = token.map_err(|until| self.refund(Denial::Rate { rate: limit.rate, until, binds_id }))?;
-        self.tokens.push(token);
-        Ok(())
-    }
-
-    fn take_for_address(&mut self, class: Class, classes: &Classes, client: IpAddr) -> Result<(), Denial> {
-        let limits: &[_] = match class {
-            // Class 1 is never treated better than Class 0, so it must fit in both.
-            Class::Unverified => &[(class, classes.unverified), (Class::Anonymous, classes.anonymous)],
-            Class::Anonymous => &[(class, classes.anonymous)],
-            Class::Partial | Class::Verified => &[(class, classes.partial)],
-        };
-        for &(class, limit) in limits {
-            match limit {
-                ClassLimit::Unlimited => {}
-                ClassLimit::Reject => return Err(self.refund(Denial::Class)),
-                ClassLimit::Rate(rate) => {
-                    self.take(
-                        &self.policy.addresses,
-                        Limit::of(rate),
-                        &[&[class.number()], &ClientNetwork::of(client).0],
-                        false,
-                    )?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn refund(&mut self, denial: Denial) -> Denial {
-        self.tokens.drain(..).for_each(Token::give_back);
-        denial
     }
 }

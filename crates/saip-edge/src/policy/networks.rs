@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use ipnet::{IpNet, Ipv4Net};
 use saip_proto::Pattern;
 
-use super::{ActionSpec, Verb};
+use super::{ActionSpec, Mode, Verb};
 use crate::clock::Now;
 
 /// A prefix or one address. An IPv4-mapped one is read as IPv4.
@@ -23,8 +23,11 @@ pub enum Target {
     Network(IpNet),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The last outranks the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Access {
+    /// A block that is only reported.
+    Observe,
     Block,
     /// Never dropped, shut out or blocked as an address. Rules on subjects and classes still apply.
     Allow,
@@ -66,11 +69,11 @@ impl NetworkRules {
         let lengths = self.lengths.iter().filter(|(is_v6, _)| *is_v6 == address.is_ipv6());
         let matching =
             lengths.filter_map(|(_, len)| self.rules.get(&IpNet::new_assert(address, *len).trunc())).flatten();
-        matching.filter(|rule| rule.is_in_force(now)).max_by_key(|rule| rule.access == Access::Allow).copied()
+        matching.filter(|rule| rule.is_in_force(now)).max_by_key(|rule| rule.access).copied()
     }
 
     pub fn access(&self, address: IpAddr, now: Now) -> Option<Access> {
-        self.deciding(address, now).map(|rule| rule.access)
+        self.deciding(address, now).map(|rule| rule.access).filter(|access| *access != Access::Observe)
     }
 }
 
@@ -83,20 +86,24 @@ impl NetworkRule {
 impl Access {
     pub fn of(spec: &ActionSpec) -> Result<Self, String> {
         match spec.action {
-            Verb::Block => spec.check().map(|_| Self::Block),
+            Verb::Block => spec.check().map(|_| if spec.mode.is_enforced() { Self::Block } else { Self::Observe }),
             Verb::Allow => spec.check().map(|_| Self::Allow),
             _ => Err("an address can only be blocked or allowed; `[classes]` sets the rate of each address".into()),
         }
     }
 
     pub fn spec(self) -> ActionSpec {
-        ActionSpec::plain(if self == Self::Block { Verb::Block } else { Verb::Allow })
+        match self {
+            Self::Observe => ActionSpec { mode: Mode::Observe, ..ActionSpec::plain(Verb::Block) },
+            Self::Block => ActionSpec::plain(Verb::Block),
+            Self::Allow => ActionSpec::plain(Verb::Allow),
+        }
     }
 }
 
 impl fmt::Display for Access {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if *self == Self::Block { "block" } else { "allow" })
+        f.write_str(["block, only observed", "block", "allow"][*self as usize])
     }
 }
 

@@ -3,7 +3,7 @@
 use saip_proto::{Class, Paths, Pattern};
 use serde::Deserialize;
 
-use super::Limit;
+use super::{Limit, Mode};
 
 #[derive(Clone, Debug)]
 pub struct PathRule {
@@ -16,6 +16,7 @@ pub struct PathRule {
     /// If there are any, only verified agents that match one are served.
     pub subjects: Vec<Pattern>,
     pub limit: Option<(Limit, PathPer)>,
+    pub mode: Mode,
 }
 
 /// Who shares a bucket.

@@ -27,6 +27,11 @@ impl Limit {
         (self.rate.seconds() * SECOND).div_ceil(self.rate.count().get().into())
     }
 
+    /// Goes into a bucket's key, since another limit on the same name is another bucket.
+    pub(super) fn mark(self) -> u128 {
+        u128::from(self.interval()) << 32 | u128::from(self.burst.get())
+    }
+
     /// Takes a token, or gives the time at which there will be one.
     pub fn take(self, paid_until: &mut u64, now: u64) -> Result<(), u64> {
         let after = (*paid_until).max(now).saturating_add(self.interval());

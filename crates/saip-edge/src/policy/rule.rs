@@ -17,6 +17,7 @@ pub struct Rule {
     pub pattern: Pattern,
     pub action: Action,
     pub origin: Origin,
+    pub mode: Mode,
     /// How far its refusals have used up `kernel.answers_per_second`.
     pub answers: AtomicU64,
 }
@@ -38,6 +39,15 @@ pub enum Action {
     Block,
     Revoke,
     Throttle(Limit, Per),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    #[default]
+    Enforce,
+    /// Report what would be refused, and refuse nothing.
+    Observe,
 }
 
 /// Who shares a throttle's bucket.
@@ -73,11 +83,21 @@ pub struct ActionSpec {
     pub per: Option<Per>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub class: Option<u8>,
+    #[serde(default, skip_serializing_if = "Mode::is_enforced")]
+    pub mode: Mode,
 }
 
 impl Rule {
     pub fn new(pattern: Pattern, action: Action, origin: Origin) -> Self {
-        Self { pattern, action, origin, answers: AtomicU64::new(0) }
+        Self { pattern, action, origin, mode: Mode::Enforce, answers: AtomicU64::new(0) }
+    }
+
+    pub fn from_spec(pattern: Pattern, spec: &ActionSpec, origin: Origin) -> Result<Self, String> {
+        Ok(Self { mode: spec.mode, ..Self::new(pattern, spec.check()?, origin) })
+    }
+
+    pub fn spec(&self) -> ActionSpec {
+        self.action.spec().with_mode(self.mode)
     }
 
     pub fn expires_ms(&self) -> Option<u64> {
@@ -106,9 +126,24 @@ pub fn shape(pattern: &Pattern) -> Shape {
     Shape(bit(fields.vendor, Shape::VENDOR) | bit(fields.kind, Shape::TYPE) | bit(fields.instance, Shape::INSTANCE))
 }
 
+impl Mode {
+    pub fn is_enforced(&self) -> bool {
+        *self == Self::Enforce
+    }
+
+    /// What follows the description of a rule.
+    pub fn remark(self) -> &'static str {
+        if self.is_enforced() { "" } else { ", only observed" }
+    }
+}
+
 impl ActionSpec {
+    pub fn with_mode(self, mode: Mode) -> Self {
+        Self { mode, ..self }
+    }
+
     pub fn plain(action: Verb) -> Self {
-        Self { action, rate: None, burst: None, per: None, class: None }
+        Self { action, rate: None, burst: None, per: None, class: None, mode: Mode::Enforce }
     }
 
     pub fn check(&self) -> Result<Action, String> {
@@ -117,6 +152,9 @@ impl ActionSpec {
         }
         if self.action != Verb::Degrade && self.class.is_some() {
             return Err("`class` belongs to a degrade; remove it".into());
+        }
+        if self.mode == Mode::Observe && matches!(self.action, Verb::Allow | Verb::Revoke) {
+            return Err("only a block, a throttle or a degrade can be observed".into());
         }
         Ok(match self.action {
             Verb::Allow => Action::Allow,

@@ -52,8 +52,14 @@ impl RuleSet {
         self.shelves.iter().flat_map(|shelf| shelf.value().clone()).collect()
     }
 
-    /// The rules in force for a subject.
+    /// The rules that are enforced on a subject.
     pub fn matching(&self, subject: Subject<'_>, now: Now) -> Vec<Arc<Rule>> {
+        let mut rules = self.with_observed(subject, now);
+        rules.retain(|rule| rule.mode.is_enforced());
+        rules
+    }
+
+    pub fn with_observed(&self, subject: Subject<'_>, now: Now) -> Vec<Arc<Rule>> {
         let mut rules = Vec::new();
         for filing in (0..6).map(Shape) {
             self.collect(filing, subject, &mut rules, |rule| rule.pattern.matches(subject) && rule.is_in_force(now));
@@ -79,6 +85,7 @@ impl RuleSet {
             for filing in filings.into_iter().take(if kind.is_some() { 4 } else { 2 }).map(Shape) {
                 self.collect(filing, Subject { vendor, kind: kind.unwrap_or(""), instance }, &mut rules, |rule| {
                     rule.action != Action::Allow
+                        && rule.mode.is_enforced()
                         && rule.is_in_force(now)
                         && rule.pattern.matches(reaching(rule).fields())
                 });

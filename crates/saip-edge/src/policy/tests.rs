@@ -1,5 +1,6 @@
 use proptest::prelude::*;
 use saip_proto::{AgentId, RecordName, Subject};
+use std::net::IpAddr;
 
 use super::*;
 use crate::clock::{Now, SECOND};

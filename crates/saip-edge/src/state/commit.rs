@@ -22,7 +22,7 @@ pub struct Ledgers {
     pub instances: Ledger<Instance>,
     /// By account.
     pub scores: Ledger<Score>,
-    store: Arc<Store>,
+    pub(super) store: Arc<Store>,
     failures: LogGate,
 }
 

@@ -90,6 +90,12 @@ impl<Row: Clone + Default + PartialEq + Serialize + DeserializeOwned> Ledger<Row
         }
     }
 
+    pub fn has_room_for(&self, name: &str) -> bool {
+        let of_domain = || self.len_by_domain.lock().get(domain(name)).copied().unwrap_or_default();
+        self.rows.contains_key(name)
+            || (self.len.load(Relaxed) < self.bounds.rows && of_domain() < self.bounds.rows_of_domain)
+    }
+
     fn make_room(&self, name: &str) -> Result<(), Full> {
         let mut lens = self.len_by_domain.lock();
         let of_domain = lens.get(domain(name)).copied().unwrap_or_default();

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, params};
 use saip_proto::{Pattern, PublicKey, Subject};
 
-use crate::policy::{Access, Action, ActionSpec, NetworkRule, Origin, Rule};
+use crate::policy::{Access, ActionSpec, NetworkRule, Origin, Rule};
 
 /// SQLite's `user_version`.
 const VERSION: u32 = MIGRATIONS.len() as u32;
@@ -35,6 +35,7 @@ const MIGRATIONS: [&str; 2] = [
     "
     CREATE TABLE instances (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
     CREATE TABLE scores (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
+    CREATE TABLE fleet (id INTEGER PRIMARY KEY, epoch TEXT NOT NULL) STRICT;
 ",
 ];
 
@@ -68,23 +69,24 @@ impl Store {
             let rows = query.query_and_then([], |row| {
                 let [vendor, kind, instance, action] = [1, 2, 3, 4].map(|column| row.get::<_, String>(column));
                 let pattern = Pattern::from_fields(Subject { vendor: &vendor?, kind: &kind?, instance: &instance? });
-                let action = serde_json::from_str::<ActionSpec>(&action?)?.check().map_err(anyhow::Error::msg)?;
+                let spec = serde_json::from_str(&action?)?;
                 let expires_ms = row.get::<_, Option<i64>>(5)?.map(i64::cast_unsigned);
-                Ok(Rule::new(pattern, action, Origin::Live { row: row.get(0)?, expires_ms }))
+                Rule::from_spec(pattern, &spec, Origin::Live { row: row.get(0)?, expires_ms })
+                    .map_err(anyhow::Error::msg)
             })?;
             rows.collect()
         })
     }
 
     /// Removes some rows of rules and adds a rule, all or nothing. Gives the new rule's row.
-    pub fn change_rules(&self, removed: &[i64], added: Option<(&Pattern, Action, Option<u64>)>) -> Result<i64> {
+    pub fn change_rules(&self, removed: &[i64], added: Option<(&Pattern, &ActionSpec, Option<u64>)>) -> Result<i64> {
         self.with_database(|database| {
             let transaction = database.transaction()?;
             for row in removed {
                 transaction.prepare_cached("DELETE FROM rules WHERE id = ?")?.execute([row])?;
             }
             if let Some((pattern, action, expires_ms)) = added {
-                let (fields, action) = (pattern.fields(), serde_json::to_string(&action.spec())?);
+                let (fields, action) = (pattern.fields(), serde_json::to_string(action)?);
                 transaction.execute(
                     "INSERT INTO rules (vendor, type, instance, action, expires_ms) VALUES (?, ?, ?, ?, ?)",
                     params![fields.vendor, fields.kind, fields.instance, action, expires_ms.map(u64::cast_signed)],
@@ -98,9 +100,13 @@ impl Store {
 
     pub fn network_rules(&self) -> Result<Vec<NetworkRule>> {
         self.with_database(|database| {
-            let mut query = database.prepare("SELECT network, action = 'block', expires_ms FROM network_rules")?;
+            let mut query = database.prepare("SELECT network, action, expires_ms FROM network_rules")?;
             let rows = query.query_and_then([], |row| {
-                let access = if row.get(1)? { Access::Block } else { Access::Allow };
+                let action: String = row.get(1)?;
+                let access = [Access::Block, Access::Observe]
+                    .into_iter()
+                    .find(|access| access.to_string() == action)
+                    .unwrap_or(Access::Allow);
                 let expires_ms = row.get::<_, Option<i64>>(2)?.map(i64::cast_unsigned);
                 Ok(NetworkRule { network: row.get::<_, String>(0)?.parse()?, access, is_live: true, expires_ms })
             })?;
@@ -143,6 +149,15 @@ impl Store {
         self.with_database(|database| Ok(database.execute("DELETE FROM first_use_keys WHERE subject = ?", [subject])?))
     }
 
+    /// The mark of the fleet's store that this state was last in step with.
+    pub fn fleet_epoch(&self) -> Result<Option<String>> {
+        self.with_database(|database| Ok(database.query_row("SELECT max(epoch) FROM fleet", [], |row| row.get(0))?))
+    }
+
+    pub fn set_fleet_epoch(&self, epoch: &str) -> Result<usize> {
+        self.with_database(|database| Ok(database.execute("REPLACE INTO fleet VALUES (1, ?)", [epoch])?))
+    }
+
     fn with_database<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
         work(&mut self.database.lock()).with_context(|| self.path.display().to_string())
     }
@@ -176,6 +191,7 @@ mod tests {
         assert!(ledgers.instances.is_empty() && ledgers.scores.is_empty());
 
         let ledgers = Ledgers::load(opened_whole(&[first, include_str!("version-2.sql")].concat())).unwrap();
+        assert_eq!(ledgers.store.fleet_epoch().unwrap().as_deref(), Some("1744200000.5"));
         let instance = ledgers.instances.get("acme.example crawler x").unwrap();
         assert_eq!((instance.next, instance.has_used_ed25519), (8, true));
         let score = ledgers.scores.get("acme.example . crawler-x").unwrap();

@@ -2,6 +2,8 @@
 PRAGMA user_version = 2;
 CREATE TABLE instances (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
 CREATE TABLE scores (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
+CREATE TABLE fleet (id INTEGER PRIMARY KEY, epoch TEXT NOT NULL) STRICT;
+INSERT INTO fleet VALUES (1, '1744200000.5');
 INSERT INTO instances VALUES ('acme.example crawler x', '{"next":8,"retries":1,"has_used_ed25519":true}');
 INSERT INTO scores VALUES ('acme.example . crawler-x', '{
     "subject": ["acme.example", "crawler", "x"],

@@ -31,8 +31,8 @@ pub enum Link {
 }
 
 impl Connector {
-    pub fn new(listener: &Listener, patience: Duration) -> Self {
-        let tls = listener.upstream_roots.as_ref().map(|roots| {
+    pub fn new(listener: &Listener, url: &UpstreamUrl, patience: Duration) -> Self {
+        let tls = listener.upstream_roots.as_ref().filter(|_| matches!(url, UpstreamUrl::Https(_))).map(|roots| {
             [&["h2", "http/1.1"][..], &["http/1.1"]].map(|protocols| {
                 let mut config =
                     rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
@@ -44,7 +44,7 @@ impl Connector {
                 Arc::new(config).into()
             })
         });
-        Self { url: listener.upstream.clone(), tls, patience }
+        Self { url: url.clone(), tls, patience }
     }
 
     pub fn is_tls(&self) -> bool {

@@ -12,7 +12,7 @@ use super::UpstreamError;
 use super::connect::{Connector, Link};
 use super::http1::Http1;
 use super::upload::RequestBody;
-use crate::config::{Listener, Timeouts};
+use crate::config::{Listener, Timeouts, UpstreamUrl};
 
 const MAX_IDLE: usize = 1024;
 /// An unused connection is closed after one to two of these.
@@ -45,10 +45,10 @@ pub enum Lease {
 
 impl Pool {
     /// Must be called on the worker's thread.
-    pub fn start(listener: &Listener, timeouts: Timeouts) -> Rc<Self> {
+    pub fn start(listener: &Listener, url: &UpstreamUrl, timeouts: Timeouts) -> Rc<Self> {
         let (idle, fewest_idle, shared) = Default::default();
         let pool = Rc::new(Self {
-            connector: Connector::new(listener, timeouts.response),
+            connector: Connector::new(listener, url, timeouts.response),
             timeouts,
             idle,
             fewest_idle,

@@ -1,8 +1,10 @@
 //! The tests that load the kernel programs or make namespaces.
 
 mod addresses;
+mod deployment;
 mod drops;
 mod equivalence;
+mod front_proxies;
 mod hooks;
 mod host;
 mod mail;

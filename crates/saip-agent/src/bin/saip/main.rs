@@ -15,7 +15,8 @@ mod target;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
+use clap_complete::Shell;
 
 /// Makes keys for SAIP, ApertoID and Web Bot Auth, and signs requests with them
 #[derive(Parser)]
@@ -32,6 +33,9 @@ enum Command {
     /// Work with an edge's audit log
     #[command(subcommand)]
     Audit(audit::Command),
+    /// Write the manual pages and the shell completions to a folder
+    #[command(hide = true)]
+    Manual { folder: std::path::PathBuf },
 }
 
 fn main() -> ExitCode {
@@ -41,6 +45,7 @@ fn main() -> ExitCode {
         Command::Request(arguments) => request::run(&arguments),
         Command::Delegate(arguments) => delegate::run(&arguments),
         Command::Audit(command) => audit::run(&command),
+        Command::Manual { folder } => write_manual(&folder),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -49,4 +54,11 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn write_manual(folder: &std::path::Path) -> anyhow::Result<()> {
+    for shell in [Shell::Bash, Shell::Fish, Shell::Zsh] {
+        clap_complete::generate_to(shell, &mut Command::command(), "saip", folder)?;
+    }
+    Ok(clap_mangen::generate_to(Command::command(), folder)?)
 }

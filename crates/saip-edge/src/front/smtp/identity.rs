@@ -85,8 +85,9 @@ impl Session<'_> {
             room: worker.room(),
             ..Request::new(headers, context, connection.peer.get().address)
         };
-        let Verdict { protocol, name, decision, notes, .. } = worker.pipeline.judge(request, Now::read()).await;
-        Verdict { protocol, id: None, name, decision, notes }
+        let Verdict { protocol, name, decision, is_proved, notes, .. } =
+            worker.pipeline.judge(request, Now::read()).await;
+        Verdict { protocol, id: None, name, decision, is_proved, notes }
     }
 
     fn refuse(&mut self, Refusal { outcome, detail, .. }: &Refusal, told: &str) -> Result<(), End> {

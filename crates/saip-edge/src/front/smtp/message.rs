@@ -40,7 +40,8 @@ impl<'a> Message<'a> {
             let (result, class) = (outcome.as_str().replace('_', "-"), class.number());
             let id = if is_verified { "verified-id" } else { "claimed-id" };
             let field =
-                format!("Authentication-Results: {hostname}; saip={result} policy.class={class} smtp.{id}={name}\r\n");
+                format!("Authentication-Results: {hostname}; saip={result} policy.class={class} smtp.{id}={name}\r\n")
+                    .replace(" smtp.claimed-id=\r", "\r");
             output.extend(field.bytes());
         }
         Self { hostname, place: if claim.is_some() { Place::Start } else { Place::Header }, after: After::Crlf }

@@ -19,6 +19,7 @@ use super::connection::{Connection, Exchange, Order};
 use super::socket::ClientSocket;
 use crate::clock::Now;
 use crate::config::Mail;
+use crate::policy::Mode;
 
 /// The server's extensions that leave the dialogue in a form that the edge can follow.
 const EXTENSIONS: [&str; 12] = [
@@ -83,9 +84,9 @@ pub async fn serve(
     let (worker, address) = (&door.worker, connection.peer.get().address);
     let mut client = Wire::new(socket, worker.timeouts.response);
     let port = if peer.ip().to_canonical() == address { peer.port() } else { 0 };
-    let greeted = match worker.pipeline.check_network(address, Now::read()) {
-        Ok(()) => server::connect(door, mail, (address, port).into(), local).await.map_err(End::Server),
-        Err(refusal) => Err(End::With(format!("554 5.7.1 {}: {}", refusal.outcome, refusal.detail))),
+    let greeted = match worker.pipeline.network_block(address, Now::read()) {
+        Some((refusal, Mode::Enforce)) => Err(End::With(format!("554 5.7.1 {}: {}", refusal.outcome, refusal.detail))),
+        _ => server::connect(door, mail, (address, port).into(), local).await.map_err(End::Server),
     };
     let server::Greeted { server, greeting, hostname } = match greeted {
         Ok(greeted) => greeted,
@@ -117,8 +118,13 @@ async fn part(door: &Door, client: &mut Wire, end: End) -> io::Result<()> {
         End::Client(error) if error.kind() == io::ErrorKind::InvalidData => client.say(&format!("500 5.5.2 {error}")),
         End::Client(error) => return Err(error),
         End::Server(error) => {
+            door.worker.troubles.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
             if door.worker.troubles.upstream.admits() {
-                tracing::warn!(upstream = %door.listener.upstream, cause = error.to_string(), "the mail server cannot be used");
+                tracing::warn!(
+                    upstream = door.listener.describe(),
+                    cause = error.to_string(),
+                    "the mail server cannot be used"
+                );
             }
             client.say("421 4.4.1 the mail server is not available; try again later");
         }
@@ -237,7 +243,7 @@ impl Session<'_> {
         self.client.say("220 2.0.0 ready for TLS");
         self.client.flush().await.map_err(End::Client)?;
         let timeouts = self.door.worker.timeouts;
-        let handshake = tokio_rustls::TlsAcceptor::from(tls.config.clone()).accept(self.client.take_stream());
+        let handshake = tls.acceptor().accept(self.client.take_stream());
         let stream = tokio::time::timeout(timeouts.header, handshake)
             .await
             .map_err(io::Error::from)

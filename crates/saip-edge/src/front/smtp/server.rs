@@ -25,7 +25,7 @@ pub async fn connect(door: &Door, mail: &Mail, client: SocketAddr, local: Socket
     let name = if uses_xclient { name_of(door, client.ip()).await } else { String::new() };
     let timeouts = door.worker.timeouts;
     let open = async {
-        Ok::<_, io::Error>(match &door.listener.upstream {
+        Ok::<_, io::Error>(match &door.listener.upstreams[0].url {
             UpstreamUrl::Unix(path) => Wire::new(UnixStream::connect(path).await?, timeouts.response),
             UpstreamUrl::Smtp(authority) => Wire::new(upstream::tcp(authority, 25).await?, timeouts.response),
             other => return Err(io::Error::other(format!("{other} is no mail server"))),

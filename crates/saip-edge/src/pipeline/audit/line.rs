@@ -82,7 +82,7 @@ pub fn of<'a>(verdict: &Verdict<'_>, request: &Request<'a>, now: Now) -> String 
         result: verdict.outcome().as_str(),
         served: verdict.decision.is_ok(),
         class: verdict.decision.as_ref().ok().map(|admission| admission.class.number()),
-        cause: verdict.decision.as_ref().err().map(|refusal| &*refusal.detail),
+        cause: verdict.decision.as_ref().err().or(notes.observed.as_ref()).map(|refusal| &*refusal.detail),
         violations: notes.violations.iter().map(ToString::to_string).collect(),
         self_report: SELF_REPORT.iter().find_map(sent),
         penalty: (notes.penalty != Penalty::None).then(|| notes.penalty.as_str()),

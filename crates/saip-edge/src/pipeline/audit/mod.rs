@@ -64,8 +64,7 @@ impl Audit {
     }
 
     pub(super) fn record(&self, verdict: &Verdict<'_>, request: &Request<'_>, now: Now) {
-        let is_verified = verdict.decision.as_ref().map_or(verdict.notes.is_some(), |admission| admission.is_verified);
-        let (line, room) = (line::of(verdict, request, now), if is_verified { QUEUE } else { QUEUE / 2 });
+        let (line, room) = (line::of(verdict, request, now), if verdict.is_proved { QUEUE } else { QUEUE / 2 });
         let mut queue = self.0.queue.lock();
         if queue.len() + line.len() > room {
             self.0.dropped.fetch_add(1, Relaxed);

@@ -12,18 +12,18 @@ enum Breach {
 }
 
 impl Saip<'_> {
-    /// For a request whose nonce has been spent. `sequence` is the number of its rolling key.
-    pub(super) fn move_forward(&self, sequence: Option<u64>) -> Result<(), Refusal> {
+    /// A row for each instance of each vendor in DNS would be unbounded, and none of those can turn to a secret.
+    pub(super) fn has_row(&self, sequence: Option<u64>) -> bool {
+        sequence.is_some() || self.case.settings.pinned.could_downgrade(self.case.subject)
+    }
+
+    /// For a request whose nonce has been spent. `sequence` is the number of its rolling key. The inner error is a breach.
+    pub(super) async fn move_forward(&self, sequence: Option<u64>) -> Result<Result<(), Refusal>, Refusal> {
         let case = self.case;
         let is_ed25519 = matches!(self.header.signature, Signature::Ed25519(_));
-        // A row for each instance of each vendor in DNS would be unbounded, and none of those can turn to a secret.
-        if sequence.is_none() && !case.settings.pinned.could_downgrade(case.subject) {
-            return Ok(());
-        }
         let (instances, (name, other_name)) = (&case.shared.ledgers.instances, self.row_names());
         let other = other_name.as_deref().and_then(|name| instances.get(name)).unwrap_or_default();
-        let changed = instances.change(&name, |instance| {
-            *instance = instance.merged(other);
+        let step = |instance: &mut Instance| {
             let moved = match sequence {
                 _ if instance.has_used_ed25519 && !is_ed25519 => Err(Breach::Downgrade),
                 Some(number) => instance
@@ -32,11 +32,25 @@ impl Saip<'_> {
                 None => Ok(()),
             };
             instance.has_used_ed25519 |= is_ed25519 && moved.is_ok();
-            (moved, *instance)
+            moved
+        };
+        let shared = match case.pipeline.fleet.as_ref().filter(|_| instances.has_room_for(&name)) {
+            Some(link) => {
+                let own = Some(instances.get(&name).unwrap_or_default().merged(other))
+                    .filter(|own| *own != Instance::default());
+                case.pipeline.store_answer(link.change_instance(&name, own, step).await)?
+            }
+            None => None,
+        };
+        let changed = instances.change(&name, |instance| {
+            *instance = instance.merged(other);
+            let Some((moved, shared)) = shared else { return (step(instance), *instance) };
+            *instance = instance.merged(shared);
+            (moved, shared)
         });
         let ((moved, instance), has_changed) = match changed {
             Ok(changed) => changed,
-            Err(_) if sequence.is_none() => return Ok(()),
+            Err(_) if sequence.is_none() => return Ok(Ok(())),
             Err(_) => return Err(Refusal::temporary("there is no room for the sequence of another instance")),
         };
         if let Some(other_name) = other_name {
@@ -49,14 +63,18 @@ impl Saip<'_> {
         if sequence.is_some() {
             case.note(|notes| (notes.sequence, notes.next_sequence) = (sequence, tells_next.then_some(instance.next)));
         }
-        moved.map_err(|breach| self.refuse(&breach, instance))
+        Ok(moved.map_err(|breach| self.refuse(&breach, instance)))
     }
 
-    pub(super) fn instance(&self) -> Instance {
-        let (name, other_name) = self.row_names();
+    pub(super) async fn instance(&self) -> Result<Instance, Refusal> {
+        let ((name, other_name), pipeline) = (self.row_names(), self.case.pipeline);
+        let shared = match &pipeline.fleet {
+            Some(link) => pipeline.store_answer(link.instance(&name).await)?.flatten(),
+            None => None,
+        };
         let rows =
             [name].into_iter().chain(other_name).filter_map(|name| self.case.shared.ledgers.instances.get(&name));
-        rows.fold(Instance::default(), Instance::merged)
+        Ok(rows.fold(shared.unwrap_or_default(), Instance::merged))
     }
 
     /// The subject's row and, if the id spells its vendor otherwise, that spelling's. So a change to `[vendors]`

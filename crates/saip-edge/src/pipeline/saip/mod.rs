@@ -84,17 +84,20 @@ impl Saip<'_> {
         let (case, agent) = (self.case, self.case.agent(&bound));
         let spent = case.pipeline.spender.spend(&agent, &bound.signed, self.stamp(), case.now.unix()).await;
         spent.map_err(|error| case.replay_refusal(error))?;
-        if let Err(failure) = self.move_forward(sequence) {
+        case.spend_nonce_in_fleet(self.stamp(), &[]).await?;
+        if self.has_row(sequence)
+            && let Err(failure) = Box::pin(self.move_forward(sequence)).await?
+        {
             return Ok(Proof::Failed(failure));
         }
         if let Some(report) = report {
-            case.take_report(&agent, &report.breach, report.ts);
+            Box::pin(case.take_report(&agent, &report.breach, report.ts)).await?;
         }
         let Some(breach) = self.other_letter(&bound) else { return Ok(Proof::Bound(bound)) };
         let detail = format!("aloi-hash is not the hash of the letter in the key's record ({breach})");
         // An agent that has published no letter has none to break.
         let has_letter = bound.terms.as_ref().is_some_and(|terms| terms.letter.is_some());
-        case.sanction(&agent, Vec::from_iter(has_letter.then_some(breach)))?;
+        Box::pin(case.sanction(&agent, Vec::from_iter(has_letter.then_some(breach)))).await?;
         Ok(Proof::Failed(Refusal::new(Outcome::AloiMismatch, detail)))
     }
 
@@ -103,6 +106,7 @@ impl Saip<'_> {
         case.request.room.at_least(Room::ForAll)?;
         let spent = case.pipeline.spender.spend_self_asserted(&key, self.stamp(), case.now.unix()).await;
         spent.map_err(|error| case.replay_refusal(error))?;
+        case.spend_nonce_in_fleet(self.stamp(), key.as_bytes()).await?;
         Ok(case.with_user_agent(Proof::Unbound(outcome)).await)
     }
 

@@ -51,7 +51,7 @@ impl<'a> Saip<'a> {
         let (window, named_or_last) = match self.header.sequence {
             Some(named) => (0..0, Some(named)),
             None => {
-                let instance = self.instance();
+                let instance = self.instance().await?;
                 (instance.window(self.case.settings.sequence_window), instance.next.checked_sub(1))
             }
         };

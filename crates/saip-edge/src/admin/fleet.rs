@@ -1,0 +1,243 @@
+//! Keeps this node's live rules and scores equal to the fleet's.
+//!
+//! A rule's row is named `rule`, its kind, and its network or its three fields, with spaces between them.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use saip_proto::{Pattern, Subject};
+use serde::{Deserialize, Serialize};
+
+use super::Control;
+use crate::clock::Now;
+use crate::fleet::{Changes, Cursor, Down, Link, SCORE};
+use crate::pipeline::Settings;
+use crate::policy::{Access, ActionSpec, Mode, NetworkRule, Origin, Rule, Score, Target, Verb};
+
+const PERIOD: Duration = Duration::from_millis(200);
+/// In this many periods the whole table is read once, which also clears away what has ended.
+const PERIODS_BETWEEN_SWEEPS: u32 = 3000;
+const VERBS: [Verb; 5] = [Verb::Allow, Verb::Degrade, Verb::Block, Verb::Revoke, Verb::Throttle];
+
+/// This is a stored format.
+#[derive(PartialEq, Serialize, Deserialize)]
+struct RuleRow {
+    #[serde(flatten)]
+    spec: ActionSpec,
+    expires_ms: Option<u64>,
+}
+
+impl Control {
+    /// Catches up if the store is there, and follows it from then on.
+    pub async fn join_fleet(self: &Rc<Self>) {
+        let Some(link) = self.fleet.clone() else { return };
+        link.settle().await;
+        if let Some(policy) = link.eviction_policy().await {
+            tracing::warn!(
+                "the fleet's store has maxmemory-policy {policy}, and would forget live nonces when it is full; set noeviction"
+            );
+        }
+        let (control, mut cursor, mut fault) = (self.clone(), Cursor::default(), String::new());
+        control.follow(&link, &mut cursor, false, &mut fault).await;
+        tokio::task::spawn_local(async move {
+            for round in (1..=PERIODS_BETWEEN_SWEEPS).cycle() {
+                tokio::time::sleep(PERIOD).await;
+                control.follow(&link, &mut cursor, round == PERIODS_BETWEEN_SWEEPS, &mut fault).await;
+            }
+        });
+    }
+
+    /// Stores a rule for the whole fleet, before it is made here.
+    pub(super) async fn share_rule(&self, target: &Target, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<()> {
+        let Some(link) = &self.fleet else { return Ok(()) };
+        let value = serde_json::to_string(&RuleRow {
+            spec: spec.check().map_err(anyhow::Error::msg)?.spec().with_mode(spec.mode),
+            expires_ms,
+        })?;
+        link.put_row(&row_name(target, spec.action, spec.mode), &value, None).await.map_err(not_made)?;
+        if spec.mode.is_enforced() {
+            link.put_row(&row_name(target, spec.action, Mode::Observe), "", None).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn withdraw_rules(&self, target: &Target, settings: &Settings) -> Result<()> {
+        let Some(link) = &self.fleet else { return Ok(()) };
+        let spellings = match target {
+            Target::Subject(pattern) => {
+                let spelled = |vendor| Target::Subject(Pattern::from_fields(Subject { vendor, ..pattern.fields() }));
+                settings.vendors.spellings(pattern.fields().vendor).map(spelled).collect()
+            }
+            Target::Network(_) => vec![target.clone()],
+        };
+        for name in spellings
+            .iter()
+            .flat_map(|target| {
+                VERBS.map(|verb| [Mode::Enforce, Mode::Observe].map(|mode| row_name(target, verb, mode)))
+            })
+            .flatten()
+        {
+            link.put_row(&name, "", None).await.map_err(not_made)?;
+        }
+        Ok(())
+    }
+
+    /// `fault` is the last error, which is not logged again.
+    async fn follow(&self, link: &Link, cursor: &mut Cursor, sweeps: bool, fault: &mut String) {
+        let _turn = self.turn.lock().await;
+        match self.catch_up(link, cursor, sweeps).await {
+            Ok(next) => (*cursor, *fault) = (next, String::new()),
+            // The link has said so.
+            Err(error) if error.is::<Down>() => {}
+            Err(error) if std::mem::replace(fault, error.to_string()) == *fault => {}
+            Err(error) => tracing::error!("cannot follow the fleet's rules: {error:#}"),
+        }
+    }
+
+    async fn catch_up(&self, link: &Link, cursor: &Cursor, sweeps: bool) -> Result<Cursor> {
+        let (changes, next) = link.changes(cursor).await?;
+        let rows = match changes {
+            Changes::LaterFormat(version) => bail!("its store has format version {version}; use a later saip-edge"),
+            Changes::Rows(rows) if !sweeps => rows,
+            _ => self.all_differences(link, cursor, &next).await?,
+        };
+        let mut has_changed = false;
+        for (name, value) in &rows {
+            has_changed |= self.apply(name, value).with_context(|| format!("the row {name:?}"))?;
+        }
+        if has_changed {
+            self.shared.ledgers.write()?;
+            self.workers.rules_changed().await;
+        }
+        Ok(next)
+    }
+
+    /// Every row of the store, and an empty one for each that only this node has.
+    async fn all_differences(&self, link: &Link, before: &Cursor, now: &Cursor) -> Result<Vec<(String, String)>> {
+        let mut rows = self.own_rows()?;
+        if self.store.fleet_epoch()?.as_ref() != Some(&now.epoch) {
+            if !before.epoch.is_empty() {
+                tracing::warn!(
+                    "the fleet's store has lost its data; this node puts its rules and scores back, and refuses earlier signatures"
+                );
+                link.health.lost_up_to.fetch_max(Now::read().unix(), Relaxed);
+            }
+            for (name, value) in &rows {
+                link.put_row(name, value, Some("")).await?;
+            }
+            self.store.set_fleet_epoch(&now.epoch)?;
+        }
+        rows.values_mut().for_each(String::clear);
+        for (name, value) in link.all_rows().await? {
+            if has_ended(&name, &value) {
+                link.put_row(&name, "", Some(&value)).await?;
+            } else {
+                rows.insert(name, value);
+            }
+        }
+        // Removals first, since another spelling of the same rule may stay.
+        let (gone, held): (Vec<_>, Vec<_>) = rows.into_iter().partition(|(_, value)| value.is_empty());
+        Ok([gone, held].concat())
+    }
+
+    fn own_rows(&self) -> Result<BTreeMap<String, String>> {
+        let subjects =
+            self.store.rules()?.into_iter().map(|rule| (rule.spec(), rule.expires_ms(), Target::Subject(rule.pattern)));
+        let networks = self
+            .store
+            .network_rules()?
+            .into_iter()
+            .map(|rule| (rule.access.spec(), rule.expires_ms, Target::Network(rule.network)));
+        let rules = subjects.chain(networks).map(|(spec, expires_ms, target)| {
+            Ok((row_name(&target, spec.action, spec.mode), serde_json::to_string(&RuleRow { spec, expires_ms })?))
+        });
+        let scores = self.shared.ledgers.scores.select(|_, _| true).into_iter();
+        rules.chain(scores.map(|(name, score)| Ok(([SCORE, &name].concat(), serde_json::to_string(&score)?)))).collect()
+    }
+
+    /// Says whether anything has changed. A row that this release cannot read is passed over.
+    fn apply(&self, name: &str, value: &str) -> Result<bool> {
+        if let Some(name) = name.strip_prefix(SCORE) {
+            let (scores, new) = (&self.shared.ledgers.scores, serde_json::from_str::<Score>(value).ok());
+            let old = scores.get(name);
+            match &new {
+                Some(new) => drop(scores.change(name, |score| score.clone_from(new))),
+                None => scores.remove_if(name, |_| true),
+            }
+            if new.as_ref().map(Score::penalty) < old.as_ref().map(Score::penalty) {
+                self.ease();
+            }
+            return Ok(old != new);
+        }
+        let is_in_force = |row: &RuleRow| row.expires_ms.is_none_or(|end| Now::read().unix_ms < end);
+        let (settings, new) = (self.shared.settings.load(), serde_json::from_str(value).ok().filter(is_in_force));
+        let is_of_kind = |spec: &ActionSpec, kind: &str| self::kind(spec.action, spec.mode) == kind;
+        let is_new = |held: Option<RuleRow>| held != new;
+        let has_changed = match name.split(' ').collect::<Vec<_>>()[..] {
+            ["rule", kind, vendor, type_, instance] => {
+                let pattern =
+                    settings.vendors.resolve_pattern(&Pattern::from_fields(Subject { vendor, kind: type_, instance }));
+                let is_this = |rule: &Rule| rule.origin != Origin::File && is_of_kind(&rule.spec(), kind);
+                let held = settings.rules.on(&pattern).into_iter().find(|rule| is_this(rule));
+                let added = new.as_ref().filter(|row| row.spec.check().is_ok()).map(|row| (&row.spec, row.expires_ms));
+                is_new(held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.expires_ms() }))
+                    && self.change(&settings, &pattern, is_this, added).map(|_| true)?
+            }
+            ["rule", kind, network] if let Ok(network) = network.parse() => {
+                let is_this = |rule: &NetworkRule| {
+                    rule.is_live && rule.network == network && is_of_kind(&rule.access.spec(), kind)
+                };
+                let held = self.shared.networks.load().all().find(is_this);
+                let rule = |row: &RuleRow| {
+                    Some(NetworkRule {
+                        network,
+                        access: Access::of(&row.spec).ok()?,
+                        is_live: true,
+                        expires_ms: row.expires_ms,
+                    })
+                };
+                is_new(held.map(|rule| RuleRow { spec: rule.access.spec(), expires_ms: rule.expires_ms }))
+                    && self.networks().change(is_this, new.as_ref().and_then(rule)).map(|_| true)?
+            }
+            _ => false,
+        };
+        if has_changed {
+            tracing::info!(row = name, value, "the fleet has changed a rule");
+        }
+        Ok(has_changed)
+    }
+}
+
+fn row_name(target: &Target, verb: Verb, mode: Mode) -> String {
+    match target {
+        Target::Subject(pattern) => {
+            let Subject { vendor, kind: type_, instance } = pattern.fields();
+            format!("rule {} {vendor} {type_} {instance}", kind(verb, mode))
+        }
+        Target::Network(network) => format!("rule {} {network}", kind(verb, mode)),
+    }
+}
+
+fn kind(verb: Verb, mode: Mode) -> String {
+    format!("{verb:?}{}", if mode.is_enforced() { "" } else { "-observed" }).to_lowercase()
+}
+
+/// A day after its end, in case this node's clock is wrong.
+fn has_ended(name: &str, value: &str) -> bool {
+    let day_ago = Now::read().unix().saturating_sub(86_400);
+    match name.starts_with(SCORE) {
+        true => serde_json::from_str::<Score>(value).is_ok_and(|mut score| {
+            score.decay(day_ago);
+            score.points() == 0
+        }),
+        false => serde_json::from_str::<RuleRow>(value)
+            .is_ok_and(|row| row.expires_ms.is_some_and(|end| end / 1000 < day_ago)),
+    }
+}
+
+fn not_made(down: Down) -> anyhow::Error {
+    anyhow::anyhow!("{down}, so the change is not made; a [[rule]] in the file and `saip-edge reload` work without it")
+}

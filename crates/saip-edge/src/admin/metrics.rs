@@ -1,0 +1,121 @@
+//! The metrics. No label comes from a request, so their number is fixed.
+
+use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+
+use super::Control;
+use crate::pipeline::VERDICT_BUCKETS;
+
+/// The count in each bucket, and the nanoseconds in all.
+#[derive(Debug)]
+struct VerdictTimes(([u64; VERDICT_BUCKETS.len()], u64));
+
+impl EncodeMetric for VerdictTimes {
+    fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
+        let (counts, total) = self.0;
+        let bounds = VERDICT_BUCKETS.map(|longest| if longest == u64::MAX { f64::MAX } else { longest as f64 / 1e9 });
+        encoder.encode_histogram::<NoLabelSet>(
+            total as f64 / 1e9,
+            counts.iter().sum(),
+            &bounds.into_iter().zip(counts).collect::<Vec<_>>(),
+            None,
+        )
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Histogram
+    }
+}
+
+/// In Prometheus's older format, where a counter's name has its `_total` everywhere.
+pub fn classic(control: &Control) -> String {
+    let text = open(control).replace("# EOF\n", "");
+    let counters = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
+    counters.fold(text.clone(), |text, name| text.replace(&format!(" {name} "), &format!(" {name}_total ")))
+}
+
+/// In the OpenMetrics format.
+pub fn open(control: &Control) -> String {
+    let status = control.status();
+    let mut registry = Registry::with_prefix("saip");
+    let requests = status.requests.iter().map(|(result, count)| (result.as_str(), *count));
+    registry.register("requests", "Requests by result", counters("result", requests));
+    let hooks =
+        status.kernel.iter().flat_map(|kernel| [("xdp", &kernel.xdp), ("socket_filter", &kernel.socket_filter)]);
+    let blocked = hooks.clone().map(|(hook, dropped)| (hook, dropped.blocked_packets));
+    registry.register("kernel_blocked_packets", "Packets dropped from blocked networks", counters("hook", blocked));
+    let shut_out = hooks.clone().map(|(hook, dropped)| (hook, dropped.shut_out_packets));
+    registry.register("kernel_shut_out_packets", "SYNs dropped from shut-out clients", counters("hook", shut_out));
+    registry.register(
+        "shut_outs",
+        "Times that a client was shut out",
+        ConstCounter::new(status.shut_outs.unwrap_or(0)),
+    );
+    let dropped = hooks.map(|(hook, dropped)| (hook, dropped.dropped_requests));
+    registry.register("kernel_dropped_requests", "Requests dropped in the kernel", counters("hook", dropped));
+    let narrowings = ConstCounter::new(status.window_narrowings);
+    registry.register("window_narrowings", "Times that a full nonce cache narrowed a time window", narrowings);
+    registry.register(
+        "audit_dropped",
+        "Lines that the audit log has lost",
+        ConstCounter::new(status.audit_dropped.unwrap_or(0)),
+    );
+    let observed = status.observed.iter().map(|(result, count)| (result.as_str(), *count));
+    registry.register(
+        "observed_refusals",
+        "Requests that were served, and would have been refused",
+        counters("result", observed),
+    );
+    registry.register(
+        "verdict_seconds",
+        "Time from a claim to its verdict",
+        VerdictTimes(control.shared.report.verdict_times()),
+    );
+    registry.register(
+        "upstream_failures",
+        "Requests that the upstream has failed",
+        ConstCounter::new(status.upstream_failures),
+    );
+    registry.register("reloads", "Tries to reload the configuration", ConstCounter::new(status.reloads));
+    if let Some(fleet) = &status.fleet {
+        registry.register(
+            "fleet_up",
+            "1 if the fleet's store can be reached",
+            ConstGauge::new(i64::from(fleet.store_up)),
+        );
+        registry.register("fleet_outages", "Times that the fleet's store was lost", ConstCounter::new(fleet.outages));
+    }
+    for (name, help, value) in [
+        ("observing", "1 if the mode is observe", usize::from(!status.mode.is_enforced())),
+        ("last_reload_failed", "1 if the last reload has kept the old configuration", status.last_reload_failed.into()),
+        ("connections", "Open client connections", status.connections),
+        ("nonces", "Nonces in the cache", status.nonces),
+        (
+            "kernel_loaded",
+            "1 if the kernel programs are loaded and working",
+            status.kernel.as_ref().is_some_and(|kernel| kernel.fault.is_none()).into(),
+        ),
+        ("failed_backends", "Back ends that failed their self-test", status.failed_backends.len()),
+        ("dnssec_stripped", "1 if the resolver strips DNSSEC records", status.dnssec_stripped.into()),
+    ] {
+        registry.register(name, help, ConstGauge::new(value as i64));
+    }
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &registry).expect("writing to a string cannot fail");
+    text
+}
+
+fn counters<'a>(
+    label: &'static str,
+    values: impl Iterator<Item = (&'a str, u64)>,
+) -> Family<[(&'static str, String); 1], Counter> {
+    let family: Family<_, Counter> = Family::default();
+    for (name, count) in values {
+        family.get_or_create(&[(label, name.to_owned())]).inc_by(count);
+    }
+    family
+}

@@ -1,0 +1,115 @@
+//! Reads the configuration again: on a signal, on a command, and when one of its files changes.
+
+use std::cell::RefCell;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::Control;
+use crate::config::{Config, Listener};
+use crate::pipeline::Settings;
+use crate::policy::NetworkRules;
+
+/// A file is read once it has been left alone for this long, since a certificate and its key change in turn.
+const PERIOD: Duration = Duration::from_secs(1);
+
+/// What the daemon has started with.
+pub struct Loaded {
+    fixed_part: String,
+    listeners: Vec<Arc<Listener>>,
+    watched: RefCell<Watched>,
+}
+
+struct Watched {
+    is_on: bool,
+    /// The configuration comes first.
+    files: Vec<PathBuf>,
+    /// As they were before the last try to read them.
+    marks: Vec<Mark>,
+}
+
+/// Follows links, which is how Kubernetes swaps what it mounts.
+type Mark = Option<(u64, u64, i64, i64)>;
+
+impl Loaded {
+    pub fn new(config: &Config) -> Self {
+        let watched = Watched { is_on: config.watches_files, files: config.files.clone(), marks: marks(&config.files) };
+        Self { fixed_part: config.fixed_part(), listeners: config.listeners.clone(), watched: watched.into() }
+    }
+}
+
+impl Control {
+    /// Gives warnings. After an error nothing has changed.
+    pub async fn reload(&self) -> Result<Vec<String>> {
+        let _turn = self.turn.lock().await;
+        let reloaded = self.load().await;
+        match &reloaded {
+            Ok(warnings) => {
+                warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                tracing::info!("reloaded the configuration");
+            }
+            Err(error) => tracing::error!("keeping the old configuration: {error:#}"),
+        }
+        self.gauges.reloads.update(|(count, _)| (count + 1, reloaded.is_err()));
+        reloaded.context("the old configuration is kept")
+    }
+
+    pub async fn watch_files(&self) {
+        let mut before = Vec::new();
+        loop {
+            tokio::time::sleep(PERIOD).await;
+            let is_due = {
+                let watched = self.loaded.watched.borrow();
+                let now = marks(&watched.files);
+                std::mem::replace(&mut before, now.clone()) == now && now != watched.marks && watched.is_on
+            };
+            if is_due {
+                // It has been logged.
+                let _ = self.reload().await;
+            }
+        }
+    }
+
+    /// Live rules stay.
+    async fn load(&self) -> Result<Vec<String>> {
+        let files = self.loaded.watched.borrow().files.clone();
+        let before = marks(&files);
+        self.loaded.watched.borrow_mut().marks.clone_from(&before);
+        let mut config = Config::load(files.first().context("there is no configuration file to reload")?)?;
+        let networks = NetworkRules::new(config.network_rules.iter().copied().chain(self.store.network_rules()?));
+        // The nonce cache was made for the windows that the daemon started with.
+        let settings =
+            Settings { windows: self.shared.settings.load().windows, ..Settings::new(&config, self.store.rules()?) };
+
+        self.shared.settings.store(settings.into());
+        self.shared.networks.store(networks.into());
+        for (place, running) in self.loaded.listeners.iter().enumerate() {
+            let twins_before =
+                self.loaded.listeners[..place].iter().filter(|other| other.address == running.address).count();
+            let new = config.listeners.iter().filter(|new| new.address == running.address).nth(twins_before);
+            running
+                .tls
+                .iter()
+                .zip(new.and_then(|new| new.tls.as_ref()))
+                .for_each(|(running, new)| running.replace(new));
+        }
+        self.publish_all();
+        self.workers.rules_changed().await;
+        if config.fixed_part() != self.loaded.fixed_part {
+            config.warnings.push("listeners, limits, time-outs, DNS, the kernel and the fleet are not reloaded; their changes need a restart".into());
+        }
+        let marks = if config.files == files { before } else { marks(&config.files) };
+        self.loaded.watched.replace(Watched { is_on: config.watches_files, files: config.files, marks });
+        Ok(config.warnings)
+    }
+}
+
+fn marks(files: &[PathBuf]) -> Vec<Mark> {
+    files
+        .iter()
+        .map(|path| path.metadata().ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec())))
+        .collect()
+}

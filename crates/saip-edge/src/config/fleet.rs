@@ -1,0 +1,56 @@
+//! The `[fleet]` table. No message repeats a URL, since it may hold a password.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::IntoConnectionInfo;
+
+use super::check::Checked;
+use super::error::{Source, read_text};
+use super::file::{Fleet, Urls};
+use super::pem;
+use crate::fleet::{FleetConfig, Topology};
+
+pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
+    let wrong = |message| source.error(source.span_of("fleet"), message);
+    let urls = match entry.redis {
+        Urls::One(url) => vec![url],
+        Urls::Several(urls) => urls,
+    };
+    let servers = urls.iter().map(|url| url.trim().into_connection_info()).collect::<Result<Vec<_>, _>>();
+    let servers = servers.ok().filter(|servers| !servers.is_empty());
+    let servers =
+        servers.ok_or_else(|| wrong("write fleet.redis like \"redis://127.0.0.1:6379\", or with rediss:// for TLS"))?;
+    let topology = match (entry.cluster, entry.sentinel_master) {
+        (true, None) => Topology::Cluster,
+        (false, Some(name)) => Topology::Sentinel(name),
+        (false, None) if servers.len() == 1 => Topology::Single,
+        _ => return Err(wrong("for several servers give either `cluster = true` or `sentinel_master`")),
+    };
+    let prefix = entry.prefix.unwrap_or("saip".into());
+    if prefix.contains(['{', '}']) {
+        return Err(wrong("fleet.prefix cannot hold a brace, which would put every key on one node of a cluster"));
+    }
+    let password = entry.password_file.map(|name| {
+        read_text(&source.input(name.get_ref()))
+            .map(|text| text.trim().into())
+            .map_err(|message| source.error(name.span(), message))
+    });
+    let roots = entry.ca_file.map(|name| {
+        let path = source.input(name.get_ref());
+        pem::certificates(&path)
+            .and_then(|_| pem::read_pem(&path))
+            .map(String::into_bytes)
+            .map_err(|message| source.error(name.span(), message))
+    });
+    let timeout = entry.timeout.map_or(Duration::from_secs(1), |span| span.0.into());
+    Ok(Arc::new(FleetConfig {
+        servers,
+        topology,
+        password: password.transpose()?,
+        roots: roots.transpose()?,
+        prefix,
+        when_down: entry.when_down,
+        timeout,
+    }))
+}

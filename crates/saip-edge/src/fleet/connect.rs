@@ -1,0 +1,148 @@
+//! Connects to a single server, to the master that Sentinels name, or to a cluster.
+
+use std::fmt;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use redis::aio::{ConnectionLike, MultiplexedConnection};
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::io::tcp::TcpSettings;
+use redis::{AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, RedisResult, TlsCertificates, Value};
+use serde::Deserialize;
+
+pub struct FleetConfig {
+    /// There is at least one.
+    pub servers: Vec<ConnectionInfo>,
+    pub topology: Topology,
+    /// For the servers that hold the data, in place of the one in their URL.
+    pub password: Option<String>,
+    /// In PEM, in place of the system's.
+    pub roots: Option<Vec<u8>>,
+    pub prefix: String,
+    pub when_down: WhenDown,
+    pub timeout: Duration,
+}
+
+#[derive(Debug)]
+pub enum Topology {
+    Single,
+    /// With the master's name.
+    Sentinel(String),
+    Cluster,
+}
+
+/// What a request that needs the store gets while that is down.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WhenDown {
+    #[default]
+    Refuse,
+    Local,
+}
+
+#[derive(Clone)]
+pub enum Connection {
+    Server(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+impl FleetConfig {
+    /// Where to connect to. Under Sentinel that changes.
+    pub(super) async fn locate(&self) -> Result<ConnectionInfo> {
+        let Topology::Sentinel(name) = &self.topology else { return Ok(self.with_password(&self.servers[0])) };
+        let ask = async |sentinel: &ConnectionInfo| {
+            let own = sentinel.clone().set_redis_settings(sentinel.redis_settings().clone().set_db(0));
+            let (host, port): (String, u16) = match self.master(own.clone(), name).await {
+                Err(_) if self.password.is_some() => self.master(self.with_password(&own), name).await,
+                answer => answer,
+            }?;
+            let address = match sentinel.addr() {
+                ConnectionAddr::TcpTls { .. } => {
+                    ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None }
+                }
+                _ => ConnectionAddr::Tcp(host, port),
+            };
+            Ok(self.with_password(sentinel).set_addr(address))
+        };
+        let mut failure = anyhow!("no Sentinel is named");
+        for sentinel in &self.servers {
+            match tokio::time::timeout(self.timeout, ask(sentinel)).await.context("it is silent").flatten() {
+                Ok(master) => return Ok(master),
+                Err(error) => failure = error.context(format!("the Sentinel {}", sentinel.addr())),
+            }
+        }
+        Err(failure)
+    }
+
+    pub(super) async fn connect(&self, server: ConnectionInfo) -> Result<Connection> {
+        if matches!(self.topology, Topology::Cluster) {
+            let builder = ClusterClient::builder(self.servers.iter().map(|server| self.with_password(server)));
+            let builder = builder
+                .connection_timeout(self.timeout)
+                .tcp_settings(TcpSettings::default().set_nodelay(true))
+                .retries(3)
+                .min_retry_wait(20);
+            let builder = self
+                .certificates(&server)
+                .into_iter()
+                .fold(builder, |builder, certificates| builder.certs(certificates));
+            return Ok(Connection::Cluster(builder.build()?.get_async_connection().await?));
+        }
+        let mut connection = self.open(server).await?;
+        let role: Vec<Value> = redis::cmd("ROLE").query_async(&mut connection).await.unwrap_or_default();
+        ensure!(role.first() != Some(&Value::BulkString("slave".into())), "it is a replica");
+        Ok(Connection::Server(connection))
+    }
+
+    async fn master(&self, sentinel: ConnectionInfo, name: &str) -> Result<(String, u16)> {
+        let mut connection = self.open(sentinel).await?;
+        let named: Option<_> =
+            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query_async(&mut connection).await?;
+        named.with_context(|| format!("it knows no master `{name}`"))
+    }
+
+    async fn open(&self, server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
+        let server = server.set_tcp_settings(TcpSettings::default().set_nodelay(true));
+        let client = match self.certificates(&server) {
+            Some(certificates) => Client::build_with_tls(server, certificates),
+            None => Client::open(server),
+        };
+        let settings = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(self.timeout))
+            .set_response_timeout(None)
+            .set_pipeline_buffer_size(1024);
+        client?.get_multiplexed_async_connection_with_config(&settings).await
+    }
+
+    fn certificates(&self, server: &ConnectionInfo) -> Option<TlsCertificates> {
+        let is_tls = matches!(server.addr(), ConnectionAddr::TcpTls { .. });
+        self.roots.clone().filter(|_| is_tls).map(|roots| TlsCertificates { client_tls: None, root_cert: Some(roots) })
+    }
+
+    fn with_password(&self, server: &ConnectionInfo) -> ConnectionInfo {
+        let settings = self
+            .password
+            .iter()
+            .fold(server.redis_settings().clone(), |settings, password| settings.set_password(password));
+        server.clone().set_redis_settings(settings)
+    }
+}
+
+/// Without any password.
+impl fmt::Debug for FleetConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let servers: Vec<_> = self.servers.iter().map(|server| server.addr().to_string()).collect();
+        (servers, &self.topology, &self.prefix, self.when_down, self.timeout).fmt(f)
+    }
+}
+
+impl Connection {
+    pub async fn send(&mut self, command: &Cmd) -> RedisResult<Value> {
+        match self {
+            Self::Server(connection) => connection.req_packed_command(command).await,
+            Self::Cluster(connection) => connection.req_packed_command(command).await,
+        }?
+        .extract_error()
+    }
+}

@@ -1,0 +1,137 @@
+//! What the nodes of a fleet share through Redis or Valkey. `docs/fleet.md` gives the keys.
+//!
+//! Each command has one key or one hash tag, so it works in a cluster. The commands of all the requests that
+//! are waiting go out together.
+
+mod connect;
+mod link;
+mod table;
+
+use std::sync::LazyLock;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub use connect::{FleetConfig, Topology, WhenDown};
+use futures_util::future::join_all;
+use link::Script;
+pub use link::{Down, Health, Link};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+pub use table::{Changes, Cursor, SCORE};
+
+use crate::policy::Receipt;
+use crate::replay::{Instance, ReplayError, Stamp};
+
+/// How far the clocks of two nodes may differ, in seconds.
+const CLOCK_SKEW: u64 = 60;
+const MAX_SWAPS: usize = 16;
+
+/// Takes a token, or with a negative interval gives one back. Gives the microseconds until there is one.
+static TAKE: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local time = redis.call('TIME')
+         local now, interval = time[1] * 1e6 + time[2], ARGV[1] / 1000
+         local after = math.max(tonumber(redis.call('GET', KEYS[1])) or 0, now) + interval
+         local wait = after - interval * ARGV[2] - now
+         if wait > 1 and interval > 0 then return math.ceil(wait) end
+         redis.call('SET', KEYS[1], string.format('%.2f', after), 'PX', math.ceil(math.max(after - now, 0) / 1000) + 1000)
+         return 0",
+    )
+});
+
+/// Sets a key if it has the value that is expected. Otherwise gives the one that it has.
+static SWAP: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local held = redis.call('GET', KEYS[1]) or ''
+         if held ~= ARGV[1] then return held end
+         redis.call('SET', KEYS[1], ARGV[2])",
+    )
+});
+
+impl Link {
+    /// `key` is that of a claim which no key of its id has signed.
+    pub async fn spend_nonce(
+        &self,
+        stamp: Stamp<'_>,
+        key: &[u8],
+        (window, now): (u64, u64),
+    ) -> Result<Result<(), ReplayError>, Down> {
+        let lost_up_to = self.health.lost_up_to.load(Relaxed);
+        if stamp.ts <= lost_up_to {
+            return Ok(Err(ReplayError::Forgotten(lost_up_to)));
+        }
+        let name = crate::keyed_hash::common_hash(&[stamp.id.as_bytes(), stamp.nonce.as_bytes(), key]);
+        let mut command = redis::cmd("SET");
+        command
+            .arg(self.key("n", name))
+            .arg(1)
+            .arg("NX")
+            .arg("EX")
+            .arg((stamp.ts + window).saturating_sub(now) + CLOCK_SKEW);
+        Ok(self.ask::<Option<String>>(&command).await?.map(drop).ok_or(ReplayError::Reused))
+    }
+
+    /// Takes all the tokens or none. Gives the one that is lacking, and the nanoseconds until it is there.
+    pub async fn take_tokens<'a>(&self, receipts: &'a [Receipt]) -> Result<Option<(&'a Receipt, u64)>, Down> {
+        let take = async |receipt: &Receipt, sign: i64| {
+            let arguments = (sign * receipt.limit.interval() as i64, receipt.limit.burst.get());
+            self.run::<u64>(&TAKE, &[self.key("r", receipt.name)], arguments).await
+        };
+        let waits = join_all(receipts.iter().map(|receipt| take(receipt, 1)))
+            .await
+            .into_iter()
+            .collect::<Result<Vec<_>, _>>()?;
+        let lacking = receipts.iter().zip(&waits).filter(|(_, wait)| **wait > 0).max_by_key(|(_, wait)| **wait);
+        if lacking.is_some() {
+            join_all(receipts.iter().zip(&waits).filter(|(_, wait)| **wait == 0).map(|(receipt, _)| take(receipt, -1)))
+                .await;
+        }
+        Ok(lacking.map(|(receipt, wait)| (receipt, wait * 1000)))
+    }
+
+    pub async fn instance(&self, name: &str) -> Result<Option<Instance>, Down> {
+        let text: Option<String> = self.ask(redis::cmd("GET").arg(self.instance_key(name))).await?;
+        Ok(text.and_then(|text| serde_json::from_str(&text).ok()))
+    }
+
+    /// Changes an instance's row as one step. `own` is this node's copy, which is usually the store's too.
+    pub async fn change_instance<T>(
+        &self,
+        name: &str,
+        own: Option<Instance>,
+        change: impl Fn(&mut Instance) -> T,
+    ) -> Result<(T, Instance), Down> {
+        let key = [self.instance_key(name)];
+        let step = |held: Option<Instance>| {
+            // The store may have lost steps in a failover. An algorithm can be forgotten on purpose.
+            let mut row = held.unwrap_or_default().merged(own.unwrap_or_default());
+            row.has_used_ed25519 = held.unwrap_or(row).has_used_ed25519;
+            (change(&mut row), row)
+        };
+        swap_until_held(own, step, async |expected, new| self.run(&SWAP, &key, (expected, new)).await).await
+    }
+
+    fn key(&self, kind: &str, name: u128) -> Vec<u8> {
+        [self.config.prefix.as_bytes(), b":", kind.as_bytes(), b":", &name.to_le_bytes()].concat()
+    }
+
+    fn instance_key(&self, name: &str) -> Vec<u8> {
+        format!("{}:i:{name}", self.config.prefix).into()
+    }
+}
+
+/// Repeats `step` on what the store holds until `swap` finds that unchanged. No row is the empty text.
+async fn swap_until_held<Row: Serialize + DeserializeOwned, T>(
+    guess: Option<Row>,
+    step: impl Fn(Option<Row>) -> (T, Row),
+    swap: impl AsyncFn(&str, &str) -> Result<Option<String>, Down>,
+) -> Result<(T, Row), Down> {
+    let mut expected = guess.and_then(|row| serde_json::to_string(&row).ok()).unwrap_or_default();
+    for _ in 0..MAX_SWAPS {
+        let (result, row) = step(serde_json::from_str(&expected).ok());
+        match swap(&expected, &serde_json::to_string(&row).unwrap_or_default()).await? {
+            Some(held) => expected = held,
+            None => return Ok((result, row)),
+        }
+    }
+    Err(Down)
+}

@@ -1,0 +1,114 @@
+//! Envoy's `ext_authz`: one unary gRPC method.
+
+mod messages;
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use messages::{Allowed, CheckRequest, CheckResponse, Code, Denied, Header, HeaderOption};
+use prost::Message;
+use saip_proto::Context;
+
+use super::auth::Withheld;
+use super::body::Content;
+use super::{Door, Worker, identity_headers, problem};
+use crate::clock::Now;
+use crate::pipeline::{Body, Request, Site, Verdict};
+
+const METHOD: &str = "/envoy.service.auth.v3.Authorization/Check";
+/// gRPC's own default.
+const MAX_MESSAGE_LEN: usize = 4 << 20;
+const INVALID_ARGUMENT: u16 = 3;
+const PERMISSION_DENIED: i32 = 7;
+const UNIMPLEMENTED: u16 = 12;
+
+pub async fn answer(door: &Door, head: &Parts, body: Incoming) -> Response<Content> {
+    let checked = match head.uri.path() {
+        METHOD => check(&door.worker, body).await.map_err(|cause| (INVALID_ARGUMENT, cause)),
+        _ => Err((UNIMPLEMENTED, "the only method is envoy.service.auth.v3.Authorization/Check")),
+    };
+    let (status, cause) = checked.as_ref().map_or_else(|failure| *failure, |_| (0, ""));
+    if status != 0 && door.worker.troubles.client.admits() {
+        tracing::warn!(cause, "cannot answer Envoy");
+    }
+    let message = checked.ok().map(|answer| {
+        [&[0][..], &(answer.encoded_len() as u32).to_be_bytes(), &answer.encode_to_vec()].concat().into()
+    });
+    let trailers = [("grpc-status", status.into()), ("grpc-message", HeaderValue::from_static(cause))];
+    let trailers = HeaderMap::from_iter(trailers.map(|(name, value)| (HeaderName::from_static(name), value)));
+    let mut response = Response::new(Content::Grpc(message, Some(trailers.into())));
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response
+}
+
+async fn check(worker: &Worker, body: Incoming) -> Result<CheckResponse, &'static str> {
+    let frame = tokio::time::timeout(worker.timeouts.body, Limited::new(body, MAX_MESSAGE_LEN).collect()).await;
+    let frame = frame.ok().and_then(Result::ok).ok_or("the message stalled, or is larger than 4 MiB")?.to_bytes();
+    let message =
+        Some(frame).filter(|frame| frame.len() >= 5 && frame[0] == 0).ok_or("the message is missing or compressed")?;
+    let CheckRequest { attributes } =
+        CheckRequest::decode(message.slice(5..)).map_err(|_| "the message is no CheckRequest")?;
+    let (http, client) =
+        (attributes.request.http, attributes.source.address.socket.address.parse::<std::net::IpAddr>());
+    let client = client.map_err(|_| "the message has no source address")?.to_canonical();
+
+    let mut headers = HeaderMap::new();
+    let host = Header { key: "host".into(), value: http.host, raw_value: Bytes::new() };
+    for Header { key, value, raw_value } in http.headers.into_iter().chain(http.header_map.headers).chain([host]) {
+        let value = HeaderValue::from_maybe_shared(if raw_value.is_empty() { value } else { raw_value });
+        if let (Ok(name), Ok(value)) = (HeaderName::try_from(key), value) {
+            headers.try_append(name, value).map_err(|_| "the request has too many headers")?;
+        }
+    }
+    let sent = if http.raw_body.is_empty() { http.body } else { http.raw_body };
+    let withheld = match headers.get("x-envoy-auth-partial-body") {
+        Some(is_partial) if is_partial == "true" => Some(Withheld { is_empty: false }),
+        _ if !sent.is_empty() => None,
+        _ => Some(Withheld::of(
+            &http.method,
+            headers.get(header::TRANSFER_ENCODING).or(headers.get(header::CONTENT_LENGTH)),
+        )),
+    };
+    let target = &*String::from_utf8_lossy(&http.path);
+    let request = Request {
+        site: Site { is_tls: http.scheme == "https", is_forwarded: false, target },
+        body: withheld.as_ref().map_or(&sent as &dyn Body, |withheld| withheld),
+        room: worker.room(),
+        ..Request::new(&headers, Context::Http { method: &http.method, target }, client)
+    };
+    Ok(describe(worker.pipeline.judge(request, Now::read()).await, &headers))
+}
+
+fn describe(Verdict { protocol, name, decision, notes, .. }: Verdict<'_>, sent: &HeaderMap) -> CheckResponse {
+    let mut for_agent = HeaderMap::new();
+    notes.iter().for_each(|notes| identity_headers::tell_agent(&mut for_agent, notes));
+    match decision {
+        Ok(admission) => {
+            let mut identity = HeaderMap::new();
+            identity_headers::add(&mut identity, admission, protocol, name);
+            let forged = sent.keys().filter(|name| identity_headers::is_ours(name) && !identity.contains_key(*name));
+            let headers_to_remove = forged.map(ToString::to_string).collect();
+            let allowed =
+                Allowed { headers: options(&identity), headers_to_remove, response_headers: options(&for_agent) };
+            CheckResponse { status: Code { code: 0 }, denied: None, allowed: Some(allowed) }
+        }
+        Err(refusal) => {
+            let (head, body) = problem::refusal(&refusal).into_parts();
+            for_agent.extend(head.headers);
+            let denied =
+                Denied { status: Code { code: head.status.as_u16().into() }, headers: options(&for_agent), body };
+            CheckResponse { status: Code { code: PERMISSION_DENIED }, denied: Some(denied), allowed: None }
+        }
+    }
+}
+
+fn options(headers: &HeaderMap) -> Vec<HeaderOption> {
+    let header = |(name, value): (&HeaderName, &HeaderValue)| Header {
+        key: name.to_string(),
+        value: Bytes::copy_from_slice(value.as_bytes()),
+        raw_value: Bytes::new(),
+    };
+    headers.iter().map(|field| HeaderOption { header: header(field) }).collect()
+}

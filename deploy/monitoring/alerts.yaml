@@ -1,0 +1,48 @@
+groups:
+  - name: saip-edge
+    rules:
+      - alert: SaipEdgeDown
+        expr: up{job="saip-edge"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot be scraped" }
+      - alert: SaipEdgeStoreDown
+        expr: saip_fleet_up == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot reach the fleet's store" }
+      - alert: SaipEdgeUpstreamFailing
+        expr: rate(saip_upstream_failures_total[5m]) > 1
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} has an upstream that fails requests" }
+      - alert: SaipEdgeTemporaryErrors
+        expr: rate(saip_requests_total{result="temperror"}[5m]) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} cannot judge signed requests; its log has the cause" }
+      - alert: SaipEdgeReloadFailed
+        expr: saip_last_reload_failed == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} runs an old configuration, since the new one is bad" }
+      - alert: SaipEdgeNonceCacheFull
+        expr: increase(saip_window_narrowings_total[15m]) > 0
+        for: 0m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has narrowed a time window; raise replay.max_nonces" }
+      - alert: SaipEdgeAuditLosingLines
+        expr: increase(saip_audit_dropped_total[15m]) > 0
+        for: 0m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has dropped lines of its audit log" }
+      - alert: SaipEdgeSelfTestFailed
+        expr: saip_failed_backends > 0
+        for: 0m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} verifies with a slower back end" }
+      - alert: SaipEdgeDnssecStripped
+        expr: saip_dnssec_stripped == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has a resolver that strips DNSSEC" }

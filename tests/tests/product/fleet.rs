@@ -1,0 +1,168 @@
+//! Several nodes on one real store.
+
+use std::sync::Barrier;
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+use saip_tests::agent::{GOOD, ROGUE, anonymous, signed};
+use saip_tests::edge::Edge;
+use saip_tests::process::{free_address, run, system, wait_until};
+use saip_tests::redis::Redis;
+use saip_tests::vendor::{ID, Vendor, edge_with};
+
+use crate::assert_holds;
+
+fn nodes<const N: usize>(settings: &str) -> [Edge; N] {
+    [(); N].map(|()| Edge::start(settings))
+}
+
+#[track_caller]
+fn wait_for_verdict(edge: &Edge, id: &str, verdict: &str) {
+    wait_until(verdict, || edge.client().try_ask(signed(id)).is_ok_and(|reply| reply.verdict() == verdict));
+}
+
+/// Races requests at all the nodes, and has a rule go from the first to the last.
+fn assert_is_one_fleet(nodes: &[Edge; 3]) {
+    nodes.iter().for_each(|node| wait_for_verdict(node, GOOD, "200 pass"));
+    for _ in 0..30 {
+        let (request, start) = (signed(GOOD), Barrier::new(3));
+        let race = |node: &Edge| {
+            let mut client = node.client();
+            start.wait();
+            client.ask(&request).verdict()
+        };
+        let mut verdicts = std::thread::scope(|scope| {
+            nodes.each_ref().map(|node| scope.spawn(|| race(node))).map(|racer| racer.join().unwrap())
+        });
+        verdicts.sort();
+        assert_eq!(verdicts, ["200 pass", "403 nonce_reused", "403 nonce_reused"]);
+    }
+    wait_until("the rule to be stored", || nodes[0].try_command(&format!("block {ROGUE}")).is_ok());
+    wait_for_verdict(&nodes[2], ROGUE, "403 blocked");
+    nodes[2].command(&format!("clear {ROGUE}"));
+    wait_for_verdict(&nodes[0], ROGUE, "200 pass");
+}
+
+#[test]
+fn a_request_raced_at_three_nodes_is_served_once_with_tls_and_a_password() {
+    let store = Redis::start(
+        "port 0\ntls-port PORT\ntls-cert-file tls.crt\ntls-key-file tls.key\ntls-auth-clients no\nrequirepass sesame",
+    );
+    let settings = |password| {
+        format!("fleet = {{ redis = 'rediss://:{password}@{}', ca_file = 'tls.crt', timeout = '10s' }}", store.address)
+    };
+    assert_is_one_fleet(&nodes(&settings("sesame")));
+
+    let stranger = Edge::start(&settings("mistaken"));
+    assert_holds(&stranger.process.logged("the fleet's store is down").to_lowercase(), "password");
+    assert!(!stranger.process.log().contains("mistaken"));
+}
+
+#[test]
+fn a_cluster_is_one_store() {
+    let servers =
+        [(); 3].map(|()| Redis::start(&format!("cluster-enabled yes\ncluster-port {}", free_address().port())));
+    let addresses = servers.each_ref().map(|server| server.address.to_string());
+    run(system("redis-cli", "--cluster-yes --cluster create").args(addresses)).unwrap();
+    wait_until("the cluster", || servers.iter().all(|server| server.ask("cluster info").contains("cluster_state:ok")));
+    assert_is_one_fleet(&nodes(&format!("{}fleet.cluster = true\nclasses.verified = '1000/s'", servers[0].setting())));
+    assert!(servers.iter().all(|server| server.ask("dbsize").trim() != "0"));
+}
+
+#[test]
+fn nonces_and_rules_outlive_a_sentinel_failover() {
+    let master = Redis::start("");
+    let replica = Redis::start(&format!("replicaof 127.0.0.1 {}", master.address.port()));
+    wait_until("the replica", || replica.ask("info replication").contains("master_link_status:up"));
+    let sentinel = Redis::start(&format!(
+        "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2000\nsentinel failover-timeout main 4000",
+        master.address.port()
+    ));
+    sentinel.process.logged("+slave");
+    let nodes = nodes(&format!("{}fleet.sentinel_master = 'main'", sentinel.setting()));
+    let served = signed(GOOD);
+    assert_eq!(nodes[0].verdict(&served), "200 pass");
+    nodes[0].command("revoke acme.example.crawler.gone");
+    wait_until("the replica to catch up", || replica.ask("hlen saip:{table}:rows").trim() == "1");
+
+    drop(master);
+    sentinel.process.logged("+switch-master");
+    assert_is_one_fleet(&nodes);
+    assert_eq!(
+        [served, signed("acme.example.crawler.gone")].map(|request| nodes[1].verdict(request)),
+        ["403 nonce_reused", "403 revoked"]
+    );
+}
+
+#[test]
+fn a_rate_holds_over_the_whole_fleet() {
+    let store = Redis::start("");
+    let nodes: [_; 3] = nodes(&format!(
+        "{}kernel.mode = 'off'\nrule = [{{ subject = 'acme.example.*.*', action = 'throttle', rate = '10/s' }}]",
+        store.setting()
+    ));
+    let (mut clients, start, mut served) = (nodes.each_ref().map(Edge::client), Instant::now(), 0);
+    while start.elapsed() < Duration::from_secs(5) {
+        served +=
+            clients.iter_mut().map(|client| client.ask(signed(GOOD)).status).filter(|status| *status == 200).count();
+    }
+    let share = served as f64 / (10.0 + 10.0 * start.elapsed().as_secs_f64());
+    assert!((0.9..=1.0).contains(&share), "{served}");
+}
+
+#[test]
+fn sequences_and_scores_are_shared() {
+    let (store, vendor) = (Redis::start(""), Vendor::default());
+    let [first, second] = nodes(&(store.setting() + &vendor.secret("secret", "--rolling")));
+    let early = vendor.get("/", "secret");
+    for node in [&first, &second].repeat(7) {
+        assert_eq!(node.verdict(vendor.get("/", "secret")), "200 pass");
+    }
+    assert_eq!(first.verdict(early), "403 sequence_invalid");
+    assert_eq!([first, second].map(|node| node.command(&format!("sequence {ID}"))), ["15\n"; 2]);
+
+    let record = vendor.keygen("key", "--aloi crawl --aloi-exclude /private");
+    let [(first, _dns), (second, _other_dns)] = [(); 2].map(|()| edge_with(&record, &store.setting()));
+    assert_holds(first.ask(vendor.get("/private", "key")).header("saip-violation"), "exclu");
+    wait_until("the score to spread", || second.command("score").contains(ID));
+    second.command(&format!("score {ID} --reset"));
+    wait_until("the reset to spread", || !first.command("score").contains(ID));
+}
+
+#[test]
+fn a_node_that_was_away_catches_up() {
+    let store = Redis::start("");
+    let [home, mut away] = nodes(&store.setting());
+    away.command(&format!("block {GOOD}"));
+    away.process.signal(Signal::KILL);
+    away.process.wait();
+    for words in [format!("clear {GOOD}"), format!("revoke {ROGUE}"), "block 192.0.2.0/24".into()] {
+        home.command(&words);
+    }
+    let back = away.setup.start();
+    assert_eq!([GOOD, ROGUE].map(|id| back.verdict(signed(id))), ["200 pass", "403 revoked"]);
+    assert_holds(&back.command("status"), "192.0.2.0/24");
+}
+
+#[test]
+fn without_the_store_a_node_refuses_or_goes_on_and_an_emptied_store_gets_the_rules_back() {
+    let store = Redis::start("");
+    let [strict, lenient] = ["", "fleet.when_down = 'local'"]
+        .map(|more| Edge::start(&format!("{}classes.anonymous = '1000/s'\n{more}", store.setting())));
+    strict.command(&format!("block {ROGUE}"));
+    wait_for_verdict(&lenient, ROGUE, "403 blocked");
+    let (address, served) = (store.address, signed(GOOD));
+    assert_eq!(lenient.verdict(&served), "200 pass");
+    drop(store);
+
+    assert_eq!([&strict, &lenient].map(|node| node.verdict(signed(GOOD))), ["503 temperror", "200 pass"]);
+    assert_eq!([&strict, &lenient].map(|node| node.ask(anonymous()).status), [200; 2]);
+    assert_holds(&strict.process.logged("the fleet's store is down"), "signed requests get 503");
+    assert_holds(&strict.try_command(&format!("clear {ROGUE}")).unwrap_err(), "the change is not made");
+
+    let store = Redis::at(address, "");
+    strict.process.logged("has lost its data");
+    assert_eq!(strict.ask(served).status, 403);
+    wait_for_verdict(&strict, GOOD, "200 pass");
+    assert_eq!(Edge::start(&store.setting()).verdict(signed(ROGUE)), "403 blocked");
+}

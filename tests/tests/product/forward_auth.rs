@@ -1,0 +1,36 @@
+//! The `auth` role, asked directly. Real proxies ask it in `as_root::front_proxies`.
+
+use saip_tests::agent::{GOOD, Signing, get};
+use saip_tests::client::Client;
+use saip_tests::edge::Edge;
+
+fn question(target: &str, lines: &str) -> String {
+    get("/", &format!("X-Forwarded-Method: GET\r\nX-Forwarded-Uri: {target}\r\n{lines}"))
+}
+
+#[test]
+fn only_a_trusted_proxy_may_ask_and_it_must_describe_the_request() {
+    let edge = Edge::before("", "listen.role = 'auth'");
+    assert_eq!(Client::from("127.0.0.2", edge.address).ask(question("/", "")).status, 403);
+    assert_eq!(
+        [get("/", ""), question("/", "SAIP_Verified_Id: x\r\n")].map(|request| edge.ask(request).status),
+        [400; 2]
+    );
+    let reply = edge.ask(question("/", ""));
+    assert_eq!((reply.verdict(), reply.headers["saip-verified-id"].len()), ("200 anonymous".into(), 0));
+}
+
+#[test]
+fn an_id_repeats_an_answer_only_where_it_is_believed_and_for_the_same_request() {
+    let signature = Signing::by(GOOD).value();
+    let ask = |edge: &Edge, (target, id)| {
+        edge.verdict(question(target, &format!("SAIP: {signature}\r\nX-Request-Id: {id}\r\n")))
+    };
+    let edge = Edge::before("", "listen.role = 'auth'\nlisten.request_id_header = 'X-Request-Id'");
+    assert_eq!(
+        [("/", 1), ("/", 1), ("/other", 1), ("/", 2)].map(|it| ask(&edge, it)),
+        ["200 pass", "200 pass", "403 sig_invalid", "403 nonce_reused"]
+    );
+    let edge = Edge::before("", "listen.role = 'auth'");
+    assert_eq!([("/", 1); 2].map(|it| ask(&edge, it)), ["200 pass", "403 nonce_reused"]);
+}

@@ -1,0 +1,90 @@
+//! Reloading, and what a listener chooses by name.
+
+use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use saip_tests::agent::{GOOD, ROGUE, anonymous, signed};
+use saip_tests::edge::{Edge, Setup, TLS};
+use saip_tests::origin;
+use saip_tests::process::{run, system, wait_until};
+
+use crate::assert_holds;
+
+fn certify(setup: &Setup, file: &str, name: &str) {
+    let identity = rcgen::generate_simple_self_signed([name.into()]).unwrap();
+    fs::write(setup.path(&format!("{file}.crt")), identity.cert.pem()).unwrap();
+    fs::write(setup.path(&format!("{file}.key")), identity.signing_key.serialize_pem()).unwrap();
+}
+
+/// Whether a client that asks for `name` gets the certificate in `file`.
+fn presents(edge: &Edge, name: &str, file: &str) -> bool {
+    let port = edge.address.port();
+    let words =
+        format!("--silent --fail --noproxy * --resolve {name}:{port}:127.0.0.1 https://{name}:{port}/ --cacert");
+    run(system("curl", &words).arg(edge.setup.path(file))).is_ok()
+}
+
+#[test]
+fn no_request_is_lost_to_a_reload_and_a_bad_file_changes_nothing() {
+    let (edge, is_done) = (Edge::start(TLS), AtomicBool::new(false));
+    let block = format!("{TLS}rule = [{{ subject = '{ROGUE}', action = 'block' }}]");
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut kept = edge.client();
+            while !is_done.load(Relaxed) {
+                assert_eq!([kept.ask(signed(GOOD)).status, edge.ask(signed(GOOD)).status], [200; 2]);
+            }
+        });
+        let statuses = [TLS, &block].repeat(5).into_iter().map(|settings| {
+            edge.setup.configure(settings);
+            edge.try_command("reload").map(|_| edge.ask(signed(ROGUE)).status)
+        });
+        let statuses: Vec<_> = statuses.collect();
+        is_done.store(true, Relaxed);
+        assert_eq!(statuses, [200, 403].repeat(5).into_iter().map(Ok).collect::<Vec<_>>());
+    });
+    fs::write(edge.setup.path("tls.key"), "").unwrap();
+    assert_holds(&edge.try_command("reload").unwrap_err(), "tls.key");
+    assert_eq!(
+        ([GOOD, ROGUE].map(|id| edge.ask(signed(id)).status), &edge.status()["last_reload_failed"]),
+        ([200, 403], &true.into())
+    );
+}
+
+#[test]
+fn certificates_are_chosen_by_name_and_changed_files_are_picked_up() {
+    let settings = "watch = true\nlisten.tls = { certificate = 'tls.crt', key = 'tls.key', more = [{ certificate = 'b.crt', key = 'b.key' }] }\n";
+    let setup = Setup::new(&origin::echo(), settings);
+    certify(&setup, "b", "*.b.example");
+    let edge = setup.start();
+    assert!(presents(&edge, "localhost", "tls.crt") && presents(&edge, "www.b.example", "b.crt"));
+    certify(&edge.setup, "b", "c.example");
+    wait_until("the new certificate", || presents(&edge, "c.example", "b.crt"));
+
+    // As Kubernetes does it: a link to the new file takes the old one's place.
+    let [file, new, link] = ["edge.toml", "new.toml", "link"].map(|name| edge.setup.path(name));
+    fs::write(&new, fs::read_to_string(&file).unwrap() + &format!("[[rule]]\nsubject = '{ROGUE}'\naction = 'block'"))
+        .unwrap();
+    std::os::unix::fs::symlink(new, &link).and_then(|()| fs::rename(link, file)).unwrap();
+    wait_until("the new rule", || edge.ask(signed(ROGUE)).status == 403);
+}
+
+#[test]
+fn upstreams_are_chosen_by_host() {
+    let answering = |status: u16| {
+        origin::scripted(move |_, client| {
+            client.write(format!("HTTP/1.1 {status} X\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"))
+        })
+    };
+    let edge = Edge::before(
+        "",
+        &format!(
+            "listen.upstreams = {{ '*.site.example' = '{}', 'api.site.example' = '{}' }}",
+            answering(201),
+            answering(202)
+        ),
+    );
+    let statuses = ["www.site.example", "API.site.example:443", "other.example"]
+        .map(|host| edge.ask(anonymous().replace("site.example", host)).status);
+    assert_eq!(statuses, [201, 202, 421]);
+}
