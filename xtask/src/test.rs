@@ -34,16 +34,17 @@ pub fn run_all() -> Result<()> {
     install::programs(&PEERS)?;
     install::programs(&FOR_DEPLOYMENT)?;
     install::packages(&["faketime", "libmaxmind-db-writer-perl", "postfix"])?;
+    install::packages(&["libtss2-dev", "pkg-config", "softhsm2", "swtpm"])?;
     peers::install()?;
     let toolchain = Toolchain::find()?;
-    run(&mut command("cargo", "clippy --locked --workspace --all-targets -- --deny warnings"))?;
+    run(&mut command("cargo", "clippy --locked --workspace --all-features --all-targets -- --deny warnings"))?;
     run(toolchain.cargo("clippy")?.args(["--", "--deny", "warnings"]))?;
     if cfg!(target_arch = "x86_64") {
         run(bench::simd_peer("clippy").args(["--", "--deny", "warnings"]))?;
     }
     ebpf::check(&toolchain)?;
 
-    let mut tests = command("cargo", "test --locked --workspace --no-fail-fast");
+    let mut tests = command("cargo", "test --locked --workspace --all-features --no-fail-fast");
     // A test fails without what it needs. Only outside CI may it be left out.
     let needs = [
         (is_root(), "as_root::", "load kernel programs and make network namespaces"),

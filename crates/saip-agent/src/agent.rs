@@ -1,24 +1,36 @@
 //! An agent with an Ed25519 key.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use saip_proto::{
-    AgentId, Breach, Context, Delegation, KeyFile, KeyProof, PrivateKey, PublicKey, Record, RecordError, Signer, Token,
-    Usage,
+    AgentId, Breach, Context, Delegation, KeyError, KeyFile, KeyProof, PrivateKey, PublicKey, Record, RecordError,
+    Signer, SigningKey, Token, Usage,
 };
 
 use crate::overlap::{self, Overlap};
+use crate::store::{self, About, InMemory, Kept, KeyStore, Place, Stored};
 use crate::{Error, Headers, files, stamp};
 
 /// An id and the key that signs for it. If the key's record has a letter or a MAC, each signature has them too.
 #[derive(Debug)]
 pub struct Agent {
     id: String,
-    pub(crate) key: PrivateKey,
+    key: Arc<dyn KeyStore>,
+    public: PublicKey,
+    saved_as: SavedAs,
     record: Record,
     usage: Usage,
     token: Option<Token>,
     overlap: Option<Overlap<Self>>,
+}
+
+/// What a key file would hold.
+#[derive(Debug)]
+enum SavedAs {
+    Plain(Box<PrivateKey>),
+    Kept(Kept),
+    Nothing,
 }
 
 /// How a signed request leads the verifier to the agent's key.
@@ -43,40 +55,113 @@ impl Agent {
 
     /// Makes a key for `id`, in memory only.
     pub fn generate(id: AgentId<'_>) -> Result<Self, Error> {
-        let key = PrivateKey::from_seed(&*stamp::random()?);
+        Self::plain(id, PrivateKey::from_seed(&*stamp::random()?))
+    }
+
+    /// Makes a key for `id` in a store. `passphrase` is also a token's PIN. It is found again only after [`Self::save`].
+    pub fn generate_in(id: AgentId<'_>, place: &Place, passphrase: Option<&str>) -> Result<Self, Error> {
+        let kept = Kept::generate(place, passphrase)?;
+        Ok(Self {
+            saved_as: SavedAs::Kept(kept.clone()),
+            ..Self::with_store(id, kept.open(false, passphrase.unwrap_or_default())?)?
+        })
+    }
+
+    /// Signs with a store of the caller's own. Such an agent cannot be saved.
+    pub fn with_store(id: AgentId<'_>, key: Arc<dyn KeyStore>) -> Result<Self, Error> {
+        let public = key.public_key().ok_or_else(|| store::failure("it holds no Ed25519 key"))?;
         Ok(Self {
             id: id.to_string(),
-            record: Record::for_key(key.public_key()),
             key,
+            public,
+            saved_as: SavedAs::Nothing,
+            record: Record::for_key(public),
             usage: Usage::Saip,
             token: None,
             overlap: None,
         })
     }
 
+    fn plain(id: AgentId<'_>, key: PrivateKey) -> Result<Self, Error> {
+        Ok(Self { saved_as: SavedAs::Plain(key.clone().into()), ..Self::with_store(id, Arc::new(InMemory(key)))? })
+    }
+
     /// Opens a key file, or a private key as PEM, OpenSSH, JWK or base64. `id` overrides the file's.
     pub fn open(path: &Path, id: Option<AgentId<'_>>) -> Result<Self, Error> {
-        let file: KeyFile = files::read(path)?;
-        let id = id.or(file.id()).ok_or_else(|| Error::NoId(path.into()))?.to_string();
+        Self::unlock(path, id, None)
+    }
+
+    /// Like [`Self::open`], with the passphrase or PIN that a file may need.
+    pub fn unlock(path: &Path, id: Option<AgentId<'_>>, passphrase: Option<&str>) -> Result<Self, Error> {
+        let (text, wrong) = (files::read(path)?, |error| Error::Key(path.into(), error));
+        let Some(stored) = Stored::read(path, &text)? else {
+            let file: KeyFile = files::parse(path, &text)?;
+            let agent = Self::plain(id.or(file.id()).ok_or_else(|| Error::NoId(path.into()))?, file.key().clone())?;
+            return Ok(Self { record: file.record().clone(), usage: file.usage().clone(), ..agent });
+        };
+        let mut record = Record::for_key(stored.x.ok_or(wrong(KeyError::Secret))?);
+        if let Some(text) = &stored.saip.record {
+            record = Record::parse(text.as_bytes())
+                .unwrap_or(Err(RecordError::Tag))
+                .map_err(|error| wrong(KeyError::Record(error)))?;
+        }
+        let usage = match stored.saip.protocol.as_deref() {
+            None => Usage::Saip,
+            Some("apertoid") => Usage::ApertoId,
+            Some("web-bot-auth") => Usage::WebBotAuth(stored.saip.directory.clone()),
+            Some(_) => return Err(wrong(KeyError::NotEd25519("key file"))),
+        };
+        let id = id.or(AgentId::parse(&stored.saip.id).ok()).ok_or_else(|| Error::NoId(path.into()))?;
         Ok(Self {
-            id,
-            key: file.key().clone(),
-            record: file.record().clone(),
-            usage: file.usage().clone(),
-            token: None,
-            overlap: None,
+            record,
+            usage,
+            saved_as: SavedAs::Kept(stored.store.clone()),
+            ..Self::with_store(id, stored.open(path, passphrase)?)?
         })
     }
 
-    /// Saves the id, the key and its record in a new file that only its owner can read.
+    /// Saves the id, the key or its place, and its record in a new file that only its owner can read.
     pub fn save(&self, path: &Path) -> Result<(), Error> {
-        files::create(
-            path,
-            &match &self.usage {
-                Usage::Saip => KeyFile::write_with(&self.key, self.id(), &self.record),
-                other => KeyFile::write_for(&self.key, self.id(), other),
-            },
-        )
+        match (&self.saved_as, &self.usage) {
+            (SavedAs::Plain(key), Usage::Saip) => {
+                files::create(path, &KeyFile::write_with(key, self.id(), &self.record))
+            }
+            (SavedAs::Plain(key), other) => files::create(path, &KeyFile::write_for(key, self.id(), other)),
+            (SavedAs::Kept(kept), usage) => {
+                let (protocol, directory) = match usage {
+                    Usage::ApertoId => (Some("apertoid".into()), None),
+                    Usage::WebBotAuth(url) => (Some("web-bot-auth".into()), url.clone()),
+                    _ => (None, None),
+                };
+                let saip = About {
+                    id: self.id.clone(),
+                    record: Some(self.record.to_string()),
+                    protocol,
+                    directory,
+                    ..About::default()
+                };
+                Stored { saip, x: Some(self.public), store: kept.clone() }.save(path)
+            }
+            (SavedAs::Nothing, _) => Err(store::failure("it is the caller's own, and has no file")),
+        }
+    }
+
+    /// Where its key is.
+    pub fn store(&self) -> &dyn KeyStore {
+        &*self.key
+    }
+
+    /// Signs a message to a registry.
+    #[doc(hidden)]
+    pub fn envelope(
+        &self,
+        payload: &impl saip_proto::registry::Payload,
+    ) -> Result<saip_proto::registry::Envelope, Error> {
+        self.signing(|key| saip_proto::registry::Envelope::sign(payload, key))
+    }
+
+    pub(crate) fn signing<T>(&self, work: impl FnOnce(&dyn SigningKey) -> T) -> Result<T, Error> {
+        store::signing(&*self.key, self.public, work)
     }
 
     /// Names the protocol that [`Self::save`] writes down, for those who open the file.
@@ -123,7 +208,7 @@ impl Agent {
 
     /// The key to publish.
     pub fn public_key(&self) -> PublicKey {
-        self.key.public_key()
+        self.public
     }
 
     /// The record to publish. With its letter, an agent can check a request before it sends that.
@@ -133,7 +218,7 @@ impl Agent {
 
     /// A delegation token. Verifiers take it only if this is a vendor-wide key.
     pub fn delegate(&self, delegation: &Delegation) -> Result<Token, Error> {
-        delegation.sign(&self.key).map_err(Error::Token)
+        self.signing(|key| delegation.sign(key))?.map_err(Error::Token)
     }
 
     /// The value of the `SAIP` header for one request, good once and for five minutes.
@@ -145,7 +230,7 @@ impl Agent {
     /// All the headers for one request of any protocol. `report` is a breach of the agent's own letter, with
     /// the Unix second at which it happened, to admit in a `SAIP-Self-Report`.
     pub fn headers(&self, context: Context<'_>, mode: Mode, report: Option<(&Breach, u64)>) -> Result<Headers, Error> {
-        let Self { key, record, .. } = self.overlap.as_ref().and_then(Overlap::old_key).unwrap_or(self);
+        let signing @ Self { record, .. } = self.overlap.as_ref().and_then(Overlap::old_key).unwrap_or(self);
         let stamp = stamp::for_context(context)?;
         let one_time = if mode == Mode::OneTime { Some(PrivateKey::from_seed(&*stamp::random()?)) } else { None };
         let proof = match &one_time {
@@ -154,9 +239,11 @@ impl Agent {
             None => KeyProof::Published,
         };
         let signer = Signer::new(self.id(), &stamp, context).letter(record.letter.as_ref()).mac(record.mac);
-        let saip = signer.token(self.token.as_ref()).with_key(key, proof);
+        let saip = signing.signing(|key| signer.token(self.token.as_ref()).with_key(key, proof))?;
         let mut headers = overlap::headers(saip, self.record.version.as_ref(), self.overlap.as_ref());
-        headers.extend(report.map(|(breach, ts)| ("SAIP-Self-Report", breach.report(ts, key, &stamp))));
+        if let Some((breach, ts)) = report {
+            headers.push(("SAIP-Self-Report", signing.signing(|key| breach.report(ts, key, &stamp))?));
+        }
         Ok(headers)
     }
 }

@@ -24,6 +24,12 @@ pub enum Error {
     /// Neither the key file nor the caller gives an id.
     #[error("{0} holds a key but no id; give the id too (`--id`)")]
     NoId(PathBuf),
+    /// The key needs a passphrase or a PIN, and none was given.
+    #[error("{0} needs its passphrase or PIN")]
+    Locked(PathBuf),
+    /// The key's store has failed, or cannot do that.
+    #[error("the key store: {0}")]
+    Store(Box<dyn std::error::Error + Send + Sync>),
     /// The system gave no random bytes.
     #[error("the system has no random bytes: {0}")]
     Random(io::Error),

@@ -26,12 +26,15 @@ pub fn create(path: &Path, text: &str) -> Result<(), Error> {
     })
 }
 
-pub fn read<T: FromStr<Err = KeyError>>(path: &Path) -> Result<T, Error> {
+pub fn parse<T: FromStr<Err = KeyError>>(path: &Path, text: &str) -> Result<T, Error> {
+    text.parse().map_err(|error| Error::Key(path.into(), error))
+}
+
+pub fn read(path: &Path) -> Result<Zeroizing<String>, Error> {
     // A buffer that grew would leave a copy behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_KEY_FILE_LEN));
     File::open(path)
         .and_then(|file| file.take(MAX_KEY_FILE_LEN as u64).read_to_end(&mut bytes))
         .map_err(|error| Error::File(path.into(), error))?;
-    let text = Zeroizing::new(decode_text(&bytes).map_err(|error| Error::Text(path.into(), error))?);
-    text.parse().map_err(|error| Error::Key(path.into(), error))
+    decode_text(&bytes).map(Zeroizing::new).map_err(|error| Error::Text(path.into(), error))
 }

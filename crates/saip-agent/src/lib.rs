@@ -26,19 +26,25 @@
 //! agent.acknowledge(1)?;
 //! # Ok::<(), saip_agent::Error>(())
 //! ```
+//!
+//! A [`SignLayer`] does all that for each request of a tower service. A key can be kept in a [`Place`] that
+//! protects it, or in a [`KeyStore`] of your own.
 #![forbid(unsafe_code)]
 
 mod agent;
 mod error;
 mod files;
+mod layer;
 mod overlap;
 mod protocols;
 mod rolling;
 mod secret_agent;
 mod stamp;
+mod store;
 
 pub use agent::{Agent, Mode};
 pub use error::Error;
+pub use layer::{Sign, SignLayer, SignedBody};
 pub use rolling::RollingAgent;
 pub use saip_proto::Usage;
 pub use saip_proto::web_bot_auth::AgentForm;
@@ -47,6 +53,7 @@ pub use saip_proto::{
     VerifyingKey, Violation,
 };
 pub use secret_agent::SecretAgent;
+pub use store::{KeyStore, Place, Quote, protect};
 
 /// The names and values of the headers to send with one request. `SAIP` comes first.
 pub type Headers = Vec<(&'static str, String)>;

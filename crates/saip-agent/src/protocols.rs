@@ -12,14 +12,14 @@ impl Agent {
     pub fn apertoid_headers(&self, method: &str, target: &str, body: &[u8]) -> Result<Headers, Error> {
         let subject @ Subject { instance, .. } = self.id().subject();
         let domain = subject.domain().ok_or(Error::NoDomain)?;
-        let value =
-            apertoid::sign(&self.key, (domain, instance), (stamp::now(), &*stamp::random()?), (method, target, body));
+        let fresh = (stamp::now(), &*stamp::random()?);
+        let value = self.signing(|key| apertoid::sign(key, (domain, instance), fresh, (method, target, body)))?;
         Ok(vec![("ApertoID-Signature", value)])
     }
 
     /// The `prev` for the ApertoID record of the key that follows this one.
-    pub fn hand_over(&self, new: &PublicKey) -> Rollover {
-        Rollover::sign(&self.key, new)
+    pub fn hand_over(&self, new: &PublicKey) -> Result<Rollover, Error> {
+        self.signing(|key| Rollover::sign(key, new))
     }
 
     /// The Web Bot Auth headers for one request. `directory` is its `Signature-Agent`, such as `https://acme.example`.
@@ -39,6 +39,7 @@ impl Agent {
             target: &target,
             headers: &HeaderMap::new(),
         };
-        Ok(Signer { key: &self.key, agent: directory }.headers(&message, body, (stamp::now(), &*stamp::random()?))?)
+        let fresh = (stamp::now(), &*stamp::random()?);
+        Ok(self.signing(|key| Signer { key, agent: directory }.headers(&message, body, fresh))??)
     }
 }

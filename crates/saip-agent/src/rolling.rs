@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use saip_proto::{Algorithm, Context};
+use saip_proto::{Algorithm, Context, RollingKey};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Headers, SecretAgent};
@@ -78,7 +78,8 @@ impl RollingAgent {
     pub fn headers_at(&self, number: u64, context: Context<'_>) -> Result<Headers, Error> {
         self.agent.signed(context, |signer, secret| {
             let signer = signer.sequence(Some(number)).telemetry(self.metadata.as_deref());
-            signer.with_rolling_key(secret.rolling_key(self.agent.id(), number), self.algorithm)
+            let key = RollingKey::from_hmac(secret.hmac(&RollingKey::input(self.agent.id(), number))?);
+            Ok(signer.with_rolling_key(key, self.algorithm))
         })
     }
 

@@ -18,6 +18,10 @@ impl Vendors {
         self.domains.insert(short, domain);
     }
 
+    pub fn knows(&self, short: &str) -> bool {
+        self.domains.contains_key(short)
+    }
+
     /// The subject with its vendor as a domain, if it has one.
     pub fn resolve<'a>(&'a self, subject: Subject<'a>) -> Subject<'a> {
         Subject { vendor: self.domains.get(subject.vendor).map_or(subject.vendor, String::as_str), ..subject }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use curve25519_dalek::edwards::CompressedEdwardsY;
 use ed25519_dalek::pkcs8::DecodePrivateKey;
-use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signer, SigningKey as Pair, VerifyingKey};
 use serde_json::Value;
 use zeroize::{Zeroize, Zeroizing};
 
@@ -20,7 +20,15 @@ pub struct PublicKey([u8; 32]);
 
 /// An Ed25519 private key. It is wiped when dropped, and never displayed.
 #[derive(Clone)]
-pub struct PrivateKey(SigningKey);
+pub struct PrivateKey(Pair);
+
+/// What signs with an Ed25519 key, wherever that is kept.
+pub trait SigningKey {
+    /// The key that verifies its signatures.
+    fn public_key(&self) -> PublicKey;
+    /// The signature of `message`.
+    fn sign(&self, message: &[u8]) -> [u8; 64];
+}
 
 /// Why a text is not the key that was wanted. No message repeats any of the text.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -78,6 +86,11 @@ impl PublicKey {
         &self.0
     }
 
+    /// Whether any signature can verify under it.
+    pub fn is_usable(&self) -> bool {
+        VerifyingKey::from_bytes(&self.0).is_ok_and(|key| !key.is_weak())
+    }
+
     pub(crate) fn has_signed(&self, message: &[u8], signature: &[u8; 64]) -> bool {
         VerifyingKey::from_bytes(&self.0).and_then(|key| key.verify_strict(message, &signature.into())).is_ok()
     }
@@ -119,7 +132,7 @@ impl fmt::Display for PublicKey {
 impl PrivateKey {
     /// The key with this seed, which must be 32 random bytes.
     pub fn from_seed(seed: &[u8; 32]) -> Self {
-        Self(SigningKey::from_bytes(seed))
+        Self(Pair::from_bytes(seed))
     }
 
     /// The key to publish.
@@ -133,6 +146,16 @@ impl PrivateKey {
 
     pub(crate) fn seed(&self) -> &[u8; 32] {
         self.0.as_bytes()
+    }
+}
+
+impl SigningKey for PrivateKey {
+    fn public_key(&self) -> PublicKey {
+        self.public_key()
+    }
+
+    fn sign(&self, message: &[u8]) -> [u8; 64] {
+        self.sign(message)
     }
 }
 
@@ -188,22 +211,20 @@ impl AnyKey {
         decode_spaced(text).and_then(|bytes| Self::from_raw(&bytes)).ok_or(KeyError::Unrecognized)
     }
 
-    fn private(key: SigningKey) -> Self {
+    fn private(key: Pair) -> Self {
         Self::Private(Box::new(PrivateKey(key)))
     }
 
     fn from_raw(bytes: &[u8]) -> Option<Self> {
         match bytes.len() {
             32 => Some(Self::Bare(Zeroizing::new(bytes.try_into().ok()?))),
-            64 => SigningKey::from_keypair_bytes(bytes.try_into().ok()?).ok().map(Self::private),
+            64 => Pair::from_keypair_bytes(bytes.try_into().ok()?).ok().map(Self::private),
             _ => Self::from_der(bytes),
         }
     }
 
     fn from_der(bytes: &[u8]) -> Option<Self> {
-        PublicKey::from_spki(bytes)
-            .map(Self::Public)
-            .or_else(|| SigningKey::from_pkcs8_der(bytes).ok().map(Self::private))
+        PublicKey::from_spki(bytes).map(Self::Public).or_else(|| Pair::from_pkcs8_der(bytes).ok().map(Self::private))
     }
 
     fn from_openssh_public(blob: &str) -> Option<Self> {
@@ -216,7 +237,7 @@ impl AnyKey {
         if key.is_encrypted() {
             return Some(Self::Encrypted);
         }
-        Some(Self::private(SigningKey::from_bytes(key.key_data().ed25519()?.private.as_ref())))
+        Some(Self::private(Pair::from_bytes(key.key_data().ed25519()?.private.as_ref())))
     }
 
     fn from_jwk(jwk: &Value) -> Result<Self, KeyError> {

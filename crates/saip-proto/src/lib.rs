@@ -32,6 +32,8 @@ mod paths;
 mod pattern;
 mod rate;
 mod record;
+#[doc(hidden)]
+pub mod registry;
 mod secret;
 mod secret_file;
 mod sign;
@@ -44,7 +46,7 @@ mod violation;
 pub mod web_bot_auth;
 
 pub use header::{Algorithm, Header, HeaderError, KeyClaim, MAX_HEADER_LEN, Signature};
-pub use key::{KeyError, PrivateKey, PublicKey};
+pub use key::{KeyError, PrivateKey, PublicKey, SigningKey};
 pub use key_file::{KeyFile, Usage};
 pub use key_version::{KeyVersion, KeyVersionError, Rotation};
 pub use letter::Letter;

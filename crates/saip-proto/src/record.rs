@@ -30,6 +30,10 @@ pub struct Record {
     pub mac: Option<MacBinding>,
     /// Its `aloi` tags.
     pub letter: Option<Letter>,
+    /// Its `re` tags: the hosts of the registries that have the vendor's keys.
+    pub registries: Vec<String>,
+    /// Its `re-key` tags: the keys that may register the domain with a registry.
+    pub registrants: Vec<PublicKey>,
 }
 
 /// Why a record that starts with `v=saip1` cannot be used.
@@ -100,6 +104,8 @@ impl Record {
                     .networks
                     .extend(items().map(network).collect::<Option<Vec<_>>>().ok_or(RecordError::Network)?),
                 "asn" => record.asns.extend(items().map(asn).collect::<Option<Vec<_>>>().ok_or(RecordError::Asn)?),
+                "re" => record.registries.extend(items().map(str::to_ascii_lowercase)),
+                "re-key" => record.registrants.extend(PublicKey::from_base64(value.as_bytes())),
                 "mac" => once(&mut mac, value.parse().ok(), RecordError::Mac)?,
                 "mac-type" => once(&mut mac_type, Some(value), RecordError::Mac)?,
                 name if name == "aloi" || name.starts_with("aloi-") => {
@@ -132,6 +138,8 @@ impl fmt::Display for Record {
         if !self.asns.is_empty() {
             write!(f, "; asn={}", self.asns.iter().map(u32::to_string).collect::<Vec<_>>().join(","))?;
         }
+        self.registries.iter().try_for_each(|host| write!(f, "; re={host}"))?;
+        self.registrants.iter().try_for_each(|key| write!(f, "; re-key={key}"))?;
         self.mac.iter().try_for_each(|binding| write!(f, "; mac={}; mac-type={}", binding.mac(), binding.kind()))?;
         self.letter.iter().flat_map(Letter::tags).try_for_each(|(name, value)| write!(f, "; {name}={value}"))
     }

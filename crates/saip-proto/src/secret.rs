@@ -25,8 +25,7 @@ impl Secret {
 
     /// The key with which `id` signs at this sequence number.
     pub fn rolling_key(&self, id: AgentId<'_>, number: u64) -> RollingKey {
-        let hmac = (*self.0).clone().chain_update(id.as_str()).chain_update(number.to_be_bytes());
-        RollingKey(Zeroizing::new(hmac.finalize().into_bytes().into()))
+        RollingKey(Zeroizing::new(self.tag(&RollingKey::input(id, number))))
     }
 
     /// Whether `tag` is this secret's HMAC of `message`. The comparison takes constant time.
@@ -34,12 +33,23 @@ impl Secret {
         (*self.0).clone().chain_update(message).verify_slice(tag).is_ok()
     }
 
-    pub(crate) fn tag(&self, message: &[u8]) -> [u8; 32] {
+    /// The HMAC of `message`.
+    pub fn tag(&self, message: &[u8]) -> [u8; 32] {
         (*self.0).clone().chain_update(message).finalize().into_bytes().into()
     }
 }
 
 impl RollingKey {
+    /// The message whose HMAC under the secret is this id's key for this number.
+    pub fn input(id: AgentId<'_>, number: u64) -> Vec<u8> {
+        [id.as_str().as_bytes(), &number.to_be_bytes()].concat()
+    }
+
+    /// The key from an HMAC of [`Self::input`] that was made elsewhere, as in a TPM.
+    pub fn from_hmac(hmac: Zeroizing<[u8; 32]>) -> Self {
+        Self(hmac)
+    }
+
     /// Whether `tag` is this key's HMAC of `message`, as `sig` is of the signed string and `tm` of the
     /// metadata. The comparison takes constant time.
     pub fn has_tagged(&self, message: &[u8], tag: &[u8; 32]) -> bool {

@@ -3,7 +3,8 @@
 use crate::header::{NONCE_FORM, is_nonce};
 use crate::signed::SignedParts;
 use crate::{
-    AgentId, Algorithm, Context, HeaderError, Letter, MacBinding, PrivateKey, RollingKey, Secret, Token, binary,
+    AgentId, Algorithm, Context, HeaderError, Letter, MacBinding, PrivateKey, RollingKey, Secret, SigningKey, Token,
+    binary,
 };
 
 /// The time and nonce that make a signature good for one request.
@@ -92,7 +93,7 @@ impl<'a> Signer<'a> {
     }
 
     /// The header's value, signed with an Ed25519 key.
-    pub fn with_key(&self, key: &PrivateKey, proof: KeyProof<'_>) -> String {
+    pub fn with_key(&self, key: &dyn SigningKey, proof: KeyProof<'_>) -> String {
         let mut parameters = Vec::new();
         if let Some(binding) = self.mac {
             let attestation = binary::encode(&key.sign(&binding.attested(&self.ts, self.nonce)));
@@ -118,6 +119,11 @@ impl<'a> Signer<'a> {
     /// The header's value, signed with a plain shared secret.
     pub fn with_secret(&self, secret: &Secret) -> String {
         self.header(Algorithm::HmacSha256, Vec::new(), &secret.tag(&self.signed()))
+    }
+
+    /// The same, for a secret that is kept elsewhere. `hmac` gives its HMAC-SHA256 of a message.
+    pub fn with_hmac<E>(&self, hmac: impl FnOnce(&[u8]) -> Result<[u8; 32], E>) -> Result<String, E> {
+        Ok(self.header(Algorithm::HmacSha256, Vec::new(), &hmac(&self.signed())?))
     }
 
     /// The header's value, signed with a rolling key, which is then wiped.

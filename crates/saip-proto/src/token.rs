@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use crate::paths::Globs;
 use crate::record::{asn, network};
-use crate::{OriginPath, Pattern, PrivateKey, PublicKey, binary, fields};
+use crate::{OriginPath, Pattern, PublicKey, SigningKey, binary, fields};
 
 const VERSION: &str = "v=saipdt1;";
 /// A longer one would not fit in a header beside the rest.
@@ -70,7 +70,7 @@ pub enum TokenError {
 
 impl Delegation {
     /// The token, signed by a vendor-wide key.
-    pub fn sign(&self, key: &PrivateKey) -> Result<Token, TokenError> {
+    pub fn sign(&self, key: &dyn SigningKey) -> Result<Token, TokenError> {
         let Self { delegate, from, until, subject, paths } = self;
         if paths.contains(';') {
             return Err(TokenError::Value { name: "paths", expected: "written with %3B for a `;`" });

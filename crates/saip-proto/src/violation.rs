@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
-use crate::{Letter, MAX_HEADER_LEN, PrivateKey, Stamp, binary, fields};
+use crate::{Letter, MAX_HEADER_LEN, SigningKey, Stamp, binary, fields};
 
 /// Keeps a header within what clients and proxies take, even if every byte is escaped.
 const MAX_VALUE_LEN: usize = 512;
@@ -163,7 +163,7 @@ impl Breach {
     }
 
     /// The value of a `SAIP-Self-Report` header for the request with this stamp. `ts` is when the breach happened.
-    pub fn report(&self, ts: u64, master: &PrivateKey, stamp: &Stamp) -> String {
+    pub fn report(&self, ts: u64, master: &dyn SigningKey, stamp: &Stamp) -> String {
         let [declared, attempted] = self.escaped();
         let signed = format!("{}{declared}{attempted}{ts}{}", self.violation.as_str(), stamp.nonce);
         format!("violation={self}; ts={ts}; self-sig={}", binary::encode(&master.sign(signed.as_bytes())))

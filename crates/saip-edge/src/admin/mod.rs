@@ -2,6 +2,7 @@
 
 mod agents;
 mod control;
+mod feeds;
 mod fleet;
 mod http;
 mod metrics;

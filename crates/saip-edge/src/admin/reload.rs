@@ -84,7 +84,7 @@ impl Control {
         let settings =
             Settings { windows: self.shared.settings.load().windows, ..Settings::new(&config, self.store.rules()?) };
 
-        self.shared.settings.store(settings.into());
+        self.shared.settings.store(settings.with_names(&self.store.registry_names()?).into());
         self.shared.networks.store(networks.into());
         for (place, running) in self.loaded.listeners.iter().enumerate() {
             let twins_before =
@@ -99,7 +99,7 @@ impl Control {
         self.publish_all();
         self.workers.rules_changed().await;
         if config.fixed_part() != self.loaded.fixed_part {
-            config.warnings.push("listeners, limits, time-outs, DNS, the kernel and the fleet are not reloaded; their changes need a restart".into());
+            config.warnings.push("listeners, limits, time-outs, DNS, the kernel, the fleet and registries are not reloaded; their changes need a restart".into());
         }
         let marks = if config.files == files { before } else { marks(&config.files) };
         self.loaded.watched.replace(Watched { is_on: config.watches_files, files: config.files, marks });

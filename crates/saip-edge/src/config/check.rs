@@ -16,8 +16,8 @@ use super::error::{Source, read_text};
 use super::file::{self, File};
 use super::values::{Domain, Text};
 use super::{
-    Config, ConfigError, KernelConfig, Limits, WebBotAuth, Windows, fleet, keys, listeners, paths, pem, state_dir,
-    vendor_warning,
+    Config, ConfigError, KernelConfig, Limits, WebBotAuth, Windows, fleet, keys, listeners, paths, pem, registries,
+    state_dir, vendor_warning,
 };
 use crate::keys::{DirectoryConfig, DnsConfig};
 use crate::policy::{Access, ActionSpec, Classes, NetworkRule, Target, Verb};
@@ -79,6 +79,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     Ok(Config {
         mode: file.mode,
         watches_files: file.watch.unwrap_or(true),
+        registries: file.registry.into_iter().map(|entry| registries::check(entry, source)).collect::<Checked<_>>()?,
         fleet: file.fleet.map(|entry| fleet::check(entry, source)).transpose()?,
         state_dir,
         workers: number(file.workers, 1..=1024, std::thread::available_parallelism().map_or(1, NonZeroUsize::get))?,
@@ -106,6 +107,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
             hosts: file.web_bot_auth.hosts.into_iter().map(|host| host.0.0).collect(),
         },
         directories: DirectoryConfig {
+            setting: "directories.allow_networks",
             roots: roots.transpose()?.unwrap_or_default(),
             allow_networks: file.directories.allow_networks.into_iter().map(|network| network.0.0).collect(),
         },

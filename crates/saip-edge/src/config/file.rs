@@ -22,6 +22,7 @@ pub struct File {
     pub mode: Mode,
     pub watch: Option<bool>,
     pub fleet: Option<Fleet>,
+    pub registry: Vec<Spanned<Registry>>,
     pub state_dir: Option<PathBuf>,
     pub workers: Option<Spanned<usize>>,
     pub backend: Option<Spanned<String>>,
@@ -52,6 +53,20 @@ pub struct File {
 pub struct Places {
     pub state_dir: Option<PathBuf>,
     pub admin: Admin,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Registry {
+    pub url: Spanned<String>,
+    pub public: Text<saip_proto::PublicKey>,
+    pub ca_file: Option<Spanned<PathBuf>>,
+    pub key_file: Option<Spanned<PathBuf>>,
+    #[serde(default)]
+    pub vendors: Vec<Text<Host>>,
+    pub follow: Option<bool>,
+    #[serde(default)]
+    pub report: bool,
 }
 
 #[derive(Deserialize)]

@@ -68,6 +68,8 @@ pub fn pinned(
                     secret: file.secret,
                     is_rolling,
                     version: version.or(file.version),
+                    start: 0,
+                    needs_ed25519: false,
                 })))
             }
             _ => return Err(source.error(span, "a [[key]] needs one of `public`, `public_file` and `secret_file`")),

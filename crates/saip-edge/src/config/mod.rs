@@ -8,6 +8,7 @@ mod keys;
 mod listeners;
 mod paths;
 mod pem;
+mod registries;
 mod state_dir;
 #[cfg(test)]
 mod tests;
@@ -28,7 +29,7 @@ pub use tls::Tls;
 pub use values::{ListenAddress, Span, UpstreamUrl};
 
 use crate::fleet::FleetConfig;
-use crate::keys::{Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, Stateless};
+use crate::keys::{Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless};
 use crate::policy::{Action, Classes, Mode, NetworkRule, PathRule};
 use crate::vendors::Vendors;
 
@@ -38,6 +39,7 @@ pub struct Config {
     pub watches_files: bool,
     pub mode: Mode,
     pub fleet: Option<Arc<FleetConfig>>,
+    pub registries: Vec<RegistryConfig>,
     pub state_dir: PathBuf,
     pub workers: usize,
     /// `None` for the fastest that works.
@@ -150,6 +152,7 @@ impl Config {
             self.timeouts,
             &self.audit_file,
             &self.fleet,
+            &self.registries,
         );
         format!(
             "{:?}",

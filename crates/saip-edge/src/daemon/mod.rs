@@ -101,6 +101,7 @@ impl Daemon {
         let (notifier, inboxes) = Notifier::new(config.workers);
         let control = Rc::new(Control::new(shared.clone(), store, gauges, notifier.clone(), config));
         control.join_fleet().await;
+        control.follow_registries();
         let stopping = watch::Sender::new(false);
         if let Some(listener) = admin_http {
             tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);

@@ -50,6 +50,7 @@ impl Offline {
     pub(crate) fn new(mut config: Config, now: Now) -> Result<Self> {
         let state = tempfile::tempdir()?;
         (config.state_dir, config.fleet) = (state.path().into(), None);
+        config.registries.iter_mut().for_each(|registry| registry.reports = false);
         let (store, runtime) = (Arc::new(Store::open(state.path())?), tokio::runtime::Handle::current());
         let shared = Shared::new(&config, &store, (SubjectHasher::random(), None), runtime, None, now)?;
         Ok(Self { pipeline: Pipeline::start(shared.into(), 0), _state: state })

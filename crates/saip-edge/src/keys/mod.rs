@@ -1,4 +1,4 @@
-//! Finds the keys of a subject: pinned ones, then its instance's DNS record, then its vendor's.
+//! Finds the keys of a subject: pinned ones, then its instance's DNS record, then its vendor's, then a registry.
 
 mod apertoid;
 mod asns;
@@ -7,6 +7,7 @@ mod directory;
 mod dns;
 mod first_use;
 mod pinned;
+mod registries;
 
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ pub use directory::{Directories, DirectoryConfig, Lease};
 pub use dns::{Dns, DnsConfig, DnsError, Dnssec, Doubt, names_networks};
 pub use first_use::{FirstUse, Stateless};
 pub use pinned::{Pinned, PinnedKey, SharedSecret};
+pub use registries::{Registries, RegistryConfig};
 use saip_proto::{KeyVersion, Outcome, Pattern, PublicKey, Record, RecordError, RecordName, Subject};
 
 use crate::identity::InstanceRecord;
@@ -40,6 +42,8 @@ pub enum Source {
     #[default]
     Nowhere,
     Pinned,
+    /// By its place in the configuration.
+    Registry(usize),
     Record {
         form: RecordName,
         name: String,
@@ -51,7 +55,7 @@ pub enum Source {
 pub struct Found {
     /// Empty if the source is [`Source::Nowhere`].
     pub keys: Arc<[Candidate]>,
-    /// Only pinned ones.
+    /// Pinned ones, or a registry's seed.
     pub secrets: Vec<Arc<SharedSecret>>,
     pub source: Source,
     /// The records with `ip` or `asn` at the first name on the way that has such.

@@ -30,6 +30,18 @@ pub struct SharedSecret {
     pub secret: Secret,
     pub is_rolling: bool,
     pub version: Option<KeyVersion>,
+    /// The first sequence number, and whether the algorithm may be no weaker. A registry gives these.
+    pub start: u64,
+    pub needs_ed25519: bool,
+}
+
+impl SharedSecret {
+    /// The least that the row of an instance which signs with it holds.
+    pub fn floor(&self) -> crate::replay::Instance {
+        let mut floor = crate::replay::Instance::default();
+        (floor.next, floor.has_used_ed25519) = (self.start, self.needs_ed25519);
+        floor
+    }
 }
 
 impl Pinned {
@@ -70,6 +82,10 @@ impl Pinned {
             .filter_map(|(_, key)| if let PinnedKey::Public(candidate) = key { Some(candidate.key) } else { None })
             .take(MAX_KEYS)
             .collect()
+    }
+
+    pub fn names_vendor(&self, vendor: &str) -> bool {
+        self.keys.contains_key(vendor)
     }
 
     pub fn has_vendor(&self, vendor: &str) -> bool {

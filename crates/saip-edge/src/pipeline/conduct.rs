@@ -46,6 +46,9 @@ impl Case<'_> {
             let score =
                 Box::pin(self.change_score(agent, |score| breaches.iter().for_each(|breach| score.find(breach, now))))
                     .await?;
+            breaches.iter().for_each(|breach| {
+                self.shared.registries.report(self.subject, breach.violation().as_str(), Some(score.penalty().as_str()))
+            });
             self.note(|notes| notes.violations = breaches);
             score
         } else if let Some(mut score) = (!scores.is_empty()).then(|| scores.get(&row_name(agent))).flatten() {

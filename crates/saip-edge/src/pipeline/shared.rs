@@ -14,7 +14,7 @@ use crate::config::{Config, WebBotAuth, Windows};
 use crate::fleet::{FleetConfig, Health, Link};
 use crate::kernel::{Kernel, SubjectHasher};
 use crate::keyed_hash::ClientNetwork;
-use crate::keys::{Asns, Crawler, Directories, Dns, FirstUse, LastKeys, Pinned, Stateless};
+use crate::keys::{Asns, Crawler, Directories, Dns, FirstUse, LastKeys, Pinned, Registries, Stateless};
 use crate::policy::{
     Caller, Classes, Mode, NetworkRules, Origin, PathRule, Policy, Rule, RuleSet, ShutOuts, Throttled,
 };
@@ -27,6 +27,7 @@ pub struct Shared {
     pub settings: ArcSwap<Settings>,
     pub dns: Dns,
     pub directories: Directories,
+    pub registries: Registries,
     pub last_keys: LastKeys,
     pub remembered: Remembered,
     pub first_use: Arc<FirstUse>,
@@ -77,7 +78,8 @@ impl Shared {
         let replay = (config.max_nonces, config.windows.saip.max(config.windows.apertoid));
         let dns = Dns::new(&config.dns, dns_runtime.clone())?;
         Ok(Self {
-            settings: ArcSwap::from_pointee(Settings::new(config, store.rules()?)),
+            settings: ArcSwap::from_pointee(Settings::new(config, store.rules()?).with_names(&store.registry_names()?)),
+            registries: Registries::new(&config.registries, dns_runtime.clone()),
             directories: Directories::new(config.directories.clone(), dns.clone(), dns_runtime),
             dns,
             last_keys: LastKeys::default(),
@@ -153,6 +155,29 @@ impl Settings {
             classes: config.classes,
             rules,
         }
+    }
+
+    /// With the short names that registries have given domains. What the configuration says of a name comes first.
+    pub fn with_names(&self, names: &[(String, String)]) -> Self {
+        let (mut vendors, mut paths, rules) = (self.vendors.clone(), self.paths.clone(), RuleSet::default());
+        for (short, domain) in names {
+            if !vendors.knows(short) && !self.pinned.names_vendor(short) {
+                vendors.insert(short.clone(), domain.clone());
+            }
+        }
+        paths
+            .iter_mut()
+            .flat_map(|rule| &mut rule.subjects)
+            .for_each(|pattern| *pattern = vendors.resolve_pattern(pattern));
+        for rule in self.rules.all() {
+            rules.insert(Arc::new(Rule {
+                mode: rule.mode,
+                ..Rule::new(vendors.resolve_pattern(&rule.pattern), rule.action, rule.origin)
+            }));
+        }
+        let (pinned, crawlers, asns, web_bot_auth) =
+            (self.pinned.clone(), self.crawlers.clone(), self.asns.clone(), self.web_bot_auth.clone());
+        Self { vendors, paths, rules, pinned, crawlers, asns, web_bot_auth, ..*self }
     }
 }
 

@@ -36,6 +36,8 @@ const MIGRATIONS: [&str; 2] = [
     CREATE TABLE instances (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
     CREATE TABLE scores (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
     CREATE TABLE fleet (id INTEGER PRIMARY KEY, epoch TEXT NOT NULL) STRICT;
+    CREATE TABLE registry_places (key BLOB PRIMARY KEY, place INTEGER NOT NULL) STRICT;
+    CREATE TABLE registry_names (short TEXT PRIMARY KEY, domain TEXT NOT NULL) STRICT;
 ",
 ];
 
@@ -158,6 +160,37 @@ impl Store {
         self.with_database(|database| Ok(database.execute("REPLACE INTO fleet VALUES (1, ?)", [epoch])?))
     }
 
+    /// How far a registry's feed has been followed.
+    pub fn registry_place(&self, key: &PublicKey) -> Result<u64> {
+        let query = "SELECT coalesce(max(place), 0) FROM registry_places WHERE key = ?";
+        self.with_database(|database| {
+            Ok(database.query_row(query, [key.as_bytes()], |row| row.get::<_, i64>(0))?.cast_unsigned())
+        })
+    }
+
+    pub fn set_registry_place(&self, key: &PublicKey, place: u64) -> Result<usize> {
+        self.with_database(|database| {
+            Ok(database
+                .execute("REPLACE INTO registry_places VALUES (?, ?)", params![key.as_bytes(), place.cast_signed()])?)
+        })
+    }
+
+    pub fn registry_names(&self) -> Result<Vec<(String, String)>> {
+        self.with_database(|database| {
+            Ok(database
+                .prepare("SELECT short, domain FROM registry_names")?
+                .query_map([], |row| row.try_into())?
+                .collect::<Result<_, _>>()?)
+        })
+    }
+
+    /// The first registry to give a name has the last word.
+    pub fn add_registry_name(&self, short: &str, domain: &str) -> Result<usize> {
+        let add =
+            "INSERT OR IGNORE INTO registry_names SELECT ?, ? WHERE (SELECT count(*) FROM registry_names) < 10000";
+        self.with_database(|database| Ok(database.execute(add, [short, domain])?))
+    }
+
     fn with_database<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
         work(&mut self.database.lock()).with_context(|| self.path.display().to_string())
     }
@@ -192,6 +225,8 @@ mod tests {
 
         let ledgers = Ledgers::load(opened_whole(&[first, include_str!("version-2.sql")].concat())).unwrap();
         assert_eq!(ledgers.store.fleet_epoch().unwrap().as_deref(), Some("1744200000.5"));
+        assert_eq!(ledgers.store.registry_place(&PublicKey::from_bytes([0; 32])).unwrap(), 7);
+        assert_eq!(ledgers.store.registry_names().unwrap(), [("acme".into(), "acme.example".into())]);
         let instance = ledgers.instances.get("acme.example crawler x").unwrap();
         assert_eq!((instance.next, instance.has_used_ed25519), (8, true));
         let score = ledgers.scores.get("acme.example . crawler-x").unwrap();

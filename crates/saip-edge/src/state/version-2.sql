@@ -13,3 +13,7 @@ INSERT INTO scores VALUES ('acme.example . crawler-x', '{
     ],
     "clean_since": 1744200000
 }');
+CREATE TABLE registry_places (key BLOB PRIMARY KEY, place INTEGER NOT NULL) STRICT;
+CREATE TABLE registry_names (short TEXT PRIMARY KEY, domain TEXT NOT NULL) STRICT;
+INSERT INTO registry_places VALUES (zeroblob(32), 7);
+INSERT INTO registry_names VALUES ('acme', 'acme.example');

@@ -9,7 +9,7 @@ use base64::engine::general_purpose::STANDARD_NO_PAD;
 pub use record::{Declaration, Policy, Record, Rollover};
 use sha2::{Digest, Sha256};
 
-use crate::{AgentId, HeaderError, MAX_HEADER_LEN, PrivateKey, binary, fields};
+use crate::{AgentId, HeaderError, MAX_HEADER_LEN, SigningKey, binary, fields};
 
 /// The type of every ApertoID agent's subject.
 pub const TYPE: &str = "apertoid";
@@ -71,7 +71,7 @@ impl Header {
 
 /// The header's value for one request by the agent with this domain and selector. `random` makes its nonce.
 pub fn sign(
-    key: &PrivateKey,
+    key: &dyn SigningKey,
     (domain, selector): (&str, &str),
     (ts, random): (u64, &[u8; 8]),
     (method, target, body): (&str, &str, &[u8]),

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 
 use super::is_name;
-use crate::{PrivateKey, PublicKey, binary, fields};
+use crate::{PublicKey, SigningKey, binary, fields};
 
 /// One `v=APERTOID1` record.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,7 +53,7 @@ pub struct Rollover(pub [u8; 64]);
 
 impl Rollover {
     /// The value of `prev` in the new key's record.
-    pub fn sign(old: &PrivateKey, new: &PublicKey) -> Self {
+    pub fn sign(old: &dyn SigningKey, new: &PublicKey) -> Self {
         Self(old.sign(new.as_bytes()))
     }
 }

@@ -7,15 +7,15 @@ use sfv::{Dictionary, ListEntry};
 use sha2::{Digest, Sha256};
 
 use super::{DirectoryUrl, Error, Message, SIGNATURE_INPUT, TAG, WebKey, base};
-use crate::PrivateKey;
+use crate::SigningKey;
 
 const LIFETIME: u64 = 300;
 
 /// Signs the method, the URL, the `Signature-Agent` and the body, for five minutes.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct Signer<'a> {
     /// The key.
-    pub key: &'a PrivateKey,
+    pub key: &'a dyn SigningKey,
     /// The `Signature-Agent`. Without one, the verifier must have pinned the key.
     pub agent: Option<(&'a str, AgentForm)>,
 }

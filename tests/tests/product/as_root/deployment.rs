@@ -150,7 +150,9 @@ fn the_manifests_are_valid_and_the_daemon_enforces_in_the_kernel_as_their_contai
             .parse::<toml::Table>()
             .unwrap(),
     );
-    ["config", "password", "state", "root/bin", "root/dev"].iter().for_each(|name| fs::create_dir_all(setup.path(name)).unwrap());
+    ["config", "password", "state", "root/bin", "root/dev"]
+        .iter()
+        .for_each(|name| fs::create_dir_all(setup.path(name)).unwrap());
     fs::write(setup.path("config/edge.toml"), config.to_string())
         .and(fs::write(setup.path("password/password"), "sesame"))
         .unwrap();

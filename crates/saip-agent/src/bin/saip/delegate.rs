@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use saip_agent::{Agent, AgentId, Delegate, Delegation};
+use saip_agent::{AgentId, Delegate, Delegation};
 use saip_proto::Pattern;
 
 use crate::moment::Moment;
@@ -40,7 +40,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let subject = arguments.subject.clone();
     let vendor =
         AgentId::parse(subject.fields().vendor).map_err(|_| anyhow::anyhow!("--subject must name its vendor"))?;
-    let agent = Agent::open(&arguments.key, Some(vendor))?;
+    let agent = crate::stores::open(&arguments.key, Some(vendor))?;
     eprintln!("The token is for {}, from {from} until {until} in Unix seconds.", subject.describe());
     let token =
         agent.delegate(&Delegation { delegate: arguments.to, from, until, subject, paths: arguments.paths.clone() })?;

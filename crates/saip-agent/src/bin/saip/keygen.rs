@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use saip_agent::{Agent, AgentId, KeyVersion, SecretAgent, Usage};
 use saip_proto::{RecordName, Subject};
 
-use crate::{protocol, publish, tags};
+use crate::{protocol, publish, stores, tags};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -27,13 +27,13 @@ pub struct Arguments {
     #[arg(long, value_name = "VERSION")]
     key_version: Option<KeyVersion>,
     /// Keep the key that is in this file, and change only its record
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", conflicts_with = "store")]
     same_key_as: Option<PathBuf>,
     /// Make a secret to share with one site, for hmac-sha256, instead of a key to publish
-    #[arg(long, conflicts_with_all = ["tags", "domain", "same_key_as"])]
+    #[arg(long, conflicts_with_all = ["tags", "domain", "same_key_as", "store"])]
     secret: bool,
     /// The same, for rolling keys
-    #[arg(long, conflicts_with_all = ["tags", "domain", "same_key_as"])]
+    #[arg(long, conflicts_with_all = ["tags", "domain", "same_key_as", "store"])]
     rolling: bool,
     #[command(flatten)]
     protocol: protocol::Arguments,
@@ -41,6 +41,8 @@ pub struct Arguments {
     tags: tags::Arguments,
     #[command(flatten)]
     apertoid: publish::ApertoArguments,
+    #[command(flatten)]
+    store: stores::Arguments,
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
@@ -96,7 +98,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 fn new_agent(arguments: &Arguments, id: AgentId<'_>) -> Result<Agent> {
-    Ok(arguments.same_key_as.as_ref().map_or_else(|| Agent::generate(id), |path| Agent::open(path, Some(id)))?)
+    ensure!(!arguments.out.exists(), saip_agent::Error::Exists(arguments.out.clone()));
+    Ok(match (&arguments.same_key_as, arguments.store.choose()?) {
+        (Some(path), _) => stores::open(path, Some(id))?,
+        (None, Some(chosen)) => Agent::generate_in(id, &chosen.place, chosen.passphrase())?,
+        (None, None) => Agent::generate(id)?,
+    })
 }
 
 fn make_for(usage: Usage, arguments: &Arguments, id: AgentId<'_>) -> Result<()> {

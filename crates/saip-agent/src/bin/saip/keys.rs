@@ -4,13 +4,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail, ensure};
 use saip_agent::{
-    Agent, AgentForm, AgentId, Algorithm, Breach, Context, Error, Headers, Mode, RollingAgent, SecretAgent, Usage,
-    Violation,
+    Agent, AgentForm, AgentId, Algorithm, Breach, Context, Error, Headers, Mode, RollingAgent, SecretAgent, SignLayer,
+    Usage, Violation,
 };
 use saip_proto::{KeyError, Letter, decode_text};
 
 use crate::moment::Moment;
-use crate::{protocol, target};
+use crate::{protocol, stores, target};
 
 #[derive(clap::Args)]
 #[group(id = "keys")]
@@ -94,8 +94,8 @@ impl Arguments {
         if self.shared.secret || self.shared.rolling {
             return self.open_secret(id);
         }
-        match Agent::open(&self.key, id) {
-            Err(Error::Key(_, KeyError::Secret)) => self.open_secret(id),
+        match stores::open(&self.key, id) {
+            Err(error) if matches!(error.downcast_ref(), Some(Error::Key(_, KeyError::Secret))) => self.open_secret(id),
             agent => {
                 let agent = agent?;
                 match self.protocol.usage(agent.usage())? {
@@ -128,7 +128,7 @@ impl Arguments {
             "--alg, --seq, --seq-file and --telemetry are for rolling keys; `saip keygen --rolling` makes their secret"
         );
         if let Some((path, until)) = self.fallback() {
-            let old = Agent::open(path, Some(agent.id()))?;
+            let old = stores::open(path, Some(agent.id()))?;
             agent = agent.with_fallback(old, until)?;
         }
         if let Some(path) = &self.public.token {
@@ -156,9 +156,9 @@ impl Arguments {
             "--pk, --rcert, --token and --self-report need an Ed25519 key, not a shared secret"
         );
         ensure!(self.protocol.usage(&Usage::Saip)? == Usage::Saip, "only SAIP signs with a shared secret");
-        let (mut agent, shared) = (SecretAgent::open(&self.key, id)?, &self.shared);
+        let (mut agent, shared) = (stores::open_secret(&self.key, id)?, &self.shared);
         if let Some((path, until)) = self.fallback() {
-            let old = SecretAgent::open(path, Some(agent.id()))?;
+            let old = stores::open_secret(path, Some(agent.id()))?;
             agent = agent.with_fallback(old, until)?;
         }
         if !(shared.rolling || agent.is_rolling()) {
@@ -182,6 +182,19 @@ impl Arguments {
 }
 
 impl Key {
+    pub fn into_layer(self) -> Result<SignLayer> {
+        Ok(match self {
+            Self::Public { report: Some(_), .. } => bail!("--self-report is for one request"),
+            Self::Public { agent, mode, .. } => SignLayer::new(agent.with_usage(Usage::Saip), mode),
+            Self::ApertoId(agent) => SignLayer::new(agent.with_usage(Usage::ApertoId), Mode::Published),
+            Self::WebBotAuth { agent, directory, form } => {
+                SignLayer::new(agent.with_usage(Usage::WebBotAuth(directory)), Mode::Published).with_form(form)
+            }
+            Self::Secret(agent) => SignLayer::secret(agent),
+            Self::Rolling { mut agent, number } => agent.advance_to(number).map(|()| SignLayer::rolling(agent))?,
+        })
+    }
+
     pub fn http_headers(&self, method: &str, url: &http::Uri, body: &[u8]) -> Result<Headers> {
         let target = &target::of(url);
         Ok(match self {
@@ -244,7 +257,7 @@ fn parse_report(text: &str) -> Result<(Violation, String)> {
     Ok((violation.parse()?, attempted.into()))
 }
 
-fn parse_algorithm(text: &str) -> Result<Algorithm> {
+pub fn parse_algorithm(text: &str) -> Result<Algorithm> {
     let known = [Algorithm::HmacSha256, Algorithm::Ed25519].into_iter().find(|known| known.as_str() == text);
     known.context("it can be hmac-sha256 or ed25519")
 }

@@ -3,13 +3,19 @@
 
 mod audit;
 mod delegate;
+mod doctor;
+mod federation;
 mod keygen;
 mod keys;
 mod moment;
 mod protocol;
+mod proxy;
 mod publish;
+mod registry;
+mod renegotiate;
 mod request;
 mod sign;
+mod stores;
 mod tags;
 mod target;
 
@@ -28,6 +34,16 @@ enum Command {
     Sign(sign::Arguments),
     /// Send one signed request, and print the answer
     Request(request::Arguments),
+    /// Sign the requests that other programs on this host send to one site
+    Proxy(proxy::Arguments),
+    /// Copy a key file's key or secret into an encrypted file or a TPM
+    Protect(stores::Protect),
+    /// Check what a vendor has published, as an edge would see it
+    Doctor(doctor::Arguments),
+    /// Print an instance's line for `saip registry enrol`
+    Enrolment(registry::Enrolment),
+    /// Work with a registry
+    Registry(registry::Arguments),
     /// Print a token that lets other infrastructure use a vendor's ids
     Delegate(delegate::Arguments),
     /// Work with an edge's audit log
@@ -43,6 +59,11 @@ fn main() -> ExitCode {
         Command::Keygen(arguments) => keygen::run(&arguments),
         Command::Sign(arguments) => sign::run(&arguments),
         Command::Request(arguments) => request::run(&arguments),
+        Command::Proxy(arguments) => block_on(proxy::run(&arguments)),
+        Command::Protect(arguments) => stores::protect(&arguments),
+        Command::Doctor(arguments) => block_on(doctor::run(&arguments)),
+        Command::Enrolment(arguments) => registry::enrolment(&arguments),
+        Command::Registry(arguments) => block_on(registry::run(&arguments)),
         Command::Delegate(arguments) => delegate::run(&arguments),
         Command::Audit(command) => audit::run(&command),
         Command::Manual { folder } => write_manual(&folder),
@@ -61,4 +82,14 @@ fn write_manual(folder: &std::path::Path) -> anyhow::Result<()> {
         clap_complete::generate_to(shell, &mut Command::command(), "saip", folder)?;
     }
     Ok(clap_mangen::generate_to(Command::command(), folder)?)
+}
+
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// Prints a line that may hold text from others.
+fn say(line: impl std::fmt::Display) -> anyhow::Result<()> {
+    use std::io::Write;
+    Ok(writeln!(std::io::stdout(), "{}", request::printable(line.to_string().as_bytes()))?)
 }

@@ -31,12 +31,13 @@ pub fn apertoid(agent: Agent, arguments: &ApertoArguments, expires: Option<Momen
     let (subject, key) = (agent.id().subject(), agent.public_key());
     let (domain, selector) =
         (subject.domain().ok_or(saip_agent::Error::NoDomain)?.to_owned(), subject.instance.to_owned());
-    let previous = arguments.previous_key.as_ref().map(|path| Agent::open(path, Some(agent.id()))).transpose()?;
+    let previous =
+        arguments.previous_key.as_ref().map(|path| crate::stores::open(path, Some(agent.id()))).transpose()?;
     let declaration = Declaration {
         url: arguments.url.clone().unwrap_or_else(|| format!("https://{domain}/")),
         key: Some(key),
         expires: Some(expires.map_or(Moment::now().0 + YEAR, |moment| moment.0)),
-        rollover: previous.map(|old| old.hand_over(&key)),
+        rollover: previous.map(|old| old.hand_over(&key)).transpose()?,
     };
     let text = declaration.to_string();
     ensure!(

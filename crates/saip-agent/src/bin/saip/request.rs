@@ -11,8 +11,8 @@ use http::{HeaderName, HeaderValue, Method, Request, Response, Uri, header};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::ServerName;
+use saip_net::web;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -52,7 +52,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let (request, mut key) = (build(arguments)?, arguments.keys.open()?);
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+    crate::block_on(async {
         let response = send_signed(arguments, &request, &mut key).await?;
         print(arguments, response).await
     })
@@ -116,17 +116,7 @@ async fn send(arguments: &Arguments, request: Request<Full<Bytes>>) -> Result<Re
         return exchange(stream, request).await;
     }
 
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if let Some(path) = &arguments.ca_file {
-        let certificates = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        let (added, _) = roots.add_parsable_certificates(certificates.with_context(|| path.display().to_string())?);
-        ensure!(added > 0, "{} holds no PEM certificate", path.display());
-    }
-    let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
+    let config = web::tls(&web::certificates(arguments.ca_file.as_deref())?);
     let handshake =
         tokio_rustls::TlsConnector::from(Arc::new(config)).connect(ServerName::try_from(host)?.to_owned(), stream);
     exchange(handshake.await.with_context(|| format!("TLS with {host} failed"))?, request).await
@@ -172,7 +162,7 @@ async fn print(arguments: &Arguments, response: Response<Incoming>) -> Result<()
 }
 
 /// A server's bytes as text that cannot steer a terminal.
-fn printable(bytes: &[u8]) -> String {
+pub fn printable(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes)
         .replace("\r\n", "\n")
         .replace(|c: char| c.is_control() && c != '\n' && c != '\t', "\u{fffd}")

@@ -3,18 +3,15 @@
 //! As with DNS, those that a verified request has needed are *proven*, and have a cache and a share of the
 //! fetches to themselves.
 
-mod fetch;
-mod public;
-
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use fetch::DirectoryConfig;
-use fetch::{Failure, Fetcher, temporary};
 use foldhash::HashMap;
 use http::{HeaderMap, header};
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
+pub use saip_net::fetch::FetchConfig as DirectoryConfig;
+use saip_net::fetch::{self, Failure, Fetcher, temporary};
 use saip_proto::Outcome;
 use saip_proto::web_bot_auth::{DirectoryUrl, ListedKey, read_directory};
 use tokio::runtime::Handle;
@@ -56,6 +53,7 @@ pub struct Lease {
 
 struct Shared {
     fetcher: Fetcher,
+    dns: Dns,
     runtime: Handle,
     hash: KeyedHash,
     /// The unproven, then the proven.
@@ -80,7 +78,8 @@ struct Entry {
 impl Directories {
     pub fn new(config: DirectoryConfig, dns: Dns, runtime: Handle) -> Self {
         Self(Arc::new(Shared {
-            fetcher: Fetcher::new(config, dns),
+            fetcher: Fetcher::new(config),
+            dns,
             runtime,
             hash: KeyedHash::random(),
             caches: [UNPROVEN, PROVEN].map(Cache::new),
@@ -174,7 +173,13 @@ impl Directories {
 impl Shared {
     /// The keys, and their lifetime in seconds.
     async fn fetch(&self, url: &DirectoryUrl, is_proven: bool) -> Result<(Arc<[ListedKey]>, u64), Failure> {
-        let (headers, body) = self.fetcher.get(url, is_proven).await?;
+        let request = http::Request::get(format!("https://{}{}", url.authority(), url.target))
+            .header(header::ACCEPT, "application/http-message-signatures-directory+json, application/json")
+            .header(header::USER_AGENT, concat!("saip-edge/", env!("CARGO_PKG_VERSION")))
+            .body(Default::default())
+            .map_err(|_| (Outcome::PermError, "its URL cannot be sent".into()))?;
+        let host = fetch::host(request.uri()).to_owned();
+        let (headers, body) = self.fetcher.send(request, self.dns.addresses(&host, is_proven)).await?;
         let keys = read_directory(&body).map_err(|error| (Outcome::PermError, error.to_string()))?;
         Ok((keys.into(), lifetime(&headers)))
     }

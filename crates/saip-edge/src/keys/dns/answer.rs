@@ -26,6 +26,7 @@ struct Rest {
     hosts: Vec<String>,
     addresses: Vec<IpAddr>,
     apertoid: Vec<apertoid::Record>,
+    registries: Vec<String>,
 }
 
 impl Answer {
@@ -46,6 +47,9 @@ impl Answer {
         rest.hosts.shrink_to_fit();
         for (text, record) in texts.iter().filter_map(|text| Some((text, Record::parse(text)?))) {
             let Ok(mut record) = record.map_err(|fault| rest.fault = Some(fault)) else { continue };
+            weight += record.registries.iter().map(|name| 1 + name.len() / 128).sum::<usize>();
+            rest.registries.append(&mut record.registries);
+            record.registrants = Vec::new();
             let (own_keys, expires) = (std::mem::take(&mut record.keys), record.expires.take());
             let terms = (record != Record::default()).then(|| {
                 record.expires = expires;
@@ -84,6 +88,11 @@ impl Answer {
 
     pub(super) fn addresses(&self) -> &[IpAddr] {
         self.rest.as_ref().map_or(&[], |rest| &rest.addresses)
+    }
+
+    /// The `re` tags.
+    pub fn registries(&self) -> &[String] {
+        self.rest.as_ref().map_or(&[], |rest| &rest.registries)
     }
 
     pub fn apertoid(&self) -> &[apertoid::Record] {

@@ -4,10 +4,7 @@
 //! lookups to themselves, so that made-up ids cannot push them out or hold them up.
 
 mod answer;
-mod chain_cache;
-mod client;
 pub(super) mod gate;
-mod own_records;
 mod reverse;
 
 use std::collections::hash_map::Entry as MapEntry;
@@ -15,14 +12,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use answer::{Answer, names_networks};
-use client::Client;
-pub use client::{DnsConfig, Dnssec};
 use foldhash::HashMap;
 use gate::{Gate, Ticket};
 use hickory_resolver::proto::rr::{RData, RecordType};
 use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
+use saip_net::dns::Client;
+pub use saip_net::dns::{DnsConfig, DnsError, Dnssec};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
@@ -62,20 +59,6 @@ struct Question<'a> {
     kind: RecordType,
     /// The domain or network whose share of the lookups it takes.
     payer: &'a str,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum DnsError {
-    #[error("its DNSSEC signatures are bogus")]
-    Bogus,
-    #[error("its zone is not signed, and this site requires DNSSEC")]
-    Unsigned,
-    #[error("the resolver did not answer in time")]
-    Timeout,
-    #[error("too many lookups of new names are under way")]
-    Busy,
-    #[error("{0}")]
-    Failed(Arc<str>),
 }
 
 /// A cached answer, to be given to [`Dns::prove`] if its request verifies.

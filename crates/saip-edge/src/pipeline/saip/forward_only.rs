@@ -3,6 +3,7 @@
 use saip_proto::{Outcome, Signature};
 
 use super::Saip;
+use crate::keys::{SharedSecret, Source};
 use crate::pipeline::Refusal;
 use crate::replay::{Instance, SequenceError};
 
@@ -13,8 +14,19 @@ enum Breach {
 
 impl Saip<'_> {
     /// A row for each instance of each vendor in DNS would be unbounded, and none of those can turn to a secret.
-    pub(super) fn has_row(&self, sequence: Option<u64>) -> bool {
-        sequence.is_some() || self.case.settings.pinned.could_downgrade(self.case.subject)
+    pub(super) fn has_row(&self, sequence: Option<u64>, source: &Source) -> bool {
+        sequence.is_some()
+            || (matches!(source, Source::Registry(_)) && self.case.shared.registries.give_seeds())
+            || self.case.settings.pinned.could_downgrade(self.case.subject)
+    }
+
+    /// Moves the row up to where a registry's seed starts, which ends every number before that for good.
+    pub(super) fn start_from(&self, secret: &SharedSecret) {
+        if secret.start > 0 {
+            // Without room, moving forward fails too.
+            let _ =
+                self.case.shared.ledgers.instances.change(&self.row_names().0, |row| *row = row.merged(secret.floor()));
+        }
     }
 
     /// For a request whose nonce has been spent. `sequence` is the number of its rolling key. The inner error is a breach.
@@ -100,6 +112,7 @@ impl Saip<'_> {
             }
         };
         let case = self.case;
+        case.shared.registries.report(case.subject, refusal.outcome.as_str(), None);
         if case.shared.report.may_log_violation() {
             let (client, nonce, cause) = (case.request.client, self.header.nonce, &*refusal.detail);
             tracing::warn!(subject = case.name, %client, nonce, expected = instance.next, cause, "a forward-only rule is broken");

@@ -83,9 +83,16 @@ impl Saip<'_> {
     async fn spend(&self, Signer { bound, sequence, report }: Signer<'_>) -> Result<Proof, Refusal> {
         let (case, agent) = (self.case, self.case.agent(&bound));
         let spent = case.pipeline.spender.spend(&agent, &bound.signed, self.stamp(), case.now.unix()).await;
-        spent.map_err(|error| case.replay_refusal(error))?;
-        case.spend_nonce_in_fleet(self.stamp(), &[]).await?;
-        if self.has_row(sequence)
+        let spent = match spent {
+            Ok(()) => case.spend_nonce_in_fleet(self.stamp(), &[]).await,
+            Err(error) => Err(case.replay_refusal(error)),
+        };
+        spent.inspect_err(|refusal| {
+            if refusal.outcome == Outcome::NonceReused {
+                case.shared.registries.report(case.subject, refusal.outcome.as_str(), None);
+            }
+        })?;
+        if self.has_row(sequence, &bound.source)
             && let Err(failure) = Box::pin(self.move_forward(sequence)).await?
         {
             return Ok(Proof::Failed(failure));

@@ -26,6 +26,9 @@ impl<'a> Saip<'a> {
             }
             if matches!(evidence, Ok(Evidence::Signer(_) | Evidence::Vouched(_))) {
                 case.shared.dns.prove(found.unproven);
+                if let Source::Registry(place) = found.source {
+                    case.shared.registries.prove(place, case.subject);
+                }
             }
             return evidence;
         }
@@ -40,7 +43,14 @@ impl<'a> Saip<'a> {
         let search =
             Search { subject: case.subject, may_use_vendor_record: !self.is_certified(), standing: case.standing };
         if self.header.token.is_none() {
-            return case.find_keys(search).await;
+            let mut found = case.find_keys(search).await?;
+            // A record that cannot be read may have held a key.
+            if found.source == Source::Nowhere && found.broken.is_none() && !case.shared.registries.all().is_empty() {
+                Box::pin(case.shared.registries.find(&case.shared.dns, search, &mut found))
+                    .await
+                    .map_err(|no| Refusal::new(no.outcome, no.cause))?;
+            }
+            return Ok(found);
         }
         Box::pin(keys::find_vendor_wide(&case.settings.pinned, &case.shared.dns, search)).await.map_err(lookup_failure)
     }

@@ -4,7 +4,7 @@ use saip_proto::{KeyClaim, Outcome, Signature};
 
 use super::prove::mismatch;
 use super::{Evidence, Saip};
-use crate::keys::{Found, SharedSecret, Source};
+use crate::keys::{Found, SharedSecret};
 use crate::pipeline::Refusal;
 use crate::verify::Signed;
 
@@ -32,7 +32,8 @@ impl<'a> Saip<'a> {
                     return Err(mismatch());
                 }
                 self.check_version(secret.version.as_ref())?;
-                return Ok(Evidence::plain(signed, Source::Pinned, sequence));
+                self.start_from(secret);
+                return Ok(Evidence::plain(signed, found.source.clone(), sequence));
             }
         }
         if self.header.sequence.is_some() || !secrets.iter().any(|secret| secret.is_rolling) {
@@ -51,11 +52,11 @@ impl<'a> Saip<'a> {
         let (window, named_or_last) = match self.header.sequence {
             Some(named) => (0..0, Some(named)),
             None => {
-                let instance = self.instance().await?;
+                let instance = self.instance().await?.merged(shared.floor());
                 (instance.window(self.case.settings.sequence_window), instance.next.checked_sub(1))
             }
         };
-        for number in window.chain(named_or_last) {
+        for number in window.chain(named_or_last).filter(|number| *number >= shared.start) {
             let key = || shared.secret.rolling_key(self.header.id, number);
             let signed = match self.header.signature {
                 Signature::HmacSha256(tag) => Signed::by_rolling_key(&key(), message, &tag),

@@ -1,23 +1,25 @@
 //! Fetches a URL that a stranger has named.
 
+mod public;
+
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::select_ok;
-use http::{HeaderMap, Request, StatusCode, header};
-use http_body_util::{BodyExt, Empty, LengthLimitError, Limited};
+use http::{HeaderMap, Request, StatusCode, Uri, header};
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper_util::rt::TokioIo;
 use ipnet::IpNet;
 use rustls::pki_types::{CertificateDer, ServerName};
 use saip_proto::Outcome;
-use saip_proto::web_bot_auth::DirectoryUrl;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::public::is_public;
-use crate::keys::Dns;
+use crate::dns::DnsError;
+use crate::web;
+use public::is_public;
 
 const MAX_BODY_LEN: usize = 64 << 10;
 const MAX_ADDRESSES: usize = 4;
@@ -25,45 +27,53 @@ const MAX_ADDRESSES: usize = 4;
 const HEAD_START: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug, Default)]
-pub struct DirectoryConfig {
+pub struct FetchConfig {
     /// Beside the system's.
     pub roots: Vec<CertificateDer<'static>>,
     /// Those that may be fetched from although they are not public.
     pub allow_networks: Vec<IpNet>,
+    /// What the operator knows that list as.
+    pub setting: &'static str,
 }
 
 pub struct Fetcher {
-    config: DirectoryConfig,
-    dns: Dns,
+    config: FetchConfig,
     tls: OnceLock<TlsConnector>,
 }
 
 /// The cause is fit for the agent, so it names no address.
 pub type Failure = (Outcome, String);
 
+pub trait Lookup: Future<Output = Result<Vec<IpAddr>, DnsError>> {}
+
+impl<T: Future<Output = Result<Vec<IpAddr>, DnsError>>> Lookup for T {}
+
 impl Fetcher {
-    pub fn new(config: DirectoryConfig, dns: Dns) -> Self {
-        Self { config, dns, tls: OnceLock::new() }
+    pub fn new(config: FetchConfig) -> Self {
+        Self { config, tls: OnceLock::new() }
     }
 
-    /// The headers and body of a 200. The caller bounds the time.
-    pub async fn get(&self, url: &DirectoryUrl, is_proven: bool) -> Result<(HeaderMap, Bytes), Failure> {
-        let host = url.host.trim_matches(['[', ']']);
-        let name = ServerName::try_from(host.to_owned())
+    /// The headers and body of a success. The caller bounds the time. `lookup` gives the addresses of the URL's host.
+    pub async fn send(
+        &self,
+        mut request: Request<Full<Bytes>>,
+        lookup: impl Lookup,
+    ) -> Result<(HeaderMap, Bytes), Failure> {
+        let url = std::mem::take(request.uri_mut());
+        let name = ServerName::try_from(host(&url).to_owned())
             .map_err(|_| (Outcome::PermError, "its host is no DNS name".into()))?;
-        let stream = self.connect(host, url.port, is_proven).await?;
+        let stream = connect(self.allowed(&url, lookup).await?, url.port_u16().unwrap_or(443)).await?;
         let stream = self
             .tls
             .get_or_init(|| self.connector())
             .connect(name, stream)
             .await
             .map_err(|error| temporary(format!("TLS has failed: {error}")))?;
-        let request = Request::get(&url.target)
-            .header(header::HOST, url.authority())
-            .header(header::ACCEPT, "application/http-message-signatures-directory+json, application/json")
-            .header(header::USER_AGENT, concat!("saip-edge/", env!("CARGO_PKG_VERSION")))
-            .body(Empty::<Bytes>::new())
-            .map_err(|_| (Outcome::PermError, "its path cannot be sent".into()))?;
+        *request.uri_mut() = url.path_and_query().cloned().map(Uri::from).unwrap_or_default();
+        request
+            .headers_mut()
+            .extend(url.authority().and_then(|host| Some((header::HOST, host.as_str().parse().ok()?))));
+
         let broken = || temporary("it gave no whole HTTP answer");
         let handshake =
             hyper::client::conn::http1::Builder::new().max_buf_size(MAX_BODY_LEN).handshake(TokioIo::new(stream));
@@ -87,16 +97,13 @@ impl Fetcher {
         }
     }
 
-    /// Connects to the very addresses that it has checked, so no second answer from DNS can change them.
-    async fn connect(&self, host: &str, port: u16, is_proven: bool) -> Result<TcpStream, Failure> {
+    /// The addresses of the URL that may be connected to. There is at least one.
+    pub async fn allowed(&self, url: &Uri, lookup: impl Lookup) -> Result<Vec<IpAddr>, Failure> {
+        let host = host(url);
         let addresses = match host.parse() {
             Ok(address) => vec![address],
             Err(_) if host == "localhost" => vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()],
-            Err(_) => self
-                .dns
-                .addresses(host, is_proven)
-                .await
-                .map_err(|error| temporary(format!("its host cannot be looked up: {error}")))?,
+            Err(_) => lookup.await.map_err(|error| temporary(format!("its host cannot be looked up: {error}")))?,
         };
         if addresses.is_empty() {
             return Err((Outcome::KeyUnknown, "its host has no address".into()));
@@ -110,32 +117,35 @@ impl Fetcher {
         if v4.is_empty() && v6.is_empty() {
             return Err((
                 Outcome::PermError,
-                "its address is not public, and directories.allow_networks does not list it".into(),
+                format!("its address is not public, and {} does not list it", self.config.setting),
             ));
         }
-        let attempts = (0..).zip(v4.into_iter().chain(v6)).map(|(turn, address)| {
-            Box::pin(async move {
-                tokio::time::sleep(HEAD_START * turn).await;
-                TcpStream::connect((address, port)).await
-            })
-        });
-        select_ok(attempts).await.map(|(stream, _)| stream).map_err(|_| temporary("it cannot be reached"))
+        Ok([v4, v6].concat())
     }
 
     fn connector(&self) -> TlsConnector {
-        let mut roots = rustls::RootCertStore::empty();
-        roots.add_parsable_certificates(
-            rustls_native_certs::load_native_certs().certs.into_iter().chain(self.config.roots.clone()),
-        );
-        let builder = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-        let builder = builder.with_safe_default_protocol_versions().expect("aws-lc has TLS 1.2 and 1.3");
-        Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into()
+        Arc::new(web::tls(&self.config.roots)).into()
     }
+}
+
+pub fn host(url: &Uri) -> &str {
+    url.host().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+/// Connects to the very addresses that have been checked, so no second answer from DNS can change them.
+async fn connect(addresses: Vec<IpAddr>, port: u16) -> Result<TcpStream, Failure> {
+    let attempts = (0..).zip(addresses).map(|(turn, address)| {
+        Box::pin(async move {
+            tokio::time::sleep(HEAD_START * turn).await;
+            TcpStream::connect((address, port)).await
+        })
+    });
+    select_ok(attempts).await.map(|(stream, _)| stream).map_err(|_| temporary("it cannot be reached"))
 }
 
 fn check_status(status: StatusCode) -> Result<(), Failure> {
     let (outcome, remark) = match status.as_u16() {
-        200 => return Ok(()),
+        200..=204 => return Ok(()),
         300..400 => (Outcome::PermError, ", and no redirect is followed"),
         404 | 410 => (Outcome::KeyUnknown, ""),
         408 | 429 | 500.. => (Outcome::TempError, ""),

@@ -5,6 +5,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures_util::{Stream, stream};
 use hickory_resolver::net::xfer::{DnsHandle, FirstAnswer};
@@ -13,8 +14,6 @@ use hickory_resolver::proto::op::{DnsRequest, DnsResponse, Query};
 use hickory_resolver::proto::rr::RecordType;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-
-use crate::clock::{SECOND, monotonic};
 
 const MAX_BYTES: u64 = 8 << 20;
 /// Short, so that a repaired zone soon validates again.
@@ -26,15 +25,15 @@ type Reply = Result<DnsResponse, NetError>;
 pub struct ChainCache<H> {
     resolver: H,
     /// With the time at which each expires.
-    replies: Arc<Cache<Query, (Reply, u64), Size>>,
+    replies: Arc<Cache<Query, (Reply, Instant), Size>>,
 }
 
 #[derive(Clone)]
 struct Size;
 
-impl Weighter<Query, (Reply, u64)> for Size {
+impl Weighter<Query, (Reply, Instant)> for Size {
     /// An estimate: a parsed record takes some hundreds of bytes beside its data.
-    fn weight(&self, _: &Query, (reply, _): &(Reply, u64)) -> u64 {
+    fn weight(&self, _: &Query, (reply, _): &(Reply, Instant)) -> u64 {
         let bytes = match reply {
             Ok(response) => 2 * response.as_buffer().len() + 300 * response.all_sections().count(),
             Err(NetError::Dns(DnsError::NoRecordsFound(none))) => {
@@ -63,7 +62,7 @@ impl<H: DnsHandle> DnsHandle for ChainCache<H> {
         Box::pin(stream::once(async move {
             let asked_directly = [RecordType::TXT, RecordType::PTR, RecordType::A, RecordType::AAAA];
             let query = request.queries.first().filter(|query| !asked_directly.contains(&query.query_type)).cloned();
-            let now = monotonic();
+            let now = Instant::now();
             if let Some((reply, _)) =
                 query.as_ref().and_then(|query| this.replies.get(query)).filter(|held| now < held.1)
             {
@@ -76,7 +75,7 @@ impl<H: DnsHandle> DnsHandle for ChainCache<H> {
                 Err(_) => None,
             };
             if let Some((query, ttl)) = query.zip(ttl) {
-                this.replies.insert(query, (reply.clone(), now + u64::from(ttl.min(MAX_TTL)) * SECOND));
+                this.replies.insert(query, (reply.clone(), now + Duration::from_secs(ttl.min(MAX_TTL).into())));
             }
             reply
         }))

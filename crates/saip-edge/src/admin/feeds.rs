@@ -1,0 +1,124 @@
+//! Follows the registries' feeds. A revocation becomes a live rule, and so reaches the kernel and the fleet.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use foldhash::HashMap;
+use saip_net::registry::Registry;
+use saip_net::web;
+use saip_proto::registry::Event;
+use saip_proto::{AgentId, Pattern};
+
+use super::Control;
+use crate::keyed_hash::registered_domain;
+use crate::keys::RegistryConfig;
+use crate::policy::{Action, ActionSpec, Target, Verb};
+
+const PERIOD: Duration = Duration::from_millis(500);
+const PATIENCE: Duration = Duration::from_secs(3);
+/// Past these no rule is made, and a revoked instance is refused by its lookup.
+const MAX_REVOCATIONS: usize = 1 << 19;
+const MAX_OF_DOMAIN: usize = 1 << 16;
+
+/// The revocations that are held: by registered domain, and under the empty name all of them.
+type Counts = HashMap<String, usize>;
+
+impl Control {
+    pub fn follow_registries(self: &Rc<Self>) {
+        for (config, _) in self.shared.registries.all().iter().filter(|(config, _)| config.follows) {
+            // Its own connection, which no flood of lookups holds up.
+            let registry = Registry { url: config.url.clone(), key: config.key, http: web::client(&config.roots) };
+            tokio::task::spawn_local(self.clone().follow_feed(config.clone(), registry));
+        }
+    }
+
+    async fn follow_feed(self: Rc<Self>, config: RegistryConfig, registry: Registry) {
+        let (mut counts, mut is_lost) = (Counts::default(), false);
+        self.shared
+            .settings
+            .load()
+            .rules
+            .all()
+            .iter()
+            .filter(|rule| rule.action == Action::Revoke)
+            .for_each(|rule| _ = count(&mut counts, rule.pattern.fields().vendor));
+        loop {
+            let taken = self.take_page(&config, &registry, &mut counts).await;
+            match (&taken, std::mem::replace(&mut is_lost, taken.is_err())) {
+                (Err(error), false) => tracing::warn!(
+                    registry = config.url,
+                    cause = format!("{error:#}"),
+                    "cannot follow a registry's revocations"
+                ),
+                (Ok(_), true) => tracing::info!(registry = config.url, "following the registry again"),
+                _ => {}
+            }
+            if !matches!(taken, Ok(true)) {
+                tokio::time::sleep(PERIOD).await;
+            }
+        }
+    }
+
+    /// Says whether it had any events.
+    async fn take_page(&self, config: &RegistryConfig, registry: &Registry, counts: &mut Counts) -> Result<bool> {
+        let feed = tokio::time::timeout(PATIENCE, registry.feed(self.store.registry_place(&config.key)?))
+            .await
+            .context("it is silent")??;
+        let Some((last, _)) = feed.events.last() else { return Ok(false) };
+        for (_, event) in &feed.events {
+            let _turn = self.turn.lock().await;
+            match event {
+                Event::Changed { id } => self.shared.registries.forget(id),
+                Event::Revoked { id } => {
+                    self.shared.registries.forget(id);
+                    self.take_revocation(config, id, counts).await?;
+                }
+                Event::Named { short, domain } => {
+                    let is_valid = [short, domain].iter().all(|name| AgentId::parse(name).is_ok())
+                        && !short.contains('.')
+                        && domain.contains('.');
+                    if is_valid && config.speaks_for(domain) && self.store.add_registry_name(short, domain)? > 0 {
+                        self.shared
+                            .settings
+                            .store(self.shared.settings.load().with_names(&[(short.clone(), domain.clone())]).into());
+                        self.publish_all();
+                        tracing::info!(short, domain, "a registry has named a vendor");
+                    }
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+        self.workers.rules_changed().await;
+        self.store.set_registry_place(&config.key, *last).map(|_| true)
+    }
+
+    async fn take_revocation(&self, config: &RegistryConfig, id: &str, counts: &mut Counts) -> Result<()> {
+        let subject = AgentId::parse(id)
+            .map(AgentId::subject)
+            .ok()
+            .filter(|subject| subject.domain().is_some_and(|domain| config.speaks_for(domain)));
+        let (Some(pattern), settings, spec) =
+            (subject.map(Pattern::from_fields), self.shared.settings.load_full(), ActionSpec::plain(Verb::Revoke))
+        else {
+            return Ok(());
+        };
+        if settings.rules.on(&pattern).iter().any(|rule| rule.action == Action::Revoke)
+            || !count(counts, pattern.fields().vendor)
+        {
+            return Ok(());
+        }
+        self.share_rule(&Target::Subject(pattern.clone()), &spec, None).await?;
+        self.change(&settings, &pattern, |_| false, Some((&spec, None)))?;
+        tracing::info!(registry = config.url, id, "a registry has revoked an instance");
+        Ok(())
+    }
+}
+
+/// Counts one more, if there is room.
+fn count(counts: &mut Counts, vendor: &str) -> bool {
+    let limits = [("", MAX_REVOCATIONS), (registered_domain(vendor), MAX_OF_DOMAIN)];
+    let has_room = limits.iter().all(|(name, most)| counts.get(*name) < Some(most));
+    limits.iter().filter(|_| has_room).for_each(|(name, _)| *counts.entry((*name).into()).or_default() += 1);
+    has_room
+}

@@ -1,0 +1,57 @@
+//! Validated answers from DNS.
+
+mod chain_cache;
+mod client;
+mod own_records;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+pub use client::{Client, DnsConfig, Dnssec};
+use hickory_resolver::proto::rr::{RData, RecordType};
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DnsError {
+    #[error("its DNSSEC signatures are bogus")]
+    Bogus,
+    #[error("its zone is not signed, and this site requires DNSSEC")]
+    Unsigned,
+    #[error("the resolver did not answer in time")]
+    Timeout,
+    #[error("too many lookups of new names are under way")]
+    Busy,
+    #[error("{0}")]
+    Failed(Arc<str>),
+}
+
+impl Client {
+    /// The TXT records at a name, each with its strings joined, and their lifetime in seconds.
+    pub async fn texts(&self, name: &str) -> Result<(Vec<Vec<u8>>, u32), DnsError> {
+        let (records, ttl) = self.records(name, RecordType::TXT).await?;
+        Ok((
+            records
+                .iter()
+                .filter_map(|record| if let RData::TXT(text) = record { Some(text.txt_data.concat()) } else { None })
+                .collect(),
+            ttl,
+        ))
+    }
+
+    /// Of both families. It fails only if both lookups do.
+    pub async fn addresses(&self, host: &str) -> Result<Vec<IpAddr>, DnsError> {
+        match tokio::join!(self.records(host, RecordType::A), self.records(host, RecordType::AAAA)) {
+            (Err(error), Err(_)) => Err(error),
+            (v4, v6) => {
+                Ok([v4, v6].iter().flatten().flat_map(|(records, _)| records).filter_map(RData::ip_addr).collect())
+            }
+        }
+    }
+}
+
+impl std::str::FromStr for Dnssec {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        serde_json::from_value(text.into()).map_err(|_| "it can be validate, require or off")
+    }
+}

@@ -1,0 +1,84 @@
+//! What anyone may read: an instance's keys, and the feed.
+
+use rusqlite::{Connection, params};
+use saip_proto::registry::{Event, Feed, Key, Lookup, MIN_TTL};
+use saip_proto::{AgentId, Subject};
+
+use crate::database::{Queries, now};
+use crate::problem::{Answer, refuse};
+
+/// An id as it is stored: with its vendor's domain, if a short name has one here.
+pub struct Instance {
+    pub id: String,
+    pub vendor: String,
+}
+
+impl Instance {
+    pub fn named(database: &Connection, id: &str) -> Answer<Self> {
+        let subject = AgentId::parse(id).map_err(|error| refuse(400, error))?.subject();
+        if subject.kind.is_empty() {
+            return Err(refuse(400, format!("`{id}` is not of the form VENDOR.TYPE.INSTANCE")));
+        }
+        let domain = match subject.domain() {
+            None => database.value::<String>("SELECT domain FROM names WHERE short = ?", [subject.vendor])?,
+            Some(_) => None,
+        };
+        let vendor = domain.unwrap_or(subject.vendor.into());
+        let id = Subject { vendor: &vendor, ..subject }.to_string();
+        AgentId::parse(&id).map_err(|error| refuse(400, format!("with its vendor's domain, {error}")))?;
+        Ok(Self { id, vendor })
+    }
+
+    /// Those that have not expired. `None` if it is not enrolled.
+    pub fn keys(&self, database: &Connection) -> Answer<Option<Vec<Key>>> {
+        let Some(text) = database.value::<String>("SELECT keys FROM instances WHERE id = ?", [&self.id])? else {
+            return Ok(None);
+        };
+        let mut keys: Vec<Key> = serde_json::from_str(&text)?;
+        keys.retain(|key| key.expires.is_none_or(|end| end >= saip_net::now()));
+        Ok(Some(keys))
+    }
+
+    pub fn is_revoked(&self, database: &Connection) -> Answer<bool> {
+        Ok(database.has("SELECT 1 FROM revocations WHERE id = ?", [&self.id])?)
+    }
+
+    /// For good. Says whether that is news.
+    pub fn revoke(&self, database: &Connection) -> Answer<bool> {
+        let is_new = database.change("INSERT OR IGNORE INTO revocations VALUES (?)", [&self.id])? > 0;
+        if is_new {
+            database.change("DELETE FROM seeds WHERE id = ?", [&self.id])?;
+            announce(database, &Event::Revoked { id: self.id.clone() })?;
+        }
+        Ok(is_new)
+    }
+}
+
+pub fn lookup(database: &Connection, id: &str, ttl: u64) -> Answer<Lookup> {
+    let instance = Instance::named(database, id)?;
+    let is_revoked = instance.is_revoked(database)?;
+    let keys = instance.keys(database)?.filter(|_| !is_revoked).unwrap_or_default();
+    let has_seeds = database.has("SELECT 1 FROM seeds WHERE id = ?", [&instance.id])?;
+    Ok(Lookup {
+        id: id.into(),
+        ttl: if keys.is_empty() { MIN_TTL } else { ttl },
+        keys,
+        is_revoked,
+        has_seeds,
+        issued: saip_net::now(),
+    })
+}
+
+pub fn feed(database: &Connection, after: i64) -> Answer<Feed> {
+    let page: Vec<String> = database
+        .column("SELECT json_array(place, json(event)) FROM feed WHERE place > ? ORDER BY place LIMIT 500", [after])?;
+    let events = page.iter().map(|row| serde_json::from_str(row)).collect::<Result<_, _>>()?;
+    Ok(Feed { after: after.cast_unsigned(), events, issued: saip_net::now() })
+}
+
+/// An equal event moves to the end. Places follow the clock, so none is used twice after a backup is restored.
+pub fn announce(database: &Connection, event: &Event) -> Answer<()> {
+    let append = "REPLACE INTO feed VALUES (max(?, coalesce((SELECT max(place) FROM feed), 0) + 1), ?)";
+    database.change(append, params![now() * 1_000_000, serde_json::to_string(event)?])?;
+    Ok(())
+}

@@ -1,0 +1,180 @@
+//! Follows the other members: their revocations, their logs and their votes.
+//!
+//! Each registry asks every other from where it left off, and passes on what it has learned. So a revocation
+//! arrives over any path that is left, and after any restart.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use http_body_util::Full;
+use rusqlite::params;
+use saip_net::registry::{Registry as Peer, Rewritten};
+use saip_net::web;
+use saip_proto::registry::{Checkpoint, Envelope, Event, RosterError, Vote};
+use tokio::time::{sleep, timeout};
+
+use crate::database::{DAY, Queries, now};
+use crate::directory::Instance;
+use crate::problem::Answer;
+use crate::{Registry, membership};
+
+const PERIOD: Duration = Duration::from_millis(500);
+const PATIENCE: Duration = Duration::from_secs(3);
+/// How much of a peer's availability may wait to be written.
+const TALLY: Duration = Duration::from_secs(60);
+
+/// Keeps one task for each other member, and clears away what has lapsed.
+pub async fn follow_all(registry: Arc<Registry>, http: web::Client<Full<Bytes>>) {
+    let mut tasks = BTreeMap::<_, tokio::task::JoinHandle<()>>::new();
+    for round in 0_u64.. {
+        if let Ok(roster) = registry.database.read(membership::roster) {
+            tasks
+                .extract_if(.., |(key, url), _| roster.members.get(key) != Some(url))
+                .for_each(|(_, task)| task.abort());
+            for (key, url) in roster.members.into_iter().filter(|(key, _)| *key != registry.key.public_key()) {
+                tasks
+                    .entry((key, url.clone()))
+                    .or_insert_with(|| tokio::spawn(follow(registry.clone(), Peer { url, key, http: http.clone() })));
+            }
+        }
+        // A failure of the database has been logged.
+        if round.is_multiple_of(1200) {
+            let _ = sweep(&registry);
+        }
+        sleep(PERIOD).await;
+    }
+}
+
+fn sweep(registry: &Registry) -> Answer<()> {
+    let lapsed = [
+        ("nonces WHERE ts", 3 * DAY),
+        ("reports WHERE ts", 30 * DAY),
+        ("votes WHERE ts", Vote::LIFETIME.cast_signed()),
+        ("availability WHERE hour * 3600", 31 * DAY),
+    ];
+    registry.database.write(|database| {
+        lapsed.iter().try_for_each(|(rows, age)| {
+            Ok(database.execute(&format!("DELETE FROM {rows} < ?"), [now() - age]).map(drop)?)
+        })
+    })
+}
+
+async fn follow(registry: Arc<Registry>, peer: Peer) {
+    let (mut since, mut was_up, mut fault, mut counted) = (Instant::now(), None, String::new(), Vec::new());
+    loop {
+        let revocations = take_revocations(&registry, &peer).await;
+        let (is_up, has_more) = (revocations.is_ok(), matches!(revocations, Ok(true)));
+        if (was_up != Some(is_up) || since.elapsed() > TALLY)
+            && tally(&registry, &peer, (was_up.unwrap_or(is_up), since.elapsed()), is_up).is_ok()
+        {
+            (since, was_up) = (Instant::now(), Some(is_up));
+        }
+        let result = match revocations {
+            Ok(_) => timeout(10 * PATIENCE, take_decisions(&registry, &peer, &mut counted))
+                .await
+                .context("it is slow")
+                .flatten(),
+            Err(error) => Err(error),
+        };
+        let cause = result.err().map(|error| format!("{error:#}")).unwrap_or_default();
+        if std::mem::replace(&mut fault, cause) != fault {
+            if fault.is_empty() {
+                tracing::info!(peer = peer.url, "a peer is back")
+            } else {
+                tracing::warn!(peer = peer.url, cause = fault, "cannot follow a peer")
+            }
+        }
+        if !has_more {
+            sleep(PERIOD).await;
+        }
+    }
+}
+
+/// Writes down how the peer has been for a span, and how it is now.
+fn tally(registry: &Registry, peer: &Peer, (was_up, span): (bool, Duration), is_up: bool) -> Answer<()> {
+    let (key, seconds) = (peer.key.as_bytes(), span.as_secs().max(1).cast_signed());
+    registry.database.write(|database| {
+        let add = "INSERT INTO availability VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET seconds = seconds + ?3, seconds_up = seconds_up + ?4";
+        database.change(add, params![key, now() / 3600, seconds, seconds * i64::from(was_up)])?;
+        let mark = "INSERT INTO peers (key, down_since) VALUES (?, ?) ON CONFLICT DO UPDATE SET down_since = min(?2, coalesce(down_since, ?2)) RETURNING down_since";
+        if database.value(mark, params![key, (!is_up).then(now)])?.is_some_and(|since: i64| now() - since > 3 * DAY) { tracing::warn!(peer = peer.url, "a peer has been down for 72 hours; SAIP 11.2 says to vote it out"); }
+        Ok(())
+    })
+}
+
+/// Says whether there were any events.
+async fn take_revocations(registry: &Registry, peer: &Peer) -> Result<bool> {
+    let key = peer.key.as_bytes();
+    let after: Option<i64> =
+        registry.database.read(|database| Ok(database.value("SELECT place FROM peers WHERE key = ?", [key])?))?;
+    let feed =
+        timeout(PATIENCE, peer.feed(after.unwrap_or_default().cast_unsigned())).await.context("it is silent")??;
+    let Some((last, _)) = feed.events.last() else { return Ok(false) };
+    registry
+        .database
+        .write(|database| {
+            for (_, event) in &feed.events {
+                // A short name may be another vendor's here.
+                if let Event::Revoked { id } = event
+                    && saip_proto::AgentId::parse(id).is_ok_and(|id| id.subject().domain().is_some())
+                {
+                    Instance::named(database, id)?.revoke(database)?;
+                }
+            }
+            database.change(
+                "INSERT INTO peers (key, place) VALUES (?, ?) ON CONFLICT DO UPDATE SET place = ?2",
+                params![key, last.cast_signed()],
+            )?;
+            Ok(true)
+        })
+        .map_err(Into::into)
+}
+
+/// Takes the new entries of the peer's log in their order, and then its open votes unless those have been `counted`.
+async fn take_decisions(registry: &Registry, peer: &Peer, counted: &mut Vec<Envelope>) -> Result<()> {
+    let (database, key) = (&registry.database, peer.key.as_bytes());
+    let known: Option<String> =
+        database.read(|database| Ok(database.value("SELECT checkpoint FROM peers WHERE key = ?", [key])?))?;
+    let known: Option<Envelope> = known.map(|text| serde_json::from_str(&text)).transpose()?;
+    let (signed, latest) = peer.checkpoint(known.as_ref()).await.inspect_err(|error| {
+        if error.is::<Rewritten>() {
+            let _ = database.write(|database| {
+                Ok(database.change(
+                    "UPDATE peers SET fault = ?1 WHERE key = ?2 AND fault IS NOT ?1",
+                    params![error.to_string(), key],
+                )?)
+            });
+        }
+    })?;
+    if known.as_ref() != Some(&signed) {
+        for index in known.map_or(Ok(1), |known| known.open::<Checkpoint>().map(|known| known.size))?..latest.size {
+            let entry = peer.entry(&latest, index).await?;
+            match database.write(|database| membership::append(database, &entry))? {
+                Ok(()) | Err(RosterError::Moot) => {}
+                Err(error) => {
+                    tracing::warn!(peer = peer.url, index, "an entry of a peer's log does not hold here: {error}")
+                }
+            }
+        }
+        database.write(|database| {
+            Ok(database.change(
+                "UPDATE peers SET checkpoint = ? WHERE key = ?",
+                params![serde_json::to_string(&signed)?, key],
+            )?)
+        })?;
+        counted.clear();
+    }
+    let votes: Vec<Envelope> = peer.get("votes").await?;
+    for vote in votes.iter().filter(|vote| !counted.contains(vote)) {
+        if let Err(problem) = database.write(|database| membership::count(database, vote))
+            && problem.status >= 500
+        {
+            return Err(problem.into());
+        }
+    }
+    *counted = votes;
+    Ok(())
+}

@@ -1,0 +1,161 @@
+//! Vendors, their short names and their instances.
+
+use std::time::Duration;
+
+use rusqlite::params;
+use saip_proto::registry::{Enrolment, Event, Key, MAX_BATCH};
+use saip_proto::{AgentId, PublicKey, Record};
+use serde_json::json;
+
+use crate::Registry;
+use crate::api::Call;
+use crate::database::Queries;
+use crate::directory::{Instance, announce};
+use crate::problem::{Answer, refuse};
+
+const MAX_KEYS: usize = 8;
+const MAX_VENDORS_OF_DOMAIN: u32 = 100;
+
+impl Registry {
+    /// Whether the domain's `_saip` record names the key, and the webhook may be called.
+    pub async fn check_registration(&self, domain: &str, webhook: Option<&str>, key: PublicKey) -> Answer<()> {
+        if !domain.contains('.') || AgentId::parse(domain).is_err() {
+            return Err(refuse(400, "the domain must be a name such as acme.example, in lower case"));
+        }
+        let _turn =
+            self.lookups.try_acquire().map_err(|_| refuse(429, "too many registrations are under way; try again"))?;
+        let name = format!("_saip.{domain}.");
+        let answer = tokio::time::timeout(Duration::from_secs(5), self.dns.texts(&name))
+            .await
+            .unwrap_or(Err(saip_net::dns::DnsError::Timeout));
+        let (texts, _) = answer.map_err(|error| refuse(503, format!("cannot look up {name} just now: {error}")))?;
+        let mut records = texts
+            .iter()
+            .filter_map(|text| Record::parse(text)?.ok())
+            .filter(|record| record.expires.is_none_or(|end| end >= saip_net::now()));
+        if !records.any(|record| record.registrants.contains(&key) || record.keys.contains(&key)) {
+            return Err(refuse(403, format!("the domain is not proved; publish {name} TXT \"v=saip1; re-key={key}\"")));
+        }
+        match webhook {
+            Some(url) => self.check_webhook(url).await,
+            None => Ok(()),
+        }
+    }
+}
+
+impl Call<'_> {
+    pub fn require_vendor(&self, domain: &str) -> Answer<()> {
+        match self.database.value::<[u8; 32]>("SELECT key FROM vendors WHERE domain = ?", [domain])? {
+            Some(key) if key == *self.signer.as_bytes() => Ok(()),
+            Some(_) => Err(refuse(403, format!("the vendor {domain} has registered another key"))),
+            None => Err(refuse(403, format!("no vendor is registered or approved as {domain:?}"))),
+        }
+    }
+
+    /// Whoever holds the domain may register again, which replaces a lost key.
+    pub fn register(&self, domain: &str, short: Option<&str>, webhook: Option<&str>) -> Answer<String> {
+        let database = self.database;
+        if short.is_some_and(|short| short.contains('.') || AgentId::parse(short).is_err()) {
+            return Err(refuse(400, "a short name is one label of a-z, 0-9, `_` and `-`"));
+        }
+        let holder = database.value::<String>("SELECT domain FROM names WHERE short = ?", [short])?;
+        if holder.as_ref().is_some_and(|holder| holder != domain) {
+            return Err(refuse(409, "that short name is another vendor's"));
+        }
+        if !database.has("SELECT 1 FROM vendors WHERE domain = ?", [domain])? {
+            database.charge("vendors", domain, MAX_VENDORS_OF_DOMAIN)?;
+            database.charge("vendors", "all domains", self.registry.settings.max_vendors)?;
+        }
+        database.change(
+            "REPLACE INTO vendors VALUES (?, ?, ?, ?)",
+            params![domain, self.signer.as_bytes(), webhook, short],
+        )?;
+        let waiting = short.filter(|_| holder.is_none());
+        tracing::info!(domain, key = %self.signer, wants_name = waiting, "a vendor has registered");
+        Ok(format!(
+            "registered {domain}{}",
+            waiting.map(|short| format!("; the name `{short}` waits for the operator's approval")).unwrap_or_default()
+        ))
+    }
+
+    pub fn approve(&self, domain: &str, short: &str) -> Answer<String> {
+        self.require_operator()?;
+        if !self.database.has("SELECT 1 FROM vendors WHERE domain = ? AND wanted_name = ?", [domain, short])? {
+            return Err(refuse(404, "that vendor has not asked for that name"));
+        }
+        if self.database.change("INSERT OR IGNORE INTO names VALUES (?, ?)", [short, domain])? == 0 {
+            return Err(refuse(409, "that name has been given already"));
+        }
+        announce(self.database, &Event::Named { short: short.into(), domain: domain.into() })?;
+        Ok(format!("`{short}` is {domain}"))
+    }
+
+    /// All or none. Enrolling the same key again changes nothing, so a batch can be sent twice.
+    pub fn enrol(&self, enrolments: &[Enrolment]) -> Answer<String> {
+        let mut count = 0;
+        for enrolment in batch(enrolments)? {
+            let (instance, key) = self.read(enrolment)?;
+            match instance.keys(self.database)? {
+                Some(keys) if keys.contains(&key) => continue,
+                Some(_) => return Err(refuse(409, format!("{} has another key; rotate it", instance.id))),
+                None => self.database.charge("instances", &instance.vendor, self.registry.settings.max_instances)?,
+            }
+            let row = params![instance.id, json!([key]).to_string(), enrolment.hardware.as_ref().map(|point| &point.0)];
+            count += self.database.change("INSERT INTO instances VALUES (?, ?, ?)", row)?;
+        }
+        Ok(format!("enrolled {count}, and {} had been", enrolments.len() - count))
+    }
+
+    pub fn rotate(&self, enrolment: &Enrolment, old_until: u64) -> Answer<String> {
+        let (instance, new) = self.read(enrolment)?;
+        let mut keys =
+            instance.keys(self.database)?.ok_or_else(|| refuse(404, format!("{} is not enrolled", instance.id)))?;
+        keys.iter_mut().for_each(|old| old.expires = Some(old.expires.unwrap_or(old_until).min(old_until)));
+        keys.retain(|old| old.key != new.key && old.expires > Some(saip_net::now()));
+        if new.version.is_none() || keys.iter().any(|old| old.version == new.version) {
+            return Err(refuse(409, "the new key needs a version of its own"));
+        }
+        if keys.len() >= MAX_KEYS {
+            return Err(refuse(409, format!("an instance has at most {MAX_KEYS} keys; end the old ones")));
+        }
+        keys.insert(0, new);
+        let row = params![json!(keys).to_string(), enrolment.hardware.as_ref().map(|point| &point.0), instance.id];
+        self.database.change("UPDATE instances SET keys = ?, hardware = coalesce(?, hardware) WHERE id = ?", row)?;
+        announce(self.database, &Event::Changed { id: instance.id.clone() })?;
+        Ok(format!("{} has its new key, and {} old", instance.id, keys.len() - 1))
+    }
+
+    /// An instance need not be enrolled here: its key may be in DNS, or at a peer.
+    pub fn revoke(&self, ids: &[String]) -> Answer<String> {
+        let mut strangers = 0;
+        for id in batch(ids)? {
+            let instance = Instance::named(self.database, id)?;
+            self.require_vendor(&instance.vendor)?;
+            strangers += usize::from(instance.keys(self.database)?.is_none());
+            if instance.revoke(self.database)? {
+                self.database.charge("revocations", &instance.vendor, self.registry.settings.max_instances)?;
+            }
+        }
+        Ok(format!("revoked {}, of which {strangers} had not been enrolled here", ids.len()))
+    }
+
+    fn read(&self, Enrolment { id, key, version, hardware }: &Enrolment) -> Answer<(Instance, Key)> {
+        let instance = Instance::named(self.database, id)?;
+        self.require_vendor(&instance.vendor)?;
+        if !key.is_usable() || hardware.as_ref().is_some_and(|point| point.0.len() != 65) {
+            return Err(refuse(400, format!("the `key` of {id} must be Ed25519, and its `hardware` a point of P-256")));
+        }
+        if instance.is_revoked(self.database)? {
+            return Err(refuse(409, format!("{id} is revoked for good; give the device a new id")));
+        }
+        Ok((instance, Key { key: *key, version: version.clone(), expires: None }))
+    }
+}
+
+fn batch<T>(items: &[T]) -> Answer<&[T]> {
+    if items.len() <= MAX_BATCH {
+        Ok(items)
+    } else {
+        Err(refuse(413, format!("a request names at most {MAX_BATCH} instances")))
+    }
+}
