@@ -76,7 +76,7 @@ fn main() {
 fn sign() -> Vec<HeaderMap> {
     let (keys, no_headers): (Vec<_>, _) = ((0..KEYS).map(key).collect(), HeaderMap::new());
     let message = Message { method: "GET", is_https: true, host: HOST, target: TARGET, headers: &no_headers };
-    let request = |key: &PrivateKey| {
+    let request = |key: &saip_proto::PrivateKey| {
         let signer = Signer { key, agent: Some(("https://acme.example", AgentForm::String)) };
         let lines = signer.headers(&message, b"", (now(), &std::array::from_fn(|_| fastrand::u8(..)))).unwrap();
         let lines = lines.into_iter().chain([("Host", HOST.into())]);

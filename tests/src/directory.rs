@@ -1,4 +1,4 @@
-//! A key directory on loopback, over TLS, that answers every request alike.
+//! A key directory or a webhook on loopback, over TLS, that answers every request alike.
 
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -20,14 +20,21 @@ pub struct Directory {
     pub answer: Arc<Mutex<String>>,
     /// The request lines, and an empty one for each connection that has made none.
     pub requests: Arc<Mutex<Vec<String>>>,
+    /// Those that are not empty.
+    pub bodies: Arc<Mutex<Vec<Vec<u8>>>>,
 }
 
 impl Default for Directory {
     fn default() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let port = listener.local_addr().unwrap().port();
-        let directory =
-            Self { port, url: format!("https://localhost:{port}"), answer: Arc::default(), requests: Arc::default() };
+        let directory = Self {
+            port,
+            url: format!("https://localhost:{port}"),
+            answer: Arc::default(),
+            requests: Arc::default(),
+            bodies: Arc::default(),
+        };
         let running = directory.clone();
         std::thread::spawn(move || {
             for socket in listener.incoming().flatten() {
@@ -40,8 +47,12 @@ impl Default for Directory {
                     let mut edge = Client { stream: std::io::BufReader::new(Box::new(stream)), socket };
                     let line = edge.line().unwrap_or_default();
                     directory.requests.lock().push(line);
-                    edge.fields()?;
+                    let length =
+                        edge.fields()?.get("content-length").and_then(|value| value.to_str().ok()?.parse().ok());
+                    let mut body = vec![0; length.unwrap_or(0)];
+                    std::io::Read::read_exact(&mut edge.stream, &mut body)?;
                     let answer = directory.answer.lock().clone();
+                    directory.bodies.lock().extend((!body.is_empty()).then_some(body));
                     edge.write(answer)?;
                     edge.line()
                 });

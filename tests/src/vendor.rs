@@ -26,11 +26,21 @@ impl Vendor {
         self.0.path().join(name)
     }
 
-    /// Runs `saip` in the vendor's folder. The words are split at spaces, and `~` stands for a space in a word.
+    /// `saip` in the vendor's folder. The words are split at spaces, and `~` stands for a space in a word.
+    /// Its passphrase is in the file `passphrase`, and its SoftHSM is set up by `softhsm2.conf`.
+    pub fn command(&self, words: &str) -> Command {
+        let mut command = Command::new(built("saip"));
+        command.args(words.split_whitespace().map(|word| word.replace('~', " "))).current_dir(self.0.path());
+        command.env("SAIP_PASSPHRASE_FILE", "passphrase").env("SOFTHSM2_CONF", "softhsm2.conf");
+        command
+    }
+
     pub fn try_saip(&self, words: &str) -> Result<String, String> {
-        run(Command::new(built("saip"))
-            .args(words.split_whitespace().map(|word| word.replace('~', " ")))
-            .current_dir(self.0.path()))
+        run(&mut self.command(words))
+    }
+
+    pub fn private_key(&self, file: &str) -> saip_proto::PrivateKey {
+        std::fs::read_to_string(self.path(file)).unwrap().parse().unwrap()
     }
 
     #[track_caller]

@@ -29,6 +29,8 @@ pub enum Benchmark {
     Fleet,
     /// Web Bot Auth from headers to verdict, beside the web-bot-auth crate
     WebBotAuth,
+    /// A registry's lookups and memory with a million instances, beside a thousand
+    Registry,
     /// The XDP program's time for a packet, beside nginx's for a refusal
     XdpCost,
     /// The memory of ten million live nonces, beside a hash map
@@ -44,7 +46,7 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
     install::programs(&PEERS)?;
     install::programs(&[("ethtool", "ethtool")])?;
     // The same packages each time, so that cargo does not build their dependencies twice.
-    let packages = "--package saip-edge --package saip-bench";
+    let packages = "--package saip-edge --package saip-bench --package saip-registry --package saip-agent";
     run(&mut command("cargo", &format!("build --release {packages}")))?;
     for benchmark in if named.is_empty() { &Benchmark::value_variants()[..5] } else { named } {
         let target = match benchmark {
@@ -56,6 +58,7 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
             Benchmark::Features => "proxies -- features",
             Benchmark::Fleet => "proxies -- fleet",
             Benchmark::WebBotAuth => "web_bot_auth",
+            Benchmark::Registry => "registry",
             Benchmark::XdpCost => "xdp_cost",
             Benchmark::NonceMemory => "nonce_memory",
             Benchmark::MapMemory => "map_memory",

@@ -34,8 +34,11 @@ pub fn run_all() -> Result<()> {
     install::programs(&PEERS)?;
     install::programs(&FOR_DEPLOYMENT)?;
     install::packages(&["faketime", "libmaxmind-db-writer-perl", "postfix"])?;
-    install::packages(&["libtss2-dev", "pkg-config", "softhsm2", "swtpm"])?;
+    install::packages(&["libtss2-dev", "opensc", "pkg-config", "softhsm2", "swtpm"])?;
     peers::install()?;
+    if peers::has_micromamba() {
+        peers::install_traefik()?;
+    }
     let toolchain = Toolchain::find()?;
     run(&mut command("cargo", "clippy --locked --workspace --all-features --all-targets -- --deny warnings"))?;
     run(toolchain.cargo("clippy")?.args(["--", "--deny", "warnings"]))?;
@@ -49,6 +52,7 @@ pub fn run_all() -> Result<()> {
     let needs = [
         (is_root(), "as_root::", "load kernel programs and make network namespaces"),
         (std::path::Path::new(SHARED_VECTORS).exists(), "shared_vectors::", "read vectors that are not ours to copy"),
+        (peers::has_micromamba(), "front_proxies::traefik", "need micromamba to install Traefik"),
     ];
     let skipped: Vec<_> = needs.iter().filter(|(is_met, ..)| !is_met && std::env::var_os("CI").is_none()).collect();
     run(tests.arg("--").args(skipped.iter().flat_map(|(_, name, _)| ["--skip", name])))?;

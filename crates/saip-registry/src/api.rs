@@ -75,14 +75,15 @@ pub async fn post(registry: &Registry, path: &str, body: &[u8]) -> Answer<String
         // Nobody but the sender can read the answer, so a replay gains nothing.
         Action::Seed { .. } => registry.database.read(perform),
         _ => registry.database.write(|database| {
-            let nonce = params![envelope.key.as_bytes(), request.nonce.0, request.ts.cast_signed()];
+            let nonce =
+                params![envelope.key.as_bytes(), request.nonce.0, (request.ts + age_limit(&request)).cast_signed()];
             if database.change("INSERT OR IGNORE INTO nonces VALUES (?, ?, ?)", nonce)? == 0 {
                 return Err(refuse(409, "this request has been made before; sign each one anew"));
             }
             database.execute_batch("SAVEPOINT action")?;
             match perform(database) {
                 // Its nonce stays spent, or whoever has seen it could make it once it would succeed.
-                Err(problem) if [409, 429].contains(&problem.status) => {
+                Err(problem) if problem.may_pass_later => {
                     database.execute_batch("ROLLBACK TO action")?;
                     Ok(Err(problem))
                 }
@@ -94,9 +95,13 @@ pub async fn post(registry: &Registry, path: &str, body: &[u8]) -> Answer<String
     Ok(answer.to_string())
 }
 
+fn age_limit(request: &Request) -> u64 {
+    if matches!(request.action, Action::Renegotiate { .. }) { RENEGOTIATION_WINDOW } else { WINDOW }
+}
+
 fn check(registry: &Registry, path: &str, request: &Request) -> Answer<()> {
     let (now, name) = (now().cast_unsigned(), request.action.name());
-    let past = if matches!(request.action, Action::Renegotiate { .. }) { RENEGOTIATION_WINDOW } else { WINDOW };
+    let past = age_limit(request);
     Err(match () {
         _ if name != path => refuse(404, format!("this action goes to /{name}")),
         _ if request.registry != registry.key.public_key() => {

@@ -50,7 +50,7 @@ pub async fn follow_all(registry: Arc<Registry>, http: web::Client<Full<Bytes>>)
 
 fn sweep(registry: &Registry) -> Answer<()> {
     let lapsed = [
-        ("nonces WHERE ts", 3 * DAY),
+        ("nonces WHERE lapses", 3600),
         ("reports WHERE ts", 30 * DAY),
         ("votes WHERE ts", Vote::LIFETIME.cast_signed()),
         ("availability WHERE hour * 3600", 31 * DAY),

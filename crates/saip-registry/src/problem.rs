@@ -8,10 +8,12 @@ pub type Answer<T> = Result<T, Problem>;
 pub struct Problem {
     pub status: u16,
     pub detail: String,
+    /// The signer has proved who it is, and the same request might succeed later.
+    pub may_pass_later: bool,
 }
 
 pub fn refuse(status: u16, detail: impl ToString) -> Problem {
-    Problem { status, detail: detail.to_string() }
+    Problem { status, detail: detail.to_string(), may_pass_later: [409, 429].contains(&status) }
 }
 
 impl Problem {

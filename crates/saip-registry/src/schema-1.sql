@@ -5,8 +5,8 @@ CREATE TABLE instances (id TEXT PRIMARY KEY, keys TEXT NOT NULL, hardware BLOB) 
 CREATE TABLE revocations (id TEXT PRIMARY KEY) STRICT, WITHOUT ROWID;
 CREATE TABLE feed (place INTEGER PRIMARY KEY, event TEXT NOT NULL UNIQUE) STRICT;
 CREATE TABLE quotas (kind TEXT, owner TEXT, used INTEGER NOT NULL, PRIMARY KEY (kind, owner)) STRICT, WITHOUT ROWID;
-CREATE TABLE nonces (key BLOB, nonce BLOB, ts INTEGER NOT NULL, PRIMARY KEY (key, nonce)) STRICT, WITHOUT ROWID;
-CREATE INDEX nonces_by_time ON nonces (ts);
+CREATE TABLE nonces (key BLOB, nonce BLOB, lapses INTEGER NOT NULL, PRIMARY KEY (key, nonce)) STRICT, WITHOUT ROWID;
+CREATE INDEX nonces_by_time ON nonces (lapses);
 
 CREATE TABLE verifiers (domain TEXT, key BLOB, PRIMARY KEY (domain, key)) STRICT, WITHOUT ROWID;
 CREATE TABLE seeds (

@@ -46,7 +46,7 @@ impl Call<'_> {
         }
         let reject = |status, cause: &str| -> Problem {
             tracing::warn!(id, key = %self.signer, %verifier, ?reason, cause, "a renegotiation is refused");
-            refuse(status, cause)
+            Problem { may_pass_later: true, ..refuse(status, cause) }
         };
         if instance.is_revoked(database)? {
             return Err(reject(403, "the instance is revoked"));

@@ -153,9 +153,10 @@ impl Call<'_> {
 }
 
 fn batch<T>(items: &[T]) -> Answer<&[T]> {
-    if items.len() <= MAX_BATCH {
-        Ok(items)
-    } else {
-        Err(refuse(413, format!("a request names at most {MAX_BATCH} instances")))
+    match items.len() {
+        // It would name no vendor, so anyone could make the registry store its nonce.
+        0 => Err(refuse(400, "the request names no instance")),
+        1..=MAX_BATCH => Ok(items),
+        _ => Err(refuse(413, format!("a request names at most {MAX_BATCH} instances"))),
     }
 }

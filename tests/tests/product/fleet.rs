@@ -23,7 +23,7 @@ fn wait_for_verdict(edge: &Edge, id: &str, verdict: &str) {
 
 /// Races requests at all the nodes, and has a rule go from the first to the last.
 fn assert_is_one_fleet(nodes: &[Edge; 3]) {
-    nodes.iter().for_each(|node| wait_for_verdict(node, GOOD, "200 pass"));
+    wait_until("the store", || nodes.iter().all(|node| node.status()["fleet"]["store_up"] == true));
     for _ in 0..30 {
         let (request, start) = (signed(GOOD), Barrier::new(3));
         let race = |node: &Edge| {

@@ -1,6 +1,6 @@
 //! Real proxies with the files of `deploy/proxies`, in a namespace where their ports are free.
 
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 
 use saip_tests::agent::{GOOD, ROGUE, Signing, anonymous, forged, get, signed, signed_with};
 use saip_tests::client::{Client, Reply, connect};
@@ -51,9 +51,10 @@ fn drive(file: &str, [plain, secure]: [&str; 2], program: &str, arguments: &str)
     let folder = edge.setup.folder.path();
     let _proxy = Process::start(system(program, arguments).current_dir(folder).env("HOME", folder));
     let front = SocketAddr::from(([127, 0, 0, 1], 8080));
-    let ask =
-        |request: &str| Client::over(connect("127.0.0.7".parse().ok(), front, PATIENCE).unwrap(), true).ask(request);
-    wait_until("the proxy", || TcpStream::connect(front).is_ok() && ask(&anonymous()).status == 200);
+    let try_ask =
+        |request: &str| Client::over(connect("127.0.0.7".parse().ok(), front, PATIENCE)?, true).try_ask(request);
+    let ask = |request: &str| try_ask(request).unwrap();
+    wait_until("the proxy", || try_ask(&anonymous()).is_ok_and(|reply| reply.status == 200));
 
     let request = Signing { target: "/a%20b/../c?d=%2F", ..Signing::by(GOOD) }.request_with("SAIP-Claimed-Id: x\r\n");
     let reply = ask(&request);
@@ -123,6 +124,17 @@ fn envoy() {
             "-c envoy.yaml --concurrency 1 --disable-hot-restart"
         )
         .verdict(),
+        "200 pass"
+    );
+}
+
+#[test]
+fn traefik() {
+    let program = in_repository("target/traefik/bin/traefik");
+    let tls = "\ntls: { stores: { default: { defaultCertificate: { certFile: tls.crt, keyFile: tls.key } } } }";
+    let arguments = "--providers.file.filename=traefik-dynamic.yaml --entryPoints.web.address=:8080 --entryPoints.web.http.tls=true --entryPoints.web.http.sanitizePath=false --global.checkNewVersion=false";
+    assert_eq!(
+        drive("traefik-dynamic.yaml", ["Traefik 3.", tls], program.to_str().unwrap(), arguments).verdict(),
         "200 pass"
     );
 }

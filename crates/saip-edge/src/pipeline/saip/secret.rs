@@ -36,6 +36,10 @@ impl<'a> Saip<'a> {
                 return Ok(Evidence::plain(signed, found.source.clone(), sequence));
             }
         }
+        if self.header.sequence.is_some_and(|named| secrets.iter().all(|secret| named < secret.start)) {
+            let detail = "that number is from before the instance's last renegotiation; sign with the new seed";
+            return Err(Refusal::new(Outcome::SequenceInvalid, detail));
+        }
         if self.header.sequence.is_some() || !secrets.iter().any(|secret| secret.is_rolling) {
             return Err(self.bad_signature());
         }

@@ -1,4 +1,6 @@
 # A dynamic configuration, for the file provider of Traefik 3.
+# Traefik tidies a path with dot segments or doubled slashes before it asks, and its signature then fails.
+# The entry point's `http.sanitizePath: false` stops that.
 http:
   routers:
     site:
