@@ -111,6 +111,31 @@ fn a_rate_holds_over_the_whole_fleet() {
 }
 
 #[test]
+fn requests_that_reach_the_store_together_each_get_their_own_answer() {
+    let store = Redis::start("");
+    let [first, second] = nodes(&format!(
+        "{}fleet.timeout = '10s'\nkernel.mode = 'off'\nrule = [{{ subject = '{ROGUE}', action = 'throttle', rate = '1/h', burst = 100 }}]",
+        store.setting()
+    ));
+    let served = [(); 150].map(|()| signed(GOOD));
+    served.iter().for_each(|request| assert_eq!(first.verdict(request), "200 pass"));
+    (0..60).for_each(|_| assert_eq!(first.verdict(signed(ROGUE)), "200 pass"));
+
+    // The second node has seen none of that, and wakes to find more requests than fit in a call.
+    let requests = served.into_iter().flat_map(|replay| [replay, signed(GOOD)]).chain((0..90).map(|_| signed(ROGUE)));
+    let mut clients: Vec<_> = requests.map(|request| (second.client(), request)).collect();
+    second.process.signal(Signal::STOP);
+    clients.iter_mut().for_each(|(client, request)| client.write(request).unwrap());
+    second.process.signal(Signal::CONT);
+    let verdicts: Vec<_> = clients.iter_mut().map(|(client, _)| client.reply().unwrap().verdict()).collect();
+    assert_eq!(verdicts[..300], ["403 nonce_reused", "200 pass"].repeat(150));
+    assert_eq!(
+        ["200 pass", "429 throttled"].map(|it| verdicts[300..].iter().filter(|verdict| *verdict == it).count()),
+        [40, 50]
+    );
+}
+
+#[test]
 fn sequences_and_scores_are_shared() {
     let (store, vendor) = (Redis::start(""), Vendor::default());
     let [first, second] = nodes(&(store.setting() + &vendor.secret("secret", "--rolling")));

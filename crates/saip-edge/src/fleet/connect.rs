@@ -48,6 +48,13 @@ pub enum Connection {
 }
 
 impl FleetConfig {
+    /// What its `Debug` leaves out, for telling whether that has changed.
+    pub fn credentials(&self) -> impl fmt::Debug {
+        let logins =
+            self.servers.iter().map(ConnectionInfo::redis_settings).map(|it| (it.db(), it.username(), it.password()));
+        (Vec::from_iter(logins), &self.password, &self.roots)
+    }
+
     /// Where to connect to. Under Sentinel that changes.
     pub(super) async fn locate(&self) -> Result<ConnectionInfo> {
         let Topology::Sentinel(name) = &self.topology else { return Ok(self.with_password(&self.servers[0])) };

@@ -12,7 +12,9 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::connect::Connection;
-use super::{FleetConfig, Topology, WhenDown};
+use super::gather::Gathering;
+use super::{FleetConfig, SPEND, TAKE, Topology, WhenDown};
+use crate::log_gate::LogGate;
 
 const RETRY: Duration = Duration::from_millis(200);
 /// How often the Sentinels are asked whether there is a new master.
@@ -24,6 +26,7 @@ pub struct Health {
     /// How many have no connection.
     broken: AtomicUsize,
     pub outages: AtomicU64,
+    causes: LogGate,
     /// The store has lost the nonces up to this time.
     pub lost_up_to: AtomicU64,
 }
@@ -31,6 +34,8 @@ pub struct Health {
 pub struct Link {
     pub(super) config: Arc<FleetConfig>,
     pub health: Arc<Health>,
+    pub(super) nonces: Rc<Gathering<1>>,
+    pub(super) tokens: Rc<Gathering<2>>,
     connection: RefCell<Option<Connection>>,
     /// How many connections it has made.
     generation: Cell<u64>,
@@ -64,7 +69,9 @@ impl Link {
     /// Starts the task that keeps it connected, on this thread.
     pub fn start(config: Arc<FleetConfig>, health: Arc<Health>) -> Rc<Self> {
         let (connection, generation, fault, has_failed, has_tried) = Default::default();
-        let link = Rc::new(Self { config, health, connection, generation, fault, has_failed, has_tried });
+        let (nonces, tokens) = (Gathering::new(&SPEND), Gathering::new(&TAKE));
+        let link =
+            Rc::new(Self { config, health, nonces, tokens, connection, generation, fault, has_failed, has_tried });
         tokio::task::spawn_local(link.clone().keep());
         link
     }
@@ -76,6 +83,10 @@ impl Link {
 
     pub fn generation(&self) -> u64 {
         self.generation.get()
+    }
+
+    pub(super) fn is_cluster(&self) -> bool {
+        matches!(self.config.topology, Topology::Cluster)
     }
 
     pub fn refuses_when_down(&self) -> bool {
@@ -121,9 +132,10 @@ impl Link {
     }
 
     async fn keep(self: Rc<Self>) {
-        let mut is_broken = false;
+        let (mut is_broken, mut logged) = (false, String::new());
         loop {
             let Err(cause) = self.connect_and_watch(&mut is_broken).await;
+            let cause = format!("{cause:#}");
             self.connection.take();
             self.has_tried.notify_one();
             if !std::mem::replace(&mut is_broken, true) && self.health.broken.fetch_add(1, Relaxed) == 0 {
@@ -133,11 +145,11 @@ impl Link {
                 } else {
                     "this node goes by its own state"
                 };
-                tracing::error!(
-                    cause = format!("{cause:#}"),
-                    "the fleet's store is down, so {effect}, and the last known rules hold"
-                );
+                tracing::error!(cause, "the fleet's store is down, so {effect}, and the last known rules hold");
+            } else if cause != logged && self.health.causes.admits() {
+                tracing::warn!(cause, "the fleet's store is still down");
             }
+            logged = cause;
             sleep(RETRY).await;
         }
     }

@@ -1,12 +1,13 @@
 //! What the nodes of a fleet share through Redis or Valkey. `docs/fleet.md` gives the keys.
 //!
-//! Each command has one key or one hash tag, so it works in a cluster. The commands of all the requests that
-//! are waiting go out together.
+//! In a cluster each command has one key or one hash tag.
 
 mod connect;
+mod gather;
 mod link;
 mod table;
 
+use std::rc::Rc;
 use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -25,16 +26,34 @@ use crate::replay::{Instance, ReplayError, Stamp};
 const CLOCK_SKEW: u64 = 60;
 const MAX_SWAPS: usize = 16;
 
-/// Takes a token, or with a negative interval gives one back. Gives the microseconds until there is one.
+/// Keeps each nonce for so many seconds. Gives 1 for those that were new.
+static SPEND: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local fresh, call = {}, redis.call
+         for place, key in ipairs(KEYS) do
+             fresh[place] = call('SET', key, '1', 'NX', 'EX', ARGV[place]) and 1 or 0
+         end
+         return fresh",
+    )
+});
+
+/// Takes a token from each bucket, which has an interval and a burst, or with a negative interval gives one
+/// back. Gives the microseconds until there is one.
 static TAKE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
-        "local time = redis.call('TIME')
-         local now, interval = time[1] * 1e6 + time[2], ARGV[1] / 1000
-         local after = math.max(tonumber(redis.call('GET', KEYS[1])) or 0, now) + interval
-         local wait = after - interval * ARGV[2] - now
-         if wait > 1 and interval > 0 then return math.ceil(wait) end
-         redis.call('SET', KEYS[1], string.format('%.2f', after), 'PX', math.ceil(math.max(after - now, 0) / 1000) + 1000)
-         return 0",
+        "local time, held = redis.call('TIME'), redis.call('MGET', unpack(KEYS))
+         local now, waits, changed, max, ceil = time[1] * 1e6 + time[2], {}, {}, math.max, math.ceil
+         for place, key in ipairs(KEYS) do
+             local interval = ARGV[2 * place - 1] / 1000
+             local after = max(changed[key] or tonumber(held[place]) or 0, now) + interval
+             local wait = after - interval * ARGV[2 * place] - now
+             if wait > 1 and interval > 0 then waits[place] = ceil(wait) else waits[place], changed[key] = 0, after end
+         end
+         for key, after in pairs(changed) do
+             local full, lasts = string.format('%d.%02d', after, after % 1 * 100), ceil(max(after - now, 0) / 1000) + 1000
+             redis.call('SET', key, full, 'PX', string.format('%d', lasts))
+         end
+         return waits",
     )
 });
 
@@ -50,7 +69,7 @@ static SWAP: LazyLock<Script> = LazyLock::new(|| {
 impl Link {
     /// `key` is that of a claim which no key of its id has signed.
     pub async fn spend_nonce(
-        &self,
+        self: &Rc<Self>,
         stamp: Stamp<'_>,
         key: &[u8],
         (window, now): (u64, u64),
@@ -60,21 +79,20 @@ impl Link {
             return Ok(Err(ReplayError::Forgotten(lost_up_to)));
         }
         let name = crate::keyed_hash::common_hash(&[stamp.id.as_bytes(), stamp.nonce.as_bytes(), key]);
-        let mut command = redis::cmd("SET");
-        command
-            .arg(self.key("n", name))
-            .arg(1)
-            .arg("NX")
-            .arg("EX")
-            .arg((stamp.ts + window).saturating_sub(now) + CLOCK_SKEW);
-        Ok(self.ask::<Option<String>>(&command).await?.map(drop).ok_or(ReplayError::Reused))
+        let (key, seconds) = (self.key("n", name), (stamp.ts + window).saturating_sub(now) + CLOCK_SKEW);
+        let is_fresh = if self.is_cluster() {
+            self.ask(redis::cmd("SET").arg(key).arg(1).arg("NX").arg("EX").arg(seconds)).await?
+        } else {
+            self.nonces.run(self, key, [seconds as i64]).await? == 1
+        };
+        Ok(if is_fresh { Ok(()) } else { Err(ReplayError::Reused) })
     }
 
     /// Takes all the tokens or none. Gives the one that is lacking, and the nanoseconds until it is there.
-    pub async fn take_tokens<'a>(&self, receipts: &'a [Receipt]) -> Result<Option<(&'a Receipt, u64)>, Down> {
+    pub async fn take_tokens<'a>(self: &Rc<Self>, receipts: &'a [Receipt]) -> Result<Option<(&'a Receipt, u64)>, Down> {
         let take = async |receipt: &Receipt, sign: i64| {
-            let arguments = (sign * receipt.limit.interval() as i64, receipt.limit.burst.get());
-            self.run::<u64>(&TAKE, &[self.key("r", receipt.name)], arguments).await
+            let arguments = [sign * receipt.limit.interval() as i64, receipt.limit.burst.get().into()];
+            self.tokens.run(self, self.key("r", receipt.name), arguments).await
         };
         let waits = join_all(receipts.iter().map(|receipt| take(receipt, 1)))
             .await
