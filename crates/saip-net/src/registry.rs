@@ -140,3 +140,13 @@ impl Registry {
         serde_json::from_slice(&body).with_context(|| format!("{} does not answer as a registry does", self.url))
     }
 }
+
+/// Whether a vendor with these `re` tags lets the registry at `url` answer for it.
+pub fn is_among(url: &str, named: &[String]) -> bool {
+    named.is_empty() || named.iter().any(|named| host(named) == host(url))
+}
+
+/// The host and port of a URL, or of an `re` tag, which may be either.
+pub fn host(url: &str) -> &str {
+    url.split_once("://").map_or(url, |(_, rest)| rest).split('/').next().unwrap_or_default().trim_end_matches(":443")
+}

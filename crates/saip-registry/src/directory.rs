@@ -2,10 +2,13 @@
 
 use rusqlite::{Connection, params};
 use saip_proto::registry::{Event, Feed, Key, Lookup, MIN_TTL};
-use saip_proto::{AgentId, Subject};
+use saip_proto::{AgentId, PublicKey, Subject};
 
 use crate::database::{Queries, now};
 use crate::problem::{Answer, refuse};
+
+/// Of the feed.
+pub const PLACES_IN_A_SECOND: i64 = 1_000_000;
 
 /// An id as it is stored: with its vendor's domain, if a short name has one here.
 pub struct Instance {
@@ -37,6 +40,10 @@ impl Instance {
         let mut keys: Vec<Key> = serde_json::from_str(&text)?;
         keys.retain(|key| key.expires.is_none_or(|end| end >= saip_net::now()));
         Ok(Some(keys))
+    }
+
+    pub fn has_key(&self, database: &Connection, key: &PublicKey) -> Answer<bool> {
+        Ok(self.keys(database)?.unwrap_or_default().iter().any(|listed| listed.key == *key))
     }
 
     pub fn is_revoked(&self, database: &Connection) -> Answer<bool> {
@@ -79,6 +86,6 @@ pub fn feed(database: &Connection, after: i64) -> Answer<Feed> {
 /// An equal event moves to the end. Places follow the clock, so none is used twice after a backup is restored.
 pub fn announce(database: &Connection, event: &Event) -> Answer<()> {
     let append = "REPLACE INTO feed VALUES (max(?, coalesce((SELECT max(place) FROM feed), 0) + 1), ?)";
-    database.change(append, params![now() * 1_000_000, serde_json::to_string(event)?])?;
+    database.change(append, params![now() * PLACES_IN_A_SECOND, serde_json::to_string(event)?])?;
     Ok(())
 }

@@ -16,7 +16,7 @@ const MAX_VOTES_OF_MEMBER: u32 = 8;
 /// The roster at a checkpoint, since reading it checks every vote.
 static LAST_READ: Mutex<Option<(Checkpoint, Roster)>> = Mutex::new(None);
 
-/// Writes the first entry, if there is none.
+/// Writes the first entry, if there is none. A registry that has only ever been alone may name its founders anew.
 pub fn found(database: &Connection, registry: &Registry, own_url: &str) -> Answer<()> {
     let mut founders = registry.settings.founder.clone();
     let is_named = !founders.is_empty();
@@ -24,6 +24,10 @@ pub fn found(database: &Connection, registry: &Registry, own_url: &str) -> Answe
     founders.sort();
     let entry = serde_json::to_string(&Entry::Founders(founders))?;
     database.change("INSERT OR IGNORE INTO log VALUES (0, ?)", [&entry])?;
+    let Roster { members, terms, .. } = roster(database)?;
+    if is_named && terms.is_empty() && members.keys().eq([&registry.key.public_key()]) {
+        database.change("UPDATE log SET entry = ? WHERE place = 0", [&entry])?;
+    }
     if is_named && !database.has("SELECT 1 FROM log WHERE place = 0 AND entry = ?", [&entry])? {
         return Err(refuse(409, "the log begins with other founders, and is never rewritten; leave --founder out"));
     }

@@ -13,11 +13,11 @@ use http_body_util::Full;
 use rusqlite::params;
 use saip_net::registry::{Registry as Peer, Rewritten};
 use saip_net::web;
-use saip_proto::registry::{Checkpoint, Envelope, Event, RosterError, Vote};
+use saip_proto::registry::{Change, Checkpoint, Entry, Envelope, Event, Feed, Member, RosterError, Vote};
 use tokio::time::{sleep, timeout};
 
 use crate::database::{DAY, Queries, now};
-use crate::directory::Instance;
+use crate::directory::{Instance, PLACES_IN_A_SECOND};
 use crate::problem::Answer;
 use crate::{Registry, membership};
 
@@ -28,6 +28,9 @@ const TALLY: Duration = Duration::from_secs(60);
 
 /// Keeps one task for each other member, and clears away what has lapsed.
 pub async fn follow_all(registry: Arc<Registry>, http: web::Client<Full<Bytes>>) {
+    for Member { key, url } in registry.settings.peer.clone() {
+        tokio::spawn(learn_from(registry.clone(), Peer { url, key, http: http.clone() }));
+    }
     let mut tasks = BTreeMap::<_, tokio::task::JoinHandle<()>>::new();
     for round in 0_u64.. {
         if let Ok(roster) = registry.database.read(membership::roster) {
@@ -62,11 +65,26 @@ fn sweep(registry: &Registry) -> Answer<()> {
     })
 }
 
+/// Reads a registry's log until that shows it to be a member. Entries hold by their votes, so this takes no trust.
+async fn learn_from(registry: Arc<Registry>, guide: Peer) {
+    while !is_member(&registry, &guide).unwrap_or(false) {
+        let taken = timeout(10 * PATIENCE, take_decisions(&registry, &guide, &mut Vec::new())).await;
+        if let Err(error) = taken.context("it is slow").flatten() {
+            tracing::warn!(peer = guide.url, cause = format!("{error:#}"), "cannot read a peer's log");
+        }
+        sleep(PATIENCE).await;
+    }
+}
+
+fn is_member(registry: &Registry, peer: &Peer) -> Answer<bool> {
+    Ok(registry.database.read(membership::roster)?.members.contains_key(&peer.key))
+}
+
 async fn follow(registry: Arc<Registry>, peer: Peer) {
     let (mut since, mut was_up, mut fault, mut counted) = (Instant::now(), None, String::new(), Vec::new());
     loop {
         let revocations = take_revocations(&registry, &peer).await;
-        let (is_up, has_more) = (revocations.is_ok(), matches!(revocations, Ok(true)));
+        let (is_up, has_more) = (revocations.is_ok(), revocations.as_ref().is_ok_and(|page| !page.events.is_empty()));
         if (was_up != Some(is_up) || since.elapsed() > TALLY)
             && tally(&registry, &peer, (was_up.unwrap_or(is_up), since.elapsed()), is_up).is_ok()
         {
@@ -105,32 +123,46 @@ fn tally(registry: &Registry, peer: &Peer, (was_up, span): (bool, Duration), is_
     })
 }
 
-/// Says whether there were any events.
-async fn take_revocations(registry: &Registry, peer: &Peer) -> Result<bool> {
+/// Takes the next page of the peer's feed.
+async fn take_revocations(registry: &Registry, peer: &Peer) -> Result<Feed> {
     let key = peer.key.as_bytes();
     let after: Option<i64> =
         registry.database.read(|database| Ok(database.value("SELECT place FROM peers WHERE key = ?", [key])?))?;
     let feed =
         timeout(PATIENCE, peer.feed(after.unwrap_or_default().cast_unsigned())).await.context("it is silent")??;
-    let Some((last, _)) = feed.events.last() else { return Ok(false) };
-    registry
-        .database
-        .write(|database| {
-            for (_, event) in &feed.events {
-                // A short name may be another vendor's here.
-                if let Event::Revoked { id } = event
-                    && saip_proto::AgentId::parse(id).is_ok_and(|id| id.subject().domain().is_some())
-                {
-                    Instance::named(database, id)?.revoke(database)?;
-                }
+    let Some((last, _)) = feed.events.last() else { return Ok(feed) };
+    registry.database.write(|database| {
+        for (_, event) in &feed.events {
+            // A short name may be another vendor's here.
+            if let Event::Revoked { id } = event
+                && saip_proto::AgentId::parse(id).is_ok_and(|id| id.subject().domain().is_some())
+            {
+                Instance::named(database, id)?.revoke(database)?;
             }
-            database.change(
-                "INSERT INTO peers (key, place) VALUES (?, ?) ON CONFLICT DO UPDATE SET place = ?2",
-                params![key, last.cast_signed()],
-            )?;
-            Ok(true)
-        })
-        .map_err(Into::into)
+        }
+        database.change(
+            "INSERT INTO peers (key, place) VALUES (?, ?) ON CONFLICT DO UPDATE SET place = ?2",
+            params![key, last.cast_signed()],
+        )?;
+        Ok(())
+    })?;
+    Ok(feed)
+}
+
+/// Takes all that is in the peer's feed now, and does not chase what it adds meanwhile.
+async fn catch_up(registry: &Registry, peer: &Peer) -> Result<()> {
+    let mut page = take_revocations(registry, peer).await?;
+    let end = (page.issued + 1) * PLACES_IN_A_SECOND.cast_unsigned();
+    while page.events.last().is_some_and(|(place, _)| *place < end) {
+        page = take_revocations(registry, peer).await?;
+    }
+    Ok(())
+}
+
+/// Whether an entry of the log is a member's own notice.
+fn is_notice(entry: &str) -> bool {
+    let is_own = |vote: &Envelope| vote.open::<Vote>().is_ok_and(|it| it.change == Change::Remove(vote.key));
+    matches!(serde_json::from_str(entry), Ok(Entry::Votes(votes)) if votes.iter().any(is_own))
 }
 
 /// Takes the new entries of the peer's log in their order, and then its open votes unless those have been `counted`.
@@ -149,9 +181,17 @@ async fn take_decisions(registry: &Registry, peer: &Peer, counted: &mut Vec<Enve
             });
         }
     })?;
+    // As when it was restored from a backup, and has caught up.
+    if database.read(|database| Ok(database.has("SELECT 1 FROM peers WHERE key = ? AND fault IS NOT NULL", [key])?))? {
+        database.write(|database| Ok(database.change("UPDATE peers SET fault = NULL WHERE key = ?", [key])?))?;
+    }
     if known.as_ref() != Some(&signed) {
         for index in known.map_or(Ok(1), |known| known.open::<Checkpoint>().map(|known| known.size))?..latest.size {
             let entry = peer.entry(&latest, index).await?;
+            // Nobody follows a member that has left. Whoever tells of its notice has all its revocations.
+            if is_notice(&entry) && is_member(registry, peer)? {
+                catch_up(registry, peer).await?;
+            }
             match database.write(|database| membership::append(database, &entry))? {
                 Ok(()) | Err(RosterError::Moot) => {}
                 Err(error) => {
@@ -161,7 +201,7 @@ async fn take_decisions(registry: &Registry, peer: &Peer, counted: &mut Vec<Enve
         }
         database.write(|database| {
             Ok(database.change(
-                "UPDATE peers SET checkpoint = ? WHERE key = ?",
+                "INSERT INTO peers (checkpoint, key) VALUES (?, ?) ON CONFLICT DO UPDATE SET checkpoint = ?1",
                 params![serde_json::to_string(&signed)?, key],
             )?)
         })?;

@@ -11,8 +11,9 @@ CREATE INDEX nonces_by_time ON nonces (lapses);
 CREATE TABLE verifiers (domain TEXT, key BLOB, PRIMARY KEY (domain, key)) STRICT, WITHOUT ROWID;
 CREATE TABLE seeds (
     id TEXT, verifier BLOB, seed BLOB NOT NULL, start INTEGER NOT NULL, is_ed25519 INTEGER NOT NULL,
-    PRIMARY KEY (id, verifier)
+    domain TEXT NOT NULL, master BLOB NOT NULL, PRIMARY KEY (id, verifier)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX seeds_by_verifier ON seeds (domain, verifier);
 CREATE TABLE renegotiations (id TEXT NOT NULL, ts INTEGER NOT NULL) STRICT;
 CREATE INDEX renegotiations_by_id ON renegotiations (id);
 

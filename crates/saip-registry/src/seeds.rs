@@ -13,6 +13,8 @@ use crate::directory::{Instance, announce};
 use crate::problem::{Answer, Problem, refuse};
 
 const MAX_IN_A_DAY: u32 = 3;
+/// How many of a key's refused requests are kept from being replayed. Each takes a row for a day.
+const MAX_REFUSALS_KEPT: u32 = 64;
 const MAX_VERIFIERS: u32 = 10_000;
 /// A sequence starts at the time multiplied by this, which no instance with one request in flight can have reached.
 const NUMBERS_IN_A_SECOND: i64 = 1 << 20;
@@ -25,7 +27,11 @@ impl Call<'_> {
         let row = params![domain, verifier.as_bytes()];
         if !is_allowed {
             self.database.change("DELETE FROM verifiers WHERE domain = ? AND key = ?", row)?;
-            return Ok(format!("{verifier} gets no more seeds"));
+            let ids: Vec<String> =
+                self.database.column("DELETE FROM seeds WHERE domain = ? AND verifier = ? RETURNING id", row)?;
+            let count = ids.len();
+            ids.into_iter().try_for_each(|id| announce(self.database, &Event::Changed { id }))?;
+            return Ok(format!("{verifier} gets no more seeds, and the {count} that it had have ended"));
         }
         if self.database.change("INSERT OR IGNORE INTO verifiers VALUES (?, ?)", row)? > 0 {
             self.database.charge("verifiers", domain, MAX_VERIFIERS)?;
@@ -41,15 +47,16 @@ impl Call<'_> {
         (reply_key, evidence): (&Blob, Option<&Quote>),
     ) -> Answer<()> {
         let (database, instance, now) = (self.database, Instance::named(self.database, id)?, now());
-        if !instance.keys(database)?.unwrap_or_default().iter().any(|key| key.key == self.signer) {
+        if !instance.has_key(database, &self.signer)? {
             return Err(refuse(403, format!("the request is not signed by a master key of {id}")));
         }
+        let spent = database.value("SELECT count(*) FROM nonces WHERE key = ?", [self.signer.as_bytes()])?;
         let reject = |status, cause: &str| -> Problem {
             tracing::warn!(id, key = %self.signer, %verifier, ?reason, cause, "a renegotiation is refused");
-            Problem { may_pass_later: true, ..refuse(status, cause) }
+            Problem { may_pass_later: spent <= Some(MAX_REFUSALS_KEPT), ..refuse(status, cause) }
         };
         if instance.is_revoked(database)? {
-            return Err(reject(403, "the instance is revoked"));
+            return Err(Problem { may_pass_later: false, ..reject(403, "the instance is revoked") });
         }
         self.require_verifier(&instance, verifier).map_err(|problem| reject(problem.status, &problem.detail))?;
         let hardware: Option<Vec<u8>> =
@@ -75,8 +82,16 @@ impl Call<'_> {
         let start = (now * NUMBERS_IN_A_SECOND).max(before.unwrap_or_default() + NUMBERS_IN_A_SECOND);
         let seed = saip_net::random::<32>().map_err(|error| refuse(503, error))?;
         database.change(
-            "REPLACE INTO seeds VALUES (?, ?, ?, ?, ?)",
-            params![instance.id, verifier.as_bytes(), *seed, start, is_ed25519],
+            "REPLACE INTO seeds VALUES (?, ?, ?, ?, ?, ?, ?)",
+            params![
+                instance.id,
+                verifier.as_bytes(),
+                *seed,
+                start,
+                is_ed25519,
+                instance.vendor,
+                self.signer.as_bytes()
+            ],
         )?;
         database.change("INSERT INTO renegotiations VALUES (?, ?)", params![instance.id, now])?;
         announce(database, &Event::Changed { id: instance.id.clone() })?;
@@ -86,13 +101,17 @@ impl Call<'_> {
     pub fn seed(&self, id: &str, verifier: &PublicKey, reply_key: &Blob) -> Answer<Value> {
         let instance = Instance::named(self.database, id)?;
         self.require_verifier(&instance, verifier)?;
-        let mut query =
-            self.database.prepare_cached("SELECT seed, start, is_ed25519 FROM seeds WHERE id = ? AND verifier = ?")?;
+        let mut query = self
+            .database
+            .prepare_cached("SELECT seed, start, is_ed25519, master FROM seeds WHERE id = ? AND verifier = ?")?;
         let row = query.query_row(params![instance.id, verifier.as_bytes()], |row| {
-            Ok((Zeroizing::new(row.get(0)?), row.get::<_, i64>(1)?, row.get(2)?))
+            Ok((Zeroizing::new(row.get(0)?), row.get::<_, i64>(1)?, row.get(2)?, PublicKey::from_bytes(row.get(3)?)))
         });
-        let (seed, start, is_ed25519) =
+        let (seed, start, is_ed25519, master) =
             row.optional()?.ok_or_else(|| refuse(404, "the instance has no seed for this verifier"))?;
+        if !instance.has_key(self.database, &master)? {
+            return Err(refuse(404, "the seed has ended with the master key that asked for it"));
+        }
         let sealed = saip_net::seal::seal(&seed, reply_key).map_err(|error| refuse(400, error))?;
         let alg = if is_ed25519 { Algorithm::Ed25519 } else { Algorithm::HmacSha256 };
         Ok(json!(self.registry.signed(&Seed { id: id.into(), start: start.cast_unsigned(), alg, sealed })))

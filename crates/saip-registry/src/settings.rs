@@ -24,8 +24,11 @@ pub struct Settings {
     #[arg(long, value_name = "FILE", requires = "tls_certificate")]
     pub tls_key: Option<PathBuf>,
     /// A founder of the federation; may repeat. Only the first start needs it [default: this registry alone]
-    #[arg(long, value_name = "KEY@URL", value_parser = founder, allow_hyphen_values = true)]
+    #[arg(long, value_name = "KEY@URL", value_parser = member, allow_hyphen_values = true)]
     pub founder: Vec<Member>,
+    /// For a newcomer whose founders are gone: a member whose log tells who the members are now; may repeat
+    #[arg(long, value_name = "KEY@URL", value_parser = member, allow_hyphen_values = true)]
+    pub peer: Vec<Member>,
     /// For how many seconds an edge may keep a lookup
     #[arg(long, default_value_t = 300, value_parser = value_parser!(u64).range(MIN_TTL..=MAX_TTL))]
     pub ttl: u64,
@@ -47,12 +50,12 @@ pub struct Settings {
     /// The most vendors. One registered domain may have a hundred of them
     #[arg(long, value_name = "N", default_value_t = 100_000)]
     pub max_vendors: u32,
-    /// The most instances, and the most revocations, under one registered domain
+    /// The most instances, and the most revocations of others, under one registered domain
     #[arg(long, value_name = "N", default_value_t = 2_000_000)]
     pub max_instances: u32,
 }
 
-fn founder(text: &str) -> Result<Member> {
+fn member(text: &str) -> Result<Member> {
     let (key, url) = text.split_once('@').context("write it as KEY@URL")?;
     Ok(Member { key: key.parse()?, url: base_url(url)? })
 }

@@ -36,7 +36,7 @@ impl Registry {
         if !records.any(|record| record.registrants.contains(&key) || record.keys.contains(&key)) {
             return Err(refuse(403, format!("the domain is not proved; publish {name} TXT \"v=saip1; re-key={key}\"")));
         }
-        match webhook {
+        match webhook.filter(|url| !url.is_empty()) {
             Some(url) => self.check_webhook(url).await,
             None => Ok(()),
         }
@@ -52,7 +52,8 @@ impl Call<'_> {
         }
     }
 
-    /// Whoever holds the domain may register again, which replaces a lost key.
+    /// Whoever holds the domain may register again, which replaces a lost key. What is left out stays as it
+    /// was, and an empty webhook is none.
     pub fn register(&self, domain: &str, short: Option<&str>, webhook: Option<&str>) -> Answer<String> {
         let database = self.database;
         if short.is_some_and(|short| short.contains('.') || AgentId::parse(short).is_err()) {
@@ -66,14 +67,16 @@ impl Call<'_> {
             database.charge("vendors", domain, MAX_VENDORS_OF_DOMAIN)?;
             database.charge("vendors", "all domains", self.registry.settings.max_vendors)?;
         }
-        database.change(
-            "REPLACE INTO vendors VALUES (?, ?, ?, ?)",
-            params![domain, self.signer.as_bytes(), webhook, short],
-        )?;
+        let upsert = "INSERT INTO vendors VALUES (?1, ?2, nullif(?3, ''), ?4) ON CONFLICT DO UPDATE
+            SET key = ?2, webhook = nullif(coalesce(?3, webhook), ''), wanted_name = coalesce(?4, wanted_name)
+            RETURNING webhook";
+        let webhook: Option<String> =
+            database.value(upsert, params![domain, self.signer.as_bytes(), webhook, short])?;
         let waiting = short.filter(|_| holder.is_none());
         tracing::info!(domain, key = %self.signer, wants_name = waiting, "a vendor has registered");
         Ok(format!(
-            "registered {domain}{}",
+            "registered {domain}{}{}",
+            webhook.map(|url| format!("; notices go to {url}")).unwrap_or_default(),
             waiting.map(|short| format!("; the name `{short}` waits for the operator's approval")).unwrap_or_default()
         ))
     }
@@ -96,7 +99,10 @@ impl Call<'_> {
         for enrolment in batch(enrolments)? {
             let (instance, key) = self.read(enrolment)?;
             match instance.keys(self.database)? {
-                Some(keys) if keys.contains(&key) => continue,
+                Some(keys) if keys.iter().any(|old| (old.key, &old.version) == (key.key, &key.version)) => {
+                    enrolment.hardware.iter().try_for_each(|point| self.add_hardware(&instance, &point.0))?;
+                    continue;
+                }
                 Some(_) => return Err(refuse(409, format!("{} has another key; rotate it", instance.id))),
                 None => self.database.charge("instances", &instance.vendor, self.registry.settings.max_instances)?,
             }
@@ -104,6 +110,15 @@ impl Call<'_> {
             count += self.database.change("INSERT INTO instances VALUES (?, ?, ?)", row)?;
         }
         Ok(format!("enrolled {count}, and {} had been", enrolments.len() - count))
+    }
+
+    /// For a key that has been moved into a chip.
+    fn add_hardware(&self, instance: &Instance, point: &[u8]) -> Answer<()> {
+        let add = "UPDATE instances SET hardware = ?1 WHERE id = ?2 AND coalesce(hardware, ?1) = ?1";
+        match self.database.change(add, params![point, instance.id])? {
+            0 => Err(refuse(409, format!("{} is enrolled with other hardware; rotate it", instance.id))),
+            _ => Ok(()),
+        }
     }
 
     pub fn rotate(&self, enrolment: &Enrolment, old_until: u64) -> Answer<String> {
@@ -131,8 +146,10 @@ impl Call<'_> {
         for id in batch(ids)? {
             let instance = Instance::named(self.database, id)?;
             self.require_vendor(&instance.vendor)?;
-            strangers += usize::from(instance.keys(self.database)?.is_none());
-            if instance.revoke(self.database)? {
+            let is_stranger = instance.keys(self.database)?.is_none();
+            strangers += usize::from(is_stranger);
+            // An enrolled one has been counted, and nothing may stand in the way of revoking it.
+            if instance.revoke(self.database)? && is_stranger {
                 self.database.charge("revocations", &instance.vendor, self.registry.settings.max_instances)?;
             }
         }

@@ -1,9 +1,11 @@
 //! Notices to vendors. Each is stored with the change that it tells of, and is sent until it is taken.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use http::{Request, Uri, header};
 use rusqlite::params;
 use saip_net::fetch;
@@ -20,6 +22,17 @@ use crate::problem::{Answer, refuse};
 const PATIENCE: Duration = Duration::from_secs(5);
 /// The wait doubles from a second to an hour, so these take a week.
 const MAX_TRIES: u32 = 180;
+const MOST_AT_ONCE: usize = 32;
+const PERIOD: Duration = Duration::from_millis(500);
+
+struct Due {
+    row: i64,
+    tries: u32,
+    domain: String,
+    /// `None` if the vendor has removed its webhook since.
+    url: Option<String>,
+    body: String,
+}
 
 impl Call<'_> {
     pub fn notify(&self, instance: &Instance, mut notice: Value) -> Answer<()> {
@@ -61,39 +74,59 @@ impl Registry {
             .map_err(|(_, cause)| cause)
     }
 
-    /// Sends the longest due of each vendor, so that a slow one holds up the others by one wait at most.
-    async fn send_due(&self) -> Answer<usize> {
-        let due = self.database.read(|database| {
-            let mut query = database.prepare_cached("SELECT row, tries, domain, webhook, body, min(due) AS first FROM outbox JOIN vendors USING (domain) WHERE due <= ? GROUP BY domain ORDER BY first LIMIT 32")?;
-            Ok(query.query_map([now()], |row| row.try_into())?.collect::<Result<Vec<(i64, u32, String, Option<String>, String, i64)>, _>>()?)
-        })?;
-        let sent = join_all(due.into_iter().map(|(row, tries, domain, url, body, _)| async move {
-            let failure = match url {
-                Some(url) => self.call(&url, body).await.err(),
-                None => None,
-            };
-            failure.iter().for_each(|cause| tracing::warn!(domain, cause, tries = tries + 1, "a webhook has failed"));
-            self.database
-                .write(|database| {
-                    Ok(match &failure {
-                        Some(_) if tries + 1 < MAX_TRIES => database.change(
-                            "UPDATE outbox SET tries = tries + 1, due = ? WHERE row = ?",
-                            [now() + (1 << tries.min(12)).min(3600), row],
-                        ),
-                        _ => database.change("DELETE FROM outbox WHERE row = ?", [row]),
-                    }?)
-                })
-                .map(|_| usize::from(failure.is_none()))
-        }));
-        sent.await.into_iter().sum()
+    /// The notice of each vendor that has been due the longest.
+    fn due(&self) -> Answer<Vec<Due>> {
+        let query =
+            "SELECT row, tries, domain, webhook, body, min(due) AS first FROM outbox JOIN vendors USING (domain)
+            WHERE due <= ? GROUP BY domain ORDER BY first LIMIT ?";
+        self.database.read(|database| {
+            let mut query = database.prepare_cached(query)?;
+            let rows = query.query_map([now(), MOST_AT_ONCE as i64], |row| {
+                let (row, tries, domain, url, body) = row.try_into()?;
+                Ok(Due { row, tries, domain, url, body })
+            });
+            Ok(rows?.collect::<Result<_, _>>()?)
+        })
+    }
+
+    /// Gives its vendor, whose next may then be sent.
+    async fn send(&self, Due { row, tries, domain, url, body }: Due) -> String {
+        let failure = match url {
+            Some(url) => self.call(&url, body).await.err(),
+            None => None,
+        };
+        failure.iter().for_each(|cause| tracing::warn!(domain, cause, tries = tries + 1, "a webhook has failed"));
+        let noted = self.database.write(|database| {
+            Ok(match &failure {
+                Some(_) if tries + 1 < MAX_TRIES => database.change(
+                    "UPDATE outbox SET tries = tries + 1, due = ? WHERE row = ?",
+                    [now() + (1 << tries.min(12)).min(3600), row],
+                ),
+                _ => database.change("DELETE FROM outbox WHERE row = ?", [row]),
+            }?)
+        });
+        if failure.is_some() || noted.is_err() {
+            sleep(PERIOD).await;
+        }
+        domain
     }
 }
 
+/// Each vendor has one call under way, and none waits for another's.
 pub async fn deliver(registry: Arc<Registry>) {
+    let (mut calls, mut called) = (FuturesUnordered::new(), HashSet::new());
     loop {
         // A failure of the database has been logged.
-        if registry.send_due().await.unwrap_or(0) == 0 {
-            sleep(Duration::from_millis(500)).await;
+        for due in registry.due().unwrap_or_default() {
+            if called.len() < MOST_AT_ONCE && called.insert(due.domain.clone()) {
+                calls.push(registry.send(due));
+            }
+        }
+        tokio::select! {
+            Some(domain) = calls.next() => {
+                called.remove(&domain);
+            }
+            () = sleep(PERIOD) => {}
         }
     }
 }

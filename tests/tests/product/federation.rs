@@ -79,7 +79,57 @@ fn a_rewritten_log_is_found_by_an_auditor_and_by_the_peers() {
     assert_eq!(std::fs::read(liar.path("checkpoint")).unwrap(), checkpoint);
 
     liar.link.heal();
-    let is_accused = |it: &serde_json::Value| it["key"] == liar.key && it["fault"].to_string().contains("REWRITTEN");
+    let key = liar.key.clone();
+    let is_accused = |it: &serde_json::Value| it["key"] == key && it["fault"].to_string().contains("REWRITTEN");
     wait_until("the peer to see it", || peer.members().iter().any(is_accused));
     assert_eq!(peer.members().len(), 2);
+
+    // From a backup, it can learn the true history again.
+    liar.process = None;
+    std::fs::remove_dir_all(liar.path("data")).unwrap();
+    copy(&liar, "-a backup data");
+    peer.link.heal();
+    liar.start();
+    wait_until("the fault to clear", || !peer.members().iter().any(is_accused));
+}
+
+#[test]
+fn a_member_that_leaves_takes_no_revocation_with_it() {
+    let acme = Registrant::default();
+    let [leaver, mut away] = Registry::federation(&acme.dns);
+    away.process = None;
+    let ids: Vec<_> = (0..1700).map(|number| format!("{ZONE}.crawler.n{number}")).collect();
+    acme.at(&leaver, &format!("register {ZONE}")).unwrap();
+    acme.at(&leaver, &format!("revoke {}", ids.join(" "))).unwrap();
+    leaver.operate("leave").unwrap();
+    away.start();
+    wait_for_members(&[&away], 1);
+    assert_eq!(away.lookup(&ids[1699])["is_revoked"], true);
+}
+
+#[test]
+fn a_lone_registry_can_name_its_url_and_a_newcomer_needs_no_founder_to_be_left() {
+    let acme = Registrant::default();
+    let mut founder = acme.registry("", "");
+    let founded = format!(" --founder {}@{}", founder.key, founder.public_url());
+    founder.flags += &founded;
+    founder.start();
+    let admitted_by = |member: &Registry, flags: &str| {
+        let mut newcomer = Registry::new(&acme.dns, &format!("{founded} {flags}"));
+        newcomer.start();
+        member.operate(&format!("admit {} {}", newcomer.key, newcomer.public_url())).unwrap();
+        newcomer
+    };
+    let heir = admitted_by(&founder, "");
+    acme.at(&founder, &format!("revoke {ID}")).unwrap();
+    founder.operate("leave").unwrap();
+    wait_until("the founder to be gone", || heir.members().iter().all(|member| member["key"] == heir.key));
+    founder.process = None;
+    assert_holds(
+        &run(founder.command().args(["--founder", &format!("{}@http://a.example", heir.key)])).unwrap_err(),
+        "never rewritten",
+    );
+
+    let newcomer = admitted_by(&heir, &format!("--peer {}@{}", heir.key, heir.public_url()));
+    wait_until("the revocation", || newcomer.lookup(ID)["is_revoked"] == true);
 }

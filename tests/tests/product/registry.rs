@@ -71,6 +71,42 @@ fn an_edge_believes_only_the_configured_key_and_re_only_chooses() {
 }
 
 #[test]
+fn an_edge_that_is_given_another_vendor_reads_its_past_revocations() {
+    let acme = Registrant::default();
+    let registry = acme.registry("", "");
+    let other = format!("other.{ZONE}");
+    acme.dns.publish(
+        ZONE,
+        &format!("_saip.other TXT \"v=saip1; re-key={}\"", acme.vendor.private_key("vendor.key").public_key()),
+    );
+    acme.at(&registry, &format!("register {other}")).unwrap();
+    let settings = |vendors| acme.settings(&registry, &format!(", vendors = ['{vendors}']"));
+    let edge = Edge::start(&settings(&*other));
+    // It has saved its place once it has come to the next page.
+    for id in [ID, &format!("{other}.t.a"), &format!("{other}.t.b")] {
+        acme.at(&registry, &format!("revoke {id}")).unwrap();
+        wait_until(id, || edge.command("status").contains(id) == (id != ID));
+    }
+    assert!(!edge.command("status").contains(ID));
+    edge.setup.configure(&settings(ZONE));
+    let edge = edge.restart_after(rustix::process::Signal::TERM);
+    wait_until("the revocation", || edge.command("status").contains(ID));
+}
+
+#[test]
+fn no_term_of_a_key_is_dropped_and_no_quota_keeps_an_enrolled_instance_from_being_revoked() {
+    let acme = Registrant::default();
+    let registry = acme.registry("--max-instances 1", "");
+    for (place, terms) in ["--expires 1d", "--ip 192.0.2.0/24", "--mac virtual", "--aloi crawl"].iter().enumerate() {
+        acme.vendor.keygen(&format!("key{place}"), terms);
+        assert_holds(&acme.vendor.try_saip(&format!("enrolment key{place}")).unwrap_err(), "a registry does not hold");
+    }
+    acme.enrol(&registry, &["one"], "");
+    let revoked = ["a", "b", "one"].map(|name| acme.at(&registry, &format!("revoke {ZONE}.crawler.{name}")).is_ok());
+    assert_eq!(revoked, [true, false, true]);
+}
+
+#[test]
 fn a_short_name_needs_the_operator_and_is_then_the_same_subject() {
     let acme = Registrant::default();
     let registry = acme.registry("", "--short vendor");

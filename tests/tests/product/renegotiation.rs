@@ -36,26 +36,59 @@ fn a_new_seed_reaches_only_its_verifier_and_ends_the_old_range() {
         });
         reply.header("saip-next-seq").parse::<u64>().unwrap()
     };
-    renegotiate("system-restart --out first").unwrap();
+    renegotiate("system-restart --out first --alg hmac-sha256").unwrap();
     let first = number("first");
     assert_eq!(number("first"), first + 1);
     assert_eq!(theirs.1.ask(vendor.get("/", "first")).status, 403);
 
-    renegotiate("backup-restore --out second --alg ed25519").unwrap();
-    let second = number("second --alg ed25519");
+    renegotiate("backup-restore --out second").unwrap();
+    let second = number("second");
     assert!(second > first + 1_000_000);
     let old = [format!("first --seq {}", first + 1), format!("second --alg ed25519 --seq {first}")];
     let edge = ours.1.restart_after(rustix::process::Signal::KILL);
     assert_eq!(old.map(|words| edge.verdict(vendor.get("/", &words))), ["403 sequence_invalid"; 2]);
     assert_eq!(edge.ask(vendor.get("/", &format!("first --seq {second}"))).status, 403);
 
-    assert_holds(&renegotiate("corruption --out third").unwrap_err(), "may not turn to hmac-sha256");
+    assert_holds(&renegotiate("corruption --out third --alg hmac-sha256").unwrap_err(), "may not turn to hmac-sha256");
     renegotiate("corruption --out third --alg ed25519").unwrap();
     assert_holds(
         &renegotiate("corruption --out fourth --alg ed25519").unwrap_err(),
         "429: an instance may renegotiate three times",
     );
     assert!(!vendor.path("fourth").exists());
+}
+
+#[test]
+fn a_seed_moves_with_its_sequence_and_ends_with_its_master_key_or_its_verifier() {
+    let acme = Registrant::default();
+    let (vendor, registry) = (&acme.vendor, acme.registry("", ""));
+    acme.enrol(&registry, &["one"], "--key-version 1");
+    vendor.keygen("edge", "");
+    let verifier = vendor.private_key("edge").public_key();
+    let own_key = format!(", key_file = '{}'", vendor.path("edge").display());
+    let edge = Edge::start(&(acme.settings(&registry, &own_key) + "kernel.mode = 'off'"));
+    let wait_for = |file, status| wait_until(file, || edge.ask(vendor.get("/", file)).status == status);
+    let renegotiate = |master, out| {
+        acme.at(&registry, &format!("authorize {ZONE} {verifier}")).unwrap();
+        let words = format!("--key {master} renegotiate --verifier {verifier} --reason corruption --out {out}");
+        vendor.saip(&format!("{} {words}", registry.words()));
+        wait_for(out, 200);
+    };
+    wait_for("one", 200);
+    renegotiate("one", "plain");
+    std::fs::write(vendor.path("passphrase"), "correct horse").unwrap();
+    vendor.saip("protect --key plain --out locked --store encrypted");
+    assert_eq!(edge.verdict(vendor.get("/", "locked")), "200 pass");
+
+    vendor.keygen("new", "--key-version 2");
+    acme.write_enrolments("new");
+    acme.at(&registry, &format!("rotate lines --old-until {}", now() - 1)).unwrap();
+    wait_for("plain", 403);
+
+    renegotiate("new", "second");
+    assert_holds(&acme.at(&registry, &format!("authorize {ZONE} {verifier} --withdraw")).unwrap(), "the 1 that it had");
+    acme.at(&registry, &format!("authorize {ZONE} {verifier}")).unwrap();
+    wait_for("second", 403);
 }
 
 #[test]
@@ -87,6 +120,11 @@ fn only_the_master_key_renegotiates_within_a_day_and_once() {
     assert_eq!([&verifier, &vendor_key].map(seed), [200, 403]);
     acme.at(&registry, &format!("authorize {ZONE} {} --withdraw", verifier.public_key())).unwrap();
     assert_eq!(seed(&verifier), 403);
+
+    // Refusals cannot fill the database with their nonces.
+    (0..64).for_each(|_| assert_eq!(registry.send(&dated(0), &master).status, 403));
+    let refused = dated(0);
+    assert_eq!([(); 2].map(|()| registry.send(&refused, &master).status), [403; 2]);
 }
 
 #[test]
@@ -101,6 +139,7 @@ fn the_webhook_is_guarded_and_is_retried_through_a_crash() {
     registry.flags += " --allow-network 127.0.0.1/32";
     registry.start();
     register(&registry, &url).unwrap();
+    assert_holds(&acme.at(&registry, &format!("register {ZONE}")).unwrap(), &format!("notices go to {url}"));
     acme.enrol(&registry, &["one"], "");
     let verifier = key(9).public_key();
     acme.at(&registry, &format!("authorize {ZONE} {verifier}")).unwrap();
@@ -121,4 +160,29 @@ fn the_webhook_is_guarded_and_is_retried_through_a_crash() {
     let notice: Value = envelope.open_from(&registry.key.parse().unwrap()).unwrap();
     assert_eq!(["event", "id", "reason"].map(|name| &notice[name]), ["renegotiated", ID, "corruption"]);
     assert_eq!(bodies[0], bodies[failed]);
+}
+
+#[test]
+fn a_silent_webhook_holds_up_no_other_vendor() {
+    let (acme, silent, healthy, edge) = (Registrant::default(), Directory::default(), Directory::default(), key(9));
+    let registry = acme.registry("--allow-network 127.0.0.1/32", "");
+    healthy.serve(204, "", "");
+    acme.dns.publish(
+        ZONE,
+        &format!("_saip.a TXT \"v=saip1; re-key={0}\"\n_saip.b TXT \"v=saip1; re-key={0}\"", edge.public_key()),
+    );
+    registry.operate(&format!("enrol-edge {}", edge.public_key())).unwrap();
+    let send = |action| assert_eq!(registry.send(&registry.request(action), &edge).status, 200);
+    for (label, hook) in [("a", &silent), ("b", &healthy)] {
+        let (domain, webhook) = (format!("{label}.{ZONE}"), format!("https://127.0.0.1:{}/", hook.port));
+        send(json!({ "action": "register", "domain": domain, "webhook": webhook }));
+        (0..10).for_each(|number| {
+            send(json!({ "action": "anomaly", "id": format!("{domain}.t.n{number}"), "anomaly": "x" }))
+        });
+    }
+    wait_until("the notices", || healthy.bodies.lock().len() == 10);
+    assert!(silent.fetches() < 5, "they have gone in step");
+
+    let removal = registry.request(json!({ "action": "register", "domain": format!("a.{ZONE}"), "webhook": "" }));
+    assert_eq!(registry.send(&removal, &edge).json()["done"], format!("registered a.{ZONE}"));
 }

@@ -62,7 +62,9 @@ impl Control {
 
     /// Says whether it had any events.
     async fn take_page(&self, config: &RegistryConfig, registry: &Registry, counts: &mut Counts) -> Result<bool> {
-        let feed = tokio::time::timeout(PATIENCE, registry.feed(self.store.registry_place(&config.key)?))
+        // With other `vendors` it starts again, since it may have passed over their events.
+        let reader = [config.key.as_bytes(), config.vendors.join(" ").as_bytes()].concat();
+        let feed = tokio::time::timeout(PATIENCE, registry.feed(self.store.registry_place(&reader)?))
             .await
             .context("it is silent")??;
         let Some((last, _)) = feed.events.last() else { return Ok(false) };
@@ -90,7 +92,7 @@ impl Control {
             tokio::task::yield_now().await;
         }
         self.workers.rules_changed().await;
-        self.store.set_registry_place(&config.key, *last).map(|_| true)
+        self.store.set_registry_place(&reader, *last).map(|_| true)
     }
 
     async fn take_revocation(&self, config: &RegistryConfig, id: &str, counts: &mut Counts) -> Result<()> {

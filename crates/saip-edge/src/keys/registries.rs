@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use quick_cache::sync::Cache;
-use saip_net::registry::{Refused, Registry};
+use saip_net::registry::{Refused, Registry, host, is_among};
 use saip_net::web::{self, Certificates};
 use saip_proto::registry::{Action, Envelope, MAX_TTL, MIN_TTL};
 use saip_proto::{AgentId, Algorithm, Outcome, PrivateKey, PublicKey, Record, RecordName, Secret, Subject};
@@ -117,11 +117,7 @@ impl Registries {
         let (record, unproven) = dns.lookup(&name, subject.vendor, search.standing).await.map_err(failed)?;
         found.unproven.extend(unproven);
         for (place, (config, _)) in self.all().iter().enumerate() {
-            let is_named = || {
-                record.registries().is_empty()
-                    || record.registries().iter().any(|named| host(named) == host(&config.url))
-            };
-            if !config.speaks_for(subject.vendor) || !is_named() {
+            if !config.speaks_for(subject.vendor) || !is_among(&config.url, record.registries()) {
                 continue;
             }
             let entry = self.entry(place, &id, search).await;
@@ -298,9 +294,4 @@ async fn ask(config: &RegistryConfig, registry: &Registry, id: &str) -> Result<C
 
 fn is_refused(error: &anyhow::Error, statuses: &[u16]) -> bool {
     error.downcast_ref::<Refused>().is_some_and(|refused| statuses.contains(&refused.status))
-}
-
-/// The host and port of a URL, or of an `re` tag, which may be either.
-fn host(url: &str) -> &str {
-    url.split_once("://").map_or(url, |(_, rest)| rest).split('/').next().unwrap_or_default().trim_end_matches(":443")
 }

@@ -74,7 +74,7 @@ impl Checkpoint {
         let (Some(root), Some(old_root), Ok(proof)) =
             (self.hash(), old.hash(), ConsistencyProof::try_from_bytes(proof.0.clone()))
         else {
-            return false;
+            return self == old && self.hash().is_some();
         };
         self == old || (self.size > old.size && root.verify_consistency(&old_root, &proof).is_ok())
     }
