@@ -6,7 +6,7 @@ use std::task::{Context as Task, Poll};
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderName, Request, Response, header};
+use http::{HeaderName, Request, Response};
 use http_body_util::{BodyExt, Either, Full, Limited};
 use hyper::body::Body;
 use tokio::sync::Mutex;
@@ -60,6 +60,7 @@ enum Key {
 
 impl SignLayer {
     /// Signs with the protocol of the agent's [`Usage`]. ApertoID and Web Bot Auth hold each body, of up to 16 MiB.
+    /// A `User-Agent` that a letter of intent declares replaces the request's own.
     pub fn new(agent: Agent, mode: Mode) -> Self {
         Self::of(Key::Public(agent.into(), mode))
     }
@@ -97,12 +98,7 @@ impl SignLayer {
         let context = Context::Http { method, target };
         let (headers, body) = match &self.key {
             Key::Public(agent, mode) if *agent.usage() == Usage::Saip => {
-                let declared = agent
-                    .record()
-                    .letter
-                    .as_ref()
-                    .and_then(|letter| letter.user_agent())
-                    .filter(|_| !head.headers.contains_key(header::USER_AGENT));
+                let declared = agent.record().letter.as_ref().and_then(|letter| letter.user_agent());
                 (
                     [
                         agent.headers(context, *mode, None)?,

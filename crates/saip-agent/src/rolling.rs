@@ -37,7 +37,7 @@ struct Sequence {
 }
 
 impl RollingAgent {
-    pub(crate) fn open(agent: SecretAgent, path: &Path, algorithm: Algorithm) -> Result<Self, Error> {
+    pub(crate) fn open(agent: SecretAgent, path: &Path, algorithm: Option<Algorithm>) -> Result<Self, Error> {
         let (file, text) = lock(path).map_err(|error| Error::File(path.into(), error))?;
         let wrong = |fault| Error::SequenceFile(path.into(), fault);
         let sequence = match serde_json::from_slice::<serde_json::Value>(&text).unwrap_or_default() {
@@ -53,6 +53,8 @@ impl RollingAgent {
         if sequence.id != agent.id().as_str() {
             return Err(wrong("holds the sequence of another id; give each its own file (`--seq-file`)"));
         }
+        let algorithm =
+            algorithm.unwrap_or(if sequence.has_used_ed25519 { Algorithm::Ed25519 } else { Algorithm::HmacSha256 });
         if sequence.has_used_ed25519 && algorithm != Algorithm::Ed25519 {
             return Err(Error::Downgrade);
         }

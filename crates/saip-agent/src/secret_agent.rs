@@ -78,7 +78,12 @@ impl SecretAgent {
     /// Signs with rolling keys from now on, and keeps their sequence in a file. The sequence belongs to the id,
     /// so a new secret goes on with the same file. This waits while another agent has the file open.
     pub fn rolling(self, sequence_file: &Path, algorithm: Algorithm) -> Result<RollingAgent, Error> {
-        RollingAgent::open(self, sequence_file, algorithm)
+        RollingAgent::open(self, sequence_file, Some(algorithm))
+    }
+
+    /// Like [`Self::rolling`], with the algorithm that the file has come to: HMAC, until Ed25519 has been used.
+    pub fn resume(self, sequence_file: &Path) -> Result<RollingAgent, Error> {
+        RollingAgent::open(self, sequence_file, None)
     }
 
     pub(crate) fn signed(

@@ -39,6 +39,10 @@ fn it_reads_a_registry_and_apertoid_records() {
         |words: &str| acme.vendor.try_saip(&format!("doctor {words} --dns {} --dnssec off", acme.dns.authority));
     let enrolled = format!("{ID} --key one --registry {}", registry.url());
     assert_holds(&doctor(&enrolled).unwrap(), "1 keys, kept for 300 s");
+    for (tags, cause) in [("re=other.example", "names only others"), ("pk=?", "cannot read")] {
+        acme.dns.publish(ZONE, &format!("_saip TXT \"v=saip1; {tags}\""));
+        assert_holds(&doctor(&enrolled).unwrap_err(), cause);
+    }
     acme.at(&registry, &format!("revoke {ID}")).unwrap();
     assert_holds(&doctor(&enrolled).unwrap_err(), "has revoked this instance");
 

@@ -124,8 +124,11 @@ fn a_quote_is_checked_against_the_enrolled_hardware() {
     for (file, chip) in [("master", &tpm), ("copy", &other)] {
         vendor.saip(&format!("protect --key plain --out {file} {}", chip.flags()));
     }
-    acme.write_enrolments("master");
-    acme.at(&registry, "enrol lines").unwrap();
+    let enrolled = ["plain", "master", "copy"].map(|file| {
+        acme.write_enrolments(file);
+        acme.at(&registry, "enrol lines").map(drop).map_err(|error| error.contains("is enrolled with other hardware"))
+    });
+    assert_eq!(enrolled, [Ok(()), Ok(()), Err(true)]);
     let verifier = key(9).public_key();
     acme.at(&registry, &format!("authorize {ZONE} {verifier}")).unwrap();
     let renegotiate = |file| {

@@ -23,7 +23,7 @@ fn proxy(vendor: &Vendor, edge: &Edge) -> (Process, SocketAddr) {
 #[test]
 fn it_signs_for_programs_and_not_for_web_pages() {
     let vendor = Vendor::default();
-    let (edge, _dns) = edge_with(&vendor.keygen("key", ""), TLS);
+    let (edge, _dns) = edge_with(&vendor.keygen("key", "--aloi crawl --aloi-ua AcmeBot/1"), TLS);
     let (_process, address) = proxy(&vendor, &edge);
     let mut client = Client::new(address);
     assert_eq!([GET, POST, GET].map(|request| client.ask(request).upstream("saip-verified-id")), [ID; 3]);
@@ -31,7 +31,9 @@ fn it_signs_for_programs_and_not_for_web_pages() {
     {
         assert_eq!(client.ask(request).status, 403);
     }
-    assert_eq!(edge.count("/requests/pass"), 3);
+    let reply = client.ask(GET.replace("Host", "User-Agent: curl\r\nHost"));
+    assert_eq!([&reply.upstream("user-agent"), reply.header("saip-violation")], ["AcmeBot/1", ""]);
+    assert_eq!(edge.count("/requests/pass"), 4);
     let open = vendor.try_saip("proxy https://site.example --listen 0.0.0.0:0 --key key");
     assert_holds(&open.unwrap_err(), "must be on loopback");
 

@@ -40,17 +40,21 @@ pub async fn run(arguments: &Arguments) -> Result<()> {
     let subject =
         Subject { vendor: claimed.domain().or(arguments.domain.as_deref()).unwrap_or(claimed.vendor), ..claimed };
     let dns = Client::new(&DnsConfig { servers: arguments.dns.clone(), dnssec: arguments.dnssec, trust_anchor: None })?;
-    let mut found = if subject.kind == "apertoid" {
-        apertoid_keys(&dns, subject).await?
+    let (mut found, obstacle) = if subject.kind == "apertoid" {
+        (apertoid_keys(&dns, subject).await?, None)
     } else {
-        saip_keys(&dns, subject, arguments.registry.registry.is_some()).await?
+        saip_keys(&dns, subject, arguments.registry.registry.as_deref()).await?
     };
     if let Some(url) = arguments.registry.registry.as_ref().filter(|_| subject.kind != "apertoid") {
         let lookup = arguments.registry.connect().await?.lookup(&arguments.id).await?;
         ensure!(!lookup.is_revoked, "{url} has revoked this instance");
         say(format_args!("{url}: {} keys, kept for {} s", lookup.keys.len(), lookup.ttl))?;
         if found.is_empty() {
-            found = lookup.keys.into_iter().map(|listed| (listed.key, listed.expires, None)).collect();
+            if let Some(obstacle) = obstacle {
+                bail!("an edge does not ask that registry, since {obstacle}");
+            }
+            found =
+                lookup.keys.into_iter().map(|listed| (listed.key, listed.expires, Some(Record::default()))).collect();
         } else if !lookup.keys.is_empty() {
             say(
                 "warning: DNS has a key, so an edge never asks the registry; publish the vendor's key as `re-key`, not `pk`",
@@ -89,15 +93,27 @@ pub async fn run(arguments: &Arguments) -> Result<()> {
     say(format_args!("ok: an edge would verify {}", arguments.id))
 }
 
-async fn saip_keys(dns: &Client, subject: Subject<'_>, has_registry: bool) -> Result<Vec<Found>> {
+/// Also gives what would keep an edge from asking the registry.
+async fn saip_keys(
+    dns: &Client,
+    subject: Subject<'_>,
+    registry: Option<&str>,
+) -> Result<(Vec<Found>, Option<&'static str>)> {
+    let (mut obstacle, mut named) = (None, Vec::new());
     for form in [RecordName::TypeAndInstance, RecordName::Instance, RecordName::Vendor] {
         let (Some(name), mut found) = (form.of(subject), Vec::new()) else { continue };
         for text in texts(dns, &name).await? {
             match Record::parse(&text) {
                 None => say("  warning: that is ignored, since it does not start with v=saip1")?,
-                Some(Err(fault)) => say(format_args!("  warning: that cannot be used: {fault}"))?,
+                Some(Err(fault)) => {
+                    obstacle = Some("a record that it cannot read may have held a key");
+                    say(format_args!("  warning: that cannot be used: {fault}"))?;
+                }
                 Some(Ok(record)) => {
-                    if !has_registry && !record.registries.is_empty() {
+                    if form == RecordName::Vendor {
+                        named.extend(record.registries.clone());
+                    }
+                    if registry.is_none() && !record.registries.is_empty() {
                         say("  it names a registry; check that with --registry")?;
                     }
                     found.extend(record.keys.iter().map(|key| (*key, record.expires, Some(record.clone()))));
@@ -108,10 +124,11 @@ async fn saip_keys(dns: &Client, subject: Subject<'_>, has_registry: bool) -> Re
             if form == RecordName::Vendor {
                 say("  that key may sign for any instance, and not with an rcert")?;
             }
-            return Ok(found);
+            return Ok((found, None));
         }
     }
-    Ok(Vec::new())
+    let is_named = registry.is_some_and(|url| saip_net::registry::is_among(url, &named));
+    Ok((Vec::new(), obstacle.or((!is_named).then_some("the vendor's `re` names only others"))))
 }
 
 async fn apertoid_keys(dns: &Client, Subject { vendor, instance, .. }: Subject<'_>) -> Result<Vec<Found>> {

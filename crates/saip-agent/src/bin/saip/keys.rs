@@ -64,7 +64,7 @@ struct SharedArguments {
     /// The same, for rolling keys
     #[arg(long)]
     rolling: bool,
-    /// What rolling keys sign with: hmac-sha256 or ed25519 [default: hmac-sha256]
+    /// What rolling keys sign with: hmac-sha256 or ed25519 [default: hmac-sha256, until ed25519 has been used]
     #[arg(long, value_parser = parse_algorithm)]
     alg: Option<Algorithm>,
     /// Where the sequence is kept [default: the key file's name, with .seq added]
@@ -173,7 +173,10 @@ impl Arguments {
             "the sequence goes on through a rotation, so name its file with --seq-file"
         );
         let path = shared.seq_file.clone().unwrap_or_else(|| self.key.with_added_extension("seq"));
-        let mut agent = agent.rolling(&path, shared.alg.unwrap_or(Algorithm::HmacSha256))?;
+        let mut agent = match shared.alg {
+            Some(algorithm) => agent.rolling(&path, algorithm),
+            None => agent.resume(&path),
+        }?;
         if let Some(metadata) = &shared.telemetry {
             agent = agent.with_telemetry(metadata);
         }

@@ -6,8 +6,8 @@ use anyhow::{Context, Result, ensure};
 use saip_agent::Agent;
 use saip_net::registry::Registry;
 use saip_net::web;
-use saip_proto::PublicKey;
 use saip_proto::registry::{self, Action, Blob, Envelope, MAX_BATCH};
+use saip_proto::{PublicKey, Record};
 use serde_json::{Value, json};
 
 use crate::moment::Moment;
@@ -45,7 +45,7 @@ enum Command {
         /// Also ask for this short name
         #[arg(long, value_name = "NAME")]
         short: Option<String>,
-        /// Where notices of renegotiations and reports go
+        /// Where notices of renegotiations and reports go, or '' for nowhere [default: as before]
         #[arg(long, value_name = "URL")]
         webhook: Option<String>,
     },
@@ -164,6 +164,12 @@ pub async fn send(registry: &Registry, signer: &Agent, action: Action) -> Result
 pub fn enrolment(Enrolment { keys }: &Enrolment) -> Result<()> {
     keys.iter().try_for_each(|path| {
         let agent = stores::open(path, None)?;
+        let Record { expires, networks, asns, mac, letter, .. } = agent.record();
+        ensure!(
+            expires.is_none() && networks.is_empty() && asns.is_empty() && mac.is_none() && letter.is_none(),
+            "{} has an expiry, networks, a MAC or a letter, which a registry does not hold; publish it in DNS, or make it without",
+            path.display()
+        );
         let hardware = agent.store().quote(&[0; 32])?.map(|quote| Blob(quote.key));
         say(json!(registry::Enrolment {
             id: agent.id().to_string(),

@@ -21,8 +21,8 @@ pub struct Arguments {
     /// system-restart, backup-restore or corruption
     #[arg(long, value_parser = |text: &str| serde_json::from_value::<Reason>(text.into()))]
     reason: Reason,
-    /// What the rolling keys will sign with: hmac-sha256 or ed25519
-    #[arg(long, value_parser = keys::parse_algorithm, default_value = "hmac-sha256")]
+    /// What the rolling keys will sign with: ed25519, or hmac-sha256 if that verifier has never had Ed25519 from this id
+    #[arg(long, value_parser = keys::parse_algorithm, default_value = "ed25519")]
     alg: Algorithm,
     /// The file to make for the seed. Its sequence goes beside it
     #[arg(long, value_name = "FILE")]

@@ -80,7 +80,15 @@ impl Chosen {
 
 pub fn protect(Protect { key, out, store }: &Protect) -> Result<()> {
     let (text, chosen) = (read(key)?, store.choose()?.context("give --store")?);
+    let [old, new] = [key, out].map(|path| path.with_added_extension("seq"));
+    ensure!(!new.exists(), "{} exists; choose another name", new.display());
     saip_agent::protect(&text, out, &chosen.place, chosen.passphrase())?;
+    if old.exists() {
+        // With a link, the sequence goes on whichever of the two files signs.
+        std::fs::hard_link(&old, &new)
+            .or_else(|_| std::fs::copy(&old, &new).map(drop))
+            .with_context(|| format!("cannot carry the sequence over to {}", new.display()))?;
+    }
     eprintln!("Wrote {}. {} still holds the key in the clear; remove it.", out.display(), key.display());
     Ok(())
 }
