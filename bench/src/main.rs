@@ -110,7 +110,7 @@ fn run(arguments: &Arguments) -> Result<()> {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
     load::probe(&target, &load, format!("GET {} HTTP/1.1\r\nHost: {}\r\n\r\n", target.path, target.host).as_bytes())?;
     if arguments.mix.has(|kind| kind == Kind::Blocked) {
-        eprintln!("The blocked traffic is from {blocked_id}. Run `saip-edge block {blocked_id}` if you have not.");
+        eprintln!("The blocked traffic is from {blocked_id}. Block it with `saip-edge block`, if you have not.");
     }
 
     let recipe = Recipe {

@@ -9,6 +9,9 @@ static_resources:
                 stat_prefix: site
                 use_remote_address: true
                 route_config:
+                  request_headers_to_add:
+                    - header: { key: x-forwarded-host, value: "%REQ(:AUTHORITY)%" }
+                      append_action: OVERWRITE_IF_EXISTS_OR_ADD
                   virtual_hosts:
                     - name: site
                       domains: ["*"]

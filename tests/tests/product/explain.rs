@@ -89,6 +89,7 @@ fn the_other_protocols_are_explained() {
     [&directory.url, "\"@target-uri\": https://site.example/a\n", "pass, served"]
         .iter()
         .for_each(|step| assert_holds(&text, step));
+    assert_holds(&explain_saved(&edge, request.replace("body", "BODY")), "what has changed since, such as the body");
     assert_holds(
         &explain_saved(&edge, request.replace("Signature: sig1=:", "Signature: sig1=:-_")),
         "needs standard base64",

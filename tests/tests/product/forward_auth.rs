@@ -16,6 +16,7 @@ fn only_a_trusted_proxy_may_ask_and_it_must_describe_the_request() {
         [get("/", ""), question("/", "SAIP_Verified_Id: x\r\n")].map(|request| edge.ask(request).status),
         [400; 2]
     );
+    edge.process.logged("spelled like one of the identity headers");
     let reply = edge.ask(question("/", ""));
     assert_eq!((reply.verdict(), reply.headers["saip-verified-id"].len()), ("200 anonymous".into(), 0));
 }

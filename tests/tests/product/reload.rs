@@ -7,6 +7,7 @@ use saip_tests::agent::{GOOD, ROGUE, anonymous, signed};
 use saip_tests::edge::{Edge, Setup, TLS};
 use saip_tests::origin;
 use saip_tests::process::{run, system, wait_until};
+use saip_tests::redis::Redis;
 
 use crate::assert_holds;
 
@@ -87,4 +88,24 @@ fn upstreams_are_chosen_by_host() {
     let statuses = ["www.site.example", "API.site.example:443", "other.example"]
         .map(|host| edge.ask(anonymous().replace("site.example", host)).status);
     assert_eq!(statuses, [201, 202, 421]);
+}
+
+#[test]
+fn a_change_that_needs_a_restart_is_named() {
+    let store = Redis::start("requirepass old");
+    let settings = |password, more| format!("fleet.redis = 'redis://:{password}@{}'\n{more}", store.address);
+    let edge = Edge::start(&settings("old", ""));
+    edge.setup.configure(&settings("old", "classes.anonymous = '9/s'"));
+    edge.command("reload");
+    edge.process.logged("reloaded the configuration");
+    assert!(!edge.process.log().contains("restart"));
+
+    edge.setup.configure(&settings("new", "audit.file = 'audit.log'"));
+    edge.command("reload");
+    for part in ["[fleet]", "[audit]"] {
+        edge.process.logged(&format!("the change to {part} needs a restart"));
+    }
+    store.ask("-a old config set requirepass new");
+    store.ask("-a new client kill type normal");
+    wait_until("the true cause", || edge.process.log().to_lowercase().contains("password"));
 }

@@ -18,7 +18,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 
 /// What the daemon has started with.
 pub struct Loaded {
-    fixed_part: String,
+    fixed_parts: Vec<(&'static str, String)>,
     listeners: Vec<Arc<Listener>>,
     watched: RefCell<Watched>,
 }
@@ -37,7 +37,7 @@ type Mark = Option<(u64, u64, i64, i64)>;
 impl Loaded {
     pub fn new(config: &Config) -> Self {
         let watched = Watched { is_on: config.watches_files, files: config.files.clone(), marks: marks(&config.files) };
-        Self { fixed_part: config.fixed_part(), listeners: config.listeners.clone(), watched: watched.into() }
+        Self { fixed_parts: config.fixed_parts(), listeners: config.listeners.clone(), watched: watched.into() }
     }
 }
 
@@ -98,9 +98,8 @@ impl Control {
         }
         self.publish_all();
         self.workers.rules_changed().await;
-        if config.fixed_part() != self.loaded.fixed_part {
-            config.warnings.push("listeners, limits, time-outs, DNS, the kernel, the fleet and registries are not reloaded; their changes need a restart".into());
-        }
+        let changed = config.fixed_parts().into_iter().filter(|part| !self.loaded.fixed_parts.contains(part));
+        config.warnings.extend(changed.map(|(name, _)| format!("the change to {name} needs a restart")));
         let marks = if config.files == files { before } else { marks(&config.files) };
         self.loaded.watched.replace(Watched { is_on: config.watches_files, files: config.files, marks });
         Ok(config.warnings)

@@ -98,6 +98,9 @@ fn reword(message: &str) -> String {
         _ if message.contains("expected a sequence") => {
             return format!("{message}; write it in brackets, like [\"value\"]");
         }
+        _ if message.starts_with("invalid type: integer") && message.ends_with("expected a string") => {
+            return format!("{message}; write it in quotes, and with its unit if it has one, like \"30s\" or \"10/s\"");
+        }
         _ if message.starts_with("duplicate key") => return "this is given twice; remove one".into(),
         _ if let Some((found, "u8" | "u32" | "usize")) = message.rsplit_once("expected ") => {
             return format!("{found}expected a whole number");
@@ -108,9 +111,17 @@ fn reword(message: &str) -> String {
         _ => return message.into(),
     };
     let (found, known) = (quoted.next().unwrap_or_default(), quoted.collect::<Vec<_>>());
+    if noun == "key" && is_top_level(found) {
+        return format!("unknown key `{found}` in this table; a top-level key goes above the first table");
+    }
     let likeness = |name: &&str| (strsim::jaro_winkler(&found.to_ascii_lowercase(), name) * 100.0) as u32;
     match known.iter().copied().max_by_key(likeness).filter(|name| likeness(name) >= 78) {
         Some(nearest) => format!("unknown {noun} `{found}`; did you mean `{nearest}`?"),
         None => format!("unknown {noun} `{found}`; here it can be `{}`", known.join("`, `")),
     }
+}
+
+fn is_top_level(key: &str) -> bool {
+    let alone = toml::from_str::<super::file::File>(&format!("{key:?} = 0"));
+    !alone.is_err_and(|error| error.message().starts_with("unknown field"))
 }

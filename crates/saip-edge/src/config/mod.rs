@@ -135,37 +135,37 @@ impl Config {
         Ok(state_dir::resolve(&source, places.state_dir, places.admin.socket).1)
     }
 
-    /// Everything that a reload cannot change, in a form that can be compared.
-    pub fn fixed_part(&self) -> String {
-        let listeners = self
-            .listeners
-            .iter()
-            .map(|it| (it.address, &it.role, it.tls.is_some(), &it.trusted_proxies, it.proxy_protocol, &it.upstreams));
-        let daemon = (
-            &self.state_dir,
-            self.workers,
-            self.backend,
-            &self.admin_socket,
-            self.admin_http,
-            &self.kernel,
-            self.limits,
-            self.timeouts,
-            &self.audit_file,
-            &self.fleet,
-            &self.registries,
-        );
-        format!(
-            "{:?}",
-            (
-                listeners.collect::<Vec<_>>(),
-                daemon,
-                &self.dns.servers,
-                self.dns.dnssec,
-                self.windows,
-                self.max_nonces,
-                &self.directories
-            )
-        )
+    /// Everything that a reload cannot change, by name and in a form that can be compared. It holds secrets.
+    pub fn fixed_parts(&self) -> Vec<(&'static str, String)> {
+        let listeners = Vec::from_iter(self.listeners.iter().map(|it| {
+            let roots = it.upstream_roots.as_ref().map(|store| &store.roots);
+            (it.address, &it.role, it.tls.is_some(), &it.trusted_proxies, it.proxy_protocol, &it.upstreams, roots)
+        }));
+        let fleet = self.fleet.as_ref().map(|fleet| (fleet, fleet.credentials()));
+        let anchors = self
+            .dns
+            .trust_anchor
+            .as_ref()
+            .map(|(keys, zone)| (Vec::from_iter((0..keys.len()).map(|at| keys.get(at))), zone));
+        let parts: [(_, &dyn std::fmt::Debug); _] = [
+            ("[[listen]]", &listeners),
+            ("state_dir", &self.state_dir),
+            ("workers", &self.workers),
+            ("backend", &self.backend),
+            ("[admin]", &(&self.admin_socket, self.admin_http)),
+            ("[kernel]", &self.kernel),
+            ("[limits]", &self.limits),
+            ("[timeouts]", &self.timeouts),
+            ("[audit]", &self.audit_file),
+            ("[fleet]", &fleet),
+            ("[[registry]]", &self.registries),
+            ("[dns]", &(&self.dns.servers, self.dns.dnssec, anchors)),
+            ("replay.window", &self.windows.saip),
+            ("apertoid.window", &self.windows.apertoid),
+            ("replay.max_nonces", &self.max_nonces),
+            ("[directories]", &self.directories),
+        ];
+        parts.map(|(name, part)| (name, format!("{part:?}"))).into()
     }
 }
 

@@ -38,7 +38,7 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<String, String> {
     let tidy = |text: String| text.replace(&format!("{}/", folder.path().display()), "FOLDER/");
     let config = Config::load(&path).map_err(|error| tidy(error.to_string()))?;
     let rules: Vec<_> = config.rules.iter().map(|(pattern, action, _)| format!("{pattern}: {action}")).collect();
-    Ok(tidy(format!("{} {rules:?} {:?} {:?}", config.fixed_part(), config.classes, config.warnings)))
+    Ok(tidy(format!("{:?} {rules:?} {:?} {:?}", config.fixed_parts(), config.classes, config.warnings)))
 }
 
 #[test]
@@ -68,6 +68,8 @@ fn a_mistake_gets_its_file_line_and_fix() {
         ("[kernel]\nmode = \"requier\"", 5, "did you mean `require`?"),
         ("[kernel]\nanswers_per_second = \"ten\"", 5, "expected a whole number"),
         ("[replay]\nwindow = \"10min\"", 5, "from 1s to 300s"),
+        ("mode = \"observe\"", 4, "above the first table"),
+        ("[timeouts]\nheader = 10", 5, "in quotes"),
         ("[classes]\nanonymous = \"10\"", 5, "a rate such as"),
         ("[rule]\nsubject = \"a.*.*\"", 4, "double brackets"),
         ("[[rule]]\nsubject = \"a.*.*\"", 4, "needs `action`"),

@@ -48,7 +48,7 @@ pub async fn sweep(shared: Arc<Shared>, control: Rc<Control>, troubles: Arc<Trou
         shared.report.summarize();
         troubles.summarize();
         if let Some(kernel) = &shared.kernel {
-            kernel.xdp_hooks();
+            kernel.check_xdp_hooks();
         }
 
         if u64::is_multiple_of(round, 30) {

@@ -49,7 +49,10 @@ pub async fn explain(config: Config, daemon: Option<&Path>, request: &Saved, now
     if matches!(outcome, Outcome::Malformed | Outcome::SigInvalid) {
         steps.extend(mistakes::of_encoding(request).map(|mistake| (MISTAKE, mistake.into())));
     }
-    if outcome == Outcome::SigInvalid {
+    let has_verified = steps.iter().any(|(heading, text)| *heading == "signature" && text.starts_with("valid"));
+    if outcome == Outcome::SigInvalid && has_verified {
+        steps.push((MISTAKE, "a signature is good, so look for what has changed since, such as the body".into()));
+    } else if outcome == Outcome::SigInvalid {
         steps.push((MISTAKE, wrong_string(&offline, request, time).await));
     }
     steps.retain(|(heading, _)| *heading != SIGNED_AT);

@@ -96,6 +96,9 @@ pub async fn answer(
             Outcome::Malformed,
             "a header is spelled like one of the identity headers, which only the edge may set",
         );
+        if worker.troubles.client.admits() {
+            tracing::info!(proxy = %connection.peer.get().address, cause = &*refusal.detail, "refused a request");
+        }
         return refused(&refusal).map(|body| Content::Whole(Some(body)));
     }
     let client = forwarded::client(headers, connection.peer.get().address, |hop| door.listener.trusts(hop));

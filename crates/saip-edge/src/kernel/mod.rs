@@ -116,11 +116,15 @@ impl Kernel {
         self.change_rules(|maps| maps.switches.set(|switches| switches.is_on = is_enforcing.into()));
     }
 
-    /// As they are now. A hook that has been lost since the last call is logged.
+    /// Logs each hook that has been lost since the last look.
+    pub fn check_xdp_hooks(&self) {
+        self.xdp.lock().iter_mut().for_each(xdp::Attachment::check);
+    }
+
+    /// As they are now.
     pub fn xdp_hooks(&self) -> Vec<XdpHook> {
-        let mut attachments = self.xdp.lock();
-        attachments.iter_mut().for_each(xdp::Attachment::check);
-        attachments.iter().map(|attachment| attachment.hook.clone()).collect()
+        self.check_xdp_hooks();
+        self.xdp.lock().iter().map(|attachment| attachment.hook.clone()).collect()
     }
 
     /// Brings one pattern up to date.

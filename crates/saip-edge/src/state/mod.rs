@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 pub use commit::{Committer, Ledgers};
 use parking_lot::Mutex;
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, ErrorCode, params};
 use saip_proto::{Pattern, PublicKey, Subject};
 
 use crate::policy::{Access, ActionSpec, NetworkRule, Origin, Rule};
@@ -61,7 +61,16 @@ impl Store {
             locked => locked.with_context(unusable)?,
         }
         let path = folder.join("state.db");
-        let database = open_database(&path).with_context(|| format!("cannot open {}", path.display()))?;
+        let database = open_database(&path).map_err(|error| {
+            let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+            let remedy = match code {
+                Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => {
+                    "; restore it, or move it away and lose the live rules, sequences and scores"
+                }
+                _ => "",
+            };
+            anyhow::anyhow!("cannot open {}: {error}{remedy}", path.display())
+        })?;
         Ok(Self { database: Mutex::new(database), path, _lock: lock })
     }
 
@@ -161,17 +170,14 @@ impl Store {
     }
 
     /// How far a registry's feed has been followed.
-    pub fn registry_place(&self, key: &PublicKey) -> Result<u64> {
+    pub fn registry_place(&self, key: &[u8]) -> Result<u64> {
         let query = "SELECT coalesce(max(place), 0) FROM registry_places WHERE key = ?";
-        self.with_database(|database| {
-            Ok(database.query_row(query, [key.as_bytes()], |row| row.get::<_, i64>(0))?.cast_unsigned())
-        })
+        self.with_database(|database| Ok(database.query_row(query, [key], |row| row.get::<_, i64>(0))?.cast_unsigned()))
     }
 
-    pub fn set_registry_place(&self, key: &PublicKey, place: u64) -> Result<usize> {
+    pub fn set_registry_place(&self, key: &[u8], place: u64) -> Result<usize> {
         self.with_database(|database| {
-            Ok(database
-                .execute("REPLACE INTO registry_places VALUES (?, ?)", params![key.as_bytes(), place.cast_signed()])?)
+            Ok(database.execute("REPLACE INTO registry_places VALUES (?, ?)", params![key, place.cast_signed()])?)
         })
     }
 
@@ -225,7 +231,7 @@ mod tests {
 
         let ledgers = Ledgers::load(opened_whole(&[first, include_str!("version-2.sql")].concat())).unwrap();
         assert_eq!(ledgers.store.fleet_epoch().unwrap().as_deref(), Some("1744200000.5"));
-        assert_eq!(ledgers.store.registry_place(&PublicKey::from_bytes([0; 32])).unwrap(), 7);
+        assert_eq!(ledgers.store.registry_place(&[0; 32]).unwrap(), 7);
         assert_eq!(ledgers.store.registry_names().unwrap(), [("acme".into(), "acme.example".into())]);
         let instance = ledgers.instances.get("acme.example crawler x").unwrap();
         assert_eq!((instance.next, instance.has_used_ed25519), (8, true));

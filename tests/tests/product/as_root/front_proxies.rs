@@ -65,7 +65,10 @@ fn drive(file: &str, [plain, secure]: [&str; 2], program: &str, arguments: &str)
     assert_eq!(ask(&request).verdict(), "403 nonce_reused");
     assert_eq!(ask(&with_lines(&request, "X-Request-Id: 1\r\n")).verdict(), "403 nonce_reused");
     assert_eq!(ask(&signed_with(2, "slow.example.t.x")).verdict(), "200 pass");
-    let reply = ask(&get("/", &format!("SAIP-Verified-Id: {GOOD}\r\nSAIP-Class: 3\r\n")));
+    let forgeries =
+        format!("SAIP-Verified-Id: {GOOD}\r\nSAIP-Class: 3\r\nX-Forwarded-Host: a\r\nX-Forwarded-Proto: ftp\r\n");
+    let reply = ask(&get("/", &forgeries));
+    assert_eq!(["x-forwarded-host", "x-forwarded-proto"].map(|name| reply.upstream(name)), ["site.example", "https"]);
     assert_eq!(["saip-verified-id", "saip-class"].map(|name| reply.upstream(name)), ["", "0"]);
 
     edge.command(&format!("throttle {ROGUE} --rate 1/day"));
