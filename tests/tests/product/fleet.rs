@@ -114,7 +114,7 @@ fn a_rate_holds_over_the_whole_fleet() {
 fn requests_that_reach_the_store_together_each_get_their_own_answer() {
     let store = Redis::start("");
     let [first, second] = nodes(&format!(
-        "{}fleet.timeout = '10s'\nkernel.mode = 'off'\nrule = [{{ subject = '{ROGUE}', action = 'throttle', rate = '1/h', burst = 100 }}]",
+        "{}kernel.mode = 'off'\nrule = [{{ subject = '{ROGUE}', action = 'throttle', rate = '1/h', burst = 100 }}]",
         store.setting()
     ));
     let served = [(); 150].map(|()| signed(GOOD));

@@ -4,12 +4,21 @@ use saip_proto::registry::{Blob, Envelope, Request};
 use saip_tests::agent::{key, now};
 use saip_tests::directory::Directory;
 use saip_tests::edge::Edge;
-use saip_tests::process::wait_until;
+use saip_tests::process::{wait_for, wait_until};
 use saip_tests::registry::Registrant;
-use saip_tests::vendor::{ID, ZONE};
+use saip_tests::vendor::{ID, Vendor, ZONE};
 use serde_json::{Value, json};
 
 use crate::assert_holds;
+
+/// Waits for the edge to learn of a seed, and gives the number that it then expects. Every try has
+/// the same number, since `saip sign` would otherwise count its way out of the window.
+fn once_served(edge: &Edge, vendor: &Vendor, seed: &str) -> u64 {
+    let sequence: Value = serde_json::from_slice(&std::fs::read(vendor.path(&format!("{seed}.seq"))).unwrap()).unwrap();
+    let words = format!("{seed} --seq {}", sequence["next"]);
+    let reply = wait_for(seed, || Some(edge.ask(vendor.get("/", &words))).filter(|reply| reply.status == 200));
+    reply.header("saip-next-seq").parse().unwrap()
+}
 
 #[test]
 fn a_new_seed_reaches_only_its_verifier_and_ends_the_old_range() {
@@ -30,12 +39,7 @@ fn a_new_seed_reaches_only_its_verifier_and_ends_the_old_range() {
     }
     assert_holds(&renegotiate("boredom --out first").unwrap_err(), "system-restart");
 
-    let number = |seed: &str| {
-        let reply = saip_tests::process::wait_for("the seed", || {
-            Some(ours.1.ask(vendor.get("/", seed))).filter(|reply| reply.status == 200)
-        });
-        reply.header("saip-next-seq").parse::<u64>().unwrap()
-    };
+    let number = |seed| once_served(&ours.1, vendor, seed);
     renegotiate("system-restart --out first --alg hmac-sha256").unwrap();
     let first = number("first");
     assert_eq!(number("first"), first + 1);
@@ -67,14 +71,14 @@ fn a_seed_moves_with_its_sequence_and_ends_with_its_master_key_or_its_verifier()
     let verifier = vendor.private_key("edge").public_key();
     let own_key = format!(", key_file = '{}'", vendor.path("edge").display());
     let edge = Edge::start(&(acme.settings(&registry, &own_key) + "kernel.mode = 'off'"));
-    let wait_for = |file, status| wait_until(file, || edge.ask(vendor.get("/", file)).status == status);
+    let wait_for_status = |file, status| wait_until(file, || edge.ask(vendor.get("/", file)).status == status);
     let renegotiate = |master, out| {
         acme.at(&registry, &format!("authorize {ZONE} {verifier}")).unwrap();
         let words = format!("--key {master} renegotiate --verifier {verifier} --reason corruption --out {out}");
         vendor.saip(&format!("{} {words}", registry.words()));
-        wait_for(out, 200);
+        once_served(&edge, vendor, out);
     };
-    wait_for("one", 200);
+    wait_for_status("one", 200);
     renegotiate("one", "plain");
     std::fs::write(vendor.path("passphrase"), "correct horse").unwrap();
     vendor.saip("protect --key plain --out locked --store encrypted");
@@ -83,12 +87,12 @@ fn a_seed_moves_with_its_sequence_and_ends_with_its_master_key_or_its_verifier()
     vendor.keygen("new", "--key-version 2");
     acme.write_enrolments("new");
     acme.at(&registry, &format!("rotate lines --old-until {}", now() - 1)).unwrap();
-    wait_for("plain", 403);
+    wait_for_status("plain", 403);
 
     renegotiate("new", "second");
     assert_holds(&acme.at(&registry, &format!("authorize {ZONE} {verifier} --withdraw")).unwrap(), "the 1 that it had");
     acme.at(&registry, &format!("authorize {ZONE} {verifier}")).unwrap();
-    wait_for("second", 403);
+    wait_for_status("second", 403);
 }
 
 #[test]

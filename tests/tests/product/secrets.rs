@@ -77,7 +77,11 @@ fn the_sequence_and_the_algorithm_survive_a_kill() {
     let vendor = Vendor::default();
     let edge = Edge::start(&vendor.secret("key", "--rolling"));
     assert_eq!(ask(&edge, &vendor.get("/", "key --seq 3 --alg ed25519 --seq-file strong")), "200 pass 4");
-    assert_holds(&vendor.try_saip("sign --key key --seq-file strong /").unwrap_err(), "may not go back to hmac-sha256");
+    assert_holds(&vendor.saip("sign --key key --seq-file strong /"), "alg=\"ed25519\"");
+    assert_holds(
+        &vendor.try_saip("sign --key key --seq-file strong --alg hmac-sha256 /").unwrap_err(),
+        "may not go back to hmac-sha256",
+    );
     let edge = edge.restart_after(Signal::KILL);
     assert_eq!(ask(&edge, &vendor.get("/", "key --seq 4")), "403 downgrade");
     assert_holds(&edge.process.logged("a forward-only rule is broken"), "may not turn to hmac-sha256");
