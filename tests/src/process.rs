@@ -69,13 +69,12 @@ impl Process {
         status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap().trim().into()
     }
 
-    /// Of all its threads.
+    /// Of all its threads, those that have ended too. It counts in hundredths of a second.
     pub fn processor_time(&self) -> Duration {
-        let tasks = std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten();
-        let times = tasks.filter_map(|task| {
-            std::fs::read_to_string(task.path().join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok()
-        });
-        Duration::from_nanos(times.sum())
+        let line = std::fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap();
+        let user_and_system = line.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
+        let ticks = user_and_system.map(|ticks| ticks.parse::<u64>().unwrap()).sum();
+        Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second() as u32
     }
 
     pub fn open_files(&self) -> usize {
