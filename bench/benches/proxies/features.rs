@@ -8,7 +8,7 @@ use saip_tests::vendor::Vendor;
 use crate::figures::{spread, text};
 use crate::servers::EDGE;
 use crate::stage::Stage;
-use crate::{KEYS, closed_loop, rounds};
+use crate::{KEYS, closed_loop, in_rounds, rounds};
 
 pub const LETTER: &str = "aloi=crawl; aloi-scope=/public/*,/blog/*.html,/api/*; aloi-exclude=/admin,/api/private; aloi-rate=1000000/sec; aloi-ua=saip-bench";
 /// An agent with rolling keys has one request in flight, so there are more of them than connections.
@@ -26,25 +26,29 @@ pub fn run(stage: &Stage) {
     let letter = Record::parse(format!("v=saip1; {LETTER}").as_bytes()).unwrap().unwrap().letter;
     let with_key =
         |signer: Signer<'_>, place: usize| signer.with_key(&stage.identities[place % KEYS].key, KeyProof::Published);
-    let plain = sign(stage, "vendor", KEYS, |signer, _, place| with_key(signer, place));
-    let lettered = sign(stage, "letter", KEYS, |signer, _, place| with_key(signer.letter(letter.as_ref()), place));
-    let rolling = sign(stage, "rolling", ROLLING_AGENTS, |signer, id, place| {
-        let number = (place / ROLLING_AGENTS) as u64;
-        signer.sequence(Some(number)).with_rolling_key(secret.rolling_key(id, number), Algorithm::HmacSha256)
-    });
+    let sign_all = || {
+        let plain = sign(stage, "vendor", KEYS, |signer, _, place| with_key(signer, place));
+        let lettered = sign(stage, "letter", KEYS, |signer, _, place| with_key(signer.letter(letter.as_ref()), place));
+        let rolling = sign(stage, "rolling", ROLLING_AGENTS, |signer, id, place| {
+            let number = (place / ROLLING_AGENTS) as u64;
+            signer.sequence(Some(number)).with_rolling_key(secret.rolling_key(id, number), Algorithm::HmacSha256)
+        });
+        [plain, lettered, rolling]
+    };
+    let [plain, lettered, rolling] = [0, 1, 2];
     let rows = [
-        ("Ed25519, known keys", &plain, ""),
-        ("with a letter of intent", &lettered, ""),
-        ("rolling HMAC", &rolling, &entry),
-        ("Ed25519, with the audit log", &plain, "audit.file = 'audit.log'"),
+        ("Ed25519, known keys", plain, ""),
+        ("with a letter of intent", lettered, ""),
+        ("rolling HMAC", rolling, &entry),
+        ("Ed25519, with the audit log", plain, "audit.file = 'audit.log'"),
     ];
-    let run = |(_, [warming, traffic], settings): (_, &[Traffic; 2], _)| {
+    let run = |[warming, traffic]: &[Traffic; 2], settings| {
         let _running = EDGE.start_with(stage, settings);
         stage.measure(&stage.target, warming, closed_loop()).served();
         let measured = stage.measure(&stage.target, traffic, closed_loop());
         [measured.served().answers_per_second, measured.per_busy_second()]
     };
-    let rounds: Vec<_> = (0..rounds()).map(|_| rows.map(run)).collect();
+    let rounds = in_rounds(rounds(), sign_all, |stock| rows.map(|(_, kind, settings)| run(&stock[kind], settings)));
     println!("{:30}{:28}{:24}for each busy second, against the first", "", "requests a second", "against the first");
     for (row, (name, ..)) in rows.iter().enumerate() {
         let [rate, work] =

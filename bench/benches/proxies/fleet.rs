@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use saip_bench::load::Load;
-use saip_bench::traffic::Kind;
+use saip_bench::traffic::{Kind, Traffic};
 use saip_tests::redis::Redis;
 
 use crate::figures::{spread, text};
 use crate::servers::EDGE;
 use crate::stage::Stage;
-use crate::{KEYS, STOCK, closed_loop, rounds};
+use crate::{KEYS, STOCK, closed_loop, in_rounds, rounds};
 
 /// In place of the rule that gives each id a rate.
 const NO_RATES: &str = "[[rule]]\nsubject = 'other.example.*.*'\naction = 'block'";
@@ -24,7 +24,7 @@ enum Node {
 }
 
 pub fn run(stage: &Stage) {
-    let [warming, traffic] = [48 * KEYS, STOCK].map(|count| stage.sign(Kind::Honest, KEYS, count));
+    let sign = || [48 * KEYS, STOCK].map(|count| stage.sign(Kind::Honest, KEYS, count));
     // Each is set against the last row before it that is alone.
     let rows = [
         ("alone", Node::Alone, NO_RATES),
@@ -33,11 +33,11 @@ pub fn run(stage: &Stage) {
         ("alone, a rate for each id", Node::Alone, ""),
         ("in a fleet, a rate for each id", Node::InFleet, ""),
     ];
-    let run = |(_, node, rules): (_, Node, &str)| {
+    let run = |(_, node, rules): (_, Node, &str), [warming, traffic]: &[Traffic; 2]| {
         let store = stage.on_server(|| Redis::start(""));
         let fleet = if node == Node::InFleet { store.setting() } else { String::new() };
         let (running, is_done) = (EDGE.start_with(stage, &format!("{fleet}{rules}")), AtomicBool::new(false));
-        stage.measure(&stage.target, &warming, closed_loop()).served();
+        stage.measure(&stage.target, warming, closed_loop()).served();
         let before = store.process.processor_time();
         let measured = std::thread::scope(|scope| {
             scope.spawn(|| {
@@ -47,7 +47,7 @@ pub fn run(stage: &Stage) {
                 }
             });
             let measured =
-                stage.measure(&stage.target, &traffic, Load { duration: Duration::from_secs(3), ..closed_loop() });
+                stage.measure(&stage.target, traffic, Load { duration: Duration::from_secs(3), ..closed_loop() });
             is_done.store(true, Relaxed);
             measured
         });
@@ -60,7 +60,7 @@ pub fn run(stage: &Stage) {
             reloads as f64,
         ]
     };
-    let rounds: Vec<_> = (0..rounds()).map(|_| rows.map(run)).collect();
+    let rounds = in_rounds(rounds(), sign, |traffic| rows.map(|row| run(row, traffic)));
     println!(
         "{:32}{:28}{:24}{:12}served, with none failed; reloads",
         "", "for each busy second", "against alone", "store's µs"

@@ -3,18 +3,19 @@
 use std::time::Duration;
 
 use saip_bench::load::Load;
-use saip_bench::traffic::Kind;
+use saip_bench::traffic::{Kind, Traffic};
 
 use crate::figures::{bars, spread, text};
 use crate::servers::{EDGE_WITH_XDP, HAPROXY, Hooks, Server};
 use crate::stage::{OTHER_CLIENT, Stage};
-use crate::{KEYS, RUN, STOCK, closed_loop, rounds, warmed};
+use crate::{KEYS, RUN, STOCK, closed_loop, in_rounds, rounds, warmed};
 
 /// The flood runs this long before and after the honest agents are measured.
 const MARGIN: Duration = Duration::from_millis(700);
 
 pub fn run(stage: &Stage) {
-    let (honest, blocked) = (stage.sign(Kind::Honest, KEYS, STOCK), stage.sign(Kind::Blocked, 1, 1024));
+    let sign_flood = || stage.sign(Kind::Blocked, 1, 1024);
+    let sign = || [stage.sign(Kind::Honest, KEYS, STOCK), sign_flood()];
     // Pipelining makes the flood cheaper to send than to refuse, as a flood from many machines is.
     let flood = |timeout| Load {
         connections: 256,
@@ -35,7 +36,7 @@ pub fn run(stage: &Stage) {
     ];
     {
         let _running = warmed(HAPROXY, stage);
-        let alone = stage.measure(&stage.target, &blocked, floods[0].1);
+        let alone = stage.measure(&stage.target, &sign_flood(), floods[0].1);
         println!(
             "alone, the flood gets {:.0} refusals a second from HAProxy, which is {:.0}% busy",
             alone.only().answers_per_second,
@@ -43,26 +44,25 @@ pub fn run(stage: &Stage) {
         );
     }
 
-    let honest_rate = |server, flood: Option<Load>| {
+    let honest_rate = |server, [honest, blocked]: &[Traffic; 2], flood: Option<Load>| {
         let _running = warmed(server, stage);
         std::thread::scope(|scope| {
             if let Some(flood) = flood {
-                let blocked = &blocked;
                 scope.spawn(move || {
                     assert!(!stage.measure(&stage.target, blocked, flood).only().outcomes.contains_key("200"))
                 });
                 std::thread::sleep(MARGIN);
             }
-            stage.measure(&stage.target, &honest, closed_loop()).served().answers_per_second
+            stage.measure(&stage.target, honest, closed_loop()).served().answers_per_second
         })
     };
     // The calm run comes between the two floods.
-    let kept = |(server, source)| {
+    let kept = |(server, source), traffic: &[Traffic; 2]| {
         let [patient, calm, hasty] = [Some(floods[0].1), None, Some(floods[1].1)]
-            .map(|flood| honest_rate(server, flood.map(|it| Load { source, ..it })));
+            .map(|flood| honest_rate(server, traffic, flood.map(|it| Load { source, ..it })));
         [patient, hasty].map(|rate| 100.0 * rate / calm)
     };
-    let rounds: Vec<_> = (0..rounds()).map(|_| rows.map(kept)).collect();
+    let rounds = in_rounds(rounds(), sign, |traffic| rows.map(|row| kept(row, traffic)));
     println!("{:38}{:30}% kept under the hasty one", "", "% kept under the patient flood");
     let name =
         |(server, source): (Server, Option<_>)| format!("{}{}", server.name(), source.map_or("", |_| ", own address"));

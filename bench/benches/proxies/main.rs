@@ -14,7 +14,7 @@ mod origin;
 mod servers;
 mod stage;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use figures::{bars, spread, text};
 use saip_bench::load::Load;
@@ -28,6 +28,7 @@ const COALESCING_US: u32 = 200;
 const RUN: Duration = Duration::from_secs(1);
 /// More than any server gets through in a run.
 const STOCK: usize = 150_000;
+const SHELF_LIFE: Duration = Duration::from_mins(2);
 
 fn main() {
     let part = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
@@ -52,6 +53,18 @@ fn rounds() -> usize {
     std::env::var("ROUNDS").map_or(5, |count| count.parse().unwrap())
 }
 
+/// Runs the rounds on signed traffic, and signs that anew before it leaves the edge's time window.
+fn in_rounds<S, T>(count: usize, sign: impl Fn() -> S, round: impl Fn(&S) -> T) -> Vec<T> {
+    let mut stock = (Instant::now(), sign());
+    let run = |_| {
+        if stock.0.elapsed() > SHELF_LIFE {
+            stock = (Instant::now(), sign());
+        }
+        round(&stock.1)
+    };
+    (0..count).map(run).collect()
+}
+
 fn closed_loop() -> Load {
     Load { connections: 128, duration: RUN, timeout: Duration::from_secs(10), ..Load::default() }
 }
@@ -64,24 +77,26 @@ fn warmed(server: Server, stage: &Stage) -> Running {
 }
 
 fn throughput(stage: &Stage) {
-    let [anonymous, honest, rcert] =
-        [Kind::Anonymous, Kind::Honest, Kind::Rcert].map(|kind| stage.sign(kind, KEYS, STOCK));
+    let kinds = [Kind::Anonymous, Kind::Honest, Kind::Rcert];
+    let [anonymous, honest, rcert] = [0, 1, 2];
     // Each is set against the HAProxy row before it.
-    let rows: [(_, &str, &Traffic); 8] = [
-        (HAPROXY, "anonymous", &anonymous),
-        (EDGE, "anonymous", &anonymous),
-        (Server::Nginx, "anonymous", &anonymous),
-        (HAPROXY, "signed, not verified", &honest),
-        (EDGE, "verified", &honest),
-        (EDGE, "verified, with rcert", &rcert),
-        (EDGE_WITH_XDP, "verified", &honest),
-        (Server::Nginx, "signed, not verified", &honest),
+    let rows = [
+        (HAPROXY, "anonymous", anonymous),
+        (EDGE, "anonymous", anonymous),
+        (Server::Nginx, "anonymous", anonymous),
+        (HAPROXY, "signed, not verified", honest),
+        (EDGE, "verified", honest),
+        (EDGE, "verified, with rcert", rcert),
+        (EDGE_WITH_XDP, "verified", honest),
+        (Server::Nginx, "signed, not verified", honest),
     ];
-    let run = |(server, _, traffic): (Server, &str, &Traffic)| {
-        let _running = warmed(server, stage);
-        stage.measure(&stage.target, traffic, closed_loop())
+    let round = |traffic: &[Traffic; 3]| {
+        rows.map(|(server, _, kind)| {
+            let _running = warmed(server, stage);
+            stage.measure(&stage.target, &traffic[kind], closed_loop())
+        })
     };
-    let rounds: Vec<_> = (0..rounds()).map(|_| rows.map(run)).collect();
+    let rounds = in_rounds(rounds(), || kinds.map(|kind| stage.sign(kind, KEYS, STOCK)), round);
     println!(
         "{:34}{:28}{:28}{:24}busy: server, load",
         "", "requests a second", "for each busy second", "against HAProxy"
@@ -101,23 +116,24 @@ fn throughput(stage: &Stage) {
 
 /// All get the same rate: half of what saip-edge can verify and pass on.
 fn latency(stage: &Stage) {
-    let (honest, direct) =
-        (stage.sign(Kind::Honest, KEYS, STOCK), Target::new(&format!("http://{ORIGIN}"), None).unwrap());
-    let run = |server, load| {
+    let sign = || stage.sign(Kind::Honest, KEYS, STOCK);
+    let direct = Target::new(&format!("http://{ORIGIN}"), None).unwrap();
+    let run = |server, honest: &Traffic, load| {
         let _running = warmed(server, stage);
-        stage.measure(&stage.target, &honest, load)
+        stage.measure(&stage.target, honest, load)
     };
     // Coalescing would add the same delay to all, and so hide their differences.
     stage.coalesce(0);
-    let rate = spread([(); 3].map(|()| run(EDGE, closed_loop()).served().answers_per_second))[0] / 2.0;
+    let rate =
+        spread(in_rounds(3, sign, |honest| run(EDGE, honest, closed_loop()).served().answers_per_second))[0] / 2.0;
     let (load, servers) = (Load { rate: Some(rate), ..closed_loop() }, [HAPROXY, EDGE, Server::Nginx]);
-    let round = |_| {
-        let straight = stage.measure(&direct, &honest, load);
+    let round = |honest: &Traffic| {
+        let straight = stage.measure(&direct, honest, load);
         servers
-            .map(|server| run(server, load))
+            .map(|server| run(server, honest, load))
             .map(|it| ["p50", "p99"].map(|name| it.served().latency_us[name] - straight.served().latency_us[name]))
     };
-    let rounds: Vec<_> = (0..3 * rounds()).map(round).collect();
+    let rounds = in_rounds(3 * rounds(), sign, round);
     println!(
         "at {rate:.0} requests a second, in three times as many rounds\n{:14}{:26}{:26}p99 against HAProxy",
         "", "added p50, µs", "added p99, µs"
