@@ -11,7 +11,7 @@ use saip_tests::redis::Redis;
 use crate::figures::{spread, text};
 use crate::servers::EDGE;
 use crate::stage::Stage;
-use crate::{KEYS, STOCK, closed_loop, in_rounds, rounds};
+use crate::{KEYS, STOCK, WARMING, closed_loop, in_rounds, rounds};
 
 /// In place of the rule that gives each id a rate.
 const NO_RATES: &str = "[[rule]]\nsubject = 'other.example.*.*'\naction = 'block'";
@@ -24,7 +24,7 @@ enum Node {
 }
 
 pub fn run(stage: &Stage) {
-    let sign = || [48 * KEYS, STOCK].map(|count| stage.sign(Kind::Honest, KEYS, count));
+    let sign = || [WARMING, STOCK].map(|count| stage.sign(Kind::Honest, KEYS, count));
     // Each is set against the last row before it that is alone.
     let rows = [
         ("alone", Node::Alone, NO_RATES),

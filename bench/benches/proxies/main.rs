@@ -24,6 +24,8 @@ use servers::{EDGE, EDGE_WITH_XDP, HAPROXY, Running, Server};
 use stage::{ORIGIN, Stage};
 
 const KEYS: usize = 64;
+/// Enough requests for every key to earn its table.
+const WARMING: usize = 48 * KEYS;
 const COALESCING_US: u32 = 200;
 const RUN: Duration = Duration::from_secs(1);
 /// More than any server gets through in a run.
@@ -72,7 +74,7 @@ fn closed_loop() -> Load {
 /// Starts a server that has looked its keys up, built their tables and connected to the origin.
 fn warmed(server: Server, stage: &Stage) -> Running {
     let running = server.start(stage);
-    stage.measure(&stage.target, &stage.sign(Kind::Honest, KEYS, 48 * KEYS), closed_loop()).served();
+    stage.measure(&stage.target, &stage.sign(Kind::Honest, KEYS, WARMING), closed_loop()).served();
     running
 }
 
