@@ -1,7 +1,8 @@
-//! Metrics, alerts, logs and `top`.
+//! Metrics, alerts, probes, logs and `top`.
 
 use std::io::Write;
 
+use rustix::process::Signal;
 use saip_tests::agent::{GOOD, ROGUE, forged, get, signed};
 use saip_tests::client::Client;
 use saip_tests::edge::{Edge, Setup};
@@ -79,4 +80,22 @@ fn top_shows_who_is_calling_in_a_terminal_and_quits() {
     run(&mut tmux("send-keys q")).unwrap();
     wait_until("it to quit", || run(&mut tmux("has-session")).is_err());
     assert_holds(&edge.command("top --once"), "kernel: ");
+}
+
+#[test]
+fn a_draining_edge_is_healthy_but_not_ready() {
+    let address = free_address();
+    let edge = Edge::start(&format!("admin.http = '{address}'"));
+    let probe = |path| Client::new(address).ask(get(path, "")).status;
+    assert_eq!(["/healthz", "/readyz", "/other"].map(probe), [200, 200, 404]);
+
+    // The drain waits for this request's body.
+    let mut client = edge.client();
+    let head = "POST / HTTP/1.1\r\nHost: site.example\r\nContent-Length: 1\r\n\r\n";
+    client.write(head).unwrap();
+    wait_until("the request", || edge.count("/requests/anonymous") == 1);
+    edge.process.signal(Signal::TERM);
+    wait_until("the drain", || probe("/readyz") == 503);
+    assert_eq!(probe("/healthz"), 200);
+    assert_eq!(client.ask("x").status, 200);
 }
