@@ -20,4 +20,5 @@ pub mod redis;
 pub mod registry;
 pub mod site;
 pub mod tls;
+pub mod tpm;
 pub mod vendor;

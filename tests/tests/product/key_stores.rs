@@ -1,44 +1,15 @@
 //! Keys in an encrypted file, in SoftHSM and in swtpm. The last two need `saip` built with `--all-features`.
 
-use std::net::TcpStream;
-
 use saip_tests::agent::key;
 use saip_tests::edge::Edge;
-use saip_tests::process::{Process, free_address, run, system, wait_until};
+use saip_tests::process::{run, system};
 use saip_tests::registry::Registrant;
+use saip_tests::tpm::Tpm;
 use saip_tests::vendor::{ID, Vendor, ZONE, edge_with};
-use tempfile::TempDir;
 
 use crate::assert_holds;
 
 const MODULE: &str = "/usr/lib/softhsm/libsofthsm2.so";
-
-struct Tpm {
-    tcti: String,
-    _process: Process,
-    _state: TempDir,
-}
-
-impl Tpm {
-    fn start() -> Self {
-        // Its control port is the next one.
-        let is_pair = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", port + 1)).is_ok();
-        let port = std::iter::repeat_with(|| free_address().port()).find(is_pair).unwrap();
-        let (state, control) = (tempfile::tempdir().unwrap(), port + 1);
-        let arguments = format!(
-            "socket --tpm2 --tpmstate dir={} --server type=tcp,port={port},bindaddr=127.0.0.1 \
-             --ctrl type=tcp,port={control},bindaddr=127.0.0.1 --flags not-need-init,startup-clear",
-            state.path().display()
-        );
-        let process = Process::start(&mut system("swtpm", &arguments));
-        wait_until("swtpm", || TcpStream::connect(("127.0.0.1", port)).is_ok());
-        Self { tcti: format!("swtpm:host=127.0.0.1,port={port}"), _process: process, _state: state }
-    }
-
-    fn flags(&self) -> String {
-        format!("--store tpm --tcti {}", self.tcti)
-    }
-}
 
 fn read(vendor: &Vendor, file: &str) -> String {
     std::fs::read_to_string(vendor.path(file)).unwrap()
