@@ -4,6 +4,7 @@ mod apertoid;
 mod as_root;
 mod audit;
 mod commands;
+mod compatibility;
 mod delegation;
 mod directories;
 mod dns;
