@@ -8,10 +8,10 @@ use anyhow::{Context, Result, ensure};
 use crate::command::{command, output, run};
 use crate::toolchain::Toolchain;
 
-const OBJECT: &str = "crates/saip-ebpf/object/saip.bpf.o";
+const OBJECT: &str = "saip-ebpf/object/saip.bpf.o";
 /// The toolchain that built the object, then the checksums of the object and of its sources.
-const PROVENANCE: &str = "crates/saip-ebpf/object/provenance.txt";
-const SOURCES: [&str; 2] = ["crates/saip-common/src", "crates/saip-ebpf/src"];
+const PROVENANCE: &str = "saip-ebpf/object/provenance.txt";
+const SOURCES: [&str; 2] = ["saip-common/src", "saip-ebpf/src"];
 
 pub fn rebuild(toolchain: &Toolchain) -> Result<()> {
     fs::write(OBJECT, build(toolchain)?)?;

@@ -23,7 +23,7 @@ enum Task {
     Bench { benchmarks: Vec<bench::Benchmark> },
     /// Build the .deb
     Package(package::Arguments),
-    /// Rebuild the committed kernel object from crates/saip-ebpf
+    /// Rebuild the committed kernel object from saip-ebpf
     Ebpf {
         /// Change nothing, and fail if the committed object does not match the source
         #[arg(long)]
