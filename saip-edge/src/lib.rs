@@ -5,7 +5,6 @@
 mod admin;
 mod claim;
 mod cli;
-mod clock;
 mod config;
 mod daemon;
 mod demo;
@@ -14,9 +13,7 @@ mod fleet;
 mod front;
 mod identity;
 mod kernel;
-mod keyed_hash;
 mod keys;
-mod log_gate;
 mod memory;
 mod output;
 mod pipeline;

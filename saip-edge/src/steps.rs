@@ -1,6 +1,7 @@
 //! The steps of a verdict, which are written down only for `saip-edge explain`.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 

@@ -1,10 +1,10 @@
 //! Shows and changes what is remembered of agents: scores, sequences, algorithms and first keys.
 
 use anyhow::{Context, Result, ensure};
+use saip_limits::clock::Now;
 use saip_proto::{AgentId, Pattern, Penalty, Subject};
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Now;
 use crate::fleet::{Link, SCORE};
 use crate::pipeline::{Settings, Shared};
 use crate::policy::Score;

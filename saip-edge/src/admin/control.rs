@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use saip_limits::clock::{Now, monotonic};
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
@@ -15,7 +16,6 @@ use super::networks::NetworkControl;
 use super::protocol::{Command, Reply};
 use super::reload::Loaded;
 use super::{Gauges, Status};
-use crate::clock::{Now, monotonic};
 use crate::config::{Config, vendor_warning};
 use crate::fleet::Link;
 use crate::front::Notifier;

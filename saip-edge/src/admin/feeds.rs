@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use foldhash::HashMap;
+use saip_limits::registered_domain;
 use saip_net::registry::Registry;
 use saip_net::web;
 use saip_proto::registry::Event;
 use saip_proto::{AgentId, Pattern};
 
 use super::Control;
-use crate::keyed_hash::registered_domain;
 use crate::keys::RegistryConfig;
 use crate::policy::{Action, ActionSpec, Target, Verb};
 

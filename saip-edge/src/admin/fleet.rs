@@ -8,11 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use saip_limits::clock::Now;
 use saip_proto::{Pattern, Subject};
 use serde::{Deserialize, Serialize};
 
 use super::Control;
-use crate::clock::Now;
 use crate::fleet::{Changes, Cursor, Down, Link, SCORE};
 use crate::pipeline::Settings;
 use crate::policy::{Access, ActionSpec, Mode, NetworkRule, Origin, Rule, Score, Target, Verb};

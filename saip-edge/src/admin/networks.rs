@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
+use saip_limits::clock::Now;
 
-use crate::clock::Now;
 use crate::pipeline::Shared;
 use crate::policy::{Access, ActionSpec, NetworkRule, NetworkRules};
 use crate::state::Store;

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use saip_limits::clock::{Now, SECOND};
 use serde::{Deserialize, Serialize};
 
-use crate::clock::{Now, SECOND};
 use crate::front::Troubles;
 use crate::kernel::{Kernel, KernelStatus};
 use crate::pipeline::{Audit, Shared};

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
+use saip_limits::clock::Now;
 
 use super::DaemonAddress;
-use crate::clock::Now;
 use crate::config::Config;
 use crate::daemon::local_runtime;
 use crate::explain::{Saved, explain};

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use saip_limits::clock::Now;
 use saip_proto::Pattern;
 
 use super::{DaemonAddress, rules};
 use crate::admin::protocol::{Command, Reply};
 use crate::admin::{self, ScoreStatus};
-use crate::clock::Now;
 use crate::output::say;
 
 #[derive(clap::Args)]

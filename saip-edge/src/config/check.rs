@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use hickory_resolver::proto::dnssec::TrustAnchors;
 use hickory_resolver::proto::rr::Name;
-
 use saip_ed25519::Backend;
 use saip_proto::AgentId;
 use toml::Spanned;

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use http::Uri;
 use http::uri::Authority;
-
 use saip_proto::AgentId;
 use serde::{Deserialize, Deserializer};
 

@@ -5,10 +5,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use saip_limits::clock::Now;
 use tokio::time::sleep;
 
 use crate::admin::Control;
-use crate::clock::Now;
 use crate::front::{Notifier, Troubles};
 use crate::pipeline::Shared;
 

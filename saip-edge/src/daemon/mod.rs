@@ -16,6 +16,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 pub use host::descriptors_for;
+use saip_limits::clock::Now;
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle, LocalRuntime};
@@ -23,7 +24,6 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
 use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus};
-use crate::clock::Now;
 use crate::config::Config;
 use crate::front::{Answers, Notifier, Shelf, Troubles};
 use crate::kernel::SubjectHasher;

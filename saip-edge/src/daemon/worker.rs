@@ -5,14 +5,15 @@ use std::io;
 use std::net::TcpListener;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use saip_limits::clock::Now;
 use tokio::sync::watch;
 use tokio::task::spawn_local;
 
-use crate::clock::Now;
 use crate::config::{Limits, Listener, Timeouts};
 use crate::front::{Answers, Door, Inbox, Ladder, Registry, Shelf, Troubles, Worker, accept_all};
 use crate::pipeline::{Pipeline, Shared};

@@ -12,14 +12,15 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use futures_util::future::join_all;
+use saip_limits::clock::Now;
+use saip_limits::random_bytes;
 use saip_proto::{AgentId, Context, KeyFile, KeyProof, PrivateKey, Record, Stamp};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::admin::{self, protocol::Command};
-use crate::clock::Now;
+use crate::admin::protocol::Command;
+use crate::admin::{self};
 use crate::config::Config;
 use crate::daemon::{Daemon, local_runtime};
-use crate::keyed_hash::random_bytes;
 use crate::output::say;
 use crate::policy::{ActionSpec, Verb};
 

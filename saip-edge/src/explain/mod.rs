@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use anyhow::Result;
 pub use offline::{Offline, Saved};
+use saip_limits::clock::Now;
 use saip_proto::{Header, Outcome};
 
 use crate::admin;
 use crate::admin::protocol::{Command, Reply};
 use crate::claim::saip::SAIP;
-use crate::clock::Now;
 use crate::config::Config;
 use crate::pipeline::Verdict;
 use crate::policy::{Access, NetworkRule, NetworkRules, Origin, Rule, Target};

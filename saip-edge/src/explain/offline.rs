@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use http::HeaderMap;
+use saip_limits::clock::Now;
 use saip_proto::{Context, Outcome};
 use tempfile::TempDir;
 
-use crate::clock::Now;
 use crate::config::Config;
 use crate::kernel::SubjectHasher;
 use crate::pipeline::{Pipeline, Request, Shared, Site, Verdict};

@@ -3,18 +3,19 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use redis::{Cmd, FromRedisValue, RedisError, ToRedisArgs};
+use saip_limits::LogLimiter;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::connect::Connection;
 use super::gather::Gathering;
 use super::{FleetConfig, SPEND, TAKE, Topology, WhenDown};
-use crate::log_gate::LogGate;
 
 const RETRY: Duration = Duration::from_millis(200);
 /// How often the Sentinels are asked whether there is a new master.
@@ -26,7 +27,7 @@ pub struct Health {
     /// How many have no connection.
     broken: AtomicUsize,
     pub outages: AtomicU64,
-    causes: LogGate,
+    causes: LogLimiter,
     /// The store has lost the nonces up to this time.
     pub lost_up_to: AtomicU64,
 }

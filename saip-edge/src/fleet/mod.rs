@@ -78,7 +78,7 @@ impl Link {
         if stamp.ts <= lost_up_to {
             return Ok(Err(ReplayError::Forgotten(lost_up_to)));
         }
-        let name = crate::keyed_hash::common_hash(&[stamp.id.as_bytes(), stamp.nonce.as_bytes(), key]);
+        let name = saip_limits::common_hash(&[stamp.id.as_bytes(), stamp.nonce.as_bytes(), key]);
         let (key, seconds) = (self.key("n", name), (stamp.ts + window).saturating_sub(now) + CLOCK_SKEW);
         let is_fresh = if self.is_cluster() {
             self.ask(redis::cmd("SET").arg(key).arg(1).arg("NX").arg("EX").arg(seconds)).await?
@@ -91,7 +91,7 @@ impl Link {
     /// Takes all the tokens or none. Gives the one that is lacking, and the nanoseconds until it is there.
     pub async fn take_tokens<'a>(self: &Rc<Self>, receipts: &'a [Receipt]) -> Result<Option<(&'a Receipt, u64)>, Down> {
         let take = async |receipt: &Receipt, sign: i64| {
-            let arguments = [sign * receipt.limit.interval() as i64, receipt.limit.burst.get().into()];
+            let arguments = [sign * receipt.limit.quota().interval as i64, receipt.limit.burst.get().into()];
             self.tokens.run(self, self.key("r", receipt.name), arguments).await
         };
         let waits = join_all(receipts.iter().map(|receipt| take(receipt, 1)))

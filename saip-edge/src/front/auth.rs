@@ -6,6 +6,8 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
 use quick_cache::sync::Cache;
+use saip_limits::KeyedHash;
+use saip_limits::clock::{Now, SECOND};
 use saip_proto::{Context, Outcome};
 
 use super::body::Content;
@@ -13,8 +15,6 @@ use super::connection::Connection;
 use super::held::Holder;
 use super::service::refuse_request;
 use super::{Door, forwarded, identity_headers, problem};
-use crate::clock::{Now, SECOND};
-use crate::keyed_hash::KeyedHash;
 use crate::pipeline::{Body, Digests, Refusal, Request, Site, Verdict};
 
 /// A proxy asks again within moments, or after its upstream has failed.

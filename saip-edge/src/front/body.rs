@@ -6,9 +6,9 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
+use saip_limits::clock::monotonic;
 
 use super::connection::Exchange;
-use crate::clock::monotonic;
 use crate::upstream::{Download, UpstreamError};
 
 /// Half of HTTP/2's default window, which clients keep open.

@@ -7,10 +7,10 @@ use std::task::Waker;
 
 use http::HeaderValue;
 use saip_common::maps::FlowKey;
+use saip_limits::clock::{monotonic, nanoseconds};
 
 use super::Worker;
 use super::ladder::History;
-use crate::clock::{monotonic, nanoseconds};
 use crate::config::Tls;
 use crate::upstream::Tunnel;
 use crate::verify::ConnectionRecord;

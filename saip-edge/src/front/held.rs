@@ -16,6 +16,7 @@ use http::HeaderMap;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
+use saip_limits::ClientNetwork;
 use saip_proto::Outcome;
 use sha2::{Digest, Sha256, Sha512};
 use tokio::fs::File;
@@ -24,7 +25,6 @@ use tokio::time::timeout;
 
 use super::Worker;
 use crate::config::Config;
-use crate::keyed_hash::ClientNetwork;
 use crate::pipeline::{self, Digests, Ground, Refusal};
 use crate::upstream::Payload;
 

@@ -7,14 +7,13 @@ use std::time::Duration;
 
 use saip_common::maps::FlowKey;
 use saip_common::subject::Fields;
+use saip_limits::clock::{Now, SECOND};
+use saip_limits::{ClientNetwork, LogLimiter};
 use saip_proto::{Outcome, Subject};
 
 use super::Registry;
 use super::connection::{Connection, Order};
-use crate::clock::{Now, SECOND};
 use crate::kernel::Kernel;
-use crate::keyed_hash::ClientNetwork;
-use crate::log_gate::LogGate;
 use crate::pipeline::{Ground, Refusal, Shared};
 use crate::policy::{self, Access, Caller};
 
@@ -30,7 +29,7 @@ const PAUSE: Duration = Duration::from_millis(100);
 /// One worker's part in the ladder.
 pub struct Ladder {
     shared: Arc<Shared>,
-    log: LogGate,
+    log: LogLimiter,
 }
 
 /// What the ladder knows of one connection.
@@ -56,7 +55,7 @@ enum Carried {
 
 impl Ladder {
     pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, log: LogGate::default() }
+        Self { shared, log: LogLimiter::default() }
     }
 
     /// For a connection that has got past the kernel, or was made before the order.

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
-
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 

@@ -29,9 +29,9 @@ pub use ladder::Ladder;
 pub use listen::{Bound, accept_all};
 pub use notice::{Inbox, Notifier};
 pub use registry::Registry;
+use saip_limits::LogLimiter;
 
 use crate::config::{Limits, Listener, Timeouts};
-use crate::log_gate::LogGate;
 use crate::pipeline::{Pipeline, Room};
 use crate::upstream::Pool;
 
@@ -52,9 +52,9 @@ pub struct Worker {
 /// The gates of the log lines that a client or an upstream can cause at will.
 #[derive(Default)]
 pub struct Troubles {
-    client: LogGate,
-    upstream: LogGate,
-    overload: LogGate,
+    client: LogLimiter,
+    upstream: LogLimiter,
+    overload: LogLimiter,
     pub upstream_failures: std::sync::atomic::AtomicU64,
 }
 

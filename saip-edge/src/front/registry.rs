@@ -6,10 +6,10 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 use saip_common::maps::FlowKey;
+use saip_limits::ClientNetwork;
 use tokio::sync::Notify;
 
 use super::connection::{Connection, Order};
-use crate::keyed_hash::ClientNetwork;
 
 pub struct Registry {
     connections: RefCell<HashMap<FlowKey, Rc<Connection>>>,
@@ -54,8 +54,8 @@ impl Registry {
     /// a verified agent's, goes only if its address holds more than an eighth of all, and an agent's
     /// only when no stranger's is left to take. Those of trusted proxies stay.
     pub(super) fn evict(&self) -> bool {
-        let now = crate::clock::monotonic();
-        if now - self.fruitless_at.get() < crate::clock::SECOND / 10 {
+        let now = saip_limits::clock::monotonic();
+        if now - self.fruitless_at.get() < saip_limits::clock::SECOND / 10 {
             return false;
         }
         let mut connections = self.connections.borrow_mut();

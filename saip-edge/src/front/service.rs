@@ -9,13 +9,13 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version, header};
 use hyper::body::Incoming;
+use saip_limits::clock::Now;
 use saip_proto::Context;
 
 use super::body::{Answer, Content};
 use super::connection::{Connection, Exchange};
 use super::held::Holder;
 use super::{Door, auth, envoy, forwarded, identity_headers, problem};
-use crate::clock::Now;
 use crate::config::{Role, Upstream};
 use crate::keys::host_matches;
 use crate::pipeline::{self, Notes, Site, Verdict};

@@ -7,11 +7,11 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
+use saip_limits::clock::monotonic;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::connection::{Connection, Order};
-use crate::clock::monotonic;
 
 const MORE_THAN_CONTROL_FRAMES: usize = 512;
 const SMALL_WRITE: usize = 4096;

@@ -4,11 +4,11 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
+use saip_limits::clock::{SECOND, monotonic, nanoseconds};
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, sleep};
 
 use super::connection::{Connection, Order};
-use crate::clock::{SECOND, monotonic, nanoseconds};
 use crate::config::Timeouts;
 
 /// How long a finishing connection waits for a request that may be on its way, or for the client's close.

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use aya::maps::{HashMap, MapData, MapError};
 use saip_common::maps::BlockEntry;
 use saip_common::subject::{Shape, SubjectKey};
+use saip_limits::clock::Now;
 
 use super::layout::until;
 use super::switchboard::Switchboard;
-use crate::clock::Now;
 use crate::policy::{Action, Rule};
 
 /// What one spelling of one pattern should be in the map. The default entry is none.

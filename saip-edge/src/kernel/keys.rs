@@ -1,9 +1,8 @@
 //! Subjects as the kernel programs hash them.
 
 use saip_common::subject::{Fields, Secret};
+use saip_limits::random_bytes;
 use saip_proto::Subject;
-
-use crate::keyed_hash::random_bytes;
 
 /// Holds the secret of this start, with or without the kernel programs.
 #[derive(Clone)]

@@ -4,8 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 use saip_common::maps::{Address, FOREVER, FlowKey};
-
-use crate::clock::Now;
+use saip_limits::clock::Now;
 
 pub fn flow_key(remote: SocketAddr, local: SocketAddr) -> FlowKey {
     FlowKey {

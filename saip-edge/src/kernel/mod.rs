@@ -29,14 +29,14 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 use saip_common::maps::{Address, Flow, FlowKey, HookCounters, ThrottleEntry};
 use saip_common::subject::{Fields, Shape, SubjectKey};
+use saip_limits::ClientNetwork;
+use saip_limits::clock::Now;
 use saip_proto::{Pattern, Subject};
 pub use status::{Dropped, KernelStatus};
 use switchboard::Switchboard;
 pub use xdp::{HookMode, XdpHook};
 
-use crate::clock::Now;
 use crate::config::Config;
-use crate::keyed_hash::ClientNetwork;
 use crate::policy::{NetworkRule, Rule, RuleSet, shape};
 use crate::vendors::Vendors;
 

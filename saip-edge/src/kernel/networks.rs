@@ -5,10 +5,10 @@ use aya::maps::{MapData, MapError};
 use foldhash::HashMap;
 use ipnet::IpNet;
 use saip_common::maps::Address;
+use saip_limits::clock::Now;
 
 use super::layout::{address, prefix_len, until};
 use super::switchboard::Switchboard;
-use crate::clock::Now;
 use crate::policy::{Access, NetworkRule};
 
 /// The most blocked networks. A trie takes memory only for what it holds.

@@ -1,11 +1,14 @@
 //! The registries of the configuration: their lookups, cached, and reports to them.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use quick_cache::sync::Cache;
+use saip_limits::clock::{SECOND, monotonic};
+use saip_limits::{KeyedHash, LogLimiter, registered_domain};
 use saip_net::registry::{Refused, Registry, host, is_among};
 use saip_net::web::{self, Certificates};
 use saip_proto::registry::{Action, Envelope, MAX_TTL, MIN_TTL};
@@ -15,9 +18,6 @@ use tokio::sync::Semaphore;
 
 use super::dns::gate::Gate;
 use super::{Candidate, Dns, Found, MAX_KEYS, NoKey, Search, SharedSecret, Source, host_matches};
-use crate::clock::{SECOND, monotonic};
-use crate::keyed_hash::{KeyedHash, registered_domain};
-use crate::log_gate::LogGate;
 use crate::steps;
 
 /// Those that a verified request has needed have a cache to themselves.
@@ -54,7 +54,7 @@ struct Inner {
     changes: AtomicU64,
     reported: Cache<u128, u64>,
     reporting: Semaphore,
-    failures: LogGate,
+    failures: LogLimiter,
 }
 
 #[derive(Clone)]
@@ -91,7 +91,7 @@ impl Registries {
             changes: 0.into(),
             reported: Cache::new(4096),
             reporting: Semaphore::new(16),
-            failures: LogGate::default(),
+            failures: LogLimiter::default(),
         }))
     }
 

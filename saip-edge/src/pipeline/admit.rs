@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use saip_limits::clock::{SECOND, monotonic};
 use saip_proto::{Class, Outcome, Penalty};
 
 use super::case::Bound;
 use super::{Admission, Case, Ground, Hint, Pipeline, Proof, Refusal, Room};
-use crate::clock::{SECOND, monotonic};
 use crate::identity::Verified;
 use crate::keys::{Search, Source};
 use crate::policy::{self, Action, ClassLimit, Denial, Edition, Rule};

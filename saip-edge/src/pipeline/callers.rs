@@ -1,15 +1,16 @@
 //! Counts of who is calling, which are kept only while `saip-edge top` is looking.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use saip_limits::clock::SECOND;
 use saip_proto::Outcome;
 use serde::{Deserialize, Serialize};
 
 use super::Verdict;
-use crate::clock::SECOND;
 
 /// For each worker, of verified callers and again of the rest, so that made-up ids cannot hide an agent.
 const MAX_CALLERS: usize = 1024;

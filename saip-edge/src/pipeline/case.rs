@@ -5,12 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use saip_limits::clock::{Now, monotonic};
+use saip_limits::registered_domain;
 use saip_proto::{Class, Outcome, PublicKey, Record, Subject};
 
 use super::{Admission, Ground, Hint, Notes, Pipeline, Refusal, Request, Settings, Shared, admit};
-use crate::clock::{Now, monotonic};
 use crate::identity::Verified;
-use crate::keyed_hash::registered_domain;
 use crate::keys::{self, DnsError, Found, Search, Source, is_within};
 use crate::policy::{self, ClassLimit, Edition, Payer, Rule, Till};
 use crate::replay::{ReplayError, Stamp};

@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 
+use saip_limits::clock::Now;
 use saip_proto::{Class, Context, Outcome, apertoid};
 
 use super::{Admission, Case, Kept, Pipeline, Proof, Refusal, Request, Room, Verdict, saip, web_bot_auth};
 use crate::claim::{self, Claim, Malformed};
-use crate::clock::Now;
 use crate::policy::Till;
 use crate::steps;
 

@@ -1,10 +1,10 @@
 //! Holds a verified agent to its letter of intent.
 
 use http::header;
+use saip_limits::clock::monotonic;
 use saip_proto::{Breach, Context, Letter, Outcome, Penalty, Subject, Violation};
 
 use super::{Case, Refusal};
-use crate::clock::monotonic;
 use crate::identity::Verified;
 use crate::policy::Score;
 

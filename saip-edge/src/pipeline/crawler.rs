@@ -1,11 +1,11 @@
 //! Claims that are made by `User-Agent` alone.
 
+use saip_limits::clock::Now;
 use saip_proto::Outcome;
 use saip_proto::apertoid::Policy;
 
 use super::case::lookup_failure;
 use super::{Case, Hint, Pipeline, Proof, Refusal, Request, Room, Verdict};
-use crate::clock::Now;
 use crate::keys::{ApertoSearch, Crawler, Dns};
 use crate::policy::Till;
 use crate::verify::Standing;

@@ -1,10 +1,10 @@
 //! The steps that a request takes in the fleet's store, after it has taken them on this node.
 
+use saip_limits::clock::{SECOND, monotonic};
 use saip_proto::{Outcome, Rate};
 
 use super::admit::retry_after;
 use super::{Case, Ground, Pipeline, Refusal, Verdict};
-use crate::clock::{SECOND, monotonic};
 use crate::fleet::Down;
 use crate::identity::Verified;
 use crate::policy::{Edition, Payer, Receipt, Till};

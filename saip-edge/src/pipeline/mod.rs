@@ -30,12 +30,12 @@ pub use callers::CallerStatus;
 use case::{Case, Proof};
 pub use report::VERDICT_BUCKETS;
 pub use request::{Body, Digests, Request, Room, Site};
+use saip_limits::clock::Now;
 use saip_proto::{Class, Outcome};
 pub use shared::{Settings, Shared};
 pub use verdict::{Admission, Ground, Hint, Kept, Notes, Refusal, Verdict};
 
 use crate::claim;
-use crate::clock::Now;
 use crate::fleet::Link;
 use crate::keys::Crawler;
 use crate::policy::{Access, Edition, Mode, Payer, Till};

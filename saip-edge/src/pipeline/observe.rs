@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use saip_limits::clock::monotonic;
 use saip_proto::{Class, Outcome};
 
 use super::admit::{explain, refusal_by};
 use super::{Admission, Case, Ground, Refusal, Verdict};
-use crate::clock::monotonic;
 use crate::identity::Verified;
 use crate::policy::{self, Mode, Rule};
 

@@ -1,10 +1,10 @@
 //! Holds an admitted request to the rules of its path.
 
+use saip_limits::clock::Now;
 use saip_proto::{Class, Context, Outcome, Subject};
 
 use super::admit::explain;
 use super::{Admission, Ground, Hint, Pipeline, Refusal, Request, Settings, Verdict};
-use crate::clock::Now;
 use crate::keys::host_matches;
 use crate::policy::{Mode, PathRule, Payer, Till};
 use crate::steps;

@@ -1,13 +1,14 @@
 //! Counts and logs each verdict, in this one place.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
+use saip_limits::LogLimiter;
+use saip_limits::clock::{Now, monotonic};
 use saip_proto::{Class, Context, Outcome};
 
 use super::callers::Callers;
 use super::{Audit, Request, Verdict};
-use crate::clock::{Now, monotonic};
-use crate::log_gate::LogGate;
 
 const OUTCOMES: usize = Outcome::ALL.len();
 const LOGGED_TARGET_LEN: usize = 200;
@@ -20,8 +21,8 @@ pub struct Report {
     /// By worker.
     counts: Box<[Counts]>,
     /// By outcome, so that a flood of one cannot hide another.
-    gates: [LogGate; OUTCOMES],
-    violations: LogGate,
+    gates: [LogLimiter; OUTCOMES],
+    violations: LogLimiter,
     pub audit: Option<Audit>,
     pub callers: Callers,
 }

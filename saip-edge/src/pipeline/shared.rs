@@ -5,15 +5,15 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use saip_common::maps::AnswerRate;
 use saip_ed25519::Verifier;
+use saip_limits::ClientNetwork;
+use saip_limits::clock::{Now, monotonic};
 use tokio::runtime::Handle;
 
 use super::Audit;
 use super::report::Report;
-use crate::clock::{Now, monotonic};
 use crate::config::{Config, WebBotAuth, Windows};
 use crate::fleet::{FleetConfig, Health, Link};
 use crate::kernel::{Kernel, SubjectHasher};
-use crate::keyed_hash::ClientNetwork;
 use crate::keys::{Asns, Crawler, Directories, Dns, FirstUse, LastKeys, Pinned, Registries, Stateless};
 use crate::policy::{
     Caller, Classes, Mode, NetworkRules, Origin, PathRule, Policy, Rule, RuleSet, ShutOuts, Throttled,

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use http::HeaderMap;
+use saip_limits::clock::Now;
 use saip_proto::Context;
 use serde_json::Value;
 
 use super::{Pipeline, Request, Shared};
 use crate::claim::APERTOID;
-use crate::clock::Now;
 use crate::config::Config;
 use crate::explain::{Offline, Saved};
 use crate::kernel::SubjectHasher;

@@ -1,6 +1,5 @@
 //! Rules and rates: who is served, and how often. Nothing here does I/O or reads a clock.
 
-mod buckets;
 mod networks;
 mod path_rule;
 mod purse;
@@ -14,10 +13,8 @@ mod tests;
 mod throttled;
 
 use std::cmp::Reverse;
-
 use std::sync::Arc;
 
-use buckets::Buckets;
 pub use networks::{Access, Network, NetworkRule, NetworkRules, Target};
 pub use path_rule::{PathPer, PathRule};
 use purse::Purse;
@@ -26,6 +23,7 @@ pub use rate::{ClassLimit, Limit};
 pub use rule::{Action, ActionSpec, Mode, Origin, Per, Rule, Verb, shape};
 pub use rule_set::RuleSet;
 use saip_common::subject::Shape;
+use saip_limits::{Buckets, KeyedHash};
 pub use saip_proto::Rate;
 use saip_proto::{Class, Penalty};
 pub use score::Score;
@@ -33,7 +31,6 @@ pub use shut_out::{Caller, MAX_OFFENDERS, ShutOuts};
 pub use throttled::{Edition, MAX_THROTTLED, Throttled};
 
 use crate::identity::Verified;
-use crate::keyed_hash::KeyedHash;
 
 const MAX_INSTANCE_BUCKETS: usize = 1 << 20;
 const MAX_ADDRESS_BUCKETS: usize = 1 << 18;
@@ -189,7 +186,7 @@ impl Policy {
     pub fn give_back(&self, receipt: &Receipt) {
         [&self.shared, &self.instances, &self.addresses]
             .iter()
-            .for_each(|buckets| buckets.give_back(receipt.key, receipt.limit));
+            .for_each(|buckets| buckets.give_back(receipt.key, receipt.limit.quota()));
     }
 
     fn key(&self, name: &[&[u8]], limit: Limit) -> u128 {

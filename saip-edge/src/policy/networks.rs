@@ -7,10 +7,10 @@ use std::str::FromStr;
 
 use foldhash::HashMap;
 use ipnet::{IpNet, Ipv4Net};
+use saip_limits::clock::Now;
 use saip_proto::Pattern;
 
 use super::{ActionSpec, Mode, Verb};
-use crate::clock::Now;
 
 /// A prefix or one address. An IPv4-mapped one is read as IPv4.
 #[derive(Clone, Copy)]

@@ -3,11 +3,10 @@
 use std::cell::RefCell;
 use std::net::IpAddr;
 
+use saip_limits::{Buckets, ClientNetwork, Token, common_hash};
 use saip_proto::Class;
 
-use super::buckets::{Buckets, Token};
 use super::{ClassLimit, Classes, Denial, Limit, Policy};
-use crate::keyed_hash::{ClientNetwork, common_hash};
 
 /// Who takes tokens, and when.
 #[derive(Clone, Copy)]
@@ -60,7 +59,7 @@ impl<'a> Purse<'a> {
 
     pub fn take(&mut self, buckets: &'a Buckets, limit: Limit, name: &[&[u8]], binds_id: bool) -> Result<(), Denial> {
         let key = self.policy.key(name, limit);
-        let token = buckets.take(key, limit, self.payer.now);
+        let token = buckets.take(key, limit.quota(), self.payer.now);
         let token = token.map_err(|until| self.refund(Denial::Rate { rate: limit.rate, until, binds_id }))?;
         self.tokens.push(token);
         if let Some(till) = self.payer.till {

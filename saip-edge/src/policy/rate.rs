@@ -1,16 +1,13 @@
-//! The token bucket that enforces a rate.
+//! The limits that an operator sets: a rate with its burst, and what a class is allowed.
 
 use std::num::NonZeroU32;
 use std::str::FromStr;
 
+use saip_limits::Quota;
+use saip_limits::clock::SECOND;
 use saip_proto::{Rate, RateError};
 
-use crate::clock::SECOND;
-
 /// A rate, and how many requests may come at once.
-///
-/// A bucket's whole state is the time until which it has been paid for. Any time in the past is a
-/// full bucket, so full buckets need not be stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limit {
     pub rate: Rate,
@@ -22,25 +19,14 @@ impl Limit {
         Self { rate, burst: rate.count() }
     }
 
-    /// The nanoseconds that one token is worth.
-    pub fn interval(self) -> u64 {
-        (self.rate.seconds() * SECOND).div_ceil(self.rate.count().get().into())
+    pub fn quota(self) -> Quota {
+        let interval = (self.rate.seconds() * SECOND).div_ceil(self.rate.count().get().into());
+        Quota { interval, burst: self.burst.get() }
     }
 
     /// Goes into a bucket's key, since another limit on the same name is another bucket.
     pub(super) fn mark(self) -> u128 {
-        u128::from(self.interval()) << 32 | u128::from(self.burst.get())
-    }
-
-    /// Takes a token, or gives the time at which there will be one.
-    pub fn take(self, paid_until: &mut u64, now: u64) -> Result<(), u64> {
-        let after = (*paid_until).max(now).saturating_add(self.interval());
-        let earliest = after.saturating_sub(self.interval().saturating_mul(self.burst.get().into()));
-        if earliest > now {
-            return Err(earliest);
-        }
-        *paid_until = after;
-        Ok(())
+        u128::from(self.quota().interval) << 32 | u128::from(self.burst.get())
     }
 }
 
@@ -82,11 +68,8 @@ mod tests {
     }
 
     #[test]
-    fn a_bucket_gives_its_burst_and_then_its_rate() {
-        let (limit, mut bucket) = (Limit::of("2/min".parse().unwrap()), 0);
-        assert_eq!([(); 3].map(|()| limit.take(&mut bucket, SECOND)), [Ok(()), Ok(()), Err(31 * SECOND)]);
-        assert_eq!(limit.take(&mut bucket, 31 * SECOND - 1), Err(31 * SECOND));
-        assert_eq!(limit.take(&mut bucket, 31 * SECOND), Ok(()));
+    fn a_rate_has_its_own_count_as_its_burst() {
+        assert_eq!(Limit::of("2/min".parse().unwrap()).quota(), Quota { interval: 30 * SECOND, burst: 2 });
     }
 
     proptest! {
@@ -101,7 +84,7 @@ mod tests {
         fn any_rate_that_is_read_prints_as_itself_and_gives_a_token(text in "[0-9 ]{0,10}/?(s|sec|M|hr|day|é)?", burst in 1..=u32::MAX) {
             if let Ok(rate) = text.parse::<Rate>() {
                 prop_assert_eq!(rate.to_string().parse(), Ok(rate));
-                prop_assert_eq!(Limit { rate, burst: burst.try_into().unwrap() }.take(&mut 0, 1), Ok(()));
+                prop_assert_eq!(Limit { rate, burst: burst.try_into().unwrap() }.quota().take(&mut 0, 1), Ok(()));
             }
         }
     }

@@ -5,11 +5,11 @@ use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
 
 use saip_common::subject::Shape;
+use saip_limits::clock::Now;
 use saip_proto::{Class, Pattern};
 use serde::{Deserialize, Serialize};
 
 use super::{Limit, Rate};
-use crate::clock::Now;
 
 #[derive(Debug)]
 pub struct Rule {

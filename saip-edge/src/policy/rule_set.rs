@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
 use saip_common::subject::Shape;
+use saip_limits::clock::Now;
 use saip_proto::{Pattern, Subject};
 
 use super::rule::shape;
 use super::{Action, Rule};
-use crate::clock::Now;
 
 /// Each rule is filed under its vendor and its most specific other field. Readers may run beside
 /// the one writer, and see each change to a pattern whole.

@@ -1,21 +1,19 @@
 //! The last step of the ladder: shuts out a client that keeps connecting only to be refused.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
-
-use super::{Limit, Rate};
-use crate::clock::SECOND;
-use crate::keyed_hash::ClientNetwork;
+use saip_limits::clock::SECOND;
+use saip_limits::{ClientNetwork, Quota};
 
 /// With more offenders than this, the newest are not shut out.
 pub const MAX_OFFENDERS: usize = 1 << 16;
 /// With more clients than this served lately, nobody is shut out, since a bystander might be forgotten.
 const MAX_SERVED: usize = 1 << 19;
 /// How many refused connections a client may open.
-const TOLERATED: Limit =
-    Limit { rate: Rate::per_second(10), burst: std::num::NonZero::new(100).expect("it is not zero") };
+const TOLERATED: Quota = Quota { burst: 100, ..Quota::per_second(10) };
 const FIRST: u64 = 10 * SECOND;
 const LONGEST: u64 = 600 * SECOND;
 /// For how long being served protects a client, and a past shut-out doubles the next.

@@ -1,9 +1,10 @@
-use proptest::prelude::*;
-use saip_proto::{AgentId, RecordName, Subject};
 use std::net::IpAddr;
 
+use proptest::prelude::*;
+use saip_limits::clock::{Now, SECOND};
+use saip_proto::{AgentId, RecordName, Subject};
+
 use super::*;
-use crate::clock::{Now, SECOND};
 use crate::identity::InstanceRecord;
 use crate::verify::Signed;
 

@@ -11,15 +11,16 @@ use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
+use saip_limits::random_bytes;
 use serde::{Deserialize, Serialize};
 
 use super::narrowing::Owner;
 use super::shard::Nonce;
-use crate::keyed_hash::random_bytes;
 
 const VERSION: u32 = 1;
 const HEAD_FILE: &str = "journal.json";

@@ -13,18 +13,19 @@ use std::io;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::Poll;
 
 use journal::Journal;
 use narrowing::Owner;
 use parking_lot::Mutex;
+use saip_limits::{KeyedHash, registered_domain};
 use saip_proto::PublicKey;
 pub use sequence::{Instance, SequenceError};
 use shard::{FINGERPRINT_BITS, Nonce, Rejection, Shard};
 
 use crate::identity::Verified;
-use crate::keyed_hash::{KeyedHash, registered_domain};
 use crate::verify::Signed;
 
 /// Fingerprints spread evenly, so each shard is a fair sample of the whole cache, and can decide by

@@ -5,11 +5,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::Result;
+use saip_limits::{Bounds, Ledger, LogLimiter};
 use tokio::sync::{Notify, oneshot};
 
-use super::Store;
-use super::ledger::{Bounds, Ledger};
-use crate::log_gate::LogGate;
+use super::{Store, ledger_table};
 use crate::policy::Score;
 use crate::replay::Instance;
 
@@ -23,7 +22,7 @@ pub struct Ledgers {
     /// By account.
     pub scores: Ledger<Score>,
     pub(super) store: Arc<Store>,
-    failures: LogGate,
+    failures: LogLimiter,
 }
 
 /// One worker's requests that wait for the disk.
@@ -35,9 +34,9 @@ pub struct Committer {
 impl Ledgers {
     pub fn load(store: Arc<Store>) -> Result<Self> {
         let (instances, scores) = store.with_database(|database| {
-            Ok((Ledger::load(database, "instances", INSTANCES)?, Ledger::load(database, "scores", SCORES)?))
+            Ok((ledger_table::load(database, "instances", INSTANCES)?, ledger_table::load(database, "scores", SCORES)?))
         })?;
-        Ok(Self { instances, scores, store, failures: LogGate::default() })
+        Ok(Self { instances, scores, store, failures: LogLimiter::default() })
     }
 
     /// When this returns `Ok`, every change that was made before the call is on disk.
@@ -48,8 +47,8 @@ impl Ledgers {
                 return Ok(());
             }
             let written = database.transaction().map_err(Into::into).and_then(|transaction| {
-                self.instances.write(&transaction, &instances)?;
-                self.scores.write(&transaction, &scores)?;
+                ledger_table::write(&transaction, "instances", &self.instances, &instances)?;
+                ledger_table::write(&transaction, "scores", &self.scores, &scores)?;
                 Ok(transaction.commit()?)
             });
             if written.is_err() {

@@ -1,7 +1,7 @@
 //! What must outlive the process, nonces aside: live rules, keys trusted on first use, sequences and scores.
 
 mod commit;
-mod ledger;
+mod ledger_table;
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;

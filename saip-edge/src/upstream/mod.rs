@@ -18,6 +18,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 pub use connect::tcp;
 pub use download::Download;
+use download::Source;
 pub use headers::{clean_request, is_plainly_framed};
 use http::request::Parts;
 use http::uri::{PathAndQuery, Scheme};
@@ -25,8 +26,6 @@ use http::{HeaderName, HeaderValue, Request, Response, StatusCode, Uri, Version,
 use http_body_util::Either;
 use http_body_util::combinators::UnsyncBoxBody;
 use hyper::body::{Body, Incoming};
-
-use download::Source;
 pub use pool::Pool;
 use pool::{Http2, Lease};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};

@@ -1,9 +1,9 @@
 //! Signatures that have verified, for agents that send the same one until it expires.
 
 use quick_cache::sync::Cache;
+use saip_limits::KeyedHash;
 
 use super::Signed;
-use crate::keyed_hash::KeyedHash;
 
 /// About 100 bytes each. One that has been pushed out is verified again.
 const CAPACITY: usize = 1 << 15;

@@ -2,10 +2,11 @@
 
 use std::cell::Cell;
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::clock::SECOND;
-use crate::keyed_hash::{ClientNetwork, KeyedHash};
+use saip_limits::clock::SECOND;
+use saip_limits::{ClientNetwork, KeyedHash};
 
 /// Each failure is a second of debt for the address, which time pays off.
 const TOLERATED_DEBT: u64 = 10 * SECOND;

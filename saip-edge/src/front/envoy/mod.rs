@@ -9,12 +9,12 @@ use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use messages::{Allowed, CheckRequest, CheckResponse, Code, Denied, Header, HeaderOption};
 use prost::Message;
+use saip_limits::clock::Now;
 use saip_proto::Context;
 
 use super::auth::Withheld;
 use super::body::Content;
 use super::{Door, Worker, identity_headers, problem};
-use crate::clock::Now;
 use crate::pipeline::{Body, Request, Site, Verdict};
 
 const METHOD: &str = "/envoy.service.auth.v3.Authorization/Check";

@@ -1,11 +1,11 @@
 //! Who an SMTP session says it is, and whether it may send the next message.
 
 use http::{HeaderMap, HeaderValue};
+use saip_limits::clock::Now;
 use saip_proto::{Context, Outcome};
 
 use super::{End, Session};
 use crate::claim::saip::SAIP;
-use crate::clock::Now;
 use crate::pipeline::{Admission, Kept, Refusal, Request, Verdict};
 use crate::policy::Edition;
 

@@ -12,12 +12,12 @@ use std::task::Poll;
 
 use identity::Identity;
 use message::Message;
+use saip_limits::clock::Now;
 use wire::{Reply, Wire};
 
 use super::Door;
 use super::connection::{Connection, Exchange, Order};
 use super::socket::ClientSocket;
-use crate::clock::Now;
 use crate::config::Mail;
 use crate::policy::Mode;
 

@@ -3,10 +3,10 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
+use saip_limits::clock::monotonic;
 use tokio::net::UnixStream;
 
 use super::wire::{Reply, Wire};
-use crate::clock::monotonic;
 use crate::config::{ClientAddress, Mail, UpstreamUrl};
 use crate::front::Door;
 use crate::upstream;

@@ -10,6 +10,8 @@ use foldhash::HashMap;
 use http::{HeaderMap, header};
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
+use saip_limits::clock::{SECOND, monotonic};
+use saip_limits::{KeyedHash, Quota, registered_domain};
 pub use saip_net::fetch::FetchConfig as DirectoryConfig;
 use saip_net::fetch::{self, Failure, Fetcher, temporary};
 use saip_proto::Outcome;
@@ -19,9 +21,6 @@ use tokio::sync::watch;
 
 use super::dns::gate::Gate;
 use super::{Dns, NoKey};
-use crate::clock::{SECOND, monotonic};
-use crate::keyed_hash::{KeyedHash, registered_domain};
-use crate::policy::{Limit, Rate};
 use crate::steps;
 use crate::verify::Standing;
 
@@ -37,8 +36,8 @@ const GRACE: u64 = 3600 * SECOND;
 /// The least time between fetches after a failure, or for a key that the directory lacked.
 const PAUSE: u64 = 5 * SECOND;
 /// The fetches of unproven directories that senders of one standing may cause: in all, and for one registered domain.
-const RATE: Limit = Limit::of(Rate::per_second(100));
-const DOMAIN_RATE: Limit = Limit::of(Rate::per_second(20));
+const RATE: Quota = Quota::per_second(100);
+const DOMAIN_RATE: Quota = Quota::per_second(20);
 const LANES: usize = 256;
 
 #[derive(Clone)]

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use saip_limits::Quota;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use crate::policy::{Limit, Rate};
 use crate::verify::Standing;
 
 const AT_ONCE: usize = 128;
@@ -14,7 +14,7 @@ const LANES: usize = 64;
 const AT_ONCE_IN_LANE: usize = 16;
 const WAITING_IN_LANE: usize = 512;
 /// The lookups that all suspects of one standing may cause together.
-const SUSPECT_RATE: Limit = Limit::of(Rate::per_second(200));
+const SUSPECT_RATE: Quota = Quota::per_second(200);
 
 pub struct Gate {
     running: Arc<Semaphore>,

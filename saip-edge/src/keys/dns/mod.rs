@@ -18,13 +18,13 @@ use hickory_resolver::proto::rr::{RData, RecordType};
 use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
+use saip_limits::clock::{SECOND, monotonic};
+use saip_limits::{KeyedHash, registered_domain};
 use saip_net::dns::Client;
 pub use saip_net::dns::{DnsConfig, DnsError, Dnssec};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use crate::clock::{SECOND, monotonic};
-use crate::keyed_hash::{KeyedHash, registered_domain};
 use crate::verify::Standing;
 
 /// A name with large records counts as several.

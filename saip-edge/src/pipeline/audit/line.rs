@@ -8,12 +8,12 @@ use std::time::{Duration, UNIX_EPOCH};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::HeaderName;
+use saip_limits::clock::Now;
 use saip_proto::{Context, Header, MAX_HEADER_LEN, Penalty};
 use serde::Serialize;
 
 use crate::claim::saip::{SAIP, SELF_REPORT};
 use crate::claim::{APERTOID, Protocol};
-use crate::clock::Now;
 use crate::pipeline::{Notes, Request, Verdict};
 
 const VERSION: u32 = 1;

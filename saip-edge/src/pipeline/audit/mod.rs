@@ -5,15 +5,16 @@ mod line;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use file::LogFile;
 use parking_lot::Mutex;
+use saip_limits::clock::Now;
 
 use super::{Request, Verdict};
-use crate::clock::Now;
 
 /// The most bytes that wait for the disk. Only verified requests may use the second half.
 const QUEUE: usize = 8 << 20;

@@ -17,7 +17,6 @@ use hyper::body::{Frame, SizeHint};
 use receive::{Framing, Step};
 use send::Outbox;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
-
 use tokio::task::coop::unconstrained;
 
 use super::stall::Stall;

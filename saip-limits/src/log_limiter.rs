@@ -1,20 +1,21 @@
 //! Keeps a flood of requests from becoming a flood of log lines.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::clock::monotonic;
-use crate::policy::{Limit, Rate};
+use crate::quota::Quota;
 
-const LINES: Limit = Limit::of(Rate::per_second(50));
+const LINES: Quota = Quota::per_second(50);
 
 /// Lets one kind of line through fifty times a second, and counts the rest.
 #[derive(Default)]
-pub struct LogGate {
+pub struct LogLimiter {
     paid_until: AtomicU64,
     held_back: AtomicU64,
 }
 
-impl LogGate {
+impl LogLimiter {
     pub fn admits(&self) -> bool {
         let now = monotonic();
         let take = |mut paid_until| LINES.take(&mut paid_until, now).ok().map(|()| paid_until);

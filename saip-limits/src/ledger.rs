@@ -1,21 +1,17 @@
-//! A bounded table that is read and changed in memory, and written to the database in groups.
+//! A bounded table that is read and changed in memory, and knows which of its rows have yet to be stored.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::{Context, Result};
 use dashmap::{DashMap, Entry};
 use foldhash::fast::RandomState;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
-use rusqlite::Connection;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
-use crate::keyed_hash::registered_domain;
+use crate::owner::registered_domain;
 
 /// A row's name is a vendor and more words, with spaces between them. No row is ever pushed out.
 pub struct Ledger<Row> {
-    table: &'static str,
     bounds: Bounds,
     rows: DashMap<Box<str>, Row, RandomState>,
     len: AtomicUsize,
@@ -33,20 +29,17 @@ pub struct Bounds {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Full;
 
-impl<Row: Clone + Default + PartialEq + Serialize + DeserializeOwned> Ledger<Row> {
-    pub(super) fn load(database: &Connection, table: &'static str, bounds: Bounds) -> Result<Self> {
+impl<Row: Clone + Default + PartialEq> Ledger<Row> {
+    /// Rows that were stored are all kept, whatever the bounds.
+    pub fn new(bounds: Bounds, stored: impl IntoIterator<Item = (Box<str>, Row)>) -> Self {
         let (rows, len, len_by_domain, unwritten) = Default::default();
-        let ledger = Self { table, bounds, rows, len, len_by_domain, unwritten };
-        let mut query = database.prepare(&format!("SELECT name, value FROM {table}"))?;
-        for row in query.query_map([], |row| Ok((row.get::<_, Box<str>>(0)?, row.get::<_, String>(1)?)))? {
-            let (name, value) = row?;
-            let value =
-                serde_json::from_str(&value).with_context(|| format!("the row {name:?} of {table} is damaged"))?;
+        let ledger = Self { bounds, rows, len, len_by_domain, unwritten };
+        for (name, row) in stored {
             *ledger.len_by_domain.lock().entry(domain(&name).into()).or_default() += 1;
-            ledger.rows.insert(name, value);
+            ledger.rows.insert(name, row);
         }
         ledger.len.store(ledger.rows.len(), Relaxed);
-        Ok(ledger)
+        ledger
     }
 
     pub fn is_empty(&self) -> bool {
@@ -107,51 +100,15 @@ impl<Row: Clone + Default + PartialEq + Serialize + DeserializeOwned> Ledger<Row
         Ok(())
     }
 
-    pub(super) fn take_unwritten(&self) -> HashSet<Box<str>> {
+    pub fn take_unwritten(&self) -> HashSet<Box<str>> {
         std::mem::take(&mut self.unwritten.lock())
     }
 
-    pub(super) fn mark_unwritten(&self, names: HashSet<Box<str>>) {
+    pub fn mark_unwritten(&self, names: HashSet<Box<str>>) {
         self.unwritten.lock().extend(names);
-    }
-
-    pub(super) fn write(&self, database: &Connection, names: &HashSet<Box<str>>) -> Result<()> {
-        let table = self.table;
-        let upsert = format!("INSERT INTO {table} VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2");
-        let mut upsert = database.prepare_cached(&upsert)?;
-        for name in names {
-            match self.get(name) {
-                Some(row) => upsert.execute([&**name, &serde_json::to_string(&row)?])?,
-                None => database.prepare_cached(&format!("DELETE FROM {table} WHERE name = ?"))?.execute([name])?,
-            };
-        }
-        Ok(())
     }
 }
 
 fn domain(name: &str) -> &str {
     registered_domain(name.split(' ').next().unwrap_or_default())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn one_domain_cannot_fill_a_ledger_and_a_full_one_keeps_its_rows() {
-        let database = Connection::open_in_memory().unwrap();
-        database.execute_batch("CREATE TABLE counts (name TEXT PRIMARY KEY, value TEXT)").unwrap();
-        let load = || Ledger::<u8>::load(&database, "counts", Bounds { rows: 3, rows_of_domain: 2 }).unwrap();
-        let count = |ledger: &Ledger<u8>, name| ledger.change(name, |count| *count += 1).is_ok();
-
-        let ledger = load();
-        let names = ["a.com x", "sub.a.com x", "other.a.com x", "b.com x", "c.com x", "a.com x"];
-        assert_eq!(names.map(|name| count(&ledger, name)), [true, true, false, true, false, true]);
-        ledger.remove_if("b.com x", |_| true);
-        ledger.write(&database, &ledger.take_unwritten()).unwrap();
-
-        let ledger = load();
-        assert_eq!(["a.com x", "b.com x"].map(|name| ledger.get(name)), [Some(2), None]);
-        assert_eq!(["a.com y", "c.com x"].map(|name| count(&ledger, name)), [false, true]);
-    }
 }

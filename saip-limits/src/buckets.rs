@@ -1,11 +1,12 @@
 //! A bounded table of token buckets.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
 
-use super::Limit;
+use crate::quota::Quota;
 
 /// Once the table is full, newcomers share this many more buckets among them.
 const OVERFLOW_BUCKETS: u128 = 1 << 16;
@@ -21,7 +22,7 @@ pub struct Buckets {
 pub struct Token<'a> {
     buckets: &'a Buckets,
     key: u128,
-    limit: Limit,
+    quota: Quota,
 }
 
 impl Buckets {
@@ -30,7 +31,7 @@ impl Buckets {
     }
 
     /// Takes a token from the bucket with this keyed hash, or gives the time at which there will be one.
-    pub fn take(&self, mut key: u128, limit: Limit, now: u64) -> Result<Token<'_>, u64> {
+    pub fn take(&self, mut key: u128, quota: Quota, now: u64) -> Result<Token<'_>, u64> {
         if self.len.load(Relaxed) >= self.capacity && !self.paid_until.contains_key(&key) {
             key %= OVERFLOW_BUCKETS;
         }
@@ -38,12 +39,12 @@ impl Buckets {
             self.len.fetch_add(1, Relaxed);
             0
         });
-        limit.take(&mut bucket, now).map(|()| Token { buckets: self, key, limit })
+        quota.take(&mut bucket, now).map(|()| Token { buckets: self, key, quota })
     }
 
-    pub fn give_back(&self, key: u128, limit: Limit) {
+    pub fn give_back(&self, key: u128, quota: Quota) {
         if let Some(mut paid_until) = self.paid_until.get_mut(&key) {
-            *paid_until = paid_until.saturating_sub(limit.interval());
+            *paid_until = paid_until.saturating_sub(quota.interval);
         }
     }
 
@@ -62,7 +63,7 @@ impl Buckets {
 
 impl Token<'_> {
     pub fn give_back(self) {
-        self.buckets.give_back(self.key, self.limit);
+        self.buckets.give_back(self.key, self.quota);
     }
 }
 
@@ -73,11 +74,11 @@ mod tests {
 
     #[test]
     fn a_full_table_stays_bounded_and_keeps_the_buckets_that_it_has() {
-        let (buckets, limit) = (Buckets::new(10), Limit::of("1/min".parse().unwrap()));
-        assert!(buckets.take(u128::MAX, limit, SECOND).is_ok());
-        let served = (1 << 20..(1 << 20) + 200_000).filter(|key| buckets.take(*key, limit, SECOND).is_ok()).count();
+        let (buckets, quota) = (Buckets::new(10), Quota { interval: 60 * SECOND, burst: 1 });
+        assert!(buckets.take(u128::MAX, quota, SECOND).is_ok());
+        let served = (1 << 20..(1 << 20) + 200_000).filter(|key| buckets.take(*key, quota, SECOND).is_ok()).count();
         assert_eq!((served, buckets.paid_until.len()), (9 + (1 << 16), 10 + (1 << 16)));
-        assert_eq!(buckets.take(u128::MAX, limit, SECOND).err(), Some(61 * SECOND));
+        assert_eq!(buckets.take(u128::MAX, quota, SECOND).err(), Some(61 * SECOND));
         buckets.sweep(61 * SECOND);
         assert_eq!((buckets.len.load(Relaxed), buckets.paid_until.len()), (0, 0));
     }
