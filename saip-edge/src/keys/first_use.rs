@@ -9,7 +9,6 @@ use quick_cache::sync::Cache;
 use saip_proto::PublicKey;
 use serde::Deserialize;
 
-use crate::state::Store;
 use crate::verify::Signed;
 
 /// Once this many keys are trusted, further ids stay `self_asserted`.
@@ -26,17 +25,25 @@ pub enum Stateless {
     TrustFirstUse,
 }
 
+/// Where trusted keys outlive the process. Each change is durable when its method returns.
+pub trait FirstUseStore: Send + Sync {
+    fn keys(&self) -> anyhow::Result<Vec<(String, PublicKey)>>;
+    fn insert(&self, name: &str, key: &PublicKey) -> anyhow::Result<()>;
+    fn remove(&self, name: &str) -> anyhow::Result<()>;
+}
+
 /// Keyed by the subject's reported name.
 pub struct FirstUse {
     trusted: DashMap<String, PublicKey, RandomState>,
     watched: Cache<String, PublicKey>,
-    store: Arc<Store>,
+    /// `None` keeps the keys only in memory.
+    store: Option<Arc<dyn FirstUseStore>>,
     writing: Mutex<()>,
 }
 
 impl FirstUse {
-    pub fn load(store: Arc<Store>) -> anyhow::Result<Self> {
-        let trusted = store.first_use_keys()?.into_iter().collect();
+    pub fn load(store: Option<Arc<dyn FirstUseStore>>) -> anyhow::Result<Self> {
+        let trusted = store.as_deref().map(FirstUseStore::keys).transpose()?.into_iter().flatten().collect();
         Ok(Self { trusted, watched: Cache::new(MAX_WATCHED), store, writing: Mutex::new(()) })
     }
 
@@ -50,7 +57,7 @@ impl FirstUse {
         tokio::task::spawn_blocking(move || {
             let _writing = this.writing.lock();
             if !this.trusted.contains_key(&name) && this.trusted.len() < MAX_TRUSTED {
-                this.store.add_first_use_key(&name, &key)?;
+                this.store.iter().try_for_each(|store| store.insert(&name, &key))?;
                 this.trusted.insert(name.clone(), key);
             }
             Ok(this.trusted_key(&name))
@@ -61,7 +68,7 @@ impl FirstUse {
     /// False if no key was trusted for the name.
     pub fn forget(&self, name: &str) -> anyhow::Result<bool> {
         let _writing = self.writing.lock();
-        self.store.remove_first_use_key(name)?;
+        self.store.iter().try_for_each(|store| store.remove(name))?;
         Ok(self.trusted.remove(name).is_some())
     }
 

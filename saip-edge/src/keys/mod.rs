@@ -16,7 +16,7 @@ pub use asns::Asns;
 pub use crawlers::{Crawler, host_matches, is_within};
 pub use directory::{Directories, DirectoryConfig, Lease};
 pub use dns::{Dns, DnsConfig, DnsError, Dnssec, Doubt, names_networks};
-pub use first_use::{FirstUse, Stateless};
+pub use first_use::{FirstUse, FirstUseStore, Stateless};
 pub use pinned::{Pinned, PinnedKey, SharedSecret};
 pub use registries::{Registries, RegistryConfig};
 use saip_proto::{KeyVersion, Outcome, Pattern, PublicKey, Record, RecordError, RecordName, Subject};

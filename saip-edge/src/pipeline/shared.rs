@@ -84,7 +84,7 @@ impl Shared {
             dns,
             last_keys: LastKeys::default(),
             remembered: Remembered::default(),
-            first_use: Arc::new(FirstUse::load(store.clone())?),
+            first_use: Arc::new(FirstUse::load(Some(store.clone()))?),
             verifier: Arc::new(start_verifier(config)),
             suspects: Suspects::default(),
             nonces: Arc::new(Nonces::open(&config.state_dir.join("nonces"), replay, config.workers, now.unix())?),

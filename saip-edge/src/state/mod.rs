@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, params};
 use saip_proto::{Pattern, PublicKey, Subject};
 
+use crate::keys::FirstUseStore;
 use crate::policy::{Access, ActionSpec, NetworkRule, Origin, Rule};
 
 /// SQLite's `user_version`.
@@ -142,24 +143,6 @@ impl Store {
         })
     }
 
-    pub fn first_use_keys(&self) -> Result<Vec<(String, PublicKey)>> {
-        self.with_database(|database| {
-            let mut query = database.prepare("SELECT subject, key FROM first_use_keys")?;
-            let rows = query.query_and_then([], |row| Ok((row.get(0)?, PublicKey::from_bytes(row.get(1)?))))?;
-            rows.collect()
-        })
-    }
-
-    pub fn add_first_use_key(&self, subject: &str, key: &PublicKey) -> Result<usize> {
-        self.with_database(|database| {
-            Ok(database.execute("INSERT INTO first_use_keys VALUES (?, ?)", params![subject, key.as_bytes()])?)
-        })
-    }
-
-    pub fn remove_first_use_key(&self, subject: &str) -> Result<usize> {
-        self.with_database(|database| Ok(database.execute("DELETE FROM first_use_keys WHERE subject = ?", [subject])?))
-    }
-
     /// The mark of the fleet's store that this state was last in step with.
     pub fn fleet_epoch(&self) -> Result<Option<String>> {
         self.with_database(|database| Ok(database.query_row("SELECT max(epoch) FROM fleet", [], |row| row.get(0))?))
@@ -199,6 +182,30 @@ impl Store {
 
     fn with_database<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
         work(&mut self.database.lock()).with_context(|| self.path.display().to_string())
+    }
+}
+
+impl FirstUseStore for Store {
+    fn keys(&self) -> Result<Vec<(String, PublicKey)>> {
+        self.with_database(|database| {
+            let mut query = database.prepare("SELECT subject, key FROM first_use_keys")?;
+            let rows = query.query_and_then([], |row| Ok((row.get(0)?, PublicKey::from_bytes(row.get(1)?))))?;
+            rows.collect()
+        })
+    }
+
+    fn insert(&self, subject: &str, key: &PublicKey) -> Result<()> {
+        self.with_database(|database| {
+            Ok(database
+                .execute("INSERT INTO first_use_keys VALUES (?, ?)", params![subject, key.as_bytes()])
+                .map(drop)?)
+        })
+    }
+
+    fn remove(&self, subject: &str) -> Result<()> {
+        self.with_database(|database| {
+            Ok(database.execute("DELETE FROM first_use_keys WHERE subject = ?", [subject]).map(drop)?)
+        })
     }
 }
 
@@ -258,7 +265,7 @@ mod tests {
             store.network_rules().unwrap().iter().map(line).collect::<Vec<_>>(),
             ["block 192.0.2.0/24 Some(1744200000000)", "allow 2001:db8::/32 None"]
         );
-        assert_eq!(store.first_use_keys().unwrap(), [("backup-001".into(), PublicKey::from_bytes([0x11; 32]))]);
+        assert_eq!(FirstUseStore::keys(&store).unwrap(), [("backup-001".into(), PublicKey::from_bytes([0x11; 32]))]);
         store.into()
     }
 
