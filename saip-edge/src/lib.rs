@@ -3,7 +3,6 @@
 //! It is a library only so that the benchmarks can reach the pipeline, and has no stable interface.
 
 mod admin;
-mod claim;
 mod cli;
 mod config;
 mod daemon;
@@ -11,19 +10,13 @@ mod demo;
 mod explain;
 mod fleet;
 mod front;
-mod identity;
 mod kernel;
-mod keys;
 mod memory;
 mod output;
 mod pipeline;
 mod policy;
-mod replay;
 mod state;
-mod steps;
 mod upstream;
-mod vendors;
-mod verify;
 
 use std::process::ExitCode;
 

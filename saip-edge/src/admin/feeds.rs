@@ -10,9 +10,9 @@ use saip_net::registry::Registry;
 use saip_net::web;
 use saip_proto::registry::Event;
 use saip_proto::{AgentId, Pattern};
+use saip_verify::internal::RegistryConfig;
 
 use super::Control;
-use crate::keys::RegistryConfig;
 use crate::policy::{Action, ActionSpec, Target, Verb};
 
 const PERIOD: Duration = Duration::from_millis(500);

@@ -9,6 +9,7 @@ use hickory_resolver::proto::dnssec::TrustAnchors;
 use hickory_resolver::proto::rr::Name;
 use saip_ed25519::Backend;
 use saip_proto::AgentId;
+use saip_verify::internal::{DirectoryConfig, DnsConfig, Vendors};
 use toml::Spanned;
 
 use super::error::{Source, read_text};
@@ -18,9 +19,7 @@ use super::{
     Config, ConfigError, KernelConfig, Limits, WebBotAuth, Windows, fleet, keys, listeners, paths, pem, registries,
     state_dir, vendor_warning,
 };
-use crate::keys::{DirectoryConfig, DnsConfig};
 use crate::policy::{Access, ActionSpec, Classes, NetworkRule, Target, Verb};
-use crate::vendors::Vendors;
 
 const MAX_WINDOW: u64 = 300;
 

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{KeyVersion, Pattern};
+use saip_verify::internal::{Dnssec, Stateless};
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{DnsServer, Domain, Host, ListenAddress, Span, Text, UpstreamUrl};
 use crate::fleet::WhenDown;
-use crate::keys::{Dnssec, Stateless};
 use crate::policy::{ClassLimit, Mode, Network, PathPer, Per, Rate, Target, Verb};
 
 #[derive(Default, Deserialize)]

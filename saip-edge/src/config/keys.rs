@@ -7,14 +7,13 @@ use std::sync::Arc;
 
 use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{AgentId, Record, SecretFile, decode_text};
+use saip_verify::internal::{Asns, Candidate, Crawler, MAX_KEYS, Pinned, PinnedKey, SharedSecret, Vendors};
 use toml::Spanned;
 use zeroize::Zeroizing;
 
 use super::check::Checked;
 use super::error::{Source, read_text};
 use super::file;
-use crate::keys::{Asns, Candidate, Crawler, MAX_KEYS, Pinned, PinnedKey, SharedSecret};
-use crate::vendors::Vendors;
 
 const MAX_SECRET_FILE_LEN: usize = 4096;
 

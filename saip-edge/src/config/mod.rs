@@ -24,14 +24,13 @@ pub use error::ConfigError;
 pub use file::{ClientAddress, KernelMode, Timeouts};
 pub use listeners::{Listener, Mail, Role, Upstream};
 use saip_proto::Pattern;
+use saip_verify::internal::{Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors};
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
 pub use tls::Tls;
 pub use values::{ListenAddress, Span, UpstreamUrl};
 
 use crate::fleet::FleetConfig;
-use crate::keys::{Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless};
 use crate::policy::{Action, Classes, Mode, NetworkRule, PathRule};
-use crate::vendors::Vendors;
 
 pub struct Config {
     /// The files that it was read from, which a reload reads again.

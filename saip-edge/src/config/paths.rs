@@ -1,10 +1,10 @@
 //! The `[[path]]` entries.
 
 use saip_proto::{Class, Paths};
+use saip_verify::internal::Vendors;
 
 use super::file;
 use crate::policy::{Limit, PathRule};
-use crate::vendors::Vendors;
 
 pub fn rule(entry: file::PathRule, vendors: &Vendors) -> Result<PathRule, &'static str> {
     match &entry {

@@ -1,13 +1,13 @@
 //! The `[[registry]]` entries.
 
 use saip_net::web::base_url;
+use saip_verify::internal::RegistryConfig;
 use toml::Spanned;
 use zeroize::Zeroizing;
 
 use super::check::Checked;
 use super::error::{Source, read_text};
 use super::{file, pem};
-use crate::keys::RegistryConfig;
 
 pub fn check(entry: Spanned<file::Registry>, source: &Source) -> Checked<RegistryConfig> {
     let (span, entry) = (entry.span(), entry.into_inner());

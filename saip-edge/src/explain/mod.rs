@@ -10,15 +10,15 @@ use anyhow::Result;
 pub use offline::{Offline, Saved};
 use saip_limits::clock::Now;
 use saip_proto::{Header, Outcome};
+use saip_verify::internal::Instance;
+use saip_verify::internal::claim::saip::SAIP;
+use saip_verify::internal::steps::{self, SIGNED_AT, Step};
 
 use crate::admin;
 use crate::admin::protocol::{Command, Reply};
-use crate::claim::saip::SAIP;
 use crate::config::Config;
 use crate::pipeline::Verdict;
 use crate::policy::{Access, NetworkRule, NetworkRules, Origin, Rule, Target};
-use crate::replay::Instance;
-use crate::steps::{self, SIGNED_AT, Step};
 
 const MISTAKE: &str = "likely mistake";
 

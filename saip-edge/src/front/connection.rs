@@ -8,12 +8,12 @@ use std::task::Waker;
 use http::HeaderValue;
 use saip_common::maps::FlowKey;
 use saip_limits::clock::{monotonic, nanoseconds};
+use saip_verify::internal::ConnectionRecord;
 
 use super::Worker;
 use super::ladder::History;
 use crate::config::Tls;
 use crate::upstream::Tunnel;
-use crate::verify::ConnectionRecord;
 
 /// Times are from [`monotonic`].
 pub struct Connection {

@@ -1,8 +1,8 @@
 //! The headers that tell the upstream who is calling, and that only the edge may set.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
+use saip_verify::internal::claim::Protocol;
 
-use crate::claim::Protocol;
 use crate::pipeline::{Admission, Notes};
 
 static CLASS: HeaderName = HeaderName::from_static("saip-class");

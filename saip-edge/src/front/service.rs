@@ -11,13 +11,13 @@ use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Versi
 use hyper::body::Incoming;
 use saip_limits::clock::Now;
 use saip_proto::Context;
+use saip_verify::internal::host_matches;
 
 use super::body::{Answer, Content};
 use super::connection::{Connection, Exchange};
 use super::held::Holder;
 use super::{Door, auth, envoy, forwarded, identity_headers, problem};
 use crate::config::{Role, Upstream};
-use crate::keys::host_matches;
 use crate::pipeline::{self, Notes, Site, Verdict};
 use crate::upstream::{self, Payload, Pool, Reply, UpstreamError};
 

@@ -32,13 +32,13 @@ use saip_common::subject::{Fields, Shape, SubjectKey};
 use saip_limits::ClientNetwork;
 use saip_limits::clock::Now;
 use saip_proto::{Pattern, Subject};
+use saip_verify::internal::Vendors;
 pub use status::{Dropped, KernelStatus};
 use switchboard::Switchboard;
 pub use xdp::{HookMode, XdpHook};
 
 use crate::config::Config;
 use crate::policy::{NetworkRule, Rule, RuleSet, shape};
-use crate::vendors::Vendors;
 
 pub struct Kernel {
     hasher: SubjectHasher,

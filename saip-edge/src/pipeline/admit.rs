@@ -4,13 +4,11 @@ use std::sync::Arc;
 
 use saip_limits::clock::{SECOND, monotonic};
 use saip_proto::{Class, Outcome, Penalty};
+use saip_verify::internal::{ReplayError, Search, Source, Verified};
 
 use super::case::Bound;
 use super::{Admission, Case, Ground, Hint, Pipeline, Proof, Refusal, Room};
-use crate::identity::Verified;
-use crate::keys::{Search, Source};
 use crate::policy::{self, Action, ClassLimit, Denial, Edition, Rule};
-use crate::replay::ReplayError;
 
 /// The furthest ahead that the kernel is told of a throttle, so that a stale entry does not last.
 const MAX_PUBLISHED_WAIT: u64 = 60 * SECOND;

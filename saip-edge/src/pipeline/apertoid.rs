@@ -3,13 +3,10 @@
 use saip_proto::apertoid::{Declaration, Header, Policy};
 use saip_proto::web_bot_auth::Message;
 use saip_proto::{Outcome, PublicKey};
+use saip_verify::internal::{ApertoSearch, Signed, Stamp, steps};
 
 use super::case::Bound;
 use super::{Case, Hint, Proof, Refusal};
-use crate::keys::ApertoSearch;
-use crate::replay::Stamp;
-use crate::steps;
-use crate::verify::Signed;
 
 impl Case<'_> {
     pub(super) async fn establish_apertoid(&self, header: &Header) -> Result<Proof, Refusal> {

@@ -8,14 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use saip_limits::clock::{Now, monotonic};
 use saip_limits::registered_domain;
 use saip_proto::{Class, Outcome, PublicKey, Record, Subject};
+use saip_verify::internal::{
+    DnsError, Found, Job, ReplayError, Search, Shed, Signed, Source, Stamp, Standing, Verified, is_within, steps,
+};
 
 use super::{Admission, Ground, Hint, Notes, Pipeline, Refusal, Request, Settings, Shared, admit};
-use crate::identity::Verified;
-use crate::keys::{self, DnsError, Found, Search, Source, is_within};
 use crate::policy::{self, ClassLimit, Edition, Payer, Rule, Till};
-use crate::replay::{ReplayError, Stamp};
-use crate::steps;
-use crate::verify::{Job, Shed, Signed, Standing};
 
 /// The settings under which a request is judged.
 pub(super) struct Snapshot<'a> {
@@ -162,7 +160,7 @@ impl Case<'_> {
     }
 
     pub async fn find_keys(&self, search: Search<'_>) -> Result<Found, Refusal> {
-        keys::find(&self.settings.pinned, &self.shared.dns, search).await.map_err(lookup_failure)
+        saip_verify::internal::find(&self.settings.pinned, &self.shared.dns, search).await.map_err(lookup_failure)
     }
 
     /// `is_known` says whether the key is bound to an identity.

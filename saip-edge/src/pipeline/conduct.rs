@@ -3,9 +3,9 @@
 use http::header;
 use saip_limits::clock::monotonic;
 use saip_proto::{Breach, Context, Letter, Outcome, Penalty, Subject, Violation};
+use saip_verify::internal::Verified;
 
 use super::{Case, Refusal};
-use crate::identity::Verified;
 use crate::policy::Score;
 
 impl Case<'_> {

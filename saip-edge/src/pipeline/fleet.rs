@@ -2,13 +2,12 @@
 
 use saip_limits::clock::{SECOND, monotonic};
 use saip_proto::{Outcome, Rate};
+use saip_verify::internal::{Stamp, Verified};
 
 use super::admit::retry_after;
 use super::{Case, Ground, Pipeline, Refusal, Verdict};
 use crate::fleet::Down;
-use crate::identity::Verified;
 use crate::policy::{Edition, Payer, Receipt, Till};
-use crate::replay::Stamp;
 
 impl Pipeline {
     /// What the store has said, or `None` if this node is to go by its own state.

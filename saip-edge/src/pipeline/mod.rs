@@ -32,16 +32,13 @@ pub use report::VERDICT_BUCKETS;
 pub use request::{Body, Digests, Request, Room, Site};
 use saip_limits::clock::Now;
 use saip_proto::{Class, Outcome};
+use saip_verify::internal::{Batcher, Crawler, Spender, claim};
 pub use shared::{Settings, Shared};
 pub use verdict::{Admission, Ground, Hint, Kept, Notes, Refusal, Verdict};
 
-use crate::claim;
 use crate::fleet::Link;
-use crate::keys::Crawler;
 use crate::policy::{Access, Edition, Mode, Payer, Till};
-use crate::replay::Spender;
 use crate::state::Committer;
-use crate::verify::Batcher;
 
 /// One worker's pipeline.
 pub struct Pipeline {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use saip_limits::clock::monotonic;
 use saip_proto::{Class, Outcome};
+use saip_verify::internal::Verified;
 
 use super::admit::{explain, refusal_by};
 use super::{Admission, Case, Ground, Refusal, Verdict};
-use crate::identity::Verified;
 use crate::policy::{self, Mode, Rule};
 
 impl Verdict<'_> {

@@ -2,12 +2,11 @@
 
 use saip_limits::clock::Now;
 use saip_proto::{Class, Context, Outcome, Subject};
+use saip_verify::internal::{host_matches, steps};
 
 use super::admit::explain;
 use super::{Admission, Ground, Hint, Pipeline, Refusal, Request, Settings, Verdict};
-use crate::keys::host_matches;
 use crate::policy::{Mode, PathRule, Payer, Till};
-use crate::steps;
 
 impl Pipeline {
     pub(super) fn obey_path_rules(

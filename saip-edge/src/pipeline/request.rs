@@ -6,9 +6,9 @@ use futures_util::future::LocalBoxFuture;
 use http::{HeaderMap, HeaderName, header};
 use saip_proto::Context;
 use saip_proto::web_bot_auth::Message;
+use saip_verify::internal::ConnectionRecord;
 
 use super::{Ground, Kept, Refusal};
-use crate::verify::ConnectionRecord;
 
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");

@@ -7,6 +7,10 @@ use saip_common::maps::AnswerRate;
 use saip_ed25519::Verifier;
 use saip_limits::ClientNetwork;
 use saip_limits::clock::{Now, monotonic};
+use saip_verify::internal::{
+    Asns, Crawler, Directories, Dns, FirstUse, LastKeys, Nonces, Pinned, Registries, Remembered, Stateless, Suspects,
+    Vendors,
+};
 use tokio::runtime::Handle;
 
 use super::Audit;
@@ -14,14 +18,10 @@ use super::report::Report;
 use crate::config::{Config, WebBotAuth, Windows};
 use crate::fleet::{FleetConfig, Health, Link};
 use crate::kernel::{Kernel, SubjectHasher};
-use crate::keys::{Asns, Crawler, Directories, Dns, FirstUse, LastKeys, Pinned, Registries, Stateless};
 use crate::policy::{
     Caller, Classes, Mode, NetworkRules, Origin, PathRule, Policy, Rule, RuleSet, ShutOuts, Throttled,
 };
-use crate::replay::Nonces;
 use crate::state::{Ledgers, Store};
-use crate::vendors::Vendors;
-use crate::verify::{Remembered, Suspects};
 
 pub struct Shared {
     pub settings: ArcSwap<Settings>,

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use http::HeaderMap;
 use saip_limits::clock::Now;
 use saip_proto::Context;
+use saip_verify::internal::claim::APERTOID;
+use saip_verify::internal::{DnsConfig, Dnssec};
 use serde_json::Value;
 
 use super::{Pipeline, Request, Shared};
-use crate::claim::APERTOID;
 use crate::config::Config;
 use crate::explain::{Offline, Saved};
 use crate::kernel::SubjectHasher;
-use crate::keys::{DnsConfig, Dnssec};
 use crate::state::Store;
 
 const VECTORS: &str = include_str!("../../../saip-proto/tests/vectors/saip.json");

@@ -3,10 +3,10 @@
 use std::borrow::Cow;
 
 use saip_proto::{Breach, Class, Outcome, Penalty};
+use saip_verify::internal::NoKey;
+use saip_verify::internal::claim::Protocol;
 
 use super::Proof;
-use crate::claim::Protocol;
-use crate::keys::NoKey;
 
 #[derive(Debug)]
 pub struct Verdict<'a> {

@@ -2,13 +2,10 @@
 
 use saip_proto::web_bot_auth::{Claim, Digest, TAG, WebKey};
 use saip_proto::{Outcome, Pattern, Subject};
+use saip_verify::internal::{Lease, Signed, Stamp, host_matches, steps};
 
 use super::case::{Bound, shed};
 use super::{Case, Hint, Proof, Refusal, Settings};
-use crate::keys::{Lease, host_matches};
-use crate::replay::Stamp;
-use crate::steps;
-use crate::verify::Signed;
 
 /// In seconds.
 const CLOCK_SKEW: u64 = 60;

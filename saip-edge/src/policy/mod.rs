@@ -26,11 +26,10 @@ use saip_common::subject::Shape;
 use saip_limits::{Buckets, KeyedHash};
 pub use saip_proto::Rate;
 use saip_proto::{Class, Penalty};
+use saip_verify::internal::Verified;
 pub use score::Score;
 pub use shut_out::{Caller, MAX_OFFENDERS, ShutOuts};
 pub use throttled::{Edition, MAX_THROTTLED, Throttled};
-
-use crate::identity::Verified;
 
 const MAX_INSTANCE_BUCKETS: usize = 1 << 20;
 const MAX_ADDRESS_BUCKETS: usize = 1 << 18;

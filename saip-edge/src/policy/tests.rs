@@ -3,10 +3,9 @@ use std::net::IpAddr;
 use proptest::prelude::*;
 use saip_limits::clock::{Now, SECOND};
 use saip_proto::{AgentId, RecordName, Subject};
+use saip_verify::internal::{InstanceRecord, Signed};
 
 use super::*;
-use crate::identity::InstanceRecord;
-use crate::verify::Signed;
 
 const NOW: Now = Now { unix_ms: 1_000_000, monotonic: SECOND };
 const CLIENT: IpAddr = IpAddr::V4(std::net::Ipv4Addr::LOCALHOST);
@@ -19,6 +18,11 @@ const OPEN: Classes = Classes {
 
 fn subject(id: &str) -> Subject<'_> {
     AgentId::parse(id).unwrap().subject()
+}
+
+fn signed() -> Signed {
+    let secret = saip_proto::Secret::from_bytes(&[7; 32]).unwrap();
+    Signed::by_secret(&secret, b"", &secret.tag(b"")).unwrap()
 }
 
 fn throttle(rate: &str, per: Per) -> Action {
@@ -42,7 +46,7 @@ impl Fixture {
 
     /// The class in which a request is served.
     fn admit(&self, id: &str, record: Option<InstanceRecord<'_>>) -> Option<u8> {
-        let agent = Verified::new(&Signed::assumed(), subject(id), record);
+        let agent = Verified::new(&signed(), subject(id), record);
         let rules = self.rules.matching(subject(id), NOW);
         self.policy.admit_verified(&agent, &rules, &self.classes, (CLIENT, NOW.monotonic)).ok().map(Class::number)
     }

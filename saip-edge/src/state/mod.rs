@@ -12,8 +12,8 @@ pub use commit::{Committer, Ledgers};
 use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, params};
 use saip_proto::{Pattern, PublicKey, Subject};
+use saip_verify::internal::FirstUseStore;
 
-use crate::keys::FirstUseStore;
 use crate::policy::{Access, ActionSpec, NetworkRule, Origin, Rule};
 
 /// SQLite's `user_version`.

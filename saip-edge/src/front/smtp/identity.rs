@@ -3,9 +3,9 @@
 use http::{HeaderMap, HeaderValue};
 use saip_limits::clock::Now;
 use saip_proto::{Context, Outcome};
+use saip_verify::internal::claim::saip::SAIP;
 
 use super::{End, Session};
-use crate::claim::saip::SAIP;
 use crate::pipeline::{Admission, Kept, Refusal, Request, Verdict};
 use crate::policy::Edition;
 

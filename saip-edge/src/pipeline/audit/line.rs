@@ -10,10 +10,10 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::HeaderName;
 use saip_limits::clock::Now;
 use saip_proto::{Context, Header, MAX_HEADER_LEN, Penalty};
+use saip_verify::internal::claim::saip::{SAIP, SELF_REPORT};
+use saip_verify::internal::claim::{APERTOID, Protocol};
 use serde::Serialize;
 
-use crate::claim::saip::{SAIP, SELF_REPORT};
-use crate::claim::{APERTOID, Protocol};
 use crate::pipeline::{Notes, Request, Verdict};
 
 const VERSION: u32 = 1;

@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 
 use saip_proto::{Class, Context, Delegate, KeyClaim, Outcome, PublicKey, Token};
+use saip_verify::internal::{Found, Source};
 
 use super::{Evidence, Saip, Signer};
-use crate::keys::{Found, Source};
 use crate::pipeline::Refusal;
 use crate::pipeline::case::Bound;
 

@@ -1,11 +1,10 @@
 //! An instance's sequence never goes back, and its algorithm never weakens.
 
 use saip_proto::{Outcome, Signature};
+use saip_verify::internal::{Instance, SequenceError, SharedSecret, Source};
 
 use super::Saip;
-use crate::keys::{SharedSecret, Source};
 use crate::pipeline::Refusal;
-use crate::replay::{Instance, SequenceError};
 
 enum Breach {
     Downgrade,

@@ -1,13 +1,12 @@
 //! Claims for which no key is pinned or published.
 
 use saip_proto::{KeyClaim, Outcome, PublicKey, RecordName, Signature};
+use saip_verify::internal::{Found, Signed, Source, Stateless};
 
 use super::prove::{expired, mismatch};
 use super::secret::no_secret;
 use super::{Evidence, Saip};
-use crate::keys::{Found, Source, Stateless};
 use crate::pipeline::Refusal;
-use crate::verify::Signed;
 
 impl<'a> Saip<'a> {
     pub(super) async fn prove_without_key(&self, found: &Found) -> Result<Evidence<'a>, Refusal> {

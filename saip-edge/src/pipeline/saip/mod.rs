@@ -9,14 +9,11 @@ mod secret;
 mod terms;
 
 use saip_proto::{Breach, Header, KeyClaim, Outcome, PublicKey, SelfReport, Signature};
+use saip_verify::internal::claim::saip::Claim;
+use saip_verify::internal::{Signed, Source, Stamp, steps};
 
 use super::case::Bound;
 use super::{Case, Proof, Refusal, Room};
-use crate::claim::saip::Claim;
-use crate::keys::Source;
-use crate::replay::Stamp;
-use crate::steps;
-use crate::verify::Signed;
 
 struct Saip<'a> {
     case: &'a Case<'a>,

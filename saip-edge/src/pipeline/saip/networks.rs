@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use saip_proto::{Class, Record, RecordName};
+use saip_verify::internal::{Found, Source, names_networks};
 
 use super::Saip;
-use crate::keys::{Found, Source, names_networks};
 
 impl Saip<'_> {
     /// The class of a request that a key from DNS has signed. `terms` are those of that key's record.

@@ -3,12 +3,11 @@
 use std::rc::Rc;
 
 use saip_proto::{Class, KeyClaim, KeyVersion, Outcome, Signature};
+use saip_verify::internal::{Candidate, Doubt, Found, Search, Signed, Source};
 
 use super::{Evidence, Saip, Signer};
-use crate::keys::{self, Candidate, Doubt, Found, Search, Source};
 use crate::pipeline::case::{Bound, lookup_failure};
 use crate::pipeline::{Hint, Refusal};
-use crate::verify::Signed;
 
 impl<'a> Saip<'a> {
     pub(super) async fn prove(&self) -> Result<Evidence<'a>, Refusal> {
@@ -52,7 +51,9 @@ impl<'a> Saip<'a> {
             }
             return Ok(found);
         }
-        Box::pin(keys::find_vendor_wide(&case.settings.pinned, &case.shared.dns, search)).await.map_err(lookup_failure)
+        Box::pin(saip_verify::internal::find_vendor_wide(&case.settings.pinned, &case.shared.dns, search))
+            .await
+            .map_err(lookup_failure)
     }
 
     /// Why the cached record may be out of date.

@@ -1,12 +1,11 @@
 //! Signatures under a shared secret, plain or rolling.
 
 use saip_proto::{KeyClaim, Outcome, Signature};
+use saip_verify::internal::{Found, SharedSecret, Signed};
 
 use super::prove::mismatch;
 use super::{Evidence, Saip};
-use crate::keys::{Found, SharedSecret};
 use crate::pipeline::Refusal;
-use crate::verify::Signed;
 
 impl<'a> Saip<'a> {
     pub(super) fn may_be_rolling(&self, found: &Found) -> bool {

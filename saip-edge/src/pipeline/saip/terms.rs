@@ -1,9 +1,9 @@
 //! What the master key signs beside the request: its MAC address, and its reports of itself.
 
 use saip_proto::{Mac, MacBinding, Outcome, PublicKey, SelfReport};
+use saip_verify::internal::Candidate;
 
 use super::Saip;
-use crate::keys::Candidate;
 use crate::pipeline::{Hint, Refusal};
 use crate::policy::Score;
 

@@ -25,7 +25,7 @@ pub use saip_net::dns::{DnsConfig, DnsError, Dnssec};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use crate::verify::Standing;
+use crate::batch::Standing;
 
 /// A name with large records counts as several.
 const PROVEN_NAMES: usize = 1 << 21;

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use saip_limits::Quota;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use crate::verify::Standing;
+use crate::batch::Standing;
 
 const AT_ONCE: usize = 128;
 /// Registered domains are spread over this many lanes by a keyed hash.

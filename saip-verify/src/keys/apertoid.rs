@@ -6,7 +6,7 @@ use saip_proto::{Outcome, PublicKey};
 
 use super::dns::{Answer, Unproven};
 use super::{Dns, MAX_KEYS, NoKey};
-use crate::verify::{Signed, Standing};
+use crate::batch::{Signed, Standing};
 
 const MAX_INCLUDES: usize = 2;
 const MAX_LAST_KEYS: usize = 1 << 15;

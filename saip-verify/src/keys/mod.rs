@@ -21,8 +21,8 @@ pub use pinned::{Pinned, PinnedKey, SharedSecret};
 pub use registries::{Registries, RegistryConfig};
 use saip_proto::{KeyVersion, Outcome, Pattern, PublicKey, Record, RecordError, RecordName, Subject};
 
+use crate::batch::Standing;
 use crate::identity::InstanceRecord;
-use crate::verify::Standing;
 
 /// The most keys that one signature is checked against.
 pub const MAX_KEYS: usize = 8;

@@ -9,7 +9,7 @@ use quick_cache::sync::Cache;
 use saip_proto::PublicKey;
 use serde::Deserialize;
 
-use crate::verify::Signed;
+use crate::batch::Signed;
 
 /// Once this many keys are trusted, further ids stay `self_asserted`.
 const MAX_TRUSTED: usize = 100_000;

@@ -195,7 +195,7 @@ impl Registries {
         let (key, now) = (self.key(place, id), monotonic());
         let proven = self.0.proven.get(&key);
         let (cache, standing) = if proven.is_some() {
-            (&self.0.proven, crate::verify::Standing::Good)
+            (&self.0.proven, crate::batch::Standing::Good)
         } else {
             (&self.0.unproven, search.standing)
         };

@@ -21,8 +21,8 @@ use tokio::sync::watch;
 
 use super::dns::gate::Gate;
 use super::{Dns, NoKey};
+use crate::batch::Standing;
 use crate::steps;
-use crate::verify::Standing;
 
 const PROVEN: usize = 4096;
 const UNPROVEN: usize = 1024;

@@ -2,7 +2,7 @@
 
 use saip_proto::{Class, Penalty, RecordName, Subject};
 
-use crate::verify::Signed;
+use crate::batch::Signed;
 
 /// An agent whose own key has signed this request. Spending its nonces or tokens takes one of
 /// these, and making one takes a [`Signed`], so a path that skips the check does not compile.

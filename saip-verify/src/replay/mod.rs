@@ -25,8 +25,8 @@ use saip_proto::PublicKey;
 pub use sequence::{Instance, SequenceError};
 use shard::{FINGERPRINT_BITS, Nonce, Rejection, Shard};
 
+use crate::batch::Signed;
 use crate::identity::Verified;
-use crate::verify::Signed;
 
 /// Fingerprints spread evenly, so each shard is a fair sample of the whole cache, and can decide by
 /// itself whose window to narrow. This many nonces make a good sample and a quick rebuild.

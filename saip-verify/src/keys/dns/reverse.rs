@@ -6,7 +6,7 @@ use hickory_resolver::proto::rr::{Name, RecordType};
 use ipnet::IpNet;
 
 use super::{Dns, DnsError, Question, Unproven};
-use crate::verify::Standing;
+use crate::batch::Standing;
 
 impl Dns {
     /// Of both families. It fails only if it has none. A name that `is_proven` takes the known agents' share.
