@@ -14,7 +14,6 @@ mod kernel;
 mod memory;
 mod output;
 mod pipeline;
-mod policy;
 mod state;
 mod upstream;
 

@@ -2,13 +2,13 @@
 
 use anyhow::{Context, Result, ensure};
 use saip_limits::clock::Now;
+use saip_policy::Score;
 use saip_proto::{AgentId, Pattern, Penalty, Subject};
 use saip_verify::internal::Instance;
 use serde::{Deserialize, Serialize};
 
 use crate::fleet::{Link, SCORE};
 use crate::pipeline::{Settings, Shared};
-use crate::policy::Score;
 
 pub struct AgentControl<'a> {
     pub shared: &'a Shared,

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use saip_limits::clock::{Now, monotonic};
+use saip_policy::{Access, Action, ActionSpec, Caller, Origin, Rule, Target};
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
@@ -20,7 +21,6 @@ use crate::config::{Config, vendor_warning};
 use crate::fleet::Link;
 use crate::front::Notifier;
 use crate::pipeline::{Settings, Shared};
-use crate::policy::{self, Access, Action, ActionSpec, Caller, Origin, Rule, Target};
 use crate::state::Store;
 
 pub struct Control {
@@ -265,7 +265,7 @@ fn read(subject: &str, settings: &Settings) -> Result<Target> {
 /// A warning if everything that the pattern matches is refused by some rule.
 fn still_refused(settings: &Settings, pattern: &Pattern, now: Now) -> Option<String> {
     let rules = settings.rules.matching(pattern.fields(), now);
-    let rule = policy::refusal_before_proof(&rules)?;
+    let rule = saip_policy::refusal_before_proof(&rules)?;
     let fix = match rule.origin {
         Origin::File => "it is in the configuration file".into(),
         Origin::Live { .. } => format!("`saip-edge clear '{}'` lifts it", rule.pattern),

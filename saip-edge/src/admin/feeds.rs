@@ -8,12 +8,12 @@ use foldhash::HashMap;
 use saip_limits::registered_domain;
 use saip_net::registry::Registry;
 use saip_net::web;
+use saip_policy::{Action, ActionSpec, Target, Verb};
 use saip_proto::registry::Event;
 use saip_proto::{AgentId, Pattern};
 use saip_verify::internal::RegistryConfig;
 
 use super::Control;
-use crate::policy::{Action, ActionSpec, Target, Verb};
 
 const PERIOD: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(3);

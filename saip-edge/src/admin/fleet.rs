@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use saip_limits::clock::Now;
+use saip_policy::{Access, ActionSpec, Mode, NetworkRule, Origin, Rule, Score, Target, Verb};
 use saip_proto::{Pattern, Subject};
 use serde::{Deserialize, Serialize};
 
 use super::Control;
 use crate::fleet::{Changes, Cursor, Down, Link, SCORE};
 use crate::pipeline::Settings;
-use crate::policy::{Access, ActionSpec, Mode, NetworkRule, Origin, Rule, Score, Target, Verb};
 
 const PERIOD: Duration = Duration::from_millis(200);
 /// In this many periods the whole table is read once, which also clears away what has ended.

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use saip_limits::clock::Now;
+use saip_policy::{Access, ActionSpec, NetworkRule, NetworkRules};
 
 use crate::pipeline::Shared;
-use crate::policy::{Access, ActionSpec, NetworkRule, NetworkRules};
 use crate::state::Store;
 
 pub struct NetworkControl<'a> {

@@ -1,10 +1,10 @@
 //! What goes over the admin socket: one line of JSON each way.
 
+use saip_policy::ActionSpec;
 use serde::{Deserialize, Serialize};
 
 use super::{ScoreStatus, Status};
 use crate::pipeline::CallerStatus;
-use crate::policy::ActionSpec;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]

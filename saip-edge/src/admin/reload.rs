@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use saip_policy::NetworkRules;
 
 use super::Control;
 use crate::config::{Config, Listener};
 use crate::pipeline::Settings;
-use crate::policy::NetworkRules;
 
 /// A file is read once it has been left alone for this long, since a certificate and its key change in turn.
 const PERIOD: Duration = Duration::from_secs(1);

@@ -8,12 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use saip_limits::clock::{Now, SECOND};
+use saip_policy::{ActionSpec, Mode, Origin, ShutOuts};
 use serde::{Deserialize, Serialize};
 
 use crate::front::Troubles;
 use crate::kernel::{Kernel, KernelStatus};
 use crate::pipeline::{Audit, Shared};
-use crate::policy::{ActionSpec, Mode, Origin, ShutOuts};
 
 /// What the daemon knows of itself beyond the pipeline.
 pub struct Gauges {

@@ -3,12 +3,12 @@
 use std::num::NonZeroU32;
 
 use anyhow::{Result, bail};
+use saip_policy::{ActionSpec, Mode, Rate, Verb};
 
 use super::DaemonAddress;
 use crate::admin::{self, protocol};
 use crate::config::Span;
 use crate::output::say;
-use crate::policy::{self, ActionSpec, Mode, Per, Rate, Verb};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -61,7 +61,7 @@ pub enum Command {
 #[derive(clap::Args)]
 pub struct Target {
     /// VENDOR.TYPE.INSTANCE, with * for any: acme.example.crawler.nyc-042, 'acme.example.*.*'. For block, allow and clear, also an address or a network: 192.0.2.0/24
-    subject: policy::Target,
+    subject: saip_policy::Target,
     #[command(flatten)]
     daemon: DaemonAddress,
 }
@@ -95,7 +95,12 @@ pub fn run(command: Command) -> Result<()> {
         }
         Command::Throttle { timed, rate, burst, per } => add(
             timed,
-            ActionSpec { rate: Some(rate.to_string()), burst, per: Some(per), ..ActionSpec::plain(Verb::Throttle) },
+            ActionSpec {
+                rate: Some(rate.to_string()),
+                burst,
+                per: Some(per.into()),
+                ..ActionSpec::plain(Verb::Throttle)
+            },
         ),
         Command::Clear(target) => (target.daemon, protocol::Command::Clear { subject: target.subject.to_string() }),
         Command::Sequence { id, daemon } => (daemon, protocol::Command::Sequence { id }),
@@ -112,4 +117,22 @@ pub fn order(daemon: DaemonAddress, command: &protocol::Command) -> Result<()> {
     say(message)?;
     warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     Ok(())
+}
+
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+pub enum Per {
+    /// One bucket for everything that the subject matches
+    #[default]
+    Subject,
+    /// A bucket for each instance
+    Instance,
+}
+
+impl From<Per> for saip_policy::Per {
+    fn from(per: Per) -> Self {
+        match per {
+            Per::Subject => Self::Subject,
+            Per::Instance => Self::Instance,
+        }
+    }
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use hickory_resolver::proto::dnssec::TrustAnchors;
 use hickory_resolver::proto::rr::Name;
 use saip_ed25519::Backend;
+use saip_policy::{Access, ActionSpec, Classes, NetworkRule, Target, Verb};
 use saip_proto::AgentId;
 use saip_verify::internal::{DirectoryConfig, DnsConfig, Vendors};
 use toml::Spanned;
@@ -19,7 +20,6 @@ use super::{
     Config, ConfigError, KernelConfig, Limits, WebBotAuth, Windows, fleet, keys, listeners, paths, pem, registries,
     state_dir, vendor_warning,
 };
-use crate::policy::{Access, ActionSpec, Classes, NetworkRule, Target, Verb};
 
 const MAX_WINDOW: u64 = 300;
 

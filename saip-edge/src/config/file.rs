@@ -6,6 +6,7 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use saip_policy::{ClassLimit, Mode, Network, PathPer, Per, Rate, Target, Verb};
 use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{KeyVersion, Pattern};
 use saip_verify::internal::{Dnssec, Stateless};
@@ -14,7 +15,6 @@ use toml::Spanned;
 
 use super::values::{DnsServer, Domain, Host, ListenAddress, Span, Text, UpstreamUrl};
 use crate::fleet::WhenDown;
-use crate::policy::{ClassLimit, Mode, Network, PathPer, Per, Rate, Target, Verb};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

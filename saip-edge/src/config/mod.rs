@@ -23,6 +23,7 @@ use std::time::Duration;
 pub use error::ConfigError;
 pub use file::{ClientAddress, KernelMode, Timeouts};
 pub use listeners::{Listener, Mail, Role, Upstream};
+use saip_policy::{Action, Classes, Mode, NetworkRule, PathRule};
 use saip_proto::Pattern;
 use saip_verify::internal::{Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors};
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
@@ -30,7 +31,6 @@ pub use tls::Tls;
 pub use values::{ListenAddress, Span, UpstreamUrl};
 
 use crate::fleet::FleetConfig;
-use crate::policy::{Action, Classes, Mode, NetworkRule, PathRule};
 
 pub struct Config {
     /// The files that it was read from, which a reload reads again.

@@ -1,10 +1,10 @@
 //! The `[[path]]` entries.
 
+use saip_policy::{Limit, PathRule};
 use saip_proto::{Class, Paths};
 use saip_verify::internal::Vendors;
 
 use super::file;
-use crate::policy::{Limit, PathRule};
 
 pub fn rule(entry: file::PathRule, vendors: &Vendors) -> Result<PathRule, &'static str> {
     match &entry {

@@ -14,6 +14,7 @@ use anyhow::{Context as _, Result, ensure};
 use futures_util::future::join_all;
 use saip_limits::clock::Now;
 use saip_limits::random_bytes;
+use saip_policy::{ActionSpec, Verb};
 use saip_proto::{AgentId, Context, KeyFile, KeyProof, PrivateKey, Record, Stamp};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -22,7 +23,6 @@ use crate::admin::{self};
 use crate::config::Config;
 use crate::daemon::{Daemon, local_runtime};
 use crate::output::say;
-use crate::policy::{ActionSpec, Verb};
 
 const TARGET: &str = "/api/v1/data?page=2";
 const FLOOD: usize = 50;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use anyhow::Result;
 pub use offline::{Offline, Saved};
 use saip_limits::clock::Now;
+use saip_policy::{Access, NetworkRule, NetworkRules, Origin, Rule, Target};
 use saip_proto::{Header, Outcome};
 use saip_verify::internal::Instance;
 use saip_verify::internal::claim::saip::SAIP;
@@ -18,7 +19,6 @@ use crate::admin;
 use crate::admin::protocol::{Command, Reply};
 use crate::config::Config;
 use crate::pipeline::Verdict;
-use crate::policy::{Access, NetworkRule, NetworkRules, Origin, Rule, Target};
 
 const MISTAKE: &str = "likely mistake";
 

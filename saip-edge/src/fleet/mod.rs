@@ -15,12 +15,11 @@ pub use connect::{FleetConfig, Topology, WhenDown};
 use futures_util::future::join_all;
 use link::Script;
 pub use link::{Down, Health, Link};
+use saip_policy::Receipt;
 use saip_verify::internal::{Instance, ReplayError, Stamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 pub use table::{Changes, Cursor, SCORE};
-
-use crate::policy::Receipt;
 
 /// How far the clocks of two nodes may differ, in seconds.
 const CLOCK_SKEW: u64 = 60;

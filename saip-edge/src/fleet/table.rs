@@ -3,9 +3,10 @@
 
 use std::sync::LazyLock;
 
+use saip_policy::Score;
+
 use super::link::Script;
 use super::{Down, Link, swap_until_held};
-use crate::policy::Score;
 
 /// What the name of a score's row begins with.
 pub const SCORE: &str = "score ";

@@ -9,13 +9,13 @@ use saip_common::maps::FlowKey;
 use saip_common::subject::Fields;
 use saip_limits::clock::{Now, SECOND};
 use saip_limits::{ClientNetwork, LogLimiter};
+use saip_policy::{Access, Caller};
 use saip_proto::{Outcome, Subject};
 
 use super::Registry;
 use super::connection::{Connection, Order};
 use crate::kernel::Kernel;
 use crate::pipeline::{Ground, Refusal, Shared};
-use crate::policy::{self, Access, Caller};
 
 /// How often one connection renews the protection of its address.
 const RENEWAL: u64 = 5 * SECOND;
@@ -163,8 +163,10 @@ impl Ladder {
     pub fn review(&self, registry: &Registry) {
         let (settings, networks, now) = (self.shared.settings.load(), self.shared.networks.load(), Now::read());
         let is_blocked = |id: &str| {
-            policy::refusal_before_proof(&settings.rules.matching(settings.vendors.resolve(Subject::split(id)), now))
-                .is_some()
+            saip_policy::refusal_before_proof(
+                &settings.rules.matching(settings.vendors.resolve(Subject::split(id)), now),
+            )
+            .is_some()
         };
         for connection in
             registry.all().iter().filter(|connection| !connection.is_from_proxy && settings.mode.is_enforced())

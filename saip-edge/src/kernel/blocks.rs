@@ -6,10 +6,11 @@ use aya::maps::{HashMap, MapData, MapError};
 use saip_common::maps::BlockEntry;
 use saip_common::subject::{Shape, SubjectKey};
 use saip_limits::clock::Now;
+use saip_policy::{Action, Rule};
+use saip_proto::Pattern;
 
 use super::layout::until;
 use super::switchboard::Switchboard;
-use crate::policy::{Action, Rule};
 
 /// What one spelling of one pattern should be in the map. The default entry is none.
 pub struct Change {
@@ -25,6 +26,12 @@ pub struct Blocks {
     held: foldhash::HashMap<SubjectKey, BlockEntry>,
     /// The entries for which the map has no room.
     waiting: foldhash::HashMap<SubjectKey, BlockEntry>,
+}
+
+pub fn shape(pattern: &Pattern) -> Shape {
+    let fields = pattern.fields();
+    let bit = |field: &str, bit| if field == Pattern::ANY { 0 } else { bit };
+    Shape(bit(fields.vendor, Shape::VENDOR) | bit(fields.kind, Shape::TYPE) | bit(fields.instance, Shape::INSTANCE))
 }
 
 /// The entry for all the rules on one pattern.
@@ -124,5 +131,20 @@ impl Blocks {
         };
         self.waiting.insert(key, entry);
         self.map.remove(&key).map(|()| true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use saip_policy::Rank;
+
+    use super::*;
+
+    #[test]
+    fn the_kernel_ranks_patterns_as_the_policy_does() {
+        for text in ["*.*.*", "a.*.*", "*.t.*", "a.t.*", "*.*.x", "a.*.x", "*.t.x", "a.t.x"] {
+            let pattern = text.parse().unwrap();
+            assert_eq!(shape(&pattern).rank(), Rank::of(&pattern) as u32 + 1, "{text}");
+        }
     }
 }

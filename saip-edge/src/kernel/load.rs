@@ -10,11 +10,12 @@ use aya::{Ebpf, EbpfLoader};
 use ipnet::IpNet;
 use saip_common::maps::{AnswerRate, PortAndAddress, Settings};
 use saip_common::subject::Secret;
+use saip_policy::MAX_OFFENDERS;
 
 use super::layout::{address, prefix_len};
 use super::networks::MAX_NETWORKS;
+use super::throttled::MAX_THROTTLED;
 use crate::config::Config;
-use crate::policy::{MAX_OFFENDERS, MAX_THROTTLED};
 
 /// A listener that gets the socket filter.
 pub struct Filtered<'a> {

@@ -10,6 +10,7 @@ mod load;
 mod networks;
 mod status;
 mod switchboard;
+mod throttled;
 mod xdp;
 
 use std::sync::{Arc, OnceLock};
@@ -18,7 +19,7 @@ use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{HashMap, MapData, MapError, PerCpuArray};
 use aya_log::EbpfLogger;
-use blocks::{Blocks, Change};
+use blocks::{Blocks, Change, shape};
 pub use diagnosis::missing_capabilities;
 use drops::Drops;
 pub use keys::SubjectHasher;
@@ -31,14 +32,15 @@ use saip_common::maps::{Address, Flow, FlowKey, HookCounters, ThrottleEntry};
 use saip_common::subject::{Fields, Shape, SubjectKey};
 use saip_limits::ClientNetwork;
 use saip_limits::clock::Now;
+use saip_policy::{NetworkRule, Rule, RuleSet};
 use saip_proto::{Pattern, Subject};
 use saip_verify::internal::Vendors;
 pub use status::{Dropped, KernelStatus};
 use switchboard::Switchboard;
+pub use throttled::{Edition, Throttled};
 pub use xdp::{HookMode, XdpHook};
 
 use crate::config::Config;
-use crate::policy::{NetworkRule, Rule, RuleSet, shape};
 
 pub struct Kernel {
     hasher: SubjectHasher,

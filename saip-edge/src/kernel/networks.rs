@@ -6,10 +6,10 @@ use foldhash::HashMap;
 use ipnet::IpNet;
 use saip_common::maps::Address;
 use saip_limits::clock::Now;
+use saip_policy::{Access, NetworkRule};
 
 use super::layout::{address, prefix_len, until};
 use super::switchboard::Switchboard;
-use crate::policy::{Access, NetworkRule};
 
 /// The most blocked networks. A trie takes memory only for what it holds.
 pub const MAX_NETWORKS: usize = 1 << 20;

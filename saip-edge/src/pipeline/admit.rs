@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use saip_limits::clock::{SECOND, monotonic};
+use saip_policy::{Action, ClassLimit, Denial, Rule};
 use saip_proto::{Class, Outcome, Penalty};
 use saip_verify::internal::{ReplayError, Search, Source, Verified};
 
 use super::case::Bound;
 use super::{Admission, Case, Ground, Hint, Pipeline, Proof, Refusal, Room};
-use crate::policy::{self, Action, ClassLimit, Denial, Edition, Rule};
+use crate::kernel::Edition;
 
 /// The furthest ahead that the kernel is told of a throttle, so that a stale entry does not last.
 const MAX_PUBLISHED_WAIT: u64 = 60 * SECOND;
@@ -82,7 +83,7 @@ impl Case<'_> {
     /// The kernel cannot tell a proved claim from another, so whatever it may drop is refused here too.
     pub(super) fn obey_restrictions_on_claimed_id(&self) -> Result<(), Refusal> {
         let now = monotonic();
-        if let Some(rule) = policy::refusal_without_proof(&self.rules) {
+        if let Some(rule) = saip_policy::refusal_without_proof(&self.rules) {
             return Err(refusal_by(rule));
         }
         match self.id.and_then(|id| self.shared.throttled.until(id, now)) {

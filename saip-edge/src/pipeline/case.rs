@@ -7,13 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use saip_limits::clock::{Now, monotonic};
 use saip_limits::registered_domain;
+use saip_policy::{ClassLimit, Payer, Rule, Till};
 use saip_proto::{Class, Outcome, PublicKey, Record, Subject};
 use saip_verify::internal::{
     DnsError, Found, Job, ReplayError, Search, Shed, Signed, Source, Stamp, Standing, Verified, is_within, steps,
 };
 
 use super::{Admission, Ground, Hint, Notes, Pipeline, Refusal, Request, Settings, Shared, admit};
-use crate::policy::{self, ClassLimit, Edition, Payer, Rule, Till};
+use crate::kernel::Edition;
 
 /// The settings under which a request is judged.
 pub(super) struct Snapshot<'a> {
@@ -126,7 +127,7 @@ impl Case<'_> {
             steps::note("rule", || format!("{}: {}{}", rule.pattern, rule.action, rule.mode.remark()));
         }
 
-        let Some(rule) = policy::refusal_before_proof(&self.rules) else { return Ok(()) };
+        let Some(rule) = saip_policy::refusal_before_proof(&self.rules) else { return Ok(()) };
         let take = |mut paid_until| self.shared.answers.take(&mut paid_until, self.now.monotonic).then_some(paid_until);
         let ground = match self.id {
             Some(_) => {
@@ -144,7 +145,7 @@ impl Case<'_> {
         }
         let settings = self.shared.settings.load();
         let rules = settings.rules.matching(settings.vendors.resolve(self.subject), Now::read());
-        policy::refusal_before_proof(&rules).map_or(Ok(()), |rule| Err(admit::refusal_by(rule)))
+        saip_policy::refusal_before_proof(&rules).map_or(Ok(()), |rule| Err(admit::refusal_by(rule)))
     }
 
     pub fn check_time(&self, name: &str, ts: u64, window: u64) -> Result<(), Refusal> {

@@ -3,12 +3,12 @@
 use std::borrow::Cow;
 
 use saip_limits::clock::Now;
+use saip_policy::Till;
 use saip_proto::{Class, Context, Outcome, apertoid};
 use saip_verify::internal::claim::{self, Claim, Malformed};
 use saip_verify::internal::steps;
 
 use super::{Admission, Case, Kept, Pipeline, Proof, Refusal, Request, Room, Verdict, saip, web_bot_auth};
-use crate::policy::Till;
 
 /// The subject that a claim names.
 struct Name<'a> {

@@ -2,11 +2,11 @@
 
 use http::header;
 use saip_limits::clock::monotonic;
+use saip_policy::Score;
 use saip_proto::{Breach, Context, Letter, Outcome, Penalty, Subject, Violation};
 use saip_verify::internal::Verified;
 
 use super::{Case, Refusal};
-use crate::policy::Score;
 
 impl Case<'_> {
     /// How this request breaks the letter.

@@ -1,13 +1,13 @@
 //! Claims that are made by `User-Agent` alone.
 
 use saip_limits::clock::Now;
+use saip_policy::Till;
 use saip_proto::Outcome;
 use saip_proto::apertoid::Policy;
 use saip_verify::internal::{ApertoSearch, Crawler, Dns, Standing};
 
 use super::case::lookup_failure;
 use super::{Case, Hint, Pipeline, Proof, Refusal, Request, Room, Verdict};
-use crate::policy::Till;
 
 impl Pipeline {
     pub(super) async fn judge_crawler<'a>(&self, request: Request<'_>, till: Option<&Till>, now: Now) -> Verdict<'a> {

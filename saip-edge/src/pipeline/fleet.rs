@@ -1,13 +1,14 @@
 //! The steps that a request takes in the fleet's store, after it has taken them on this node.
 
 use saip_limits::clock::{SECOND, monotonic};
+use saip_policy::{Payer, Receipt, Till};
 use saip_proto::{Outcome, Rate};
 use saip_verify::internal::{Stamp, Verified};
 
 use super::admit::retry_after;
 use super::{Case, Ground, Pipeline, Refusal, Verdict};
 use crate::fleet::Down;
-use crate::policy::{Edition, Payer, Receipt, Till};
+use crate::kernel::Edition;
 
 impl Pipeline {
     /// What the store has said, or `None` if this node is to go by its own state.

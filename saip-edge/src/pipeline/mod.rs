@@ -31,13 +31,14 @@ use case::{Case, Proof};
 pub use report::VERDICT_BUCKETS;
 pub use request::{Body, Digests, Request, Room, Site};
 use saip_limits::clock::Now;
+use saip_policy::{Access, Mode, Payer, Till};
 use saip_proto::{Class, Outcome};
 use saip_verify::internal::{Batcher, Crawler, Spender, claim};
 pub use shared::{Settings, Shared};
 pub use verdict::{Admission, Ground, Hint, Kept, Notes, Refusal, Verdict};
 
 use crate::fleet::Link;
-use crate::policy::{Access, Edition, Mode, Payer, Till};
+use crate::kernel::Edition;
 use crate::state::Committer;
 
 /// One worker's pipeline.

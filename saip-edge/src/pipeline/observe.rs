@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use saip_limits::clock::monotonic;
+use saip_policy::{Mode, Rule};
 use saip_proto::{Class, Outcome};
 use saip_verify::internal::Verified;
 
 use super::admit::{explain, refusal_by};
 use super::{Admission, Case, Ground, Refusal, Verdict};
-use crate::policy::{self, Mode, Rule};
 
 impl Verdict<'_> {
     /// Refuses a request that had been admitted or, if that is only observed, notes that it would.
@@ -52,7 +52,7 @@ impl Case<'_> {
         }
         let (rules, now): (Vec<Arc<Rule>>, _) = ([&self.rules[..], &self.observed].concat(), monotonic());
         let refusal = match agent {
-            None => policy::refusal_without_proof(&rules).map(|rule| refusal_by(rule)),
+            None => saip_policy::refusal_without_proof(&rules).map(|rule| refusal_by(rule)),
             Some(agent) => {
                 let denial = self
                     .shared

@@ -1,12 +1,12 @@
 //! Holds an admitted request to the rules of its path.
 
 use saip_limits::clock::Now;
+use saip_policy::{Mode, PathRule, Payer, Till};
 use saip_proto::{Class, Context, Outcome, Subject};
 use saip_verify::internal::{host_matches, steps};
 
 use super::admit::explain;
 use super::{Admission, Ground, Hint, Pipeline, Refusal, Request, Settings, Verdict};
-use crate::policy::{Mode, PathRule, Payer, Till};
 
 impl Pipeline {
     pub(super) fn obey_path_rules(

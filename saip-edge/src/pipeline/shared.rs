@@ -7,6 +7,7 @@ use saip_common::maps::AnswerRate;
 use saip_ed25519::Verifier;
 use saip_limits::ClientNetwork;
 use saip_limits::clock::{Now, monotonic};
+use saip_policy::{Caller, Classes, Mode, NetworkRules, Origin, PathRule, Policy, Rule, RuleSet, ShutOuts};
 use saip_verify::internal::{
     Asns, Crawler, Directories, Dns, FirstUse, LastKeys, Nonces, Pinned, Registries, Remembered, Stateless, Suspects,
     Vendors,
@@ -17,10 +18,7 @@ use super::Audit;
 use super::report::Report;
 use crate::config::{Config, WebBotAuth, Windows};
 use crate::fleet::{FleetConfig, Health, Link};
-use crate::kernel::{Kernel, SubjectHasher};
-use crate::policy::{
-    Caller, Classes, Mode, NetworkRules, Origin, PathRule, Policy, Rule, RuleSet, ShutOuts, Throttled,
-};
+use crate::kernel::{Kernel, SubjectHasher, Throttled};
 use crate::state::{Ledgers, Store};
 
 pub struct Shared {

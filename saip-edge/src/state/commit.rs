@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use saip_limits::{Bounds, Ledger, LogLimiter};
+use saip_policy::Score;
 use saip_verify::internal::Instance;
 use tokio::sync::{Notify, oneshot};
 
 use super::{Store, ledger_table};
-use crate::policy::Score;
 
 const INSTANCES: Bounds = Bounds { rows: 1 << 22, rows_of_domain: 1 << 21 };
 /// Anyone with a domain can earn a score.

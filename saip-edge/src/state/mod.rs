@@ -11,10 +11,9 @@ use anyhow::{Context, Result, bail, ensure};
 pub use commit::{Committer, Ledgers};
 use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, params};
+use saip_policy::{Access, ActionSpec, NetworkRule, Origin, Rule};
 use saip_proto::{Pattern, PublicKey, Subject};
 use saip_verify::internal::FirstUseStore;
-
-use crate::policy::{Access, ActionSpec, NetworkRule, Origin, Rule};
 
 /// SQLite's `user_version`.
 const VERSION: u32 = MIGRATIONS.len() as u32;

@@ -6,8 +6,8 @@ use saip_proto::{Context, Outcome};
 use saip_verify::internal::claim::saip::SAIP;
 
 use super::{End, Session};
+use crate::kernel::Edition;
 use crate::pipeline::{Admission, Kept, Refusal, Request, Verdict};
-use crate::policy::Edition;
 
 /// STARTTLS and EHLO clear it.
 #[derive(Default)]

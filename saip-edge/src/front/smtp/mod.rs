@@ -13,13 +13,13 @@ use std::task::Poll;
 use identity::Identity;
 use message::Message;
 use saip_limits::clock::Now;
+use saip_policy::Mode;
 use wire::{Reply, Wire};
 
 use super::Door;
 use super::connection::{Connection, Exchange, Order};
 use super::socket::ClientSocket;
 use crate::config::Mail;
-use crate::policy::Mode;
 
 /// The server's extensions that leave the dialogue in a form that the edge can follow.
 const EXTENSIONS: [&str; 12] = [

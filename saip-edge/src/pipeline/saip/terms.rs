@@ -1,11 +1,11 @@
 //! What the master key signs beside the request: its MAC address, and its reports of itself.
 
+use saip_policy::Score;
 use saip_proto::{Mac, MacBinding, Outcome, PublicKey, SelfReport};
 use saip_verify::internal::Candidate;
 
 use super::Saip;
 use crate::pipeline::{Hint, Refusal};
-use crate::policy::Score;
 
 impl<'a> Saip<'a> {
     pub(super) async fn check_mac(&self, binding: Option<MacBinding>, master: PublicKey) -> Result<(), Refusal> {

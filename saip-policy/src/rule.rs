@@ -4,9 +4,8 @@ use std::fmt;
 use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
 
-use saip_common::subject::Shape;
 use saip_limits::clock::Now;
-use saip_proto::{Class, Pattern};
+use saip_proto::{Class, Pattern, Subject};
 use serde::{Deserialize, Serialize};
 
 use super::{Limit, Rate};
@@ -20,6 +19,15 @@ pub struct Rule {
     pub mode: Mode,
     /// How far its refusals have used up `kernel.answers_per_second`.
     pub answers: AtomicU64,
+}
+
+/// The most specific field that a pattern names. A later one outranks an earlier one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    Everyone,
+    Vendor,
+    Type,
+    Instance,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,13 +59,13 @@ pub enum Mode {
 }
 
 /// Who shares a throttle's bucket.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Per {
-    /// One bucket for everything that the subject matches
+    /// One bucket for everything that the subject matches.
     #[default]
     Subject,
-    /// A bucket for each instance
+    /// A bucket for each instance.
     Instance,
 }
 
@@ -111,8 +119,8 @@ impl Rule {
         self.expires_ms().is_none_or(|expires| now.unix_ms < expires)
     }
 
-    pub fn rank(&self) -> u32 {
-        shape(&self.pattern).rank()
+    pub fn rank(&self) -> Rank {
+        Rank::of(&self.pattern)
     }
 
     pub fn refuses(&self) -> bool {
@@ -120,10 +128,12 @@ impl Rule {
     }
 }
 
-pub fn shape(pattern: &Pattern) -> Shape {
-    let fields = pattern.fields();
-    let bit = |field: &str, bit| if field == Pattern::ANY { 0 } else { bit };
-    Shape(bit(fields.vendor, Shape::VENDOR) | bit(fields.kind, Shape::TYPE) | bit(fields.instance, Shape::INSTANCE))
+impl Rank {
+    pub fn of(pattern: &Pattern) -> Self {
+        let Subject { vendor, kind, instance } = pattern.fields();
+        let named = [(instance, Self::Instance), (kind, Self::Type), (vendor, Self::Vendor)];
+        named.into_iter().find(|(field, _)| *field != Pattern::ANY).map_or(Self::Everyone, |(_, rank)| rank)
+    }
 }
 
 impl Mode {

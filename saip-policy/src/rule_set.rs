@@ -6,21 +6,23 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
-use saip_common::subject::Shape;
 use saip_limits::clock::Now;
 use saip_proto::{Pattern, Subject};
 
-use super::rule::shape;
-use super::{Action, Rule};
+use super::{Action, Rank, Rule};
 
 /// Each rule is filed under its vendor and its most specific other field. Readers may run beside
 /// the one writer, and see each change to a pattern whole.
 #[derive(Default)]
 pub struct RuleSet {
     shelves: DashMap<u64, Vec<Arc<Rule>>, RandomState>,
-    /// Bit `n` is set once a rule has been filed by shape `n`.
-    shapes: AtomicU8,
+    /// Bit `n` is set once a rule has been filed by `Filing(n)`.
+    filings: AtomicU8,
 }
+
+/// The fields by which a rule is filed, one bit each.
+#[derive(Clone, Copy)]
+struct Filing(u8);
 
 impl RuleSet {
     pub fn insert(&self, rule: Arc<Rule>) {
@@ -29,8 +31,8 @@ impl RuleSet {
 
     /// Changes the rules that have exactly this pattern.
     pub fn edit(&self, pattern: &Pattern, change: impl FnOnce(&mut Vec<Arc<Rule>>)) {
-        let filing = filing_shape(shape(pattern));
-        self.shapes.fetch_or(1 << filing.0, Ordering::Release);
+        let filing = Filing::of(pattern);
+        self.filings.fetch_or(1 << filing.0, Ordering::Release);
         let key = self.key(filing, pattern.fields());
         let mut shelf = self.shelves.entry(key).or_default();
         let mut own = shelf.extract_if(.., |rule| rule.pattern == *pattern).collect();
@@ -44,7 +46,7 @@ impl RuleSet {
     /// The rules that have exactly this pattern.
     pub fn on(&self, pattern: &Pattern) -> Vec<Arc<Rule>> {
         let mut rules = Vec::new();
-        self.collect(filing_shape(shape(pattern)), pattern.fields(), &mut rules, |rule| rule.pattern == *pattern);
+        self.collect(Filing::of(pattern), pattern.fields(), &mut rules, |rule| rule.pattern == *pattern);
         rules
     }
 
@@ -61,7 +63,7 @@ impl RuleSet {
 
     pub fn with_observed(&self, subject: Subject<'_>, now: Now) -> Vec<Arc<Rule>> {
         let mut rules = Vec::new();
-        for filing in (0..6).map(Shape) {
+        for filing in (0..6).map(Filing) {
             self.collect(filing, subject, &mut rules, |rule| rule.pattern.matches(subject) && rule.is_in_force(now));
         }
         rules
@@ -81,8 +83,9 @@ impl RuleSet {
                 Pattern::from_fields(Subject { vendor, kind: kind.or(named).unwrap_or(""), instance })
             };
             // A type's rule binds a record only if the label names that type.
-            let filings = [Shape::INSTANCE, Shape::INSTANCE | Shape::VENDOR, Shape::TYPE, Shape::TYPE | Shape::VENDOR];
-            for filing in filings.into_iter().take(if kind.is_some() { 4 } else { 2 }).map(Shape) {
+            let filings =
+                [Filing::INSTANCE, Filing::INSTANCE | Filing::VENDOR, Filing::TYPE, Filing::TYPE | Filing::VENDOR];
+            for filing in filings.into_iter().take(if kind.is_some() { 4 } else { 2 }).map(Filing) {
                 self.collect(filing, Subject { vendor, kind: kind.unwrap_or(""), instance }, &mut rules, |rule| {
                     rule.action != Action::Allow
                         && rule.mode.is_enforced()
@@ -98,26 +101,37 @@ impl RuleSet {
         found
     }
 
-    fn collect(&self, filing: Shape, fields: Subject<'_>, into: &mut Vec<Arc<Rule>>, wanted: impl Fn(&Rule) -> bool) {
-        if self.shapes.load(Ordering::Acquire) & (1 << filing.0) != 0
+    fn collect(&self, filing: Filing, fields: Subject<'_>, into: &mut Vec<Arc<Rule>>, wanted: impl Fn(&Rule) -> bool) {
+        if self.filings.load(Ordering::Acquire) & (1 << filing.0) != 0
             && let Some(shelf) = self.shelves.get(&self.key(filing, fields))
         {
             into.extend(shelf.iter().filter(|rule| wanted(rule)).cloned());
         }
     }
 
-    fn key(&self, filing: Shape, fields: Subject<'_>) -> u64 {
+    fn key(&self, filing: Filing, fields: Subject<'_>) -> u64 {
         let named = |field, bit| (filing.0 & bit != 0).then_some(field);
         let fields = [
-            named(fields.vendor, Shape::VENDOR),
-            named(fields.kind, Shape::TYPE),
-            named(fields.instance, Shape::INSTANCE),
+            named(fields.vendor, Filing::VENDOR),
+            named(fields.kind, Filing::TYPE),
+            named(fields.instance, Filing::INSTANCE),
         ];
         self.shelves.hasher().hash_one(fields)
     }
 }
 
-/// A rule on an instance is filed without its type, so that a record's label leads to it.
-fn filing_shape(shape: Shape) -> Shape {
-    if shape.0 & Shape::INSTANCE == 0 { shape } else { Shape(shape.0 & !Shape::TYPE) }
+impl Filing {
+    const VENDOR: u8 = 1;
+    const TYPE: u8 = 2;
+    const INSTANCE: u8 = 4;
+
+    /// A rule on an instance is filed without its type, so that a record's label leads to it.
+    fn of(pattern: &Pattern) -> Self {
+        let vendor = if pattern.fields().vendor == Pattern::ANY { 0 } else { Self::VENDOR };
+        Self(match Rank::of(pattern) {
+            Rank::Instance => vendor | Self::INSTANCE,
+            Rank::Type => vendor | Self::TYPE,
+            Rank::Vendor | Rank::Everyone => vendor,
+        })
+    }
 }

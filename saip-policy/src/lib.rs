@@ -1,4 +1,8 @@
 //! Rules and rates: who is served, and how often. Nothing here does I/O or reads a clock.
+//!
+//! This crate is internal to saip-edge, and has no stable interface.
+#![forbid(unsafe_code)]
+#![expect(missing_docs, reason = "only this project's crates use it")]
 
 mod networks;
 mod path_rule;
@@ -10,7 +14,6 @@ mod score;
 mod shut_out;
 #[cfg(test)]
 mod tests;
-mod throttled;
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -20,16 +23,14 @@ pub use path_rule::{PathPer, PathRule};
 use purse::Purse;
 pub use purse::{Payer, Receipt, Till};
 pub use rate::{ClassLimit, Limit};
-pub use rule::{Action, ActionSpec, Mode, Origin, Per, Rule, Verb, shape};
+pub use rule::{Action, ActionSpec, Mode, Origin, Per, Rank, Rule, Verb};
 pub use rule_set::RuleSet;
-use saip_common::subject::Shape;
 use saip_limits::{Buckets, KeyedHash};
 pub use saip_proto::Rate;
 use saip_proto::{Class, Penalty};
 use saip_verify::internal::Verified;
 pub use score::Score;
 pub use shut_out::{Caller, MAX_OFFENDERS, ShutOuts};
-pub use throttled::{Edition, MAX_THROTTLED, Throttled};
 
 const MAX_INSTANCE_BUCKETS: usize = 1 << 20;
 const MAX_ADDRESS_BUCKETS: usize = 1 << 18;
@@ -118,8 +119,7 @@ impl Policy {
         payer: impl Into<Payer<'a>>,
     ) -> Result<Class, Denial> {
         // An agent that can name any type gains nothing from a rule on one, though it may lose by it.
-        let earned =
-            |rule: &&Arc<Rule>| agent.proves_type() || rule.refuses() || rule.rank() != Shape(Shape::TYPE).rank();
+        let earned = |rule: &&Arc<Rule>| agent.proves_type() || rule.refuses() || rule.rank() != Rank::Type;
         if let Some(rule) = deciding_rule(rules.iter().filter(earned)).filter(|rule| rule.refuses()) {
             return Err(Denial::Rule(rule.clone()));
         }
@@ -234,4 +234,11 @@ impl Policy {
     pub fn sweep(&self, now: u64) {
         [&self.shared, &self.instances, &self.addresses].iter().for_each(|buckets| buckets.sweep(now));
     }
+}
+
+/// Property tests that are the same on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(0x5a19);
+    proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }
 }
