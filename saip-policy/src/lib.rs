@@ -4,10 +4,10 @@
 #![forbid(unsafe_code)]
 #![expect(missing_docs, reason = "only this project's crates use it")]
 
+mod limit;
 mod networks;
 mod path_rule;
 mod purse;
-mod rate;
 mod rule;
 mod rule_set;
 mod score;
@@ -18,11 +18,11 @@ mod tests;
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+pub use limit::{ClassLimit, Limit};
 pub use networks::{Access, Network, NetworkRule, NetworkRules, Target};
 pub use path_rule::{PathPer, PathRule};
 use purse::Purse;
 pub use purse::{Payer, Receipt, Till};
-pub use rate::{ClassLimit, Limit};
 pub use rule::{Action, ActionSpec, Mode, Origin, Per, Rank, Rule, Verb};
 pub use rule_set::RuleSet;
 use saip_limits::{Buckets, KeyedHash};
@@ -30,7 +30,7 @@ pub use saip_proto::Rate;
 use saip_proto::{Class, Penalty};
 use saip_verify::internal::Verified;
 pub use score::Score;
-pub use shut_out::{Caller, MAX_OFFENDERS, ShutOuts};
+pub use shut_out::{CallerTag, MAX_OFFENDERS, ShutOuts};
 
 const MAX_INSTANCE_BUCKETS: usize = 1 << 20;
 const MAX_ADDRESS_BUCKETS: usize = 1 << 18;

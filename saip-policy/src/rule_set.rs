@@ -15,7 +15,7 @@ use super::{Action, Rank, Rule};
 /// the one writer, and see each change to a pattern whole.
 #[derive(Default)]
 pub struct RuleSet {
-    shelves: DashMap<u64, Vec<Arc<Rule>>, RandomState>,
+    index: DashMap<u64, Vec<Arc<Rule>>, RandomState>,
     /// Bit `n` is set once a rule has been filed by `Filing(n)`.
     filings: AtomicU8,
 }
@@ -34,13 +34,13 @@ impl RuleSet {
         let filing = Filing::of(pattern);
         self.filings.fetch_or(1 << filing.0, Ordering::Release);
         let key = self.key(filing, pattern.fields());
-        let mut shelf = self.shelves.entry(key).or_default();
-        let mut own = shelf.extract_if(.., |rule| rule.pattern == *pattern).collect();
+        let mut filed = self.index.entry(key).or_default();
+        let mut own = filed.extract_if(.., |rule| rule.pattern == *pattern).collect();
         change(&mut own);
-        shelf.extend(own);
-        shelf.shrink_to_fit();
-        drop(shelf);
-        self.shelves.remove_if(&key, |_, shelf| shelf.is_empty());
+        filed.extend(own);
+        filed.shrink_to_fit();
+        drop(filed);
+        self.index.remove_if(&key, |_, filed| filed.is_empty());
     }
 
     /// The rules that have exactly this pattern.
@@ -51,7 +51,7 @@ impl RuleSet {
     }
 
     pub fn all(&self) -> Vec<Arc<Rule>> {
-        self.shelves.iter().flat_map(|shelf| shelf.value().clone()).collect()
+        self.index.iter().flat_map(|filed| filed.value().clone()).collect()
     }
 
     /// The rules that are enforced on a subject.
@@ -103,9 +103,9 @@ impl RuleSet {
 
     fn collect(&self, filing: Filing, fields: Subject<'_>, into: &mut Vec<Arc<Rule>>, wanted: impl Fn(&Rule) -> bool) {
         if self.filings.load(Ordering::Acquire) & (1 << filing.0) != 0
-            && let Some(shelf) = self.shelves.get(&self.key(filing, fields))
+            && let Some(filed) = self.index.get(&self.key(filing, fields))
         {
-            into.extend(shelf.iter().filter(|rule| wanted(rule)).cloned());
+            into.extend(filed.iter().filter(|rule| wanted(rule)).cloned());
         }
     }
 
@@ -116,7 +116,7 @@ impl RuleSet {
             named(fields.kind, Filing::TYPE),
             named(fields.instance, Filing::INSTANCE),
         ];
-        self.shelves.hasher().hash_one(fields)
+        self.index.hasher().hash_one(fields)
     }
 }
 

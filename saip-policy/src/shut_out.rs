@@ -21,7 +21,7 @@ const LATELY: u64 = 600 * SECOND;
 
 /// Whom a request was served to, or whose own doing a refusal was.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Caller {
+pub enum CallerTag {
     /// Anonymous, or not proved to be the subject that it names.
     Anyone,
     /// A keyed hash of the id.
@@ -41,7 +41,7 @@ pub struct ShutOuts {
 
 /// Until when a client is protected by its latest caller, and by any other.
 struct Served {
-    latest: Caller,
+    latest: CallerTag,
     latest_until: u64,
     others_until: u64,
 }
@@ -53,7 +53,7 @@ struct Offender {
     until: u64,
     length: u64,
     /// Whose connection brought that about.
-    cause: Option<Caller>,
+    cause: Option<CallerTag>,
     is_published: bool,
 }
 
@@ -73,7 +73,7 @@ impl ShutOuts {
     }
 
     /// Notes that a caller was served. If that makes it a bystander to a shut-out, the shut-out ends.
-    pub fn note_served(&self, client: ClientNetwork, caller: Caller, now: u64, withdraw: impl FnOnce()) {
+    pub fn note_served(&self, client: ClientNetwork, caller: CallerTag, now: u64, withdraw: impl FnOnce()) {
         if self.served_len.load(Relaxed) >= MAX_SERVED && !self.served.contains_key(&client) {
             self.overflowed_until.store(now + LATELY, Relaxed);
         } else {
@@ -94,7 +94,7 @@ impl ShutOuts {
 
     /// Counts a connection that was accepted only to be refused. If that shuts the client out, it calls
     /// `publish` with the end, and gives the length.
-    pub fn strike(&self, client: ClientNetwork, cause: Caller, now: u64, publish: impl FnOnce(u64)) -> Option<u64> {
+    pub fn strike(&self, client: ClientNetwork, cause: CallerTag, now: u64, publish: impl FnOnce(u64)) -> Option<u64> {
         let is_full = self.offenders_len.load(Relaxed) >= MAX_OFFENDERS && !self.offenders.contains_key(&client);
         if is_full || self.has_bystander(client, cause, now) {
             return None;
@@ -120,7 +120,7 @@ impl ShutOuts {
     /// Ends the shut-outs that `picks`, and gives their number.
     pub fn lift(
         &self,
-        picks: impl Fn(ClientNetwork, Caller) -> bool,
+        picks: impl Fn(ClientNetwork, CallerTag) -> bool,
         now: u64,
         withdraw: impl Fn(ClientNetwork),
     ) -> usize {
@@ -151,7 +151,7 @@ impl ShutOuts {
         });
     }
 
-    fn has_bystander(&self, client: ClientNetwork, cause: Caller, now: u64) -> bool {
+    fn has_bystander(&self, client: ClientNetwork, cause: CallerTag, now: u64) -> bool {
         let is_protected = |served: &Served| {
             now < if served.latest.is_other_than(cause) { served.latest_until } else { served.others_until }
         };
@@ -160,7 +160,7 @@ impl ShutOuts {
     }
 }
 
-impl Caller {
+impl CallerTag {
     /// Two unknown callers may well be two.
     fn is_other_than(self, other: Self) -> bool {
         self == Self::Anyone || self != other
@@ -180,11 +180,11 @@ mod tests {
     use super::*;
 
     const CLIENT: ClientNetwork = ClientNetwork([1; 16]);
-    const ROGUE: Caller = Caller::Subject(1);
-    const NEIGHBOUR: Caller = Caller::Subject(2);
+    const ROGUE: CallerTag = CallerTag::Subject(1);
+    const NEIGHBOUR: CallerTag = CallerTag::Subject(2);
 
     /// The seconds for which a burst of refused connections shuts the client out.
-    fn flood(shut_outs: &ShutOuts, cause: Caller, second: u64) -> Option<u64> {
+    fn flood(shut_outs: &ShutOuts, cause: CallerTag, second: u64) -> Option<u64> {
         (0..1000).find_map(|_| shut_outs.strike(CLIENT, cause, second * SECOND, drop)).map(|length| length / SECOND)
     }
 
@@ -214,11 +214,11 @@ mod tests {
     fn only_the_offenders_own_served_requests_do_not_protect_its_address() {
         for (served, cause, is_shut_out) in [
             (&[ROGUE][..], ROGUE, true),
-            (&[ROGUE], Caller::Anyone, false),
+            (&[ROGUE], CallerTag::Anyone, false),
             (&[NEIGHBOUR], ROGUE, false),
             (&[NEIGHBOUR, ROGUE, ROGUE], ROGUE, false),
-            (&[Caller::Anyone], Caller::Anyone, false),
-            (&[], Caller::Anyone, true),
+            (&[CallerTag::Anyone], CallerTag::Anyone, false),
+            (&[], CallerTag::Anyone, true),
         ] {
             let shut_outs = ShutOuts::default();
             served.iter().for_each(|caller| shut_outs.note_served(CLIENT, *caller, SECOND, || ()));

@@ -4,14 +4,14 @@ use anyhow::{Context, Result, ensure};
 use saip_limits::clock::Now;
 use saip_policy::Score;
 use saip_proto::{AgentId, Pattern, Penalty, Subject};
-use saip_verify::internal::Instance;
+use saip_verify::internal::SequenceState;
 use serde::{Deserialize, Serialize};
 
 use crate::fleet::{Link, SCORE};
-use crate::pipeline::{Settings, Shared};
+use crate::pipeline::{Node, Settings};
 
 pub struct AgentControl<'a> {
-    pub shared: &'a Shared,
+    pub node: &'a Node,
     pub settings: &'a Settings,
     pub fleet: Option<&'a Link>,
 }
@@ -45,7 +45,7 @@ impl AgentControl<'_> {
 
     /// Resets the scores that have earned at least `least`, and gives their number.
     pub async fn reset_scores(&self, pattern: &Pattern, least: Penalty) -> Result<usize> {
-        let ledgers = &self.shared.ledgers;
+        let ledgers = &self.node.ledgers;
         let mut count = 0;
         for (name, _) in self.select(pattern).filter(|(_, score)| score.penalty() >= least) {
             if let Some(link) = self.fleet {
@@ -64,7 +64,7 @@ impl AgentControl<'_> {
             let shared = if let Some(link) = self.fleet { link.instance(&name).await? } else { None };
             next = shared
                 .into_iter()
-                .chain(self.shared.ledgers.instances.get(&name))
+                .chain(self.node.ledgers.instances.get(&name))
                 .map(|row| row.next)
                 .fold(next, u64::max);
         }
@@ -73,9 +73,9 @@ impl AgentControl<'_> {
 
     /// Gives what was done. The sequence stays.
     pub async fn forget(&self, id: AgentId<'_>) -> Result<String> {
-        let (ledgers, vendors) = (&self.shared.ledgers, &self.settings.vendors);
+        let (ledgers, vendors) = (&self.node.ledgers, &self.settings.vendors);
         let name = vendors.name(vendors.resolve(id.subject()));
-        let (weaken, mut had_algorithm) = (|row: &mut Instance| std::mem::take(&mut row.has_used_ed25519), false);
+        let (weaken, mut had_algorithm) = (|row: &mut SequenceState| std::mem::take(&mut row.has_used_ed25519), false);
         for row in self.row_names(id) {
             if let Some(link) = self.fleet
                 && let Some(held) = link.instance(&row).await?
@@ -84,7 +84,7 @@ impl AgentControl<'_> {
             }
             had_algorithm |= ledgers.instances.change(&row, weaken).is_ok_and(|(had, _)| had);
         }
-        let had_key = self.shared.first_use.forget(&name)?;
+        let had_key = self.node.first_use.forget(&name)?;
         ledgers.write().context("the change could not be stored")?;
         ensure!(had_key || had_algorithm, "no key was trusted on first use for {name}, and no algorithm is remembered");
         let forgotten: Vec<_> =
@@ -97,13 +97,13 @@ impl AgentControl<'_> {
         self.settings
             .vendors
             .spellings(subject.vendor)
-            .map(|vendor| Instance::row_name(Subject { vendor, ..subject }))
+            .map(|vendor| SequenceState::row_name(Subject { vendor, ..subject }))
             .collect()
     }
 
     fn select(&self, pattern: &Pattern) -> impl Iterator<Item = (Box<str>, Score)> {
         let (pattern, now) = (self.settings.vendors.resolve_pattern(pattern), Now::read().unix());
-        let mut scores = self.shared.ledgers.scores.select(|_, score| pattern.matches(subject_of(score)));
+        let mut scores = self.node.ledgers.scores.select(|_, score| pattern.matches(subject_of(score)));
         scores.iter_mut().for_each(|(_, score)| score.decay(now));
         scores.into_iter().filter(|(_, score)| score.points() > 0)
     }

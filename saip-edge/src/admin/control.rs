@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use saip_limits::clock::{Now, monotonic};
-use saip_policy::{Access, Action, ActionSpec, Caller, Origin, Rule, Target};
+use saip_policy::{Access, Action, ActionSpec, CallerTag, Origin, Rule, Target};
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
@@ -20,11 +20,11 @@ use super::{Gauges, Status};
 use crate::config::{Config, vendor_warning};
 use crate::fleet::Link;
 use crate::front::Notifier;
-use crate::pipeline::{Settings, Shared};
+use crate::pipeline::{Node, Settings};
 use crate::state::Store;
 
 pub struct Control {
-    pub(super) shared: Arc<Shared>,
+    pub(super) node: Arc<Node>,
     pub(super) store: Arc<Store>,
     pub(super) gauges: Gauges,
     pub(super) workers: Notifier,
@@ -37,23 +37,23 @@ pub struct Control {
 }
 
 impl Control {
-    pub fn new(shared: Arc<Shared>, store: Arc<Store>, gauges: Gauges, workers: Notifier, config: &Config) -> Self {
-        let (fleet, loaded, (turn, expiries)) = (shared.link(), Loaded::new(config), Default::default());
-        let control = Self { shared, store, gauges, workers, loaded, fleet, turn, expiries };
+    pub fn new(node: Arc<Node>, store: Arc<Store>, gauges: Gauges, workers: Notifier, config: &Config) -> Self {
+        let (fleet, loaded, (turn, expiries)) = (node.link(), Loaded::new(config), Default::default());
+        let control = Self { node, store, gauges, workers, loaded, fleet, turn, expiries };
         control.publish_all();
         control
     }
 
     pub fn status(&self) -> Status {
-        Status::gather(&self.shared, &self.gauges)
+        Status::gather(&self.node, &self.gauges)
     }
 
     pub(super) async fn run(&self, command: Command) -> Result<Reply> {
-        let settings = self.shared.settings.load_full();
-        let agents = AgentControl { shared: &self.shared, settings: &settings, fleet: self.fleet.as_deref() };
+        let settings = self.node.settings.load_full();
+        let agents = AgentControl { node: &self.node, settings: &settings, fleet: self.fleet.as_deref() };
         Ok(match command {
-            Command::Status => Reply::Status(Box::new(self.status().with_lists(&self.shared))),
-            Command::Callers => Reply::Callers(Box::new(self.status()), self.shared.report.callers.look(monotonic())),
+            Command::Status => Reply::Status(Box::new(self.status().with_lists(&self.node))),
+            Command::Callers => Reply::Callers(Box::new(self.status()), self.node.report.callers.look(monotonic())),
             Command::Scores { subject } => Reply::Scores(agents.scores(&subject.parse()?)),
             Command::Sequence { id } => Reply::Done {
                 message: agents.next_sequence(AgentId::parse(&id)?).await?.to_string(),
@@ -89,7 +89,7 @@ impl Control {
 
     /// Clears away the live rules that have ended. They had no effect from that moment.
     pub fn expire(&self, now: Now) -> Result<()> {
-        let settings = self.shared.settings.load();
+        let settings = self.node.settings.load();
         let due: Vec<_> = self
             .expiries
             .borrow()
@@ -106,7 +106,7 @@ impl Control {
     }
 
     pub(super) fn networks(&self) -> NetworkControl<'_> {
-        NetworkControl { shared: &self.shared, store: &self.store }
+        NetworkControl { node: &self.node, store: &self.store }
     }
 
     async fn add(
@@ -188,7 +188,7 @@ impl Control {
 
     /// Takes back what was published of sanctions and rates, which may no longer hold.
     pub(super) fn ease(&self) {
-        self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
+        self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
         self.pardon();
     }
 
@@ -222,27 +222,27 @@ impl Control {
             rules.retain(|rule| row(rule).is_none());
             rules.extend(new.map(Arc::new));
         });
-        self.shared.throttled.reset(|id| self.shared.withdraw_throttle(id));
+        self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
         if !only_refuses {
             self.pardon();
         }
-        if let Some(kernel) = &self.shared.kernel {
+        if let Some(kernel) = &self.node.kernel {
             kernel.sync_pattern(pattern, &settings.rules, &settings.vendors, Now::read());
         }
         Ok(removed)
     }
 
     pub fn publish_all(&self) {
-        let settings = self.shared.settings.load();
+        let settings = self.node.settings.load();
         self.expiries.replace(
             settings.rules.all().iter().filter_map(|rule| Some((rule.expires_ms()?, rule.pattern.clone()))).collect(),
         );
         self.ease();
         if !settings.mode.is_enforced() {
-            self.shared.lift_shut_outs(|_, _| true);
+            self.node.lift_shut_outs(|_, _| true);
         }
         self.networks().publish();
-        if let Some(kernel) = &self.shared.kernel {
+        if let Some(kernel) = &self.node.kernel {
             kernel.sync_all(&settings.rules, &settings.vendors, Now::read());
             kernel.set_enforcing(settings.mode.is_enforced());
         }
@@ -250,7 +250,7 @@ impl Control {
 
     /// The rule for which a subject's address was shut out may be gone. If not, it is soon shut out again.
     fn pardon(&self) {
-        self.shared.lift_shut_outs(|_, cause| cause != Caller::Anyone);
+        self.node.lift_shut_outs(|_, cause| cause != CallerTag::Anyone);
     }
 }
 

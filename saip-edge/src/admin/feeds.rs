@@ -26,7 +26,7 @@ type Counts = HashMap<String, usize>;
 
 impl Control {
     pub fn follow_registries(self: &Rc<Self>) {
-        for (config, _) in self.shared.registries.all().iter().filter(|(config, _)| config.follows) {
+        for (config, _) in self.node.registries.all().iter().filter(|(config, _)| config.follows) {
             // Its own connection, which no flood of lookups holds up.
             let registry = Registry { url: config.url.clone(), key: config.key, http: web::client(&config.roots) };
             tokio::task::spawn_local(self.clone().follow_feed(config.clone(), registry));
@@ -35,7 +35,7 @@ impl Control {
 
     async fn follow_feed(self: Rc<Self>, config: RegistryConfig, registry: Registry) {
         let (mut counts, mut is_lost) = (Counts::default(), false);
-        self.shared
+        self.node
             .settings
             .load()
             .rules
@@ -71,9 +71,9 @@ impl Control {
         for (_, event) in &feed.events {
             let _turn = self.turn.lock().await;
             match event {
-                Event::Changed { id } => self.shared.registries.forget(id),
+                Event::Changed { id } => self.node.registries.forget(id),
                 Event::Revoked { id } => {
-                    self.shared.registries.forget(id);
+                    self.node.registries.forget(id);
                     self.take_revocation(config, id, counts).await?;
                 }
                 Event::Named { short, domain } => {
@@ -81,9 +81,9 @@ impl Control {
                         && !short.contains('.')
                         && domain.contains('.');
                     if is_valid && config.speaks_for(domain) && self.store.add_registry_name(short, domain)? > 0 {
-                        self.shared
+                        self.node
                             .settings
-                            .store(self.shared.settings.load().with_names(&[(short.clone(), domain.clone())]).into());
+                            .store(self.node.settings.load().with_names(&[(short.clone(), domain.clone())]).into());
                         self.publish_all();
                         tracing::info!(short, domain, "a registry has named a vendor");
                     }
@@ -101,7 +101,7 @@ impl Control {
             .ok()
             .filter(|subject| subject.domain().is_some_and(|domain| config.speaks_for(domain)));
         let (Some(pattern), settings, spec) =
-            (subject.map(Pattern::from_fields), self.shared.settings.load_full(), ActionSpec::plain(Verb::Revoke))
+            (subject.map(Pattern::from_fields), self.node.settings.load_full(), ActionSpec::plain(Verb::Revoke))
         else {
             return Ok(());
         };

@@ -109,7 +109,7 @@ impl Control {
             has_changed |= self.apply(name, value).with_context(|| format!("the row {name:?}"))?;
         }
         if has_changed {
-            self.shared.ledgers.write()?;
+            self.node.ledgers.write()?;
             self.workers.rules_changed().await;
         }
         Ok(next)
@@ -154,14 +154,14 @@ impl Control {
         let rules = subjects.chain(networks).map(|(spec, expires_ms, target)| {
             Ok((row_name(&target, spec.action, spec.mode), serde_json::to_string(&RuleRow { spec, expires_ms })?))
         });
-        let scores = self.shared.ledgers.scores.select(|_, _| true).into_iter();
+        let scores = self.node.ledgers.scores.select(|_, _| true).into_iter();
         rules.chain(scores.map(|(name, score)| Ok(([SCORE, &name].concat(), serde_json::to_string(&score)?)))).collect()
     }
 
     /// Says whether anything has changed. A row that this release cannot read is passed over.
     fn apply(&self, name: &str, value: &str) -> Result<bool> {
         if let Some(name) = name.strip_prefix(SCORE) {
-            let (scores, new) = (&self.shared.ledgers.scores, serde_json::from_str::<Score>(value).ok());
+            let (scores, new) = (&self.node.ledgers.scores, serde_json::from_str::<Score>(value).ok());
             let old = scores.get(name);
             match &new {
                 Some(new) => drop(scores.change(name, |score| score.clone_from(new))),
@@ -173,7 +173,7 @@ impl Control {
             return Ok(old != new);
         }
         let is_in_force = |row: &RuleRow| row.expires_ms.is_none_or(|end| Now::read().unix_ms < end);
-        let (settings, new) = (self.shared.settings.load(), serde_json::from_str(value).ok().filter(is_in_force));
+        let (settings, new) = (self.node.settings.load(), serde_json::from_str(value).ok().filter(is_in_force));
         let is_of_kind = |spec: &ActionSpec, kind: &str| self::kind(spec.action, spec.mode) == kind;
         let is_new = |held: Option<RuleRow>| held != new;
         let has_changed = match name.split(' ').collect::<Vec<_>>()[..] {
@@ -190,7 +190,7 @@ impl Control {
                 let is_this = |rule: &NetworkRule| {
                     rule.is_live && rule.network == network && is_of_kind(&rule.access.spec(), kind)
                 };
-                let held = self.shared.networks.load().all().find(is_this);
+                let held = self.node.networks.load().all().find(is_this);
                 let rule = |row: &RuleRow| {
                     Some(NetworkRule {
                         network,

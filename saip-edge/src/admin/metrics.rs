@@ -73,7 +73,7 @@ pub fn open(control: &Control) -> String {
     registry.register(
         "verdict_seconds",
         "Time from a claim to its verdict",
-        VerdictTimes(control.shared.report.verdict_times()),
+        VerdictTimes(control.node.report.verdict_times()),
     );
     registry.register(
         "upstream_failures",

@@ -7,11 +7,11 @@ use ipnet::IpNet;
 use saip_limits::clock::Now;
 use saip_policy::{Access, ActionSpec, NetworkRule, NetworkRules};
 
-use crate::pipeline::Shared;
+use crate::pipeline::Node;
 use crate::state::Store;
 
 pub struct NetworkControl<'a> {
-    pub shared: &'a Shared,
+    pub node: &'a Node,
     pub store: &'a Store,
 }
 
@@ -34,7 +34,7 @@ impl NetworkControl<'_> {
     pub fn clear(&self, network: IpNet) -> Result<(String, Vec<String>)> {
         let removed = self.change(|rule| rule.network == network, None)?;
         let mut cleared: Vec<_> = removed.iter().map(|rule| rule.access.to_string()).collect();
-        if self.shared.lift_shut_outs(|client, _| overlap(client.network(), network)) > 0 {
+        if self.node.lift_shut_outs(|client, _| overlap(client.network(), network)) > 0 {
             cleared.push("shut-out".into());
         }
         let done =
@@ -47,8 +47,8 @@ impl NetworkControl<'_> {
     }
 
     pub fn publish(&self) {
-        if let Some(kernel) = &self.shared.kernel {
-            kernel.sync_networks(&self.shared.networks.load().all().collect::<Vec<_>>(), Now::read());
+        if let Some(kernel) = &self.node.kernel {
+            kernel.sync_networks(&self.node.networks.load().all().collect::<Vec<_>>(), Now::read());
         }
     }
 
@@ -58,15 +58,13 @@ impl NetworkControl<'_> {
         is_unwanted: impl Fn(&NetworkRule) -> bool,
         added: Option<NetworkRule>,
     ) -> Result<Vec<NetworkRule>> {
-        let (before, goes) = (self.shared.networks.load_full(), |rule: &NetworkRule| rule.is_live && is_unwanted(rule));
+        let (before, goes) = (self.node.networks.load_full(), |rule: &NetworkRule| rule.is_live && is_unwanted(rule));
         let removed: Vec<_> = before.all().filter(goes).collect();
         if !removed.is_empty() || added.is_some() {
             self.store
                 .change_network_rules(&removed, added)
                 .context("nothing has changed, because it could not be stored")?;
-            self.shared
-                .networks
-                .store(Arc::new(NetworkRules::new(before.all().filter(|rule| !goes(rule)).chain(added))));
+            self.node.networks.store(Arc::new(NetworkRules::new(before.all().filter(|rule| !goes(rule)).chain(added))));
             self.publish();
         }
         Ok(removed)
@@ -74,7 +72,7 @@ impl NetworkControl<'_> {
 
     /// Warnings about the first few rules of one kind that reach into a network.
     fn still(&self, access: Access, network: IpNet) -> Vec<String> {
-        let rules = self.shared.networks.load();
+        let rules = self.node.networks.load();
         let reaching = rules.all().filter(|rule| rule.access == access && overlap(rule.network, network));
         reaching.take(5).map(|rule| format!("the rule `{access} {}` still holds", rule.network)).collect()
     }

@@ -82,10 +82,10 @@ impl Control {
         let networks = NetworkRules::new(config.network_rules.iter().copied().chain(self.store.network_rules()?));
         // The nonce cache was made for the windows that the daemon started with.
         let settings =
-            Settings { windows: self.shared.settings.load().windows, ..Settings::new(&config, self.store.rules()?) };
+            Settings { windows: self.node.settings.load().windows, ..Settings::new(&config, self.store.rules()?) };
 
-        self.shared.settings.store(settings.with_names(&self.store.registry_names()?).into());
-        self.shared.networks.store(networks.into());
+        self.node.settings.store(settings.with_names(&self.store.registry_names()?).into());
+        self.node.networks.store(networks.into());
         for (place, running) in self.loaded.listeners.iter().enumerate() {
             let twins_before =
                 self.loaded.listeners[..place].iter().filter(|other| other.address == running.address).count();

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::front::Troubles;
 use crate::kernel::{Kernel, KernelStatus};
-use crate::pipeline::{Audit, Shared};
+use crate::pipeline::{Audit, Node};
 
 /// What the daemon knows of itself beyond the pipeline.
 pub struct Gauges {
@@ -102,42 +102,42 @@ pub struct RuleStatus {
 
 impl Status {
     /// Without the rules and the shut-out clients, which can be many.
-    pub(super) fn gather(shared: &Shared, gauges: &Gauges) -> Self {
-        let (nonces, window_narrowings) = shared.nonces.usage();
+    pub(super) fn gather(node: &Node, gauges: &Gauges) -> Self {
+        let (nonces, window_narrowings) = node.nonces.usage();
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: gauges.started.elapsed().as_secs(),
             listeners: gauges.listeners.clone(),
             connections: gauges.connections.iter().map(|count| count.load(Relaxed)).sum(),
-            requests: shared.report.totals().map(|(outcome, count, _)| (outcome.to_string(), count)).collect(),
-            observed: shared.report.totals().map(|(outcome, _, count)| (outcome.to_string(), count)).collect(),
-            mode: shared.settings.load().mode,
+            requests: node.report.totals().map(|(outcome, count, _)| (outcome.to_string(), count)).collect(),
+            observed: node.report.totals().map(|(outcome, _, count)| (outcome.to_string(), count)).collect(),
+            mode: node.settings.load().mode,
             upstream_failures: gauges.troubles.upstream_failures.load(Relaxed),
             reloads: gauges.reloads.get().0,
             last_reload_failed: gauges.reloads.get().1,
-            fleet: shared
+            fleet: node
                 .fleet
                 .as_ref()
                 .map(|(_, health)| FleetStatus { store_up: health.is_up(), outages: health.outages.load(Relaxed) }),
             nonces,
             window_narrowings,
-            audit_dropped: shared.report.audit.as_ref().map(Audit::dropped),
-            key_tables: shared.verifier.table_count(),
-            key_table_bytes: shared.verifier.table_bytes(),
-            backend: shared.verifier.backend().to_string(),
-            failed_backends: shared.verifier.failed_backends().iter().map(ToString::to_string).collect(),
-            dnssec: shared.dns.client().describe().into(),
-            dnssec_stripped: shared.dns.client().is_stripped(),
-            kernel: shared.kernel.as_ref().map(Kernel::status),
+            audit_dropped: node.report.audit.as_ref().map(Audit::dropped),
+            key_tables: node.verifier.table_count(),
+            key_table_bytes: node.verifier.table_bytes(),
+            backend: node.verifier.backend().to_string(),
+            failed_backends: node.verifier.failed_backends().iter().map(ToString::to_string).collect(),
+            dnssec: node.dns.client().describe().into(),
+            dnssec_stripped: node.dns.client().is_stripped(),
+            kernel: node.kernel.as_ref().map(Kernel::status),
             kernel_off: gauges.kernel_off.clone(),
-            shut_outs: shared.shut_outs.as_ref().map(ShutOuts::total),
+            shut_outs: node.shut_outs.as_ref().map(ShutOuts::total),
             shut_out: Vec::new(),
             rules: Vec::new(),
         }
     }
 
-    pub(super) fn with_lists(self, shared: &Shared) -> Self {
-        let (mut rules, now) = (shared.settings.load().rules.all(), Now::read());
+    pub(super) fn with_lists(self, node: &Node) -> Self {
+        let (mut rules, now) = (node.settings.load().rules.all(), Now::read());
         let seconds_left = |expires_ms: Option<u64>| expires_ms.map(|expires| (expires - now.unix_ms).div_ceil(1000));
         rules.sort_by(|a, b| a.pattern.cmp(&b.pattern));
         let rules = rules.iter().filter(|rule| rule.is_in_force(now)).map(|rule| RuleStatus {
@@ -146,7 +146,7 @@ impl Status {
             live: rule.origin != Origin::File,
             seconds_left: seconds_left(rule.expires_ms()),
         });
-        let mut networks: Vec<_> = shared.networks.load().all().filter(|rule| rule.is_in_force(now)).collect();
+        let mut networks: Vec<_> = node.networks.load().all().filter(|rule| rule.is_in_force(now)).collect();
         networks.sort_by_key(|rule| rule.network);
         let networks = networks.iter().map(|rule| RuleStatus {
             subject: rule.network.to_string(),
@@ -155,7 +155,7 @@ impl Status {
             seconds_left: seconds_left(rule.expires_ms),
         });
         let mut shut_out: Vec<_> =
-            shared.shut_outs.iter().flat_map(|shut_outs| shut_outs.current(now.monotonic)).collect();
+            node.shut_outs.iter().flat_map(|shut_outs| shut_outs.current(now.monotonic)).collect();
         shut_out.sort_by_key(|(client, _)| client.0);
         let shut_out = shut_out.iter().map(|(client, until)| ShutOutStatus {
             network: client.network().to_string(),

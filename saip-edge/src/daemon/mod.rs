@@ -1,10 +1,10 @@
 //! Starts the parts, and stops them in order.
 //!
-//! The thread that calls [`Daemon::start`] runs the admin socket and the chores. DNS has a thread of
+//! The thread that calls [`Daemon::start`] runs the admin socket and the periodic tasks. DNS has a thread of
 //! its own, and each worker has one.
 
-mod chores;
 mod host;
+mod periodic;
 mod privileges;
 mod worker;
 
@@ -25,10 +25,10 @@ use tokio::task::spawn_local;
 
 use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus};
 use crate::config::Config;
-use crate::front::{Answers, Notifier, Shelf, Troubles};
+use crate::front::{AuthCache, Notifier, Spool, Troubles};
 use crate::kernel::SubjectHasher;
 use crate::output;
-use crate::pipeline::{Audit, Shared};
+use crate::pipeline::{Audit, Node};
 use crate::state::Store;
 
 /// A request is polled several times, so tokio's 61 would ask the kernel for news every dozen requests.
@@ -36,7 +36,7 @@ const TASKS_BETWEEN_POLLS: u32 = 256;
 
 pub struct Daemon {
     pub control: Rc<Control>,
-    shared: Arc<Shared>,
+    node: Arc<Node>,
     stopping: watch::Sender<bool>,
     /// Each worker's result. It is closed once all have ended.
     ended: mpsc::UnboundedReceiver<io::Result<()>>,
@@ -75,8 +75,8 @@ impl Daemon {
         audit.iter().try_for_each(Audit::start)?;
 
         let dns_runtime = start_dns_thread()?;
-        let shared = Arc::new(Shared::new(config, &store, (hasher, kernel), dns_runtime.clone(), audit, Now::read())?);
-        let (checked, watched) = (shared.dns.clone(), shared.dns.clone());
+        let node = Arc::new(Node::new(config, &store, (hasher, kernel), dns_runtime.clone(), audit, Now::read())?);
+        let (checked, watched) = (node.dns.clone(), node.dns.clone());
         dns_runtime.spawn(async move { checked.client().check_requirement().await }).await??;
         dns_runtime.spawn(async move { watched.client().watch_support().await });
 
@@ -99,7 +99,7 @@ impl Daemon {
             connections: connections.clone(),
         };
         let (notifier, inboxes) = Notifier::new(config.workers);
-        let control = Rc::new(Control::new(shared.clone(), store, gauges, notifier.clone(), config));
+        let control = Rc::new(Control::new(node.clone(), store, gauges, notifier.clone(), config));
         control.join_fleet().await;
         control.follow_registries();
         let stopping = watch::Sender::new(false);
@@ -110,12 +110,12 @@ impl Daemon {
 
         let mut sockets =
             bound.into_iter().map(|bound| Ok((bound.is_inherited, bound.listen()?))).collect::<Result<Vec<_>>>()?;
-        let (shelf, answers) = (Arc::new(Shelf::new(config)), Arc::new(Answers::default()));
+        let (spool, answers) = (Arc::new(Spool::new(config)), Arc::new(AuthCache::default()));
         let (report_end, ended) = mpsc::unbounded_channel();
         for (index, inbox) in inboxes.into_iter().enumerate() {
             let plan = worker::Plan {
                 index,
-                shared: shared.clone(),
+                node: node.clone(),
                 listeners: config
                     .listeners
                     .iter()
@@ -125,7 +125,7 @@ impl Daemon {
                 limits,
                 timeouts: config.timeouts,
                 troubles: troubles.clone(),
-                shelf: shelf.clone(),
+                spool: spool.clone(),
                 answers: answers.clone(),
                 connections: connections.clone(),
                 inbox,
@@ -135,8 +135,8 @@ impl Daemon {
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || report_end.send(plan.run()))?;
         }
 
-        spawn_local(chores::sweep(shared.clone(), control.clone(), troubles));
-        spawn_local(chores::relay_drops(shared.clone(), notifier));
+        spawn_local(periodic::sweep(node.clone(), control.clone(), troubles));
+        spawn_local(periodic::relay_drops(node.clone(), notifier));
         let watched = control.clone();
         spawn_local(async move { watched.watch_files().await });
         let served = control.clone();
@@ -149,7 +149,7 @@ impl Daemon {
         crate::memory::give_back();
         listeners.iter().for_each(|listener| tracing::info!("listening on {listener}"));
         tell_service_manager(NotifyState::Ready);
-        Ok(Self { control, shared, stopping, ended })
+        Ok(Self { control, node, stopping, ended })
     }
 
     /// Waits for a worker to end before it was told to.
@@ -165,10 +165,10 @@ impl Daemon {
         tell_service_manager(NotifyState::Stopping);
         self.stopping.send_replace(true);
         // An inherited socket keeps its filter, which must not go on dropping by these rules.
-        self.shared.kernel.iter().for_each(|kernel| kernel.set_enforcing(false));
+        self.node.kernel.iter().for_each(|kernel| kernel.set_enforcing(false));
         while self.ended.recv().await.is_some() {}
-        self.shared.report.audit.iter().for_each(Audit::flush);
-        self.shared.nonces.close().context("cannot close the nonce journal")
+        self.node.report.audit.iter().for_each(Audit::flush);
+        self.node.nonces.close().context("cannot close the nonce journal")
     }
 }
 

@@ -15,22 +15,22 @@ use tokio::sync::watch;
 use tokio::task::spawn_local;
 
 use crate::config::{Limits, Listener, Timeouts};
-use crate::front::{Answers, Door, Inbox, Ladder, Registry, Shelf, Troubles, Worker, accept_all};
-use crate::pipeline::{Pipeline, Shared};
+use crate::front::{AuthCache, Door, Escalation, Inbox, Registry, Spool, Troubles, Worker, accept_all};
+use crate::pipeline::{Node, Pipeline};
 use crate::upstream::Pool;
 
 /// All that a worker's thread is handed.
 pub struct Plan {
     pub index: usize,
-    pub shared: Arc<Shared>,
+    pub node: Arc<Node>,
     /// With whether each socket is inherited.
     pub listeners: Vec<(Arc<Listener>, (TcpListener, bool))>,
     /// This worker's share.
     pub limits: Limits,
     pub timeouts: Timeouts,
     pub troubles: Arc<Troubles>,
-    pub shelf: Arc<Shelf>,
-    pub answers: Arc<Answers>,
+    pub spool: Arc<Spool>,
+    pub answers: Arc<AuthCache>,
     pub connections: Arc<[AtomicUsize]>,
     pub inbox: Inbox,
     pub stopping: watch::Receiver<bool>,
@@ -48,14 +48,14 @@ impl Plan {
 
     async fn serve(self) -> io::Result<()> {
         let worker = Rc::new(Worker {
-            pipeline: Pipeline::start(self.shared.clone(), self.index),
+            pipeline: Pipeline::start(self.node.clone(), self.index),
             registry: Registry::new(self.limits.connections),
             limits: self.limits,
             timeouts: self.timeouts,
             requests: Cell::new(0),
-            ladder: Ladder::new(self.shared),
+            escalation: Escalation::new(self.node),
             troubles: self.troubles,
-            shelf: self.shelf,
+            spool: self.spool,
             answers: self.answers,
         });
         let notified = worker.clone();
@@ -97,6 +97,6 @@ async fn count_connections(worker: Rc<Worker>, counts: Arc<[AtomicUsize]>, index
 async fn renew_protection(worker: Rc<Worker>) {
     loop {
         tokio::time::sleep(Duration::from_mins(1)).await;
-        worker.ladder.renew(&worker.registry, Now::read());
+        worker.escalation.renew(&worker.registry, Now::read());
     }
 }

@@ -11,7 +11,7 @@ pub use offline::{Offline, Saved};
 use saip_limits::clock::Now;
 use saip_policy::{Access, NetworkRule, NetworkRules, Origin, Rule, Target};
 use saip_proto::{Header, Outcome};
-use saip_verify::internal::Instance;
+use saip_verify::internal::SequenceState;
 use saip_verify::internal::claim::saip::SAIP;
 use saip_verify::internal::steps::{self, SIGNED_AT, Step};
 
@@ -96,10 +96,10 @@ fn copy_live_state(offline: &Offline, socket: &Path, request: &Saved) -> Result<
     let Reply::Status(status) = admin::ask(socket, &Command::Status)? else {
         anyhow::bail!("the daemon answered another question")
     };
-    let (shared, mut networks) = (offline.pipeline.shared(), Vec::new());
+    let (node, mut networks) = (offline.pipeline.node(), Vec::new());
     for rule in status.rules.iter().filter(|rule| rule.live) {
         match rule.subject.parse().map_err(anyhow::Error::msg)? {
-            Target::Subject(pattern) => shared
+            Target::Subject(pattern) => node
                 .settings
                 .load()
                 .rules
@@ -112,12 +112,12 @@ fn copy_live_state(offline: &Offline, socket: &Path, request: &Saved) -> Result<
             })),
         }
     }
-    shared.networks.store(NetworkRules::new(shared.networks.load().all().chain(networks)).into());
+    node.networks.store(NetworkRules::new(node.networks.load().all().chain(networks)).into());
     if let Some(Header { id, .. }) = request.headers.get(&SAIP).and_then(|value| Header::parse(value.as_bytes()).ok())
         && let Reply::Done { message, .. } = admin::ask(socket, &Command::Sequence { id: id.to_string() })?
     {
         let next = message.parse()?;
-        let _ = shared.ledgers.instances.change(&Instance::row_name(id.subject()), |instance| instance.next = next);
+        let _ = node.ledgers.instances.change(&SequenceState::row_name(id.subject()), |instance| instance.next = next);
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use crate::config::Config;
 use crate::kernel::SubjectHasher;
-use crate::pipeline::{Pipeline, Request, Shared, Site, Verdict};
+use crate::pipeline::{Node, Pipeline, Request, Site, Verdict};
 use crate::state::Store;
 
 /// It needs a local runtime.
@@ -52,8 +52,8 @@ impl Offline {
         (config.state_dir, config.fleet) = (state.path().into(), None);
         config.registries.iter_mut().for_each(|registry| registry.reports = false);
         let (store, runtime) = (Arc::new(Store::open(state.path())?), tokio::runtime::Handle::current());
-        let shared = Shared::new(&config, &store, (SubjectHasher::random(), None), runtime, None, now)?;
-        Ok(Self { pipeline: Pipeline::start(shared.into(), 0), _state: state })
+        let node = Node::new(&config, &store, (SubjectHasher::random(), None), runtime, None, now)?;
+        Ok(Self { pipeline: Pipeline::start(node.into(), 0), _state: state })
     }
 
     pub(crate) async fn judge<'a>(&self, saved: &'a Saved, now: Now) -> Verdict<'a> {

@@ -16,7 +16,7 @@ use futures_util::future::join_all;
 use link::Script;
 pub use link::{Down, Health, Link};
 use saip_policy::Receipt;
-use saip_verify::internal::{Instance, ReplayError, Stamp};
+use saip_verify::internal::{ReplayError, SequenceState, Stamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 pub use table::{Changes, Cursor, SCORE};
@@ -67,7 +67,7 @@ static SWAP: LazyLock<Script> = LazyLock::new(|| {
 
 impl Link {
     /// `key` is that of a claim which no key of its id has signed.
-    pub async fn spend_nonce(
+    pub async fn use_nonce(
         self: &Rc<Self>,
         stamp: Stamp<'_>,
         key: &[u8],
@@ -105,7 +105,7 @@ impl Link {
         Ok(lacking.map(|(receipt, wait)| (receipt, wait * 1000)))
     }
 
-    pub async fn instance(&self, name: &str) -> Result<Option<Instance>, Down> {
+    pub async fn instance(&self, name: &str) -> Result<Option<SequenceState>, Down> {
         let text: Option<String> = self.ask(redis::cmd("GET").arg(self.instance_key(name))).await?;
         Ok(text.and_then(|text| serde_json::from_str(&text).ok()))
     }
@@ -114,11 +114,11 @@ impl Link {
     pub async fn change_instance<T>(
         &self,
         name: &str,
-        own: Option<Instance>,
-        change: impl Fn(&mut Instance) -> T,
-    ) -> Result<(T, Instance), Down> {
+        own: Option<SequenceState>,
+        change: impl Fn(&mut SequenceState) -> T,
+    ) -> Result<(T, SequenceState), Down> {
         let key = [self.instance_key(name)];
-        let step = |held: Option<Instance>| {
+        let step = |held: Option<SequenceState>| {
             // The store may have lost steps in a failover. An algorithm can be forgotten on purpose.
             let mut row = held.unwrap_or_default().merged(own.unwrap_or_default());
             row.has_used_ed25519 = held.unwrap_or(row).has_used_ed25519;

@@ -11,8 +11,8 @@ use saip_limits::clock::{Now, SECOND};
 use saip_proto::{Context, Outcome};
 
 use super::body::Content;
+use super::buffered_body::BodyBuffer;
 use super::connection::Connection;
-use super::held::Holder;
 use super::service::refuse_request;
 use super::{Door, forwarded, identity_headers, problem};
 use crate::pipeline::{Body, Digests, Refusal, Request, Site, Verdict};
@@ -35,7 +35,7 @@ const ASKED_ABOUT: [&str; 8] = [
 ];
 
 /// The latest answers, by the id that the proxy has given their request.
-pub struct Answers {
+pub struct AuthCache {
     hash: KeyedHash,
     given: Cache<u128, (u64, Response<Bytes>)>,
 }
@@ -45,7 +45,7 @@ pub struct Withheld {
     pub is_empty: bool,
 }
 
-impl Default for Answers {
+impl Default for AuthCache {
     fn default() -> Self {
         Self { hash: KeyedHash::random(), given: Cache::new(MAX_ANSWERS) }
     }
@@ -118,10 +118,10 @@ pub async fn answer(
     }
 
     let withheld = body.is_end_stream().then(|| Withheld::of(method, headers.get("x-forwarded-content-length")));
-    let holder = Holder::new(body, headers, client, worker);
+    let buffer = BodyBuffer::new(body, headers, client, worker);
     let request = Request {
         site: Site { is_tls: false, is_forwarded: true, target },
-        body: withheld.as_ref().map_or(&holder, |withheld| withheld),
+        body: withheld.as_ref().map_or(&buffer, |withheld| withheld),
         room: worker.room(),
         ..Request::new(headers, Context::Http { method, target }, client)
     };

@@ -8,10 +8,10 @@ use std::task::Waker;
 use http::HeaderValue;
 use saip_common::maps::FlowKey;
 use saip_limits::clock::{monotonic, nanoseconds};
-use saip_verify::internal::ConnectionRecord;
+use saip_verify::internal::ConnectionReputation;
 
 use super::Worker;
-use super::ladder::History;
+use super::escalation::History;
 use crate::config::Tls;
 use crate::upstream::Tunnel;
 
@@ -26,7 +26,7 @@ pub struct Connection {
 
     /// The names in the client's TLS certificate, if that is trusted.
     pub certified: OnceCell<Vec<String>>,
-    pub record: ConnectionRecord,
+    pub record: ConnectionReputation,
     pub history: History,
     pub is_tls: bool,
     /// Whether its last request was a verified agent's, which keeps its place when room runs out.
@@ -100,7 +100,7 @@ impl Connection {
             is_from_proxy: peer.is_trusted,
             peer_header: OnceCell::new(),
             certified: OnceCell::new(),
-            record: ConnectionRecord::default(),
+            record: ConnectionReputation::default(),
             history: History::default(),
             is_tls,
             is_known: Cell::new(false),

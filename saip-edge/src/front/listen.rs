@@ -131,7 +131,7 @@ pub async fn accept_all(
 fn admit(door: &Rc<Door>, stream: TcpStream, peer: SocketAddr) {
     let worker = &door.worker;
     let address = peer.ip().to_canonical();
-    if door.listener.speaks_http() && worker.ladder.is_shut_out(address) && !door.listener.trusts(address) {
+    if door.listener.speaks_http() && worker.escalation.is_shut_out(address) && !door.listener.trusts(address) {
         // A reset leaves nothing behind. If this fails the socket is closed in the ordinary way.
         let _ = socket2::SockRef::from(&stream).set_linger(Some(Duration::ZERO));
     } else if !worker.registry.make_room() {

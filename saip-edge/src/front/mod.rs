@@ -2,12 +2,12 @@
 
 mod auth;
 mod body;
+mod buffered_body;
 mod connection;
 mod envoy;
+mod escalation;
 mod forwarded;
-mod held;
 mod identity_headers;
-mod ladder;
 mod listen;
 mod notice;
 mod problem;
@@ -23,9 +23,9 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-pub use auth::Answers;
-pub use held::Shelf;
-pub use ladder::Ladder;
+pub use auth::AuthCache;
+pub use buffered_body::Spool;
+pub use escalation::Escalation;
 pub use listen::{Bound, accept_all};
 pub use notice::{Inbox, Notifier};
 pub use registry::Registry;
@@ -43,9 +43,9 @@ pub struct Worker {
     pub timeouts: Timeouts,
     /// How many requests are being answered.
     pub requests: Cell<usize>,
-    pub ladder: Ladder,
-    pub shelf: Arc<Shelf>,
-    pub answers: Arc<Answers>,
+    pub escalation: Escalation,
+    pub spool: Arc<Spool>,
+    pub answers: Arc<AuthCache>,
     pub troubles: Arc<Troubles>,
 }
 

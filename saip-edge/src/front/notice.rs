@@ -52,8 +52,8 @@ impl Inbox {
     pub async fn serve(mut self, worker: &Worker) {
         while let Some(notice) = self.0.recv().await {
             match notice {
-                Notice::Dropped(flows) => worker.ladder.free_dropped(&worker.registry, &flows),
-                Notice::RulesChanged(_done) => worker.ladder.review(&worker.registry),
+                Notice::Dropped(flows) => worker.escalation.free_dropped(&worker.registry, &flows),
+                Notice::RulesChanged(_done) => worker.escalation.review(&worker.registry),
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Answers one request: asks the pipeline, then refuses it or passes it upstream.
+//! AuthCache one request: asks the pipeline, then refuses it or passes it upstream.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -14,8 +14,8 @@ use saip_proto::Context;
 use saip_verify::internal::host_matches;
 
 use super::body::{Answer, Content};
+use super::buffered_body::BodyBuffer;
 use super::connection::{Connection, Exchange};
-use super::held::Holder;
 use super::{Door, auth, envoy, forwarded, identity_headers, problem};
 use crate::config::{Role, Upstream};
 use crate::pipeline::{self, Notes, Site, Verdict};
@@ -82,8 +82,8 @@ async fn answer(
     } else {
         peer.address
     };
-    let holder = Holder::new(body, &head.headers, client, worker);
-    let request = describe(door, connection, head, (target.as_str(), &holder), client);
+    let buffer = BodyBuffer::new(body, &head.headers, client, worker);
+    let request = describe(door, connection, head, (target.as_str(), &buffer), client);
     let Verdict { protocol, id, name, decision, notes: noted, .. } = worker.pipeline.judge(request, now).await;
     let id = id.as_deref();
     *notes = noted;
@@ -92,19 +92,19 @@ async fn answer(
     let admission = match decision {
         Ok(admission) => admission,
         Err(refusal) => {
-            worker.ladder.refused(connection, id, &refusal, now);
-            if let Some(pause) = worker.ladder.pause(connection, &refusal, now) {
+            worker.escalation.refused(connection, id, &refusal, now);
+            if let Some(pause) = worker.escalation.pause(connection, &refusal, now) {
                 exchange.free_place();
                 Box::pin(tokio::time::sleep(pause)).await;
             }
             return problem::refusal(&refusal).map(|body| Content::Whole(Some(body)));
         }
     };
-    let Some(body) = holder.release() else {
+    let Some(body) = buffer.release() else {
         return upstream_failure(door, upstream, connection, &UpstreamError::BodyBroken);
     };
     exchange.mark_served();
-    worker.ladder.admitted(connection, id, is_verified, now);
+    worker.escalation.admitted(connection, id, is_verified, now);
 
     let is_reserved: fn(&HeaderName) -> bool = if connection.peer.get().is_trusted {
         identity_headers::is_ours

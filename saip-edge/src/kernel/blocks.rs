@@ -10,7 +10,7 @@ use saip_policy::{Action, Rule};
 use saip_proto::Pattern;
 
 use super::layout::until;
-use super::switchboard::Switchboard;
+use super::switches::SwitchMap;
 
 /// What one spelling of one pattern should be in the map. The default entry is none.
 pub struct Change {
@@ -60,7 +60,7 @@ impl Blocks {
     }
 
     /// Like [`Self::apply`], and removes every entry that `changes` does not name.
-    pub fn replace(&mut self, mut changes: Vec<Change>, switches: &mut Switchboard) -> Result<(), MapError> {
+    pub fn replace(&mut self, mut changes: Vec<Change>, switches: &mut SwitchMap) -> Result<(), MapError> {
         let named: foldhash::HashSet<_> = changes.iter().map(|change| change.key).collect();
         let stale = self.held.keys().chain(self.waiting.keys()).filter(|key| !named.contains(key));
         changes.extend(stale.map(|&key| Change { key, shape: Shape::EXACT, entry: BlockEntry::default() }));
@@ -69,7 +69,7 @@ impl Blocks {
 
     /// The map is read while it changes. So first each entry becomes the more lenient of its old and
     /// new self, and at no moment is anything dropped that both the old and new rules would serve.
-    pub fn apply(&mut self, changes: &[Change], switches: &mut Switchboard) -> Result<(), MapError> {
+    pub fn apply(&mut self, changes: &[Change], switches: &mut SwitchMap) -> Result<(), MapError> {
         let added = changes.iter().filter(|change| change.entry != BlockEntry::default());
         self.shapes = added.fold(self.shapes, |shapes, change| shapes | 1 << change.shape.0);
         for Change { key, entry: new, .. } in changes {
@@ -99,7 +99,7 @@ impl Blocks {
     }
 
     /// A block without its exemption would drop a served agent, so then no block is enforced here.
-    fn publish_shapes(&self, switches: &mut Switchboard) -> Result<(), MapError> {
+    fn publish_shapes(&self, switches: &mut SwitchMap) -> Result<(), MapError> {
         let lacks_exemption = self.waiting.values().any(|entry| entry.exempt_until != 0);
         switches.set(|switches| {
             switches.shapes = if lacks_exemption { 0 } else { self.shapes };

@@ -9,7 +9,7 @@ mod layout;
 mod load;
 mod networks;
 mod status;
-mod switchboard;
+mod switches;
 mod throttled;
 mod xdp;
 
@@ -36,8 +36,8 @@ use saip_policy::{NetworkRule, Rule, RuleSet};
 use saip_proto::{Pattern, Subject};
 use saip_verify::internal::Vendors;
 pub use status::{Dropped, KernelStatus};
-use switchboard::Switchboard;
-pub use throttled::{Edition, Throttled};
+use switches::SwitchMap;
+pub use throttled::{Generation, Throttled};
 pub use xdp::{HookMode, XdpHook};
 
 use crate::config::Config;
@@ -61,7 +61,7 @@ pub struct Kernel {
 struct RuleMaps {
     blocks: Blocks,
     networks: Networks,
-    switches: Switchboard,
+    switches: SwitchMap,
 }
 
 impl Kernel {
@@ -88,7 +88,7 @@ impl Kernel {
                 load::take_map(&mut ebpf, "BLOCKED_NETS")?,
                 load::take_map(&mut ebpf, "SPARED_NETS")?,
             ]),
-            switches: Switchboard::new(load::take_map(&mut ebpf, "SWITCHES")?),
+            switches: SwitchMap::new(load::take_map(&mut ebpf, "SWITCHES")?),
         };
 
         Ok(Self {

@@ -9,7 +9,7 @@ use saip_limits::clock::Now;
 use saip_policy::{Access, NetworkRule};
 
 use super::layout::{address, prefix_len, until};
-use super::switchboard::Switchboard;
+use super::switches::SwitchMap;
 
 /// The most blocked networks. A trie takes memory only for what it holds.
 pub const MAX_NETWORKS: usize = 1 << 20;
@@ -34,7 +34,7 @@ impl Networks {
     }
 
     /// In such an order that nothing is dropped meanwhile that both the old and new rules would serve.
-    pub fn replace(&mut self, rules: &[NetworkRule], switches: &mut Switchboard, now: Now) -> Result<(), MapError> {
+    pub fn replace(&mut self, rules: &[NetworkRule], switches: &mut SwitchMap, now: Now) -> Result<(), MapError> {
         let (blocked, spared) =
             (entries(rules, Access::Block, MAX_NETWORKS), entries(rules, Access::Allow, usize::MAX));
         self.spared.add(&spared, now)?;

@@ -12,21 +12,21 @@ pub const MAX_THROTTLED: usize = 1 << 17;
 
 /// Marks the rules under which a request was judged.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Edition(u64);
+pub struct Generation(u64);
 
 /// Keyed by the id as sent. Only a verified request adds one.
 #[derive(Default)]
 pub struct Throttled {
     ids: DashMap<Box<str>, ThrottleEntry, RandomState>,
-    edition: AtomicU64,
-    /// Held to note a refusal, and alone to change the edition.
+    generation: AtomicU64,
+    /// Held to note a refusal, and alone to change the generation.
     noting: RwLock<()>,
 }
 
 impl Throttled {
     /// To be read before the rules are.
-    pub fn edition(&self) -> Edition {
-        Edition(self.edition.load(Ordering::Acquire))
+    pub fn generation(&self) -> Generation {
+        Generation(self.generation.load(Ordering::Acquire))
     }
 
     pub fn until(&self, id: &str, now: u64) -> Option<u64> {
@@ -37,13 +37,13 @@ impl Throttled {
     /// answer coming. A refusal under rules that have since changed is not noted.
     pub fn note(
         &self,
-        (id, until, edition): (&str, u64, Edition),
+        (id, until, generation): (&str, u64, Generation),
         rate: AnswerRate,
         now: u64,
         publish: impl FnOnce(ThrottleEntry),
     ) -> bool {
         let _noting = self.noting.read();
-        if self.edition() != edition {
+        if self.generation() != generation {
             return true;
         }
         let mut entry = match self.ids.get_mut(id) {
@@ -81,7 +81,7 @@ impl Throttled {
     /// Forgets every id, because the rules have changed.
     pub fn reset(&self, withdraw: impl Fn(&str)) {
         let alone = self.noting.write();
-        self.edition.fetch_add(1, Ordering::Release);
+        self.generation.fetch_add(1, Ordering::Release);
         drop(alone);
         self.sweep(u64::MAX, withdraw);
     }
@@ -94,7 +94,7 @@ mod tests {
     #[test]
     fn a_refusal_that_raced_a_rule_change_is_not_published() {
         let (throttled, rate) = (Throttled::default(), AnswerRate::per_second(10));
-        let before = throttled.edition();
+        let before = throttled.generation();
         throttled.note(("a.b.c", 50, before), rate, 1, |entry| assert_eq!(entry.until, 50));
         assert_eq!((throttled.until("a.b.c", 49), throttled.until("a.b.c", 50)), (Some(50), None));
         throttled.reset(|id| assert_eq!(id, "a.b.c"));

@@ -9,7 +9,7 @@ use saip_verify::internal::{ReplayError, Search, Source, Verified};
 
 use super::case::Bound;
 use super::{Admission, Case, Ground, Hint, Pipeline, Proof, Refusal, Room};
-use crate::kernel::Edition;
+use crate::kernel::Generation;
 
 /// The furthest ahead that the kernel is told of a throttle, so that a stale entry does not last.
 const MAX_PUBLISHED_WAIT: u64 = 60 * SECOND;
@@ -110,7 +110,11 @@ impl Case<'_> {
             }
             // The other id may have keys of its own that come first, and then it is another agent.
             let found = self
-                .find_keys(Search { subject: other.fields(), may_use_vendor_record: false, standing: self.standing })
+                .find_keys(Search {
+                    subject: other.fields(),
+                    may_use_vendor_record: false,
+                    reputation: self.reputation,
+                })
                 .await?;
             self.shared.dns.prove(found.unproven);
             if matches!((&found.source, source), (Source::Record { name: theirs, .. }, Source::Record { name, .. }) if theirs == name)
@@ -128,7 +132,7 @@ impl Case<'_> {
             rules.iter().filter_map(|rule| rule.expires_ms()).map(|expires| self.now.monotonic_at(expires));
         // Rounding gives the refusals of one second the same time, so that only the first is news.
         let until = rules_change.fold(until.min((now + MAX_PUBLISHED_WAIT) / SECOND * SECOND), u64::min);
-        self.pipeline.publish_throttle(id, until, self.edition, now)
+        self.pipeline.publish_throttle(id, until, self.generation, now)
     }
 
     pub(super) fn replay_refusal(&self, error: ReplayError) -> Refusal {
@@ -152,10 +156,10 @@ impl Case<'_> {
 }
 
 impl Pipeline {
-    pub(super) fn publish_throttle(&self, id: &str, until: u64, edition: Edition, now: u64) -> Ground {
+    pub(super) fn publish_throttle(&self, id: &str, until: u64, generation: Generation, now: u64) -> Ground {
         let publish = |entry| self.shared.kernel.iter().for_each(|kernel| kernel.set_throttle(id, Some(entry)));
         Ground::Subject {
-            is_past_answering: !self.shared.throttled.note((id, until, edition), self.shared.answers, now, publish),
+            is_past_answering: !self.shared.throttled.note((id, until, generation), self.shared.answers, now, publish),
         }
     }
 }

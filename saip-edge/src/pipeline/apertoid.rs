@@ -17,7 +17,7 @@ impl Case<'_> {
         if let Err(failure) = self.require_https("ApertoID") {
             return self.fail(Proof::Failed(failure), Some(stamp));
         }
-        let mut search = ApertoSearch::new(&self.shared.dns, domain, self.standing);
+        let mut search = ApertoSearch::new(&self.shared.dns, domain, self.reputation);
         let (policy, declarations) = match self.settings.pinned.keys_of_type(self.subject) {
             pinned if !pinned.is_empty() => {
                 let declare = |key| Declaration { url: String::new(), key: Some(key), expires: None, rollover: None };
@@ -37,7 +37,7 @@ impl Case<'_> {
             Ok(signed) => {
                 self.shared.dns.prove(search.unproven);
                 let bound = Bound::plain(signed);
-                return self.spend_nonce(&bound, stamp, window).await.map(|()| Proof::Bound(bound));
+                return self.use_nonce(&bound, stamp, window).await.map(|()| Proof::Bound(bound));
             }
             Err(failure) => failure,
         };

@@ -10,24 +10,24 @@ use saip_limits::registered_domain;
 use saip_policy::{ClassLimit, Payer, Rule, Till};
 use saip_proto::{Class, Outcome, PublicKey, Record, Subject};
 use saip_verify::internal::{
-    DnsError, Found, Job, ReplayError, Search, Shed, Signed, Source, Stamp, Standing, Verified, is_within, steps,
+    DnsError, Found, Job, ReplayError, Reputation, Search, Shed, Signed, Source, Stamp, Verified, is_within, steps,
 };
 
-use super::{Admission, Ground, Hint, Notes, Pipeline, Refusal, Request, Settings, Shared, admit};
-use crate::kernel::Edition;
+use super::{Admission, Ground, Hint, Node, Notes, Pipeline, Refusal, Request, Settings, admit};
+use crate::kernel::Generation;
 
 /// The settings under which a request is judged.
 pub(super) struct Snapshot<'a> {
     pub till: Option<&'a Till>,
-    pub edition: Edition,
+    pub generation: Generation,
     pub settings: Arc<Settings>,
 }
 
 pub(super) struct Case<'a> {
-    pub shared: &'a Shared,
+    pub shared: &'a Node,
     pub pipeline: &'a Pipeline,
     pub settings: &'a Settings,
-    pub edition: Edition,
+    pub generation: Generation,
     pub request: Request<'a>,
     /// The name by which the kernel knows the claim, if it can.
     pub id: Option<&'a str>,
@@ -38,7 +38,7 @@ pub(super) struct Case<'a> {
     /// Those that are not enforced.
     pub observed: Vec<Arc<Rule>>,
     pub till: Option<&'a Till>,
-    pub standing: Standing,
+    pub reputation: Reputation,
     pub now: Now,
     pub notes: RefCell<Option<Box<Notes>>>,
     /// Whether the answer tells of something that has to be on disk first.
@@ -87,12 +87,12 @@ impl Bound {
 
 impl Pipeline {
     pub(super) fn snapshot<'a>(&self, till: Option<&'a Till>) -> Snapshot<'a> {
-        Snapshot { till, edition: self.edition(), settings: self.shared.settings.load_full() }
+        Snapshot { till, generation: self.generation(), settings: self.shared.settings.load_full() }
     }
 
     pub(super) fn open_case<'a>(
         &'a self,
-        Snapshot { edition, settings, till }: &'a Snapshot<'a>,
+        Snapshot { generation, settings, till }: &'a Snapshot<'a>,
         id: &'a str,
         request: Request<'a>,
         now: Now,
@@ -104,7 +104,7 @@ impl Pipeline {
             shared: &self.shared,
             pipeline: self,
             settings,
-            edition: *edition,
+            generation: *generation,
             request,
             id: Some(id),
             subject,
@@ -113,7 +113,7 @@ impl Pipeline {
             observed,
             till: *till,
             is_proved: Cell::new(false),
-            standing: self.shared.suspects.standing(request.client, request.connection, now.monotonic),
+            reputation: self.shared.suspects.reputation(request.client, request.connection, now.monotonic),
             now,
             notes: RefCell::default(),
             needs_commit: Cell::new(false),
@@ -140,7 +140,7 @@ impl Case<'_> {
 
     /// An agent's own DNS can keep its request waiting, and a block that was made meanwhile binds it.
     pub fn obey_new_rules(&self) -> Result<(), Refusal> {
-        if self.pipeline.edition() == self.edition {
+        if self.pipeline.generation() == self.generation {
             return Ok(());
         }
         let settings = self.shared.settings.load();
@@ -173,7 +173,7 @@ impl Case<'_> {
         signature: [u8; 64],
     ) -> Result<Option<Signed>, Refusal> {
         let job = Job { key, is_known, message: message.clone(), signature };
-        let verdict = self.pipeline.batcher.verify(job, self.standing).await;
+        let verdict = self.pipeline.batcher.verify(job, self.reputation).await;
         steps::note("signature", || {
             format!("{} under {key}", if matches!(verdict, Ok(Some(_))) { "valid" } else { "NOT valid" })
         });
@@ -182,7 +182,7 @@ impl Case<'_> {
 
     /// Spends the nonce of a request that has waited for its key or its body. Were it let in after its window,
     /// the nonce's first use might have been forgotten.
-    pub async fn spend_nonce(&self, bound: &Bound, stamp: Stamp<'_>, window: u64) -> Result<(), Refusal> {
+    pub async fn use_nonce(&self, bound: &Bound, stamp: Stamp<'_>, window: u64) -> Result<(), Refusal> {
         let now = (self.now.unix_ms + (monotonic() - self.now.monotonic) / 1_000_000) / 1000;
         if stamp.ts + window < now {
             return Err(Refusal::new(
@@ -191,9 +191,9 @@ impl Case<'_> {
             )
             .with(Hint::ServerTime(now)));
         }
-        let spent = self.pipeline.spender.spend(&self.agent(bound), &bound.signed, stamp, now).await;
+        let spent = self.pipeline.recorder.record(&self.agent(bound), &bound.signed, stamp, now).await;
         spent.map_err(|error| self.replay_refusal(error))?;
-        self.spend_nonce_in_fleet(stamp, &[]).await
+        self.use_nonce_in_fleet(stamp, &[]).await
     }
 
     pub fn payer(&self) -> Payer<'_> {
@@ -209,7 +209,7 @@ impl Case<'_> {
             }
             _ => true,
         };
-        if could_be_replay && stamp.is_some_and(|stamp| self.shared.nonces.is_spent(stamp, self.now.unix())) {
+        if could_be_replay && stamp.is_some_and(|stamp| self.shared.nonces.is_used(stamp, self.now.unix())) {
             return Err(self.replay_refusal(ReplayError::Reused));
         }
         Ok(failure)

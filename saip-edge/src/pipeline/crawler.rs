@@ -4,7 +4,7 @@ use saip_limits::clock::Now;
 use saip_policy::Till;
 use saip_proto::Outcome;
 use saip_proto::apertoid::Policy;
-use saip_verify::internal::{ApertoSearch, Crawler, Dns, Standing};
+use saip_verify::internal::{ApertoSearch, Crawler, Dns, Reputation};
 
 use super::case::lookup_failure;
 use super::{Case, Hint, Pipeline, Proof, Refusal, Request, Room, Verdict};
@@ -35,8 +35,8 @@ impl Pipeline {
 
     /// Whether one of its domains says that its agents always sign. Until that is known, a request is not let in.
     async fn is_stripped(&self, crawler: &Crawler, request: Request<'_>, now: Now) -> bool {
-        let standing = self.shared.suspects.standing(request.client, request.connection, now.monotonic);
-        !matches!(rejecting_domain(&self.shared.dns, crawler, standing).await, Ok(None))
+        let reputation = self.shared.suspects.reputation(request.client, request.connection, now.monotonic);
+        !matches!(rejecting_domain(&self.shared.dns, crawler, reputation).await, Ok(None))
     }
 }
 
@@ -51,7 +51,9 @@ impl Case<'_> {
 
     async fn confirm(&self, crawler: &Crawler) -> Result<(), Refusal> {
         if crawler.signs {
-            let Some(domain) = rejecting_domain(&self.shared.dns, crawler, self.standing).await? else { return Ok(()) };
+            let Some(domain) = rejecting_domain(&self.shared.dns, crawler, self.reputation).await? else {
+                return Ok(());
+            };
             let detail =
                 format!("the User-Agent says `{}`, and {domain} says that its agents sign with ApertoID", crawler.mark);
             return Err(Refusal::new(Outcome::UnprovenClaim, detail).with(Hint::Sign));
@@ -60,7 +62,7 @@ impl Case<'_> {
             return Ok(());
         }
         let (dns, client) = (&self.shared.dns, self.request.client);
-        let found = dns.confirmed_host(client, |host| crawler.owns(host), self.standing).await;
+        let found = dns.confirmed_host(client, |host| crawler.owns(host), self.reputation).await;
         if let Ok(Some((_, answers))) = found {
             dns.prove(answers);
             return Ok(());
@@ -74,9 +76,13 @@ impl Case<'_> {
     }
 }
 
-async fn rejecting_domain<'a>(dns: &Dns, crawler: &'a Crawler, standing: Standing) -> Result<Option<&'a str>, Refusal> {
+async fn rejecting_domain<'a>(
+    dns: &Dns,
+    crawler: &'a Crawler,
+    reputation: Reputation,
+) -> Result<Option<&'a str>, Refusal> {
     for domain in &crawler.domains {
-        let mut search = ApertoSearch::new(dns, domain, standing);
+        let mut search = ApertoSearch::new(dns, domain, reputation);
         let policy = search.policy().await;
         dns.prove(search.unproven);
         match policy {

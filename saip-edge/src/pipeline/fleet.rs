@@ -8,7 +8,7 @@ use saip_verify::internal::{Stamp, Verified};
 use super::admit::retry_after;
 use super::{Case, Ground, Pipeline, Refusal, Verdict};
 use crate::fleet::Down;
-use crate::kernel::Edition;
+use crate::kernel::Generation;
 
 impl Pipeline {
     /// What the store has said, or `None` if this node is to go by its own state.
@@ -21,7 +21,7 @@ impl Pipeline {
         }
     }
 
-    pub(super) async fn spend_in_fleet(&self, receipts: &[Receipt], verdict: &mut Verdict<'_>, edition: Edition) {
+    pub(super) async fn spend_in_fleet(&self, receipts: &[Receipt], verdict: &mut Verdict<'_>, generation: Generation) {
         let Some(link) = &self.fleet else { return };
         let (answer, now) = (link.take_tokens(receipts).await, monotonic());
         let refusal = match self.store_answer(answer) {
@@ -29,8 +29,9 @@ impl Pipeline {
                 let detail = format!("the rate of {} is used up", receipt.limit.rate);
                 // No rule can have ended without this node's having heard within a second.
                 let id = verdict.id.as_deref().filter(|_| receipt.binds_id && verdict.is_proved);
-                let ground = id
-                    .map_or(Ground::Path, |id| self.publish_throttle(id, (now + wait).min(now + SECOND), edition, now));
+                let ground = id.map_or(Ground::Path, |id| {
+                    self.publish_throttle(id, (now + wait).min(now + SECOND), generation, now)
+                });
                 Refusal { ground, ..Refusal::new(Outcome::Throttled, detail).with(retry_after(now + wait, now)) }
             }
             Err(refusal) if verdict.is_proved => refusal,
@@ -43,11 +44,11 @@ impl Pipeline {
 
 impl Case<'_> {
     /// `key` is empty for a verified request.
-    pub(super) async fn spend_nonce_in_fleet(&self, stamp: Stamp<'_>, key: &[u8]) -> Result<(), Refusal> {
+    pub(super) async fn use_nonce_in_fleet(&self, stamp: Stamp<'_>, key: &[u8]) -> Result<(), Refusal> {
         let Some(link) = &self.pipeline.fleet else { return Ok(()) };
         let window = self.settings.windows.saip.max(self.settings.windows.apertoid);
         let spent =
-            self.pipeline.store_answer(Box::pin(link.spend_nonce(stamp, key, (window, self.now.unix()))).await)?;
+            self.pipeline.store_answer(Box::pin(link.use_nonce(stamp, key, (window, self.now.unix()))).await)?;
         spent.unwrap_or(Ok(())).map_err(|error| self.replay_refusal(error))
     }
 

@@ -33,30 +33,30 @@ pub use request::{Body, Digests, Request, Room, Site};
 use saip_limits::clock::Now;
 use saip_policy::{Access, Mode, Payer, Till};
 use saip_proto::{Class, Outcome};
-use saip_verify::internal::{Batcher, Crawler, Spender, claim};
-pub use shared::{Settings, Shared};
+use saip_verify::internal::{Batcher, Crawler, NonceRecorder, claim};
+pub use shared::{Node, Settings};
 pub use verdict::{Admission, Ground, Hint, Kept, Notes, Refusal, Verdict};
 
 use crate::fleet::Link;
-use crate::kernel::Edition;
+use crate::kernel::Generation;
 use crate::state::Committer;
 
 /// One worker's pipeline.
 pub struct Pipeline {
-    shared: Arc<Shared>,
+    shared: Arc<Node>,
     worker: usize,
     batcher: Rc<Batcher>,
-    spender: Spender,
+    recorder: NonceRecorder,
     committer: Rc<Committer>,
     pub fleet: Option<Rc<Link>>,
 }
 
 impl Pipeline {
     /// Must be called on the worker's thread.
-    pub fn start(shared: Arc<Shared>, worker: usize) -> Self {
+    pub fn start(shared: Arc<Node>, worker: usize) -> Self {
         Self {
             batcher: Batcher::start(shared.verifier.clone()),
-            spender: Spender::new(shared.nonces.clone(), worker),
+            recorder: NonceRecorder::new(shared.nonces.clone(), worker),
             committer: Committer::start(shared.ledgers.clone()),
             fleet: shared.link(),
             shared,
@@ -64,17 +64,17 @@ impl Pipeline {
         }
     }
 
-    pub fn shared(&self) -> &Shared {
+    pub fn node(&self) -> &Node {
         &self.shared
     }
 
     /// It changes whenever the rules on subjects do.
-    pub fn edition(&self) -> Edition {
-        self.shared.throttled.edition()
+    pub fn generation(&self) -> Generation {
+        self.shared.throttled.generation()
     }
 
     pub async fn judge<'a>(&self, request: Request<'a>, now: Now) -> Verdict<'a> {
-        let (till, edition) = (Till::default(), self.edition());
+        let (till, generation) = (Till::default(), self.generation());
         let (till, network) = (self.fleet.as_ref().map(|_| &till), self.network_block(request.client, now));
         // Most requests claim nothing, and should not carry the room for a claim.
         let mut verdict = match &network {
@@ -91,7 +91,7 @@ impl Pipeline {
         self.obey_path_rules(&mut verdict, &request, till, now);
         if let Some(receipts) = till.map(Till::take).filter(|receipts| !receipts.is_empty() && verdict.decision.is_ok())
         {
-            Box::pin(self.spend_in_fleet(&receipts, &mut verdict, edition)).await;
+            Box::pin(self.spend_in_fleet(&receipts, &mut verdict, generation)).await;
         }
         if verdict.decision.is_err() || verdict.notes.is_some() {
             verdict.observe(self.shared.settings.load().mode);

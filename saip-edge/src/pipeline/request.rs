@@ -6,7 +6,7 @@ use futures_util::future::LocalBoxFuture;
 use http::{HeaderMap, HeaderName, header};
 use saip_proto::Context;
 use saip_proto::web_bot_auth::Message;
-use saip_verify::internal::ConnectionRecord;
+use saip_verify::internal::ConnectionReputation;
 
 use super::{Ground, Kept, Refusal};
 
@@ -22,7 +22,7 @@ pub struct Request<'a> {
     pub body: &'a dyn Body,
     pub client: IpAddr,
     /// `None` for a trusted proxy's connection, which is not the client's own.
-    pub connection: Option<&'a ConnectionRecord>,
+    pub connection: Option<&'a ConnectionReputation>,
     /// The names in the client's TLS certificate, if that is trusted.
     pub certified: &'a [String],
     /// What the same claim proved earlier in its session. It is not checked again.

@@ -7,10 +7,10 @@ use saip_common::maps::AnswerRate;
 use saip_ed25519::Verifier;
 use saip_limits::ClientNetwork;
 use saip_limits::clock::{Now, monotonic};
-use saip_policy::{Caller, Classes, Mode, NetworkRules, Origin, PathRule, Policy, Rule, RuleSet, ShutOuts};
+use saip_policy::{CallerTag, Classes, Mode, NetworkRules, Origin, PathRule, Policy, Rule, RuleSet, ShutOuts};
 use saip_verify::internal::{
-    Asns, Crawler, Directories, Dns, FirstUse, LastKeys, Nonces, Pinned, Registries, Remembered, Stateless, Suspects,
-    Vendors,
+    Asns, Crawler, Directories, Dns, FirstUse, LastKeys, Nonces, Pinned, Registries, SignatureCache, Stateless,
+    Suspects, Vendors,
 };
 use tokio::runtime::Handle;
 
@@ -21,13 +21,13 @@ use crate::fleet::{FleetConfig, Health, Link};
 use crate::kernel::{Kernel, SubjectHasher, Throttled};
 use crate::state::{Ledgers, Store};
 
-pub struct Shared {
+pub struct Node {
     pub settings: ArcSwap<Settings>,
     pub dns: Dns,
     pub directories: Directories,
     pub registries: Registries,
     pub last_keys: LastKeys,
-    pub remembered: Remembered,
+    pub remembered: SignatureCache,
     pub first_use: Arc<FirstUse>,
     pub verifier: Arc<Verifier>,
     pub suspects: Suspects,
@@ -64,7 +64,7 @@ pub struct Settings {
     pub rules: RuleSet,
 }
 
-impl Shared {
+impl Node {
     pub fn new(
         config: &Config,
         store: &Arc<Store>,
@@ -81,7 +81,7 @@ impl Shared {
             directories: Directories::new(config.directories.clone(), dns.clone(), dns_runtime),
             dns,
             last_keys: LastKeys::default(),
-            remembered: Remembered::default(),
+            remembered: SignatureCache::default(),
             first_use: Arc::new(FirstUse::load(Some(store.clone()))?),
             verifier: Arc::new(start_verifier(config)),
             suspects: Suspects::default(),
@@ -115,7 +115,7 @@ impl Shared {
     }
 
     /// Ends the shut-outs that `picks`, and gives their number.
-    pub fn lift_shut_outs(&self, picks: impl Fn(ClientNetwork, Caller) -> bool) -> usize {
+    pub fn lift_shut_outs(&self, picks: impl Fn(ClientNetwork, CallerTag) -> bool) -> usize {
         let withdraw = |client| self.publish_shut_out(client, None);
         self.shut_outs.as_ref().map_or(0, |shut_outs| shut_outs.lift(picks, monotonic(), withdraw))
     }

@@ -9,7 +9,7 @@ use saip_verify::internal::claim::APERTOID;
 use saip_verify::internal::{DnsConfig, Dnssec};
 use serde_json::Value;
 
-use super::{Pipeline, Request, Shared};
+use super::{Node, Pipeline, Request};
 use crate::config::Config;
 use crate::explain::{Offline, Saved};
 use crate::kernel::SubjectHasher;
@@ -40,7 +40,7 @@ async fn judge(case: &Value, unix: u64) -> [&'static str; 2] {
     let (config, now) = (Config::load(&path).unwrap(), Now { unix_ms: unix * 1000, ..Now::read() });
     let store = Arc::new(Store::open(&config.state_dir).unwrap());
     let shared =
-        Shared::new(&config, &store, (SubjectHasher::random(), None), tokio::runtime::Handle::current(), None, now)
+        Node::new(&config, &store, (SubjectHasher::random(), None), tokio::runtime::Handle::current(), None, now)
             .unwrap();
     let next = case["next"].as_u64().unwrap_or_default();
     shared.ledgers.instances.change(&ID.replace('.', " "), |instance| instance.next = next).unwrap();

@@ -2,7 +2,7 @@
 
 use saip_proto::web_bot_auth::{Claim, Digest, TAG, WebKey};
 use saip_proto::{Outcome, Pattern, Subject};
-use saip_verify::internal::{Lease, Signed, Stamp, host_matches, steps};
+use saip_verify::internal::{Directory, Signed, Stamp, host_matches, steps};
 
 use super::case::{Bound, shed};
 use super::{Case, Hint, Proof, Refusal, Settings};
@@ -64,7 +64,7 @@ impl Case<'_> {
         }
         self.obey_new_rules()?;
         if let Some(stamp) = stamp {
-            self.spend_nonce(&bound, stamp, window).await?;
+            self.use_nonce(&bound, stamp, window).await?;
         }
         Ok(Proof::Bound(bound))
     }
@@ -104,8 +104,8 @@ impl Case<'_> {
             Some(url) => Ok(url),
         };
         let url = url.map_err(|cause| Refusal::new(Outcome::KeyUnknown, cause))?;
-        let lease: Lease = self.shared.directories.keys(url, &claim.key_id, self.standing).await?;
-        let Some(listed) = lease.key(&claim.key_id) else {
+        let directory: Directory = self.shared.directories.keys(url, &claim.key_id, self.reputation).await?;
+        let Some(listed) = directory.key(&claim.key_id) else {
             return Err(Refusal::new(Outcome::KeyUnknown, format!("{url} has no key whose thumbprint is `keyid`")));
         };
         match (self.now.unix(), *listed.lifetime.start(), *listed.lifetime.end()) {
@@ -113,7 +113,7 @@ impl Case<'_> {
             (now, start, _) if now + CLOCK_SKEW < start => {
                 Err(Refusal::new(Outcome::KeyUnknown, format!("the key is not valid before {start}")))
             }
-            _ => self.verify_under(&listed.key, claim).await.inspect(|_| self.shared.directories.prove(&lease)),
+            _ => self.verify_under(&listed.key, claim).await.inspect(|_| self.shared.directories.prove(&directory)),
         }
     }
 
@@ -126,14 +126,14 @@ impl Case<'_> {
         }
         // The base holds the key's thumbprint.
         let (base, remembered) = (claim.base.as_bytes(), &self.shared.remembered);
-        let memo = remembered.memo(base, &claim.signature);
+        let memo = remembered.key(base, &claim.signature);
         if let Some(signed) = remembered.get(memo) {
             return Ok(signed);
         }
         let signed = match (key, claim.signature[..].try_into()) {
             (WebKey::Ed25519(key), Ok(signature)) => self.check(*key, true, &base.into(), signature).await?,
             _ => {
-                self.pipeline.batcher.turn(self.standing).await.map_err(shed)?;
+                self.pipeline.batcher.turn(self.reputation).await.map_err(shed)?;
                 Signed::by_web_key(key, base, &claim.signature)
             }
         };

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use saip_limits::{Bounds, Ledger, LogLimiter};
 use saip_policy::Score;
-use saip_verify::internal::Instance;
+use saip_verify::internal::SequenceState;
 use tokio::sync::{Notify, oneshot};
 
 use super::{Store, ledger_table};
@@ -18,7 +18,7 @@ const SCORES: Bounds = Bounds { rows: 1 << 17, rows_of_domain: 1 << 12 };
 
 pub struct Ledgers {
     /// By vendor, type and instance.
-    pub instances: Ledger<Instance>,
+    pub instances: Ledger<SequenceState>,
     /// By account.
     pub scores: Ledger<Score>,
     pub(super) store: Arc<Store>,

@@ -1,7 +1,7 @@
 //! Signature checks, gathered from all of a worker's connections into batches.
 
-mod remembered;
-mod standing;
+mod cache;
+mod reputation;
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -11,18 +11,18 @@ use std::sync::Arc;
 use aws_lc_rs::signature::{
     ECDSA_P256_SHA256_FIXED, RSA_PSS_2048_8192_SHA512, RsaPublicKeyComponents, UnparsedPublicKey,
 };
-pub use remembered::Remembered;
+pub use cache::SignatureCache;
+pub use reputation::{ConnectionReputation, Reputation, Suspects};
 use saip_ed25519::{Check, Verifier};
 use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{PublicKey, RollingKey, Secret};
-pub use standing::{ConnectionRecord, Standing, Suspects};
 use tokio::sync::{Notify, oneshot};
 
 /// The most signatures in one batch. More would gain little, and delay the first of them.
 const BATCH: usize = 64;
 /// How many suspects' signatures are checked each time that everyone else has had a turn.
 const SUSPECT_BATCH: usize = 4;
-/// How many signatures of each suspect standing may wait on one worker. More are shed.
+/// How many signatures of each suspect reputation may wait on one worker. More are shed.
 const SUSPECT_QUEUE: usize = 256;
 
 /// One signature to check.
@@ -44,7 +44,7 @@ pub struct Shed;
 /// One worker's queue of signatures. A batch is whatever is waiting when the worker has polled its
 /// ready connections, so no request waits on a timer.
 pub struct Batcher {
-    /// By standing.
+    /// By reputation.
     queues: [RefCell<VecDeque<Waiting>>; 3],
     arrived: Notify,
 }
@@ -96,19 +96,19 @@ impl Batcher {
         batcher
     }
 
-    pub async fn verify(&self, job: Job, standing: Standing) -> Result<Option<Signed>, Shed> {
+    pub async fn verify(&self, job: Job, reputation: Reputation) -> Result<Option<Signed>, Shed> {
         let key = job.key;
-        Ok(self.wait(Some(job), standing).await?.then_some(Signed(key)))
+        Ok(self.wait(Some(job), reputation).await?.then_some(Signed(key)))
     }
 
     /// Waits as a signature would, for a check that the caller makes itself.
-    pub async fn turn(&self, standing: Standing) -> Result<(), Shed> {
-        self.wait(None, standing).await.map(drop)
+    pub async fn turn(&self, reputation: Reputation) -> Result<(), Shed> {
+        self.wait(None, reputation).await.map(drop)
     }
 
-    async fn wait(&self, job: Option<Job>, standing: Standing) -> Result<bool, Shed> {
-        let queue = &self.queues[standing as usize];
-        if standing != Standing::Good && queue.borrow().len() >= SUSPECT_QUEUE {
+    async fn wait(&self, job: Option<Job>, reputation: Reputation) -> Result<bool, Shed> {
+        let queue = &self.queues[reputation as usize];
+        if reputation != Reputation::Good && queue.borrow().len() >= SUSPECT_QUEUE {
             return Err(Shed);
         }
         let (sender, verdict) = oneshot::channel();
@@ -163,8 +163,8 @@ mod tests {
     async fn suspects_are_verified_last_and_shed_first() {
         let batcher = Batcher::start(Arc::new(Verifier::new(0)));
         let finished = Rc::new(RefCell::new(Vec::new()));
-        let arrivals = [Standing::SuspectConnection, Standing::SuspectAddress, Standing::Good];
-        let submit = |standing| {
+        let arrivals = [Reputation::SuspectConnection, Reputation::SuspectAddress, Reputation::Good];
+        let submit = |reputation| {
             let (batcher, finished) = (batcher.clone(), finished.clone());
             tokio::task::spawn_local(async move {
                 let job = Job {
@@ -173,15 +173,16 @@ mod tests {
                     message: [].into(),
                     signature: [0xff; 64],
                 };
-                if batcher.verify(job, standing).await.is_ok() {
-                    finished.borrow_mut().push(standing);
+                if batcher.verify(job, reputation).await.is_ok() {
+                    finished.borrow_mut().push(reputation);
                 }
             })
         };
         join_all((0..900).map(|number| submit(arrivals[number % 3]))).await;
 
         let finished = finished.take();
-        let places = |standing| (0..finished.len()).filter(|place| finished[*place] == standing).collect::<Vec<_>>();
+        let places =
+            |reputation| (0..finished.len()).filter(|place| finished[*place] == reputation).collect::<Vec<_>>();
         let [connection, address, good] = arrivals.map(places);
         assert_eq!(good.len(), 300);
         assert!((SUSPECT_QUEUE..300).contains(&connection.len()), "{}", connection.len());

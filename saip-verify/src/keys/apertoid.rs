@@ -6,7 +6,7 @@ use saip_proto::{Outcome, PublicKey};
 
 use super::dns::{Answer, Unproven};
 use super::{Dns, MAX_KEYS, NoKey};
-use crate::batch::{Signed, Standing};
+use crate::batch::{Reputation, Signed};
 
 const MAX_INCLUDES: usize = 2;
 const MAX_LAST_KEYS: usize = 1 << 15;
@@ -17,7 +17,7 @@ const LAST_KEY_LIFETIME: u64 = 3600;
 pub struct ApertoSearch<'a> {
     dns: &'a Dns,
     domain: &'a str,
-    standing: Standing,
+    reputation: Reputation,
     pub unproven: Vec<Unproven>,
 }
 
@@ -25,8 +25,8 @@ pub struct ApertoSearch<'a> {
 pub struct LastKeys(Cache<String, (PublicKey, u64)>);
 
 impl<'a> ApertoSearch<'a> {
-    pub fn new(dns: &'a Dns, domain: &'a str, standing: Standing) -> Self {
-        Self { dns, domain, standing, unproven: Vec::new() }
+    pub fn new(dns: &'a Dns, domain: &'a str, reputation: Reputation) -> Self {
+        Self { dns, domain, reputation, unproven: Vec::new() }
     }
 
     /// Of several, the strictest.
@@ -78,7 +78,7 @@ impl<'a> ApertoSearch<'a> {
     }
 
     async fn lookup(&mut self, name: &str) -> Result<Answer, NoKey> {
-        let found = self.dns.lookup(&format!("{name}."), self.domain, self.standing).await;
+        let found = self.dns.lookup(&format!("{name}."), self.domain, self.reputation).await;
         let (answer, unproven) = found.map_err(|error| NoKey {
             outcome: Outcome::TempError,
             cause: format!("cannot look up {name} just now: {error}"),

@@ -7,6 +7,7 @@ mod directory;
 mod dns;
 mod first_use;
 mod pinned;
+mod queue;
 mod registries;
 
 use std::sync::Arc;
@@ -14,14 +15,14 @@ use std::sync::Arc;
 pub use apertoid::{ApertoSearch, LastKeys};
 pub use asns::Asns;
 pub use crawlers::{Crawler, host_matches, is_within};
-pub use directory::{Directories, DirectoryConfig, Lease};
-pub use dns::{Dns, DnsConfig, DnsError, Dnssec, Doubt, names_networks};
+pub use directory::{Directories, Directory, DirectoryConfig};
+pub use dns::{Dns, DnsConfig, DnsError, Dnssec, RefreshReason, names_networks};
 pub use first_use::{FirstUse, FirstUseStore, Stateless};
 pub use pinned::{Pinned, PinnedKey, SharedSecret};
 pub use registries::{Registries, RegistryConfig};
 use saip_proto::{KeyVersion, Outcome, Pattern, PublicKey, Record, RecordError, RecordName, Subject};
 
-use crate::batch::Standing;
+use crate::batch::Reputation;
 use crate::identity::InstanceRecord;
 
 /// The most keys that one signature is checked against.
@@ -79,7 +80,7 @@ pub struct Search<'a> {
     pub subject: Subject<'a>,
     /// False for an `rcert`, so that deleting an instance's record revokes it.
     pub may_use_vendor_record: bool,
-    pub standing: Standing,
+    pub reputation: Reputation,
 }
 
 /// Stops at the first place that has keys. A failed lookup sends the search nowhere else.
@@ -109,7 +110,7 @@ async fn find_in_dns(dns: &Dns, search: Search<'_>) -> Result<Found, (String, Dn
     let vendor = search.may_use_vendor_record.then_some(RecordName::Vendor);
     for form in [RecordName::TypeAndInstance, RecordName::Instance].into_iter().chain(vendor) {
         let Some(name) = form.of(search.subject) else { continue };
-        let (answer, unproven) = match dns.lookup(&name, search.subject.vendor, search.standing).await {
+        let (answer, unproven) = match dns.lookup(&name, search.subject.vendor, search.reputation).await {
             Ok(answer) => answer,
             Err(error) => return Err((name, error)),
         };

@@ -37,8 +37,8 @@ pub struct SharedSecret {
 
 impl SharedSecret {
     /// The least that the row of an instance which signs with it holds.
-    pub fn floor(&self) -> crate::replay::Instance {
-        let mut floor = crate::replay::Instance::default();
+    pub fn floor(&self) -> crate::replay::SequenceState {
+        let mut floor = crate::replay::SequenceState::default();
         (floor.next, floor.has_used_ed25519) = (self.start, self.needs_ed25519);
         floor
     }
@@ -113,9 +113,9 @@ impl Pinned {
 
     fn matching(&self, subject: Subject<'_>) -> impl Iterator<Item = &(Pattern, PinnedKey)> {
         let vendors = [subject.vendor, Pattern::ANY].map(|vendor| self.keys.get(vendor));
-        let shelves = [subject.instance, Pattern::ANY]
+        let entries = [subject.instance, Pattern::ANY]
             .into_iter()
             .flat_map(move |instance| vendors.into_iter().flatten().filter_map(move |vendor| vendor.get(instance)));
-        shelves.flatten().filter(move |(pattern, _)| pattern.matches(subject))
+        entries.flatten().filter(move |(pattern, _)| pattern.matches(subject))
     }
 }

@@ -16,7 +16,7 @@ use saip_proto::{AgentId, Algorithm, Outcome, PrivateKey, PublicKey, Record, Rec
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
-use super::dns::gate::Gate;
+use super::queue::LookupQueue;
 use super::{Candidate, Dns, Found, MAX_KEYS, NoKey, Search, SharedSecret, Source, host_matches};
 use crate::steps;
 
@@ -47,7 +47,7 @@ struct Inner {
     all: Vec<(RegistryConfig, Registry)>,
     runtime: Handle,
     hash: KeyedHash,
-    gate: Gate,
+    queue: LookupQueue,
     proven: Cache<u128, Cached>,
     unproven: Cache<u128, Cached>,
     /// How many ids the feeds have said to be out of date.
@@ -85,7 +85,7 @@ impl Registries {
             all: configs.iter().map(connect).collect(),
             runtime,
             hash: KeyedHash::random(),
-            gate: Gate::default(),
+            queue: LookupQueue::default(),
             proven: cache(PROVEN_IDS),
             unproven: cache(UNPROVEN_IDS),
             changes: 0.into(),
@@ -114,7 +114,7 @@ impl Registries {
         };
         let failed =
             |error| NoKey { outcome: Outcome::TempError, cause: format!("cannot look up {name} just now: {error}") };
-        let (record, unproven) = dns.lookup(&name, subject.vendor, search.standing).await.map_err(failed)?;
+        let (record, unproven) = dns.lookup(&name, subject.vendor, search.reputation).await.map_err(failed)?;
         found.unproven.extend(unproven);
         for (place, (config, _)) in self.all().iter().enumerate() {
             if !config.speaks_for(subject.vendor) || !is_among(&config.url, record.registries()) {
@@ -194,10 +194,10 @@ impl Registries {
     async fn entry(&self, place: usize, id: &str, search: Search<'_>) -> Result<Entry, NoKey> {
         let (key, now) = (self.key(place, id), monotonic());
         let proven = self.0.proven.get(&key);
-        let (cache, standing) = if proven.is_some() {
-            (&self.0.proven, crate::batch::Standing::Good)
+        let (cache, reputation) = if proven.is_some() {
+            (&self.0.proven, crate::batch::Reputation::Good)
         } else {
-            (&self.0.unproven, search.standing)
+            (&self.0.unproven, search.reputation)
         };
         match proven.or_else(|| cache.get(&key)) {
             Some(cached) if now < cached.expires => return cached.answer,
@@ -214,7 +214,7 @@ impl Registries {
             cause: format!("the registry {} {cause}", host(&self.all()[place].0.url)),
         };
         let lane = self.0.hash.of(&[registered_domain(search.subject.vendor).as_bytes()]) as usize;
-        let ticket = self.0.gate.enter(lane, standing, now).ok_or_else(|| temporary("is being asked too much"))?;
+        let ticket = self.0.queue.enter(lane, reputation, now).ok_or_else(|| temporary("is being asked too much"))?;
         let (shared, id, changes) = (self.0.clone(), id.to_owned(), self.0.changes.load(SeqCst));
         let asked = self.0.runtime.spawn(async move {
             let (config, registry) = &shared.all[place];

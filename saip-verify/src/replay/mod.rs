@@ -22,7 +22,7 @@ use narrowing::Owner;
 use parking_lot::Mutex;
 use saip_limits::{KeyedHash, registered_domain};
 use saip_proto::PublicKey;
-pub use sequence::{Instance, SequenceError};
+pub use sequence::{SequenceError, SequenceState};
 use shard::{FINGERPRINT_BITS, Nonce, Rejection, Shard};
 
 use crate::batch::Signed;
@@ -35,8 +35,8 @@ const MAX_SHARDS: usize = 4096;
 /// Every shard is swept once in this many calls of [`Nonces::sweep`].
 const SWEEP_ROUNDS: u64 = 32;
 
-/// By how many seconds a stranger's clock may always be ahead.
-const STRANGERS_LEAD: u64 = 10;
+/// By how many seconds the clock of a self-asserted sender may always be ahead.
+const SELF_ASSERTED_LEAD: u64 = 10;
 
 /// The nonce of one request.
 #[derive(Clone, Copy)]
@@ -66,7 +66,7 @@ pub struct Nonces {
     window: u64,
     journal: Journal,
     /// Until it is set, a verified request need not look for a self-asserted twin.
-    has_strangers: AtomicBool,
+    has_self_asserted: AtomicBool,
 }
 
 impl Nonces {
@@ -75,11 +75,11 @@ impl Nonces {
         let count = capacity.div_ceil(SHARD_CAPACITY).min(MAX_SHARDS);
         let shards = (0..count).map(|_| Mutex::new(Shard::new(capacity.div_ceil(count)))).collect();
         let nonces =
-            Self { hash: KeyedHash::new(&journal.secret()), shards, window, journal, has_strangers: false.into() };
+            Self { hash: KeyedHash::new(&journal.secret()), shards, window, journal, has_self_asserted: false.into() };
         let oldest = now.saturating_sub(window);
         let mut forgotten = nonces.journal.forgotten_up_to();
         nonces.journal.recover(|nonce| {
-            nonces.has_strangers.fetch_or(nonce.owner.is_stranger(), SeqCst);
+            nonces.has_self_asserted.fetch_or(nonce.owner.is_self_asserted(), SeqCst);
             if nonce.ts >= oldest {
                 nonces.shard(nonce.fingerprint).recover(nonce, oldest);
             } else {
@@ -91,7 +91,7 @@ impl Nonces {
     }
 
     /// Whether a verified request has used this nonce.
-    pub fn is_spent(&self, stamp: Stamp<'_>, now: u64) -> bool {
+    pub fn is_used(&self, stamp: Stamp<'_>, now: u64) -> bool {
         self.contains(self.fingerprint(stamp, None), now)
     }
 
@@ -131,8 +131,8 @@ impl Nonces {
     }
 }
 
-/// One worker's way to spend nonces. Those of one batch are written down together.
-pub struct Spender {
+/// One worker's way to use up nonces. Those of one batch are written down together.
+pub struct NonceRecorder {
     nonces: Arc<Nonces>,
     worker: usize,
     gathering: RefCell<Rc<Group>>,
@@ -146,12 +146,12 @@ struct Group {
     written: OnceCell<Result<(), io::ErrorKind>>,
 }
 
-impl Spender {
+impl NonceRecorder {
     pub fn new(nonces: Arc<Nonces>, worker: usize) -> Self {
         Self { nonces, worker, gathering: RefCell::default(), last_vendor: RefCell::default() }
     }
 
-    pub async fn spend(
+    pub async fn record(
         &self,
         agent: &Verified<'_>,
         signed: &Signed,
@@ -168,20 +168,20 @@ impl Spender {
             ts: stamp.ts,
             owner: self.owner(subject.vendor, label),
         };
-        let twin = nonces.has_strangers.load(SeqCst).then(|| nonces.fingerprint(stamp, Some(signed.key())));
+        let twin = nonces.has_self_asserted.load(SeqCst).then(|| nonces.fingerprint(stamp, Some(signed.key())));
         self.commit(nonce, twin, || self.owner(subject.vendor, other), now).await
     }
 
     /// For a claim that no key of its id has signed. `key` is the one that has, or [`Signed::NO_KEY`].
-    pub async fn spend_self_asserted(&self, key: &PublicKey, stamp: Stamp<'_>, now: u64) -> Result<(), ReplayError> {
+    pub async fn record_self_asserted(&self, key: &PublicKey, stamp: Stamp<'_>, now: u64) -> Result<(), ReplayError> {
         let nonces = &self.nonces;
-        let owner = Owner::stranger(nonces.hash.of(&[key.as_bytes()]) as u16);
+        let owner = Owner::self_asserted(nonces.hash.of(&[key.as_bytes()]) as u16);
         let nonce = Nonce { fingerprint: nonces.fingerprint(stamp, Some(key)), ts: stamp.ts, owner };
-        // Strangers are narrowed together, so one of them must not be able to put their floor in the future.
-        if stamp.ts > now + STRANGERS_LEAD && !nonces.shard(nonce.fingerprint).is_sparse() {
-            return Err(ReplayError::TooFarAhead(now + STRANGERS_LEAD));
+        // Self-asserted keys are narrowed together, so one of them must not be able to put their floor in the future.
+        if stamp.ts > now + SELF_ASSERTED_LEAD && !nonces.shard(nonce.fingerprint).is_sparse() {
+            return Err(ReplayError::TooFarAhead(now + SELF_ASSERTED_LEAD));
         }
-        nonces.has_strangers.store(true, SeqCst);
+        nonces.has_self_asserted.store(true, SeqCst);
         self.commit(nonce, Some(nonces.fingerprint(stamp, None)), || owner, now).await
     }
 

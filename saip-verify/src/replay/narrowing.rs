@@ -15,19 +15,19 @@ const MAX_NARROWED_INSTANCES: usize = 1024;
 pub struct Owner(pub u32);
 
 impl Owner {
-    const STRANGERS: u16 = 0;
+    const SELF_ASSERTED: u16 = 0;
 
     pub fn new(domain: u16, instance: u16) -> Self {
-        Self(u32::from(domain.max(Self::STRANGERS + 1)) << 16 | u32::from(instance))
+        Self(u32::from(domain.max(Self::SELF_ASSERTED + 1)) << 16 | u32::from(instance))
     }
 
     /// All self-asserted keys count as one domain.
-    pub fn stranger(key: u16) -> Self {
+    pub fn self_asserted(key: u16) -> Self {
         Self(key.into())
     }
 
-    pub fn is_stranger(self) -> bool {
-        self.domain() == Self::STRANGERS
+    pub fn is_self_asserted(self) -> bool {
+        self.domain() == Self::SELF_ASSERTED
     }
 
     fn domain(self) -> u16 {
@@ -63,8 +63,9 @@ impl Floors {
         live.sort_unstable_by_key(|nonce| nonce.owner);
         let mut holdings: Vec<_> =
             live.chunk_by(|a, b| a.owner.domain() == b.owner.domain()).map(Holding::largest_in).collect();
-        let is_heavy_stranger = |holding: &Holding| holding.owner().is_stranger() && holding.weight * 16 >= live.len();
-        holdings.sort_unstable_by_key(|holding| Reverse((is_heavy_stranger(holding), holding.weight)));
+        let is_heavy_self_asserted =
+            |holding: &Holding| holding.owner().is_self_asserted() && holding.weight * 16 >= live.len();
+        holdings.sort_unstable_by_key(|holding| Reverse((is_heavy_self_asserted(holding), holding.weight)));
 
         let mut wanted = live.len().div_ceil(32);
         for holding in holdings {

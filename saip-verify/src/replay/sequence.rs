@@ -10,7 +10,7 @@ const MAX_RETRIES: u8 = 3;
 
 /// This is a stored format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Instance {
+pub struct SequenceState {
     pub next: u64,
     /// How often `next - 1` has been taken again.
     retries: u8,
@@ -24,7 +24,7 @@ pub enum SequenceError {
     Ahead,
 }
 
-impl Instance {
+impl SequenceState {
     /// Where the ledger keeps a subject's.
     pub fn row_name(Subject { vendor, kind, instance }: Subject<'_>) -> String {
         [vendor, kind, instance].join(" ")
@@ -60,7 +60,7 @@ mod tests {
 
     #[test]
     fn the_window_moves_on_and_the_last_key_is_good_three_more_times() {
-        let mut instance = Instance::default();
+        let mut instance = SequenceState::default();
         let results = [5, 4, 3, 4, 4, 4, 4, 10, 9, 9, u64::MAX].map(|number| instance.accept(number, 5).err());
         let (ok, ahead) = (None, Some(Ahead));
         assert_eq!(results, [ahead, ok, Some(Behind), ok, ok, ok, Some(RetriesUsed), ahead, ok, ok, ahead]);
@@ -69,7 +69,7 @@ mod tests {
 
     #[test]
     fn the_sequence_does_not_wrap() {
-        let mut instance = Instance { next: u64::MAX - 1, ..Instance::default() };
+        let mut instance = SequenceState { next: u64::MAX - 1, ..SequenceState::default() };
         assert_eq!(
             [u64::MAX - 1, u64::MAX, 0].map(|number| instance.accept(number, 5)),
             [Ok(()), Err(Ahead), Err(Behind)]

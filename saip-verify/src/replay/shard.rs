@@ -251,9 +251,9 @@ mod tests {
     }
 
     #[test]
-    fn strangers_go_first_even_when_an_agent_holds_more() {
+    fn self_asserteds_go_first_even_when_an_agent_holds_more() {
         let agent = Owner::new(2, 1);
-        let mut shard = flooded(|number| if number < 800 { agent } else { Owner::stranger(number as u16) });
+        let mut shard = flooded(|number| if number < 800 { agent } else { Owner::self_asserted(number as u16) });
         assert_eq!(spend(&mut shard, 20_000, NOW - 300, agent, NOW), Ok(()));
     }
 

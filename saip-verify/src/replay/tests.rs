@@ -7,13 +7,13 @@ use super::*;
 const NOW: u64 = 1_744_200_000;
 const ID: &str = "acme.example.crawler.x";
 
-fn open(folder: &Path, capacity: usize, window: u64, now: u64) -> Spender {
-    Spender::new(Arc::new(Nonces::open(folder, (capacity, window), 1, now).unwrap()), 0)
+fn open(folder: &Path, capacity: usize, window: u64, now: u64) -> NonceRecorder {
+    NonceRecorder::new(Arc::new(Nonces::open(folder, (capacity, window), 1, now).unwrap()), 0)
 }
 
-async fn spend(spender: &Spender, nonce: &str, ts: u64, now: u64) -> Result<(), ReplayError> {
+async fn spend(recorder: &NonceRecorder, nonce: &str, ts: u64, now: u64) -> Result<(), ReplayError> {
     let agent = Verified::new(&Signed::assumed(), AgentId::parse(ID).unwrap().subject(), None);
-    spender.spend(&agent, &Signed::assumed(), Stamp { id: ID, nonce, ts }, now).await
+    recorder.record(&agent, &Signed::assumed(), Stamp { id: ID, nonce, ts }, now).await
 }
 
 fn journal_files(folder: &Path) -> usize {
@@ -57,9 +57,9 @@ async fn a_journal_of_version_1_opens_with_a_torn_last_record() {
     fs::write(folder.path().join("journal.json"), head).unwrap();
     let record = [&0x5234_99d9_8b1c_578a_u64.to_le_bytes()[..], &(NOW as u32).to_le_bytes(), &[1; 4], b"torn"].concat();
     fs::write(folder.path().join("7.nonces"), record).unwrap();
-    let spender = open(folder.path(), 1000, 300, NOW);
-    assert_eq!(spend(&spender, "f3k9p2m1", NOW, NOW).await, Err(ReplayError::Reused));
-    assert_eq!(spend(&spender, "f3k9p2m2", NOW, NOW).await, Ok(()));
+    let recorder = open(folder.path(), 1000, 300, NOW);
+    assert_eq!(spend(&recorder, "f3k9p2m1", NOW, NOW).await, Err(ReplayError::Reused));
+    assert_eq!(spend(&recorder, "f3k9p2m2", NOW, NOW).await, Ok(()));
 
     fs::write(folder.path().join("journal.json"), head.replace(":1,", ":2,")).unwrap();
     assert!(Nonces::open(folder.path(), (1000, 300), 1, NOW).err().unwrap().to_string().contains("format version 2"));
@@ -72,41 +72,41 @@ async fn after_a_crash_of_the_machine_earlier_signatures_are_refused() {
     let (path, boot) =
         (folder.path().join("journal.json"), fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap());
     fs::write(&path, fs::read_to_string(&path).unwrap().replace(boot.trim(), "an earlier boot")).unwrap();
-    let spender = open(folder.path(), 1000, 300, NOW + 60);
-    assert_eq!(spend(&spender, "lost", NOW, NOW + 60).await, Err(ReplayError::Forgotten(NOW + 59)));
-    assert_eq!(spend(&spender, "fresh", NOW + 60, NOW + 60).await, Ok(()));
+    let recorder = open(folder.path(), 1000, 300, NOW + 60);
+    assert_eq!(spend(&recorder, "lost", NOW, NOW + 60).await, Err(ReplayError::Forgotten(NOW + 59)));
+    assert_eq!(spend(&recorder, "fresh", NOW + 60, NOW + 60).await, Ok(()));
 }
 
 #[tokio::test]
 async fn a_nonce_that_cannot_be_written_down_is_not_served() {
     let folder = tempfile::tempdir().unwrap();
-    let spender = open(folder.path(), 1000, 300, NOW);
+    let recorder = open(folder.path(), 1000, 300, NOW);
     fs::remove_dir_all(folder.path()).unwrap();
-    assert_eq!(spend(&spender, "first", NOW, NOW).await, Err(ReplayError::Journal(io::ErrorKind::NotFound)));
+    assert_eq!(spend(&recorder, "first", NOW, NOW).await, Err(ReplayError::Journal(io::ErrorKind::NotFound)));
 }
 
 #[tokio::test]
 async fn a_signature_is_served_once_whether_or_not_its_key_is_published() {
     let folder = tempfile::tempdir().unwrap();
-    let (spender, signed) = (open(folder.path(), 1000, 300, NOW), Signed::assumed());
+    let (recorder, signed) = (open(folder.path(), 1000, 300, NOW), Signed::assumed());
     let stamp = |nonce| Stamp { id: ID, nonce, ts: NOW };
-    assert_eq!(spender.spend_self_asserted(signed.key(), stamp("first"), NOW).await, Ok(()));
-    assert_eq!(spend(&spender, "first", NOW, NOW).await, Err(ReplayError::Reused));
-    assert_eq!(spend(&spender, "second", NOW, NOW).await, Ok(()));
-    assert_eq!(spender.spend_self_asserted(signed.key(), stamp("second"), NOW).await, Err(ReplayError::Reused));
+    assert_eq!(recorder.record_self_asserted(signed.key(), stamp("first"), NOW).await, Ok(()));
+    assert_eq!(spend(&recorder, "first", NOW, NOW).await, Err(ReplayError::Reused));
+    assert_eq!(spend(&recorder, "second", NOW, NOW).await, Ok(()));
+    assert_eq!(recorder.record_self_asserted(signed.key(), stamp("second"), NOW).await, Err(ReplayError::Reused));
 }
 
 #[tokio::test]
-async fn a_stranger_cannot_lock_the_others_out_with_nonces_from_the_future() {
+async fn a_self_asserted_key_cannot_lock_the_others_out_with_nonces_from_the_future() {
     let folder = tempfile::tempdir().unwrap();
-    let spender = open(folder.path(), 1000, 300, NOW);
+    let recorder = open(folder.path(), 1000, 300, NOW);
     for number in 0..5000_u32 {
         let stamp = Stamp { id: ID, nonce: &number.to_string(), ts: NOW + 295 };
-        let spent = spender.spend_self_asserted(&Signed::NO_KEY, stamp, NOW).await;
+        let spent = recorder.record_self_asserted(&Signed::NO_KEY, stamp, NOW).await;
         assert_eq!(spent.is_ok(), number < 31);
     }
     assert_eq!(
-        spender.spend_self_asserted(&Signed::NO_KEY, Stamp { id: ID, nonce: "new", ts: NOW }, NOW).await,
+        recorder.record_self_asserted(&Signed::NO_KEY, Stamp { id: ID, nonce: "new", ts: NOW }, NOW).await,
         Ok(())
     );
 }

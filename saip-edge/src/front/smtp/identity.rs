@@ -6,7 +6,7 @@ use saip_proto::{Context, Outcome};
 use saip_verify::internal::claim::saip::SAIP;
 
 use super::{End, Session};
-use crate::kernel::Edition;
+use crate::kernel::Generation;
 use crate::pipeline::{Admission, Kept, Refusal, Request, Verdict};
 
 /// STARTTLS and EHLO clear it.
@@ -25,18 +25,19 @@ pub struct Claim {
     pub name: String,
     pub admission: Admission,
     /// The `SAIP` line pays for the first message, as long as the rules stay as they were.
-    paid_under: Option<Edition>,
+    paid_under: Option<Generation>,
 }
 
 impl Session<'_> {
-    /// Answers the `SAIP` line.
+    /// AuthCache the `SAIP` line.
     pub(super) async fn identify(&mut self, value: &[u8]) -> Result<(), End> {
         let value = HeaderValue::from_bytes(value.trim_ascii()).ok();
         let is_in_turn = self.helo.is_some() && self.transaction.is_none() && matches!(self.identity, Identity::None);
         let Some(value) = value.filter(|_| is_in_turn) else {
             return self.object("503 5.5.1 SAIP comes once, between EHLO and MAIL");
         };
-        let (headers, edition) = (HeaderMap::from_iter([(SAIP.clone(), value)]), self.door.worker.pipeline.edition());
+        let (headers, generation) =
+            (HeaderMap::from_iter([(SAIP.clone(), value)]), self.door.worker.pipeline.generation());
         let Verdict { name, decision, notes, .. } = self.judge(&headers, None).await;
         let told: String = notes
             .iter()
@@ -48,7 +49,8 @@ impl Session<'_> {
                 self.client.say(&format!("250 2.7.0 {}{told}", admission.outcome));
                 self.connection.is_known.set(admission.is_verified);
                 let (kept, name) = (notes.and_then(|notes| notes.kept), name.unwrap_or_default());
-                self.identity = Identity::Admitted(Claim { headers, kept, name, admission, paid_under: Some(edition) });
+                self.identity =
+                    Identity::Admitted(Claim { headers, kept, name, admission, paid_under: Some(generation) });
                 Ok(())
             }
             Err(refusal) => self.refuse(&refusal, &told),
@@ -57,9 +59,9 @@ impl Session<'_> {
 
     /// Whether a `MAIL` may go on to the server. If not, it has been answered.
     pub(super) async fn may_send(&mut self) -> Result<bool, End> {
-        let edition = self.door.worker.pipeline.edition();
+        let generation = self.door.worker.pipeline.generation();
         if let Identity::Admitted(claim) = &mut self.identity
-            && claim.paid_under.take() == Some(edition)
+            && claim.paid_under.take() == Some(generation)
         {
             return Ok(true);
         }

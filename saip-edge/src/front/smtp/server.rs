@@ -64,8 +64,8 @@ async fn name_of(door: &Door, client: IpAddr) -> String {
     if client.is_loopback() {
         return "localhost".into();
     }
-    let shared = door.worker.pipeline.shared();
-    match shared.dns.confirmed_host(client, |_| true, shared.suspects.standing(client, None, monotonic())).await {
+    let node = door.worker.pipeline.node();
+    match node.dns.confirmed_host(client, |_| true, node.suspects.reputation(client, None, monotonic())).await {
         Ok(Some((host, _))) => host,
         Ok(None) => "[UNAVAILABLE]".into(),
         Err(_) => "[TEMPUNAVAIL]".into(),

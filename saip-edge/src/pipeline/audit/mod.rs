@@ -23,9 +23,9 @@ const PERIOD: Duration = Duration::from_millis(50);
 const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
-pub struct Audit(Arc<Shared>);
+pub struct Audit(Arc<Inner>);
 
-struct Shared {
+struct Inner {
     queue: Mutex<Vec<u8>>,
     file: Mutex<LogFile>,
     dropped: AtomicU64,
@@ -34,7 +34,7 @@ struct Shared {
 impl Audit {
     pub fn open(path: &Path) -> Result<Self> {
         let file = LogFile::open(path).with_context(|| format!("cannot open the audit log {}", path.display()))?;
-        Ok(Self(Arc::new(Shared { queue: Mutex::default(), file: file.into(), dropped: 0.into() })))
+        Ok(Self(Arc::new(Inner { queue: Mutex::default(), file: file.into(), dropped: 0.into() })))
     }
 
     /// Starts the thread that writes. It must not start before privileges are given up.
@@ -75,7 +75,7 @@ impl Audit {
     }
 }
 
-impl Shared {
+impl Inner {
     fn write(&self) {
         let mut file = self.file.lock();
         let lines = std::mem::take(&mut *self.queue.lock());

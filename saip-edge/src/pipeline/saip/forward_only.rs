@@ -1,7 +1,7 @@
 //! An instance's sequence never goes back, and its algorithm never weakens.
 
 use saip_proto::{Outcome, Signature};
-use saip_verify::internal::{Instance, SequenceError, SharedSecret, Source};
+use saip_verify::internal::{SequenceError, SequenceState, SharedSecret, Source};
 
 use super::Saip;
 use crate::pipeline::Refusal;
@@ -34,7 +34,7 @@ impl Saip<'_> {
         let is_ed25519 = matches!(self.header.signature, Signature::Ed25519(_));
         let (instances, (name, other_name)) = (&case.shared.ledgers.instances, self.row_names());
         let other = other_name.as_deref().and_then(|name| instances.get(name)).unwrap_or_default();
-        let step = |instance: &mut Instance| {
+        let step = |instance: &mut SequenceState| {
             let moved = match sequence {
                 _ if instance.has_used_ed25519 && !is_ed25519 => Err(Breach::Downgrade),
                 Some(number) => instance
@@ -48,7 +48,7 @@ impl Saip<'_> {
         let shared = match case.pipeline.fleet.as_ref().filter(|_| instances.has_room_for(&name)) {
             Some(link) => {
                 let own = Some(instances.get(&name).unwrap_or_default().merged(other))
-                    .filter(|own| *own != Instance::default());
+                    .filter(|own| *own != SequenceState::default());
                 case.pipeline.store_answer(link.change_instance(&name, own, step).await)?
             }
             None => None,
@@ -77,7 +77,7 @@ impl Saip<'_> {
         Ok(moved.map_err(|breach| self.refuse(&breach, instance)))
     }
 
-    pub(super) async fn instance(&self) -> Result<Instance, Refusal> {
+    pub(super) async fn instance(&self) -> Result<SequenceState, Refusal> {
         let ((name, other_name), pipeline) = (self.row_names(), self.case.pipeline);
         let shared = match &pipeline.fleet {
             Some(link) => pipeline.store_answer(link.instance(&name).await)?.flatten(),
@@ -85,17 +85,17 @@ impl Saip<'_> {
         };
         let rows =
             [name].into_iter().chain(other_name).filter_map(|name| self.case.shared.ledgers.instances.get(&name));
-        Ok(rows.fold(shared.unwrap_or_default(), Instance::merged))
+        Ok(rows.fold(shared.unwrap_or_default(), SequenceState::merged))
     }
 
     /// The subject's row and, if the id spells its vendor otherwise, that spelling's. So a change to `[vendors]`
     /// does not start a sequence again.
     fn row_names(&self) -> (String, Option<String>) {
         let (resolved, sent) = (self.case.subject, self.header.id.subject());
-        (Instance::row_name(resolved), (sent != resolved).then(|| Instance::row_name(sent)))
+        (SequenceState::row_name(resolved), (sent != resolved).then(|| SequenceState::row_name(sent)))
     }
 
-    fn refuse(&self, breach: &Breach, instance: Instance) -> Refusal {
+    fn refuse(&self, breach: &Breach, instance: SequenceState) -> Refusal {
         let refusal = match *breach {
             Breach::Downgrade => Refusal::new(
                 Outcome::Downgrade,

@@ -79,9 +79,9 @@ impl Saip<'_> {
 
     async fn spend(&self, Signer { bound, sequence, report }: Signer<'_>) -> Result<Proof, Refusal> {
         let (case, agent) = (self.case, self.case.agent(&bound));
-        let spent = case.pipeline.spender.spend(&agent, &bound.signed, self.stamp(), case.now.unix()).await;
+        let spent = case.pipeline.recorder.record(&agent, &bound.signed, self.stamp(), case.now.unix()).await;
         let spent = match spent {
-            Ok(()) => case.spend_nonce_in_fleet(self.stamp(), &[]).await,
+            Ok(()) => case.use_nonce_in_fleet(self.stamp(), &[]).await,
             Err(error) => Err(case.replay_refusal(error)),
         };
         spent.inspect_err(|refusal| {
@@ -108,9 +108,9 @@ impl Saip<'_> {
     async fn spend_unbound(&self, key: PublicKey, outcome: Outcome) -> Result<Proof, Refusal> {
         let case = self.case;
         case.request.room.at_least(Room::ForAll)?;
-        let spent = case.pipeline.spender.spend_self_asserted(&key, self.stamp(), case.now.unix()).await;
+        let spent = case.pipeline.recorder.record_self_asserted(&key, self.stamp(), case.now.unix()).await;
         spent.map_err(|error| case.replay_refusal(error))?;
-        case.spend_nonce_in_fleet(self.stamp(), key.as_bytes()).await?;
+        case.use_nonce_in_fleet(self.stamp(), key.as_bytes()).await?;
         Ok(case.with_user_agent(Proof::Unbound(outcome)).await)
     }
 

@@ -18,7 +18,7 @@ impl Saip<'_> {
             None => {
                 let name = RecordName::Vendor.of(case.subject).unwrap_or_default();
                 // The networks alone never refuse a signed request, and neither does a failure to find them.
-                let answer = case.shared.dns.lookup(&name, case.subject.vendor, case.standing).await;
+                let answer = case.shared.dns.lookup(&name, case.subject.vendor, case.reputation).await;
                 answer.map_or(Some(false), |(answer, unproven)| {
                     found.unproven.extend(unproven);
                     self.is_inside(answer.networks())

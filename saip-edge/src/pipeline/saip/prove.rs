@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use saip_proto::{Class, KeyClaim, KeyVersion, Outcome, Signature};
-use saip_verify::internal::{Candidate, Doubt, Found, Search, Signed, Source};
+use saip_verify::internal::{Candidate, Found, RefreshReason, Search, Signed, Source};
 
 use super::{Evidence, Saip, Signer};
 use crate::pipeline::case::{Bound, lookup_failure};
@@ -17,8 +17,8 @@ impl<'a> Saip<'a> {
             let evidence = self.weigh(&mut found).await;
             if let Source::Record { name, .. } = &found.source
                 && let Some(doubt) = self.doubt(&found, &evidence).filter(|_| std::mem::take(&mut may_refresh))
-                && let Some(refreshed) = case.shared.dns.refresh(name, case.subject.vendor, doubt, case.standing)
-                && !matches!(doubt, Doubt::ComingVersion)
+                && let Some(refreshed) = case.shared.dns.refresh(name, case.subject.vendor, doubt, case.reputation)
+                && !matches!(doubt, RefreshReason::ComingVersion)
             {
                 Box::pin(refreshed).await;
                 continue;
@@ -40,7 +40,7 @@ impl<'a> Saip<'a> {
     async fn find(&self) -> Result<Found, Refusal> {
         let case = self.case;
         let search =
-            Search { subject: case.subject, may_use_vendor_record: !self.is_certified(), standing: case.standing };
+            Search { subject: case.subject, may_use_vendor_record: !self.is_certified(), reputation: case.reputation };
         if self.header.token.is_none() {
             let mut found = case.find_keys(search).await?;
             // A record that cannot be read may have held a key.
@@ -57,15 +57,16 @@ impl<'a> Saip<'a> {
     }
 
     /// Why the cached record may be out of date.
-    fn doubt(&self, found: &Found, evidence: &Result<Evidence<'_>, Refusal>) -> Option<Doubt> {
+    fn doubt(&self, found: &Found, evidence: &Result<Evidence<'_>, Refusal>) -> Option<RefreshReason> {
         let is_known = |new| found.keys.iter().any(|candidate| candidate.version() == Some(new));
         let names_unknown_version = self.claim.rotation.as_ref().is_some_and(|rotation| !is_known(&rotation.new));
         match evidence {
-            Ok(Evidence::Signer(signer)) if self.other_letter(&signer.bound).is_some() => Some(Doubt::OtherLetter),
-            Ok(_) => names_unknown_version.then_some(Doubt::ComingVersion),
-            Err(failure) => {
-                (names_unknown_version && failure.outcome != Outcome::TempError).then_some(Doubt::UnknownVersion)
+            Ok(Evidence::Signer(signer)) if self.other_letter(&signer.bound).is_some() => {
+                Some(RefreshReason::OtherLetter)
             }
+            Ok(_) => names_unknown_version.then_some(RefreshReason::ComingVersion),
+            Err(failure) => (names_unknown_version && failure.outcome != Outcome::TempError)
+                .then_some(RefreshReason::UnknownVersion),
         }
     }
 

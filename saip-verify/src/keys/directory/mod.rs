@@ -19,9 +19,9 @@ use saip_proto::web_bot_auth::{DirectoryUrl, ListedKey, read_directory};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use super::dns::gate::Gate;
+use super::queue::LookupQueue;
 use super::{Dns, NoKey};
-use crate::batch::Standing;
+use crate::batch::Reputation;
 use crate::steps;
 
 const PROVEN: usize = 4096;
@@ -35,30 +35,30 @@ const MAX_LIFETIME: u64 = 86_400;
 const GRACE: u64 = 3600 * SECOND;
 /// The least time between fetches after a failure, or for a key that the directory lacked.
 const PAUSE: u64 = 5 * SECOND;
-/// The fetches of unproven directories that senders of one standing may cause: in all, and for one registered domain.
+/// The fetches of unproven directories that senders of one reputation may cause: in all, and for one registered domain.
 const RATE: Quota = Quota::per_second(100);
 const DOMAIN_RATE: Quota = Quota::per_second(20);
 const LANES: usize = 256;
 
 #[derive(Clone)]
-pub struct Directories(Arc<Shared>);
+pub struct Directories(Arc<Inner>);
 
 /// A directory's keys.
-pub struct Lease {
+pub struct Directory {
     key: u128,
     entry: Entry,
     is_proven: bool,
 }
 
-struct Shared {
+struct Inner {
     fetcher: Fetcher,
     dns: Dns,
     runtime: Handle,
     hash: KeyedHash,
     /// The unproven, then the proven.
     caches: [Cache<u128, Entry>; 2],
-    gates: [Gate; 2],
-    /// By standing: each lane's bucket, then the one for all.
+    queues: [LookupQueue; 2],
+    /// By reputation: each lane's bucket, then the one for all.
     paid_until: Mutex<[[u64; LANES + 1]; 3]>,
     under_way: Mutex<HashMap<u128, watch::Receiver<Option<Entry>>>>,
 }
@@ -76,34 +76,34 @@ struct Entry {
 
 impl Directories {
     pub fn new(config: DirectoryConfig, dns: Dns, runtime: Handle) -> Self {
-        Self(Arc::new(Shared {
+        Self(Arc::new(Inner {
             fetcher: Fetcher::new(config),
             dns,
             runtime,
             hash: KeyedHash::random(),
             caches: [UNPROVEN, PROVEN].map(Cache::new),
-            gates: Default::default(),
+            queues: Default::default(),
             paid_until: Mutex::new([[0; LANES + 1]; 3]),
             under_way: Mutex::default(),
         }))
     }
 
     /// A directory that lacks the `wanted` thumbprint is fetched again, unless that was done lately.
-    pub async fn keys(&self, url: &DirectoryUrl, wanted: &str, standing: Standing) -> Result<Lease, NoKey> {
+    pub async fn keys(&self, url: &DirectoryUrl, wanted: &str, reputation: Reputation) -> Result<Directory, NoKey> {
         let (key, now) =
             (self.0.hash.of(&[url.host.as_bytes(), &url.port.to_le_bytes(), url.target.as_bytes()]), monotonic());
         let proven = self.0.caches[1].get(&key);
-        let stranger = proven.is_none().then_some(standing);
+        let unproven_sender = proven.is_none().then_some(reputation);
         let held = proven.or_else(|| self.0.caches[0].get(&key)).filter(|entry| now < entry.expires_at);
         let entry = match held {
             Some(entry) if now < entry.tried_at + PAUSE || entry.key(wanted).is_some() => {
-                if stranger.is_none() && now >= entry.refresh_at {
+                if unproven_sender.is_none() && now >= entry.refresh_at {
                     drop(self.start(key, url, None));
                 }
                 Ok(entry)
             }
             held => {
-                let mut arrival = self.start(key, url, stranger);
+                let mut arrival = self.start(key, url, unproven_sender);
                 let fetched = Box::pin(async { arrival.as_mut()?.wait_for(Option::is_some).await.ok()?.clone() }).await;
                 fetched.or(held).ok_or_else(|| temporary("too many new directories are being fetched"))
             }
@@ -113,23 +113,23 @@ impl Directories {
             outcome,
             cause: format!("the directory {url} cannot be used: {cause}"),
         })?;
-        Ok(Lease { key, entry, is_proven: stranger.is_none() })
+        Ok(Directory { key, entry, is_proven: unproven_sender.is_none() })
     }
 
     /// For a directory whose key has verified a request.
-    pub fn prove(&self, Lease { key, entry, is_proven }: &Lease) {
+    pub fn prove(&self, Directory { key, entry, is_proven }: &Directory) {
         let [unproven, proven] = &self.0.caches;
         if !is_proven && !proven.contains_key(key) {
             proven.insert(*key, unproven.remove(key).map_or_else(|| entry.clone(), |(_, newest)| newest));
         }
     }
 
-    /// Starts a fetch, or joins the one under way. `stranger` is `None` for a proven directory.
+    /// Starts a fetch, or joins the one under way. `unproven_sender` is `None` for a proven directory.
     fn start(
         &self,
         key: u128,
         url: &DirectoryUrl,
-        stranger: Option<Standing>,
+        unproven_sender: Option<Reputation>,
     ) -> Option<watch::Receiver<Option<Entry>>> {
         let (mut under_way, now) = (self.0.under_way.lock(), monotonic());
         if let Some(arrival) = under_way.get(&key) {
@@ -137,19 +137,19 @@ impl Directories {
         }
         // Made-up paths must not use up the share of their host's own directory.
         let lane = self.0.hash.of(&[registered_domain(&url.host).as_bytes(), &[url.is_well_known().into()]]) as usize;
-        if let Some(standing) = stranger {
-            let buckets = &mut self.0.paid_until.lock()[standing as usize];
+        if let Some(reputation) = unproven_sender {
+            let buckets = &mut self.0.paid_until.lock()[reputation as usize];
             DOMAIN_RATE
                 .take(&mut buckets[lane % LANES], now)
                 .and_then(|()| RATE.take(&mut buckets[LANES], now))
                 .ok()?;
         }
-        let ticket = self.0.gates[usize::from(stranger.is_none())].enter(lane, Standing::Good, now)?;
+        let ticket = self.0.queues[usize::from(unproven_sender.is_none())].enter(lane, Reputation::Good, now)?;
         let (shared, url, (sender, arrival)) = (self.0.clone(), url.clone(), watch::channel(None));
         self.0.runtime.spawn(async move {
             let fetch = tokio::time::timeout(PATIENCE, async {
                 let _turn = ticket.turn().await;
-                shared.fetch(&url, stranger.is_none()).await
+                shared.fetch(&url, unproven_sender.is_none()).await
             });
             let fetched = fetch.await.unwrap_or_else(|_| Err(temporary("it did not answer within 3 s")));
             steps::note("fetch", || match &fetched {
@@ -169,7 +169,7 @@ impl Directories {
     }
 }
 
-impl Shared {
+impl Inner {
     /// The keys, and their lifetime in seconds.
     async fn fetch(&self, url: &DirectoryUrl, is_proven: bool) -> Result<(Arc<[ListedKey]>, u64), Failure> {
         let request = http::Request::get(format!("https://{}{}", url.authority(), url.target))
@@ -184,7 +184,7 @@ impl Shared {
     }
 }
 
-impl Lease {
+impl Directory {
     pub fn key(&self, thumbprint: &str) -> Option<&ListedKey> {
         self.entry.key(thumbprint)
     }

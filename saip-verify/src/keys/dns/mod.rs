@@ -4,7 +4,6 @@
 //! lookups to themselves, so that made-up ids cannot push them out or hold them up.
 
 mod answer;
-pub(super) mod gate;
 mod reverse;
 
 use std::collections::hash_map::Entry as MapEntry;
@@ -13,7 +12,6 @@ use std::time::Duration;
 
 pub use answer::{Answer, names_networks};
 use foldhash::HashMap;
-use gate::{Gate, Ticket};
 use hickory_resolver::proto::rr::{RData, RecordType};
 use parking_lot::Mutex;
 use quick_cache::Weighter;
@@ -25,7 +23,8 @@ pub use saip_net::dns::{DnsConfig, DnsError, Dnssec};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use crate::batch::Standing;
+use super::queue::{LookupQueue, Ticket};
+use crate::batch::Reputation;
 
 /// A name with large records counts as several.
 const PROVEN_NAMES: usize = 1 << 21;
@@ -41,9 +40,9 @@ const FAILURE_TTL: u64 = SECOND;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Why a request has a name asked for again before its time. Each reason has a rate of its own, so that a
-/// stranger who can give one does not use up another.
+/// sender who can give one does not use up another.
 #[derive(Clone, Copy)]
-pub enum Doubt {
+pub enum RefreshReason {
     /// It has failed, and names a key version that is not known.
     UnknownVersion,
     /// It has verified, and names a key version that is to come.
@@ -58,7 +57,7 @@ struct Question<'a> {
     name: &'a str,
     kind: RecordType,
     /// The domain or network whose share of the lookups it takes.
-    payer: &'a str,
+    owner: &'a str,
 }
 
 /// A cached answer, to be given to [`Dns::prove`] if its request verifies.
@@ -78,33 +77,33 @@ struct Weight;
 type Arrival = watch::Receiver<Option<Cached>>;
 
 #[derive(Clone)]
-pub struct Dns(Arc<Shared>);
+pub struct Dns(Arc<Inner>);
 
-struct Shared {
+struct Inner {
     client: Client,
     /// Lookups and DNSSEC checks run here, away from the workers.
     runtime: Handle,
     hash: KeyedHash,
     proven: Cache<u128, Cached, Weight>,
     unproven: Cache<u128, Cached, Weight>,
-    /// When each doubt about a name may next be heeded.
+    /// When each reason to refresh a name may next be heeded.
     refreshed: Cache<(u128, u8), u64>,
-    proven_gate: Gate,
-    unproven_gate: Gate,
+    proven_queue: LookupQueue,
+    unproven_queue: LookupQueue,
     under_way: Mutex<HashMap<u128, Arrival>>,
 }
 
 impl Dns {
     pub fn new(config: &DnsConfig, runtime: Handle) -> anyhow::Result<Self> {
-        Ok(Self(Arc::new(Shared {
+        Ok(Self(Arc::new(Inner {
             client: Client::new(config)?,
             runtime,
             hash: KeyedHash::random(),
             proven: Cache::with_weighter(PROVEN_NAMES, PROVEN_NAMES as u64, Weight),
             unproven: Cache::with_weighter(UNPROVEN_NAMES, UNPROVEN_NAMES as u64, Weight),
             refreshed: Cache::new(REFRESHED_NAMES),
-            proven_gate: Gate::default(),
-            unproven_gate: Gate::default(),
+            proven_queue: LookupQueue::default(),
+            unproven_queue: LookupQueue::default(),
             under_way: Mutex::default(),
         })))
     }
@@ -118,29 +117,39 @@ impl Dns {
         &self,
         name: &str,
         vendor: &str,
-        standing: Standing,
+        reputation: Reputation,
     ) -> Result<(Answer, Option<Unproven>), DnsError> {
-        self.ask(Question { name, kind: RecordType::TXT, payer: vendor }, standing).await
+        self.ask(Question { name, kind: RecordType::TXT, owner: vendor }, reputation).await
     }
 
     /// Asks for a name's SAIP records again, unless that was done lately. The result can be awaited or dropped.
-    pub fn refresh(&self, name: &str, vendor: &str, doubt: Doubt, standing: Standing) -> Option<impl Future + use<>> {
-        let (question, now) = (Question { name, kind: RecordType::TXT, payer: vendor }, monotonic());
+    pub fn refresh(
+        &self,
+        name: &str,
+        vendor: &str,
+        reason: RefreshReason,
+        reputation: Reputation,
+    ) -> Option<impl Future + use<>> {
+        let (question, now) = (Question { name, kind: RecordType::TXT, owner: vendor }, monotonic());
         let key = self.key(question);
         let under_way = self.0.under_way.lock().get(&key).cloned();
         let mut arrival = match under_way {
             Some(arrival) => arrival,
-            None if self.0.refreshed.get(&(key, doubt as u8)).is_some_and(|next| now < next) => return None,
+            None if self.0.refreshed.get(&(key, reason as u8)).is_some_and(|next| now < next) => return None,
             None => {
-                let pause = if matches!(doubt, Doubt::ComingVersion) { 60 } else { 5 } * SECOND;
-                self.0.refreshed.insert((key, doubt as u8), now + pause);
-                self.start(key, question, (!self.0.proven.contains_key(&key)).then_some(standing)).ok()?
+                let pause = if matches!(reason, RefreshReason::ComingVersion) { 60 } else { 5 } * SECOND;
+                self.0.refreshed.insert((key, reason as u8), now + pause);
+                self.start(key, question, (!self.0.proven.contains_key(&key)).then_some(reputation)).ok()?
             }
         };
         Some(async move { arrival.wait_for(Option::is_some).await.is_ok() })
     }
 
-    async fn ask(&self, question: Question<'_>, standing: Standing) -> Result<(Answer, Option<Unproven>), DnsError> {
+    async fn ask(
+        &self,
+        question: Question<'_>,
+        reputation: Reputation,
+    ) -> Result<(Answer, Option<Unproven>), DnsError> {
         let (key, now) = (self.key(question), monotonic());
         let proven = self.0.proven.get(&key);
         let is_proven = proven.is_some();
@@ -156,7 +165,7 @@ impl Dns {
                 cached
             }
             None => {
-                let mut arrival = self.start(key, question, (!is_proven).then_some(standing))?;
+                let mut arrival = self.start(key, question, (!is_proven).then_some(reputation))?;
                 arrival
                     .wait_for(Option::is_some)
                     .await
@@ -181,24 +190,30 @@ impl Dns {
         self.0.hash.of(&[question.name.as_bytes()]) ^ u128::from(u16::from(question.kind))
     }
 
-    /// Starts a lookup, or joins the one under way. `stranger` is `None` for a proven name.
-    fn start(&self, key: u128, question: Question<'_>, stranger: Option<Standing>) -> Result<Arrival, DnsError> {
+    /// Starts a lookup, or joins the one under way. `unproven_sender` is `None` for a proven name.
+    fn start(
+        &self,
+        key: u128,
+        question: Question<'_>,
+        unproven_sender: Option<Reputation>,
+    ) -> Result<Arrival, DnsError> {
         let mut under_way = self.0.under_way.lock();
         let place = match under_way.entry(key) {
             MapEntry::Occupied(lookup) => return Ok(lookup.get().clone()),
             MapEntry::Vacant(place) => place,
         };
-        let gate = if stranger.is_some() { &self.0.unproven_gate } else { &self.0.proven_gate };
-        let domain = self.0.hash.of(&[registered_domain(question.payer).as_bytes()]);
-        let ticket =
-            gate.enter(domain as usize, stranger.unwrap_or(Standing::Good), monotonic()).ok_or(DnsError::Busy)?;
+        let queue = if unproven_sender.is_some() { &self.0.unproven_queue } else { &self.0.proven_queue };
+        let domain = self.0.hash.of(&[registered_domain(question.owner).as_bytes()]);
+        let ticket = queue
+            .enter(domain as usize, unproven_sender.unwrap_or(Reputation::Good), monotonic())
+            .ok_or(DnsError::Busy)?;
         let (sender, receiver) = watch::channel(None);
         self.0.runtime.spawn(self.0.clone().resolve(key, (question.name.into(), question.kind), ticket, sender));
         Ok(place.insert(receiver).clone())
     }
 }
 
-impl Shared {
+impl Inner {
     async fn resolve(
         self: Arc<Self>,
         key: u128,

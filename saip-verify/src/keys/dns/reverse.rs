@@ -6,13 +6,13 @@ use hickory_resolver::proto::rr::{Name, RecordType};
 use ipnet::IpNet;
 
 use super::{Dns, DnsError, Question, Unproven};
-use crate::batch::Standing;
+use crate::batch::Reputation;
 
 impl Dns {
     /// Of both families. It fails only if it has none. A name that `is_proven` takes the known agents' share.
     pub async fn addresses(&self, host: &str, is_proven: bool) -> Result<Vec<IpAddr>, DnsError> {
         let name = format!("{host}.");
-        let ask = |kind| self.ask(Question { name: &name, kind, payer: host }, Standing::Good);
+        let ask = |kind| self.ask(Question { name: &name, kind, owner: host }, Reputation::Good);
         let (mut addresses, mut failure, (v4, v6)) =
             (Vec::new(), None, tokio::join!(ask(RecordType::A), ask(RecordType::AAAA)));
         for answer in [v4, v6] {
@@ -33,15 +33,16 @@ impl Dns {
         &self,
         address: IpAddr,
         is_wanted: impl Fn(&str) -> bool,
-        standing: Standing,
+        reputation: Reputation,
     ) -> Result<Option<(String, Vec<Unproven>)>, DnsError> {
         let (kind, zone_len) = if address.is_ipv4() { (RecordType::A, 24) } else { (RecordType::AAAA, 32) };
         let zone = IpNet::new_assert(address, zone_len).trunc().to_string().replace('.', "-");
         let name = Name::from(address).to_ascii();
-        let (names, first) = self.ask(Question { name: &name, kind: RecordType::PTR, payer: &zone }, standing).await?;
+        let (names, first) =
+            self.ask(Question { name: &name, kind: RecordType::PTR, owner: &zone }, reputation).await?;
         for host in names.hosts().iter().filter(|host| is_wanted(host)) {
             let (addresses, second) =
-                self.ask(Question { name: &format!("{host}."), kind, payer: host }, standing).await?;
+                self.ask(Question { name: &format!("{host}."), kind, owner: host }, reputation).await?;
             if addresses.addresses().contains(&address) {
                 return Ok(Some((host.clone(), first.into_iter().chain(second).collect())));
             }

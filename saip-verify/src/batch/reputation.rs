@@ -16,7 +16,7 @@ const SLOTS: usize = 1 << 16;
 
 /// The order in which signatures are checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Reputation {
     Good,
     /// Many claims from this address have failed, but not on this connection.
     SuspectAddress,
@@ -31,7 +31,7 @@ pub struct Suspects {
 
 /// The failures on one connection, less its successes.
 #[derive(Default)]
-pub struct ConnectionRecord(Cell<u8>);
+pub struct ConnectionReputation(Cell<u8>);
 
 impl Default for Suspects {
     fn default() -> Self {
@@ -41,17 +41,17 @@ impl Default for Suspects {
 
 impl Suspects {
     /// `connection` is `None` for a trusted proxy's, which carries many clients.
-    pub fn standing(&self, client: IpAddr, connection: Option<&ConnectionRecord>, now: u64) -> Standing {
+    pub fn reputation(&self, client: IpAddr, connection: Option<&ConnectionReputation>, now: u64) -> Reputation {
         if connection.is_some_and(|record| record.0.get() > TOLERATED_FAILURES) {
-            Standing::SuspectConnection
+            Reputation::SuspectConnection
         } else if self.slot(client).load(Relaxed) > now + TOLERATED_DEBT {
-            Standing::SuspectAddress
+            Reputation::SuspectAddress
         } else {
-            Standing::Good
+            Reputation::Good
         }
     }
 
-    pub fn charge(&self, client: IpAddr, connection: Option<&ConnectionRecord>, now: u64) {
+    pub fn charge(&self, client: IpAddr, connection: Option<&ConnectionReputation>, now: u64) {
         let slot = self.slot(client);
         slot.store((slot.load(Relaxed).max(now) + SECOND).min(now + MAX_DEBT), Relaxed);
         if let Some(record) = connection {
@@ -64,7 +64,7 @@ impl Suspects {
     }
 }
 
-impl ConnectionRecord {
+impl ConnectionReputation {
     pub fn credit(&self) {
         self.0.update(|failures| failures.saturating_sub(1));
     }
@@ -77,10 +77,10 @@ mod tests {
     #[test]
     fn failures_mark_their_connection_and_address_until_they_stop() {
         let (suspects, client) = (Suspects::default(), IpAddr::from([192, 0, 2, 1]));
-        let (forger, neighbour) = (ConnectionRecord::default(), ConnectionRecord::default());
+        let (forger, neighbour) = (ConnectionReputation::default(), ConnectionReputation::default());
         (0..1000).for_each(|_| suspects.charge(client, Some(&forger), SECOND));
-        assert_eq!(suspects.standing(client, Some(&forger), SECOND), Standing::SuspectConnection);
-        assert_eq!(suspects.standing(client, Some(&neighbour), SECOND), Standing::SuspectAddress);
-        assert_eq!(suspects.standing(client, Some(&neighbour), 51 * SECOND), Standing::Good);
+        assert_eq!(suspects.reputation(client, Some(&forger), SECOND), Reputation::SuspectConnection);
+        assert_eq!(suspects.reputation(client, Some(&neighbour), SECOND), Reputation::SuspectAddress);
+        assert_eq!(suspects.reputation(client, Some(&neighbour), 51 * SECOND), Reputation::Good);
     }
 }

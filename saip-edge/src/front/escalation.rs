@@ -9,13 +9,13 @@ use saip_common::maps::FlowKey;
 use saip_common::subject::Fields;
 use saip_limits::clock::{Now, SECOND};
 use saip_limits::{ClientNetwork, LogLimiter};
-use saip_policy::{Access, Caller};
+use saip_policy::{Access, CallerTag};
 use saip_proto::{Outcome, Subject};
 
 use super::Registry;
 use super::connection::{Connection, Order};
 use crate::kernel::Kernel;
-use crate::pipeline::{Ground, Refusal, Shared};
+use crate::pipeline::{Ground, Node, Refusal};
 
 /// How often one connection renews the protection of its address.
 const RENEWAL: u64 = 5 * SECOND;
@@ -27,8 +27,8 @@ const MAX_PAST_TIE: u16 = 256;
 const PAUSE: Duration = Duration::from_millis(100);
 
 /// One worker's part in the ladder.
-pub struct Ladder {
-    shared: Arc<Shared>,
+pub struct Escalation {
+    node: Arc<Node>,
     log: LogLimiter,
 }
 
@@ -40,7 +40,7 @@ pub struct History {
     tied_at: Cell<Option<u64>>,
     past_tie: Cell<u16>,
     /// Who was last noted as served, and when.
-    served: Cell<Option<(Caller, u64)>>,
+    served: Cell<Option<(CallerTag, u64)>>,
     has_struck: Cell<bool>,
 }
 
@@ -53,14 +53,14 @@ enum Carried {
     Several,
 }
 
-impl Ladder {
-    pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, log: LogLimiter::default() }
+impl Escalation {
+    pub fn new(node: Arc<Node>) -> Self {
+        Self { node, log: LogLimiter::default() }
     }
 
     /// For a connection that has got past the kernel, or was made before the order.
     pub(super) fn is_shut_out(&self, peer: IpAddr) -> bool {
-        self.shared.shut_outs.as_ref().is_some_and(|shut_outs| {
+        self.node.shut_outs.as_ref().is_some_and(|shut_outs| {
             let now = Now::read();
             shut_outs.is_shut_out(ClientNetwork::of(peer), now.monotonic) && !self.is_spared(peer, now)
         })
@@ -76,7 +76,7 @@ impl Ladder {
         history.past_tie.set(0);
         self.untie(connection);
 
-        if self.shared.shut_outs.is_some() {
+        if self.node.shut_outs.is_some() {
             self.note_served(connection, caller(id.filter(|_| is_verified).and_then(|id| self.fields(id))), now);
         }
     }
@@ -93,12 +93,12 @@ impl Ladder {
         }
     }
 
-    fn note_served(&self, connection: &Connection, caller: Caller, now: Now) {
-        let (Some(shut_outs), served) = (&self.shared.shut_outs, &connection.history.served) else { return };
+    fn note_served(&self, connection: &Connection, caller: CallerTag, now: Now) {
+        let (Some(shut_outs), served) = (&self.node.shut_outs, &connection.history.served) else { return };
         if served.get().is_none_or(|(last, at)| last != caller || at + RENEWAL < now.monotonic) {
             served.set(Some((caller, now.monotonic)));
             let client = ClientNetwork::of(connection.peer.get().address);
-            shut_outs.note_served(client, caller, now.monotonic, || self.shared.publish_shut_out(client, None));
+            shut_outs.note_served(client, caller, now.monotonic, || self.node.publish_shut_out(client, None));
         }
     }
 
@@ -115,7 +115,7 @@ impl Ladder {
             Ground::Network => connection.finish(),
             // That is this side's failure.
             Ground::Request if refusal.outcome == Outcome::TempError => {}
-            Ground::Request => self.strike(connection, Caller::Anyone, now),
+            Ground::Request => self.strike(connection, CallerTag::Anyone, now),
             Ground::Subject { is_past_answering } => {
                 let is_tied = self.tie(connection, now);
                 if !is_past_answering {
@@ -146,13 +146,13 @@ impl Ladder {
     /// Frees those of the dropped connections that are this worker's. Only a connection that was
     /// accepted counts against its address, so a forged source cannot.
     pub fn free_dropped(&self, registry: &Registry, flows: &[FlowKey]) {
-        let (Some(kernel), now) = (&self.shared.kernel, Now::read()) else { return };
+        let (Some(kernel), now) = (&self.node.kernel, Now::read()) else { return };
         for connection in flows.iter().filter_map(|flow| registry.get(flow)) {
             if let Some(flow) = kernel.dropped_flow(&connection.flow) {
                 connection.give(Order::Reset);
                 self.strike(
                     &connection,
-                    if flow.blocked_tag == 0 { Caller::Anyone } else { Caller::Subject(flow.blocked_tag) },
+                    if flow.blocked_tag == 0 { CallerTag::Anyone } else { CallerTag::Subject(flow.blocked_tag) },
                     now,
                 );
             }
@@ -161,7 +161,7 @@ impl Ladder {
 
     /// Brings the open connections under rules that have just changed.
     pub fn review(&self, registry: &Registry) {
-        let (settings, networks, now) = (self.shared.settings.load(), self.shared.networks.load(), Now::read());
+        let (settings, networks, now) = (self.node.settings.load(), self.node.networks.load(), Now::read());
         let is_blocked = |id: &str| {
             saip_policy::refusal_before_proof(
                 &settings.rules.matching(settings.vendors.resolve(Subject::split(id)), now),
@@ -202,13 +202,13 @@ impl Ladder {
     }
 
     /// Counts a connection against its address, once, if it has served nothing.
-    fn strike(&self, connection: &Connection, cause: Caller, now: Now) {
-        let Some(shut_outs) = &self.shared.shut_outs else { return };
+    fn strike(&self, connection: &Connection, cause: CallerTag, now: Now) {
+        let Some(shut_outs) = &self.node.shut_outs else { return };
         if connection.history.served.get().is_some() || connection.history.has_struck.replace(true) {
             return;
         }
         let client = ClientNetwork::of(connection.peer.get().address);
-        let publish = |until| self.shared.publish_shut_out(client, Some(until));
+        let publish = |until| self.node.publish_shut_out(client, Some(until));
         if let Some(length) = shut_outs.strike(client, cause, now.monotonic, publish).filter(|_| self.log.admits()) {
             let (network, seconds) = (client.network(), length / SECOND);
             tracing::warn!("{network} is shut out for {seconds} s, since it keeps connecting only to be refused");
@@ -216,15 +216,15 @@ impl Ladder {
     }
 
     fn is_spared(&self, peer: IpAddr, now: Now) -> bool {
-        self.shared.networks.load().access(peer, now) == Some(Access::Allow)
+        self.node.networks.load().access(peer, now) == Some(Access::Allow)
     }
 
     fn fields(&self, id: &str) -> Option<Fields> {
-        self.shared.subject_hasher.fields(Subject::split(id))
+        self.node.subject_hasher.fields(Subject::split(id))
     }
 
     fn kernel(&self) -> Option<&Kernel> {
-        self.shared.kernel.as_ref().filter(|kernel| kernel.is_working())
+        self.node.kernel.as_ref().filter(|kernel| kernel.is_working())
     }
 }
 
@@ -245,6 +245,6 @@ impl History {
     }
 }
 
-fn caller(subject: Option<Fields>) -> Caller {
-    subject.map_or(Caller::Anyone, |fields| Caller::Subject(fields.tag()))
+fn caller(subject: Option<Fields>) -> CallerTag {
+    subject.map_or(CallerTag::Anyone, |fields| CallerTag::Subject(fields.tag()))
 }

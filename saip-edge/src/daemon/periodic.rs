@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use crate::admin::Control;
 use crate::front::{Notifier, Troubles};
-use crate::pipeline::Shared;
+use crate::pipeline::Node;
 
 const CLOCK_STEP_MS: i64 = 2000;
 /// For how many seconds after a step nothing is cleared away as expired.
@@ -21,7 +21,7 @@ const DROP_POLL: Duration = Duration::from_millis(100);
 const DROP_DELAY: usize = 4;
 
 /// Sweeps what has expired, each second.
-pub async fn sweep(shared: Arc<Shared>, control: Rc<Control>, troubles: Arc<Troubles>) {
+pub async fn sweep(node: Arc<Node>, control: Rc<Control>, troubles: Arc<Troubles>) {
     let (mut narrowings, mut last, mut doubts_clock_until) = (0, Now::read(), 0);
     let has_watchdog = sd_notify::watchdog_enabled().is_some();
     for round in 1.. {
@@ -45,9 +45,9 @@ pub async fn sweep(shared: Arc<Shared>, control: Rc<Control>, troubles: Arc<Trou
         if has_watchdog {
             super::tell_service_manager(sd_notify::NotifyState::Watchdog);
         }
-        shared.report.summarize();
+        node.report.summarize();
         troubles.summarize();
-        if let Some(kernel) = &shared.kernel {
+        if let Some(kernel) = &node.kernel {
             kernel.check_xdp_hooks();
         }
 
@@ -55,9 +55,9 @@ pub async fn sweep(shared: Arc<Shared>, control: Rc<Control>, troubles: Arc<Trou
             crate::memory::give_back();
         }
 
-        let shared = shared.clone();
+        let node = node.clone();
         // This syncs the journal, and commands should not wait for the disk.
-        let swept = tokio::task::spawn_blocking(move || sweep_tables(&shared, round, may_clear));
+        let swept = tokio::task::spawn_blocking(move || sweep_tables(&node, round, may_clear));
         let total = swept.await.unwrap_or(narrowings);
         if std::mem::replace(&mut narrowings, total) < total {
             tracing::warn!(
@@ -68,30 +68,30 @@ pub async fn sweep(shared: Arc<Shared>, control: Rc<Control>, troubles: Arc<Trou
 }
 
 /// Gives how often a window has been narrowed.
-fn sweep_tables(shared: &Shared, round: u64, may_clear: bool) -> u64 {
+fn sweep_tables(node: &Node, round: u64, may_clear: bool) -> u64 {
     let now = Now::read();
-    if let Err(error) = shared.nonces.sweep(round, now.unix()) {
+    if let Err(error) = node.nonces.sweep(round, now.unix()) {
         tracing::error!("cannot tidy the nonce journal: {error}");
     }
-    shared.throttled.sweep(now.monotonic, |id| shared.withdraw_throttle(id));
+    node.throttled.sweep(now.monotonic, |id| node.withdraw_throttle(id));
     if round.is_multiple_of(5) {
-        [&shared.policy, &shared.trial_policy].iter().for_each(|policy| policy.sweep(now.monotonic));
-        if let Some(shut_outs) = &shared.shut_outs {
-            shut_outs.sweep(now.monotonic, |client| shared.publish_shut_out(client, None));
+        [&node.policy, &node.trial_policy].iter().for_each(|policy| policy.sweep(now.monotonic));
+        if let Some(shut_outs) = &node.shut_outs {
+            shut_outs.sweep(now.monotonic, |client| node.publish_shut_out(client, None));
         }
     }
     if may_clear
         && round.is_multiple_of(600)
-        && let Err(error) = shared.ledgers.sweep(now.unix())
+        && let Err(error) = node.ledgers.sweep(now.unix())
     {
         tracing::error!("cannot tidy the scores: {error:#}");
     }
-    shared.nonces.usage().1
+    node.nonces.usage().1
 }
 
 /// Passes the kernel's reports of drops on to the workers.
-pub async fn relay_drops(shared: Arc<Shared>, workers: Notifier) {
-    let Some(kernel) = &shared.kernel else { return };
+pub async fn relay_drops(node: Arc<Node>, workers: Notifier) {
+    let Some(kernel) = &node.kernel else { return };
     let mut delayed = VecDeque::from(vec![Vec::new(); DROP_DELAY]);
     loop {
         sleep(DROP_POLL).await;

@@ -1,4 +1,4 @@
-//! Bounds DNS lookups, so that neither a slow domain nor a flood of made-up ids holds up the rest.
+//! Bounds lookups, so that neither a slow domain nor a flood of made-up ids holds up the rest.
 
 use std::sync::Arc;
 
@@ -6,20 +6,20 @@ use parking_lot::Mutex;
 use saip_limits::Quota;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use crate::batch::Standing;
+use crate::batch::Reputation;
 
 const AT_ONCE: usize = 128;
 /// Registered domains are spread over this many lanes by a keyed hash.
 const LANES: usize = 64;
 const AT_ONCE_IN_LANE: usize = 16;
 const WAITING_IN_LANE: usize = 512;
-/// The lookups that all suspects of one standing may cause together.
+/// The lookups that all suspects of one reputation may cause together.
 const SUSPECT_RATE: Quota = Quota::per_second(200);
 
-pub struct Gate {
+pub struct LookupQueue {
     running: Arc<Semaphore>,
     lanes: Box<[Lane]>,
-    /// By standing.
+    /// By reputation.
     paid_until: Mutex<[u64; 3]>,
 }
 
@@ -32,10 +32,10 @@ struct Lane {
 pub struct Ticket {
     _place: OwnedSemaphorePermit,
     lane: Arc<Semaphore>,
-    gate: Arc<Semaphore>,
+    queue: Arc<Semaphore>,
 }
 
-impl Default for Gate {
+impl Default for LookupQueue {
     fn default() -> Self {
         let permits = |count| Arc::new(Semaphore::new(count));
         let lanes = (0..LANES).map(|_| Lane { waiting: permits(WAITING_IN_LANE), running: permits(AT_ONCE_IN_LANE) });
@@ -43,22 +43,22 @@ impl Default for Gate {
     }
 }
 
-impl Gate {
+impl LookupQueue {
     /// `None` if the lookup is refused.
-    pub fn enter(&self, domain_hash: usize, standing: Standing, now: u64) -> Option<Ticket> {
-        if standing != Standing::Good {
-            SUSPECT_RATE.take(&mut self.paid_until.lock()[standing as usize], now).ok()?;
+    pub fn enter(&self, domain_hash: usize, reputation: Reputation, now: u64) -> Option<Ticket> {
+        if reputation != Reputation::Good {
+            SUSPECT_RATE.take(&mut self.paid_until.lock()[reputation as usize], now).ok()?;
         }
         let lane = &self.lanes[domain_hash % LANES];
         let place = lane.waiting.clone().try_acquire_owned().ok()?;
-        Some(Ticket { _place: place, lane: lane.running.clone(), gate: self.running.clone() })
+        Some(Ticket { _place: place, lane: lane.running.clone(), queue: self.running.clone() })
     }
 }
 
 impl Ticket {
     /// The lookup may run while the result is held.
     pub async fn turn(&self) -> [Option<SemaphorePermit<'_>>; 2] {
-        [self.lane.acquire().await.ok(), self.gate.acquire().await.ok()]
+        [self.lane.acquire().await.ok(), self.queue.acquire().await.ok()]
     }
 }
 
@@ -70,19 +70,19 @@ mod tests {
 
     #[test]
     fn a_slow_domain_fills_only_its_own_lane() {
-        let gate = Gate::default();
-        let tickets: Vec<_> = (0..10_000).filter_map(|_| gate.enter(1, Standing::Good, 0)).collect();
+        let queue = LookupQueue::default();
+        let tickets: Vec<_> = (0..10_000).filter_map(|_| queue.enter(1, Reputation::Good, 0)).collect();
         let running: Vec<_> = tickets.iter().filter_map(|ticket| ticket.turn().now_or_never()).collect();
         assert_eq!((tickets.len(), running.len()), (WAITING_IN_LANE, AT_ONCE_IN_LANE));
-        assert!(gate.enter(2, Standing::Good, 0).unwrap().turn().now_or_never().is_some());
+        assert!(queue.enter(2, Reputation::Good, 0).unwrap().turn().now_or_never().is_some());
     }
 
     #[test]
     fn each_suspect_standing_has_a_rate_of_its_own() {
-        let gate = Gate::default();
-        let admitted = |standing| (0..1000).filter_map(|domain| gate.enter(domain, standing, 1)).count();
+        let queue = LookupQueue::default();
+        let admitted = |reputation| (0..1000).filter_map(|domain| queue.enter(domain, reputation, 1)).count();
         assert_eq!(
-            [Standing::SuspectConnection, Standing::SuspectAddress, Standing::Good].map(admitted),
+            [Reputation::SuspectConnection, Reputation::SuspectAddress, Reputation::Good].map(admitted),
             [200, 200, 1000]
         );
     }

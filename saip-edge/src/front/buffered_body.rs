@@ -32,7 +32,7 @@ use crate::upstream::Payload;
 const IN_MEMORY: usize = 64 << 10;
 
 /// The room on disk that all held bodies share. One address gets an eighth of it, or one body if that is more.
-pub struct Shelf {
+pub struct Spool {
     folder: PathBuf,
     capacity: usize,
     share: usize,
@@ -40,7 +40,7 @@ pub struct Shelf {
 }
 
 /// A request's body, which the pipeline may ask to have hashed.
-pub struct Holder<'a> {
+pub struct BodyBuffer<'a> {
     worker: &'a Worker,
     client: IpAddr,
     wants_sha512: bool,
@@ -49,13 +49,13 @@ pub struct Holder<'a> {
 
 enum State {
     Unread(Incoming),
-    Held(Box<Held>, Result<Digests, Refusal>),
+    Buffered(Box<Buffered>, Result<Digests, Refusal>),
     /// It has been passed on, or some of it is gone.
     Spoiled,
 }
 
-struct Held {
-    spilled: Option<(File, Place)>,
+struct Buffered {
+    spilled: Option<(File, Allocation)>,
     /// What follows the file.
     tail: Vec<u8>,
     /// What has not been read, if it was too much. In observe mode the request is served all the same.
@@ -64,21 +64,21 @@ struct Held {
     size: SizeHint,
 }
 
-/// Bytes of the shelf, which are given back when this is dropped.
-struct Place {
-    shelf: Arc<Shelf>,
+/// Bytes of the spool, which are given back when this is dropped.
+struct Allocation {
+    spool: Arc<Spool>,
     client: ClientNetwork,
     len: usize,
 }
 
-impl Shelf {
+impl Spool {
     pub fn new(config: &Config) -> Self {
         let (capacity, one) = (config.limits.held_body_bytes, config.limits.signed_body_bytes);
         Self { folder: config.state_dir.clone(), capacity, share: one.max(capacity / 8), used: Mutex::default() }
     }
 }
 
-impl<'a> Holder<'a> {
+impl<'a> BodyBuffer<'a> {
     pub fn new(body: Incoming, headers: &HeaderMap, client: IpAddr, worker: &'a Worker) -> Self {
         let wants_sha512 = !body.is_end_stream() && headers.contains_key("content-digest");
         Self { worker, client, wants_sha512, state: State::Unread(body).into() }
@@ -88,13 +88,13 @@ impl<'a> Holder<'a> {
     pub fn release(&self) -> Option<Payload> {
         match self.state.replace(State::Spoiled) {
             State::Unread(body) => Some(Payload::Left(body)),
-            State::Held(held, _) => Some(Payload::Right(held.boxed_unsync())),
+            State::Buffered(held, _) => Some(Payload::Right(held.boxed_unsync())),
             State::Spoiled => None,
         }
     }
 
     /// Moves the rest of the body into `held`.
-    async fn hold(&self, held: &mut Held) -> Result<Digests, Refusal> {
+    async fn hold(&self, held: &mut Buffered) -> Result<Digests, Refusal> {
         let (limit, size) = (self.worker.limits.signed_body_bytes, held.size);
         let too_large =
             || Refusal::new(Outcome::BodyTooLarge, format!("a signed body may have {} MiB here", limit >> 20));
@@ -129,20 +129,20 @@ impl<'a> Holder<'a> {
         Ok(Digests { sha256: hashes.0.finalize().into(), sha512: hashes.1.map(|hash| hash.finalize().into()) })
     }
 
-    async fn spill(&self, held: &mut Held) -> Result<(), Refusal> {
-        let shelf = &self.worker.shelf;
-        let (file, place) = match &mut held.spilled {
+    async fn spill(&self, held: &mut Buffered) -> Result<(), Refusal> {
+        let spool = &self.worker.spool;
+        let (file, allocation) = match &mut held.spilled {
             Some(spilled) => spilled,
             None => {
                 // It has no name, so nothing is left behind by a crash.
-                let file = tempfile::tempfile_in(&shelf.folder).map_err(|error| self.disk_failure(&error))?;
+                let file = tempfile::tempfile_in(&spool.folder).map_err(|error| self.disk_failure(&error))?;
                 held.spilled.insert((
                     file.into(),
-                    Place { shelf: shelf.clone(), client: ClientNetwork::of(self.client), len: 0 },
+                    Allocation { spool: spool.clone(), client: ClientNetwork::of(self.client), len: 0 },
                 ))
             }
         };
-        if !place.grow(held.tail.len()) {
+        if !allocation.grow(held.tail.len()) {
             return Err(Refusal::temporary(
                 "too many signed bodies are being held (limits.held_bodies_mib); try again",
             ));
@@ -153,19 +153,19 @@ impl<'a> Holder<'a> {
 
     fn disk_failure(&self, error: &io::Error) -> Refusal {
         if self.worker.troubles.overload.admits() {
-            tracing::error!("cannot hold a signed body in {}: {error}", self.worker.shelf.folder.display());
+            tracing::error!("cannot hold a signed body in {}: {error}", self.worker.spool.folder.display());
         }
         Refusal::temporary(format!("the body could not be held on disk: {}", error.kind()))
     }
 }
 
-impl pipeline::Body for Holder<'_> {
+impl pipeline::Body for BodyBuffer<'_> {
     fn digests(&self) -> LocalBoxFuture<'_, Result<Digests, Refusal>> {
         Box::pin(async {
             let (held, digests) = match self.state.replace(State::Spoiled) {
-                State::Held(held, digests) => (held, digests),
+                State::Buffered(held, digests) => (held, digests),
                 State::Unread(body) => {
-                    let mut held = Box::new(Held {
+                    let mut held = Box::new(Buffered {
                         spilled: None,
                         tail: Vec::new(),
                         trailers: None,
@@ -183,13 +183,13 @@ impl pipeline::Body for Holder<'_> {
                 }
                 State::Spoiled => return Err(unfinished("is broken")),
             };
-            self.state.replace(State::Held(held, digests.clone()));
+            self.state.replace(State::Buffered(held, digests.clone()));
             digests
         })
     }
 }
 
-impl Body for Held {
+impl Body for Buffered {
     type Data = Bytes;
     type Error = Box<dyn std::error::Error + Send + Sync>;
 
@@ -228,11 +228,11 @@ impl Body for Held {
     }
 }
 
-impl Place {
+impl Allocation {
     fn grow(&mut self, more: usize) -> bool {
-        let (total, by_client) = &mut *self.shelf.used.lock();
-        let has_room = *total + more <= self.shelf.capacity
-            && by_client.get(&self.client).unwrap_or(&0) + more <= self.shelf.share;
+        let (total, by_client) = &mut *self.spool.used.lock();
+        let has_room = *total + more <= self.spool.capacity
+            && by_client.get(&self.client).unwrap_or(&0) + more <= self.spool.share;
         if has_room {
             [total, by_client.entry(self.client).or_default(), &mut self.len].into_iter().for_each(|len| *len += more);
         }
@@ -240,9 +240,9 @@ impl Place {
     }
 }
 
-impl Drop for Place {
+impl Drop for Allocation {
     fn drop(&mut self) {
-        let (total, by_client) = &mut *self.shelf.used.lock();
+        let (total, by_client) = &mut *self.spool.used.lock();
         *total -= self.len;
         if let Entry::Occupied(mut own) = by_client.entry(self.client) {
             *own.get_mut() -= self.len;

@@ -8,31 +8,31 @@ use super::Signed;
 /// About 100 bytes each. One that has been pushed out is verified again.
 const CAPACITY: usize = 1 << 15;
 
-pub struct Remembered {
+pub struct SignatureCache {
     hash: KeyedHash,
-    signatures: Cache<Memo, Signed>,
+    signatures: Cache<CacheKey, Signed>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Memo(u128);
+pub struct CacheKey(u128);
 
-impl Default for Remembered {
+impl Default for SignatureCache {
     fn default() -> Self {
         Self { hash: KeyedHash::random(), signatures: Cache::new(CAPACITY) }
     }
 }
 
-impl Remembered {
+impl SignatureCache {
     /// `message` must name its key.
-    pub fn memo(&self, message: &[u8], signature: &[u8]) -> Memo {
-        Memo(self.hash.of(&[signature, message]))
+    pub fn key(&self, message: &[u8], signature: &[u8]) -> CacheKey {
+        CacheKey(self.hash.of(&[signature, message]))
     }
 
-    pub fn get(&self, memo: Memo) -> Option<Signed> {
-        self.signatures.get(&memo)
+    pub fn get(&self, key: CacheKey) -> Option<Signed> {
+        self.signatures.get(&key)
     }
 
-    pub fn insert(&self, memo: Memo, signed: Signed) {
-        self.signatures.insert(memo, signed);
+    pub fn insert(&self, key: CacheKey, signed: Signed) {
+        self.signatures.insert(key, signed);
     }
 }

@@ -3,12 +3,12 @@
 use aya::maps::{Array, MapData, MapError};
 use saip_common::maps::Switches;
 
-pub struct Switchboard {
+pub struct SwitchMap {
     map: Array<MapData, Switches>,
     held: Switches,
 }
 
-impl Switchboard {
+impl SwitchMap {
     pub fn new(map: Array<MapData, Switches>) -> Self {
         Self { map, held: Switches::default() }
     }
