@@ -5,20 +5,17 @@ use futures_util::future::LocalBoxFuture;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
-use quick_cache::sync::Cache;
-use saip_limits::KeyedHash;
 use saip_limits::clock::{Now, SECOND};
 use saip_proto::{Context, Outcome};
 
 use super::body::Content;
 use super::buffered_body::BodyBuffer;
 use super::connection::Connection;
-use super::service::refuse_request;
-use super::{Door, forwarded, identity_headers, problem};
+use super::failure::refuse_request;
+use super::listener::Door;
+use super::{forwarded, identity_headers, problem};
 use crate::pipeline::{Body, Digests, Refusal, Request, Site, Verdict};
 
-/// A proxy asks again within moments, or after its upstream has failed.
-const MAX_ANSWERS: usize = 8192;
 const ANSWER_LIFETIME: u64 = 60 * SECOND;
 /// With the other headers, this fits in the 4 KiB in which nginx reads an answer's head.
 const MAX_PROBLEM_LEN: usize = 1024;
@@ -34,21 +31,9 @@ const ASKED_ABOUT: [&str; 8] = [
     "user-agent",
 ];
 
-/// The latest answers, by the id that the proxy has given their request.
-pub struct AuthCache {
-    hash: KeyedHash,
-    given: Cache<u128, (u64, Response<Bytes>)>,
-}
-
 /// The body of a request that the proxy has kept to itself.
 pub struct Withheld {
     pub is_empty: bool,
-}
-
-impl Default for AuthCache {
-    fn default() -> Self {
-        Self { hash: KeyedHash::random(), given: Cache::new(MAX_ANSWERS) }
-    }
 }
 
 impl Withheld {

@@ -1,21 +1,16 @@
 //! A body that a signature covers. It is hashed, and held until the verdict, so that none of it goes upstream before.
 
 use std::cell::RefCell;
-use std::collections::hash_map::Entry;
 use std::io;
 use std::net::IpAddr;
-use std::path::PathBuf;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use futures_util::future::LocalBoxFuture;
 use http::HeaderMap;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use parking_lot::Mutex;
 use saip_limits::ClientNetwork;
 use saip_proto::Outcome;
 use sha2::{Digest, Sha256, Sha512};
@@ -23,21 +18,13 @@ use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncSeekExt, AsyncWriteExt, ReadBuf};
 use tokio::time::timeout;
 
-use super::Worker;
-use crate::config::Config;
+use super::spool::Allocation;
+use super::worker::Worker;
 use crate::pipeline::{self, Digests, Ground, Refusal};
 use crate::upstream::Payload;
 
 /// More than this goes to disk, in pieces of this size.
 const IN_MEMORY: usize = 64 << 10;
-
-/// The room on disk that all held bodies share. One address gets an eighth of it, or one body if that is more.
-pub struct Spool {
-    folder: PathBuf,
-    capacity: usize,
-    share: usize,
-    used: Mutex<(usize, HashMap<ClientNetwork, usize>)>,
-}
 
 /// A request's body, which the pipeline may ask to have hashed.
 pub struct BodyBuffer<'a> {
@@ -62,20 +49,6 @@ struct Buffered {
     rest: Option<Incoming>,
     trailers: Option<HeaderMap>,
     size: SizeHint,
-}
-
-/// Bytes of the spool, which are given back when this is dropped.
-struct Allocation {
-    spool: Arc<Spool>,
-    client: ClientNetwork,
-    len: usize,
-}
-
-impl Spool {
-    pub fn new(config: &Config) -> Self {
-        let (capacity, one) = (config.limits.held_body_bytes, config.limits.signed_body_bytes);
-        Self { folder: config.state_dir.clone(), capacity, share: one.max(capacity / 8), used: Mutex::default() }
-    }
 }
 
 impl<'a> BodyBuffer<'a> {
@@ -136,10 +109,7 @@ impl<'a> BodyBuffer<'a> {
             None => {
                 // It has no name, so nothing is left behind by a crash.
                 let file = tempfile::tempfile_in(&spool.folder).map_err(|error| self.disk_failure(&error))?;
-                held.spilled.insert((
-                    file.into(),
-                    Allocation { spool: spool.clone(), client: ClientNetwork::of(self.client), len: 0 },
-                ))
+                held.spilled.insert((file.into(), Allocation::new(spool.clone(), ClientNetwork::of(self.client))))
             }
         };
         if !allocation.grow(held.tail.len()) {
@@ -225,31 +195,6 @@ impl Body for Buffered {
     /// As the client gave it, so that the body is framed as it would have been.
     fn size_hint(&self) -> SizeHint {
         self.size
-    }
-}
-
-impl Allocation {
-    fn grow(&mut self, more: usize) -> bool {
-        let (total, by_client) = &mut *self.spool.used.lock();
-        let has_room = *total + more <= self.spool.capacity
-            && by_client.get(&self.client).unwrap_or(&0) + more <= self.spool.share;
-        if has_room {
-            [total, by_client.entry(self.client).or_default(), &mut self.len].into_iter().for_each(|len| *len += more);
-        }
-        has_room
-    }
-}
-
-impl Drop for Allocation {
-    fn drop(&mut self) {
-        let (total, by_client) = &mut *self.spool.used.lock();
-        *total -= self.len;
-        if let Entry::Occupied(mut own) = by_client.entry(self.client) {
-            *own.get_mut() -= self.len;
-            if *own.get() == 0 {
-                own.remove();
-            }
-        }
     }
 }
 

@@ -11,7 +11,7 @@ use saip_limits::clock::{monotonic, nanoseconds};
 use saip_verify::internal::ConnectionReputation;
 
 use super::Worker;
-use super::escalation::History;
+use super::history::History;
 use crate::config::Tls;
 use crate::upstream::Tunnel;
 

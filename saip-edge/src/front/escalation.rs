@@ -1,6 +1,5 @@
 //! Takes a connection up the ladder of refusal: answer, drop, shut out. `docs/kernel.md` describes it.
 
-use std::cell::{Cell, RefCell};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +13,7 @@ use saip_proto::{Outcome, Subject};
 
 use super::Registry;
 use super::connection::{Connection, Order};
+use super::history::Carried;
 use crate::kernel::Kernel;
 use crate::pipeline::{Ground, Node, Refusal};
 
@@ -30,27 +30,6 @@ const PAUSE: Duration = Duration::from_millis(100);
 pub struct Escalation {
     node: Arc<Node>,
     log: LogLimiter,
-}
-
-/// What the ladder knows of one connection.
-#[derive(Default)]
-pub struct History {
-    carried: RefCell<Carried>,
-    /// The count of reads at which the kernel was last given a tie. That holds for one request.
-    tied_at: Cell<Option<u64>>,
-    past_tie: Cell<u16>,
-    /// Who was last noted as served, and when.
-    served: Cell<Option<(CallerTag, u64)>>,
-    has_struck: Cell<bool>,
-}
-
-#[derive(Default)]
-enum Carried {
-    #[default]
-    Nothing,
-    Only(Box<str>),
-    /// Or a request without an id.
-    Several,
 }
 
 impl Escalation {
@@ -225,23 +204,6 @@ impl Escalation {
 
     fn kernel(&self) -> Option<&Kernel> {
         self.node.kernel.as_ref().filter(|kernel| kernel.is_working())
-    }
-}
-
-impl History {
-    /// Notes a request's id, and says whether that is the only one that the connection has carried.
-    fn carry(&self, id: Option<&str>) -> bool {
-        let mut carried = self.carried.borrow_mut();
-        match (&*carried, id) {
-            (Carried::Only(only), Some(id)) if **only == *id => {}
-            (Carried::Nothing, Some(id)) => *carried = Carried::Only(id.into()),
-            _ => *carried = Carried::Several,
-        }
-        matches!(*carried, Carried::Only(_))
-    }
-
-    fn only_id<T>(&self, look: impl FnOnce(&str) -> T) -> Option<T> {
-        if let Carried::Only(id) = &*self.carried.borrow() { Some(look(id)) } else { None }
     }
 }
 

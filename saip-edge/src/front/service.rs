@@ -1,4 +1,4 @@
-//! AuthCache one request: asks the pipeline, then refuses it or passes it upstream.
+//! Answers one request: asks the pipeline, then refuses it or passes it upstream.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -16,7 +16,9 @@ use saip_verify::internal::host_matches;
 use super::body::{Answer, Content};
 use super::buffered_body::BodyBuffer;
 use super::connection::{Connection, Exchange};
-use super::{Door, auth, envoy, forwarded, identity_headers, problem};
+use super::failure::{refuse_request, upstream_failure};
+use super::listener::Door;
+use super::{auth, envoy, forwarded, identity_headers, problem};
 use crate::config::{Role, Upstream};
 use crate::pipeline::{self, Notes, Site, Verdict};
 use crate::upstream::{self, Payload, Pool, Reply, UpstreamError};
@@ -189,48 +191,4 @@ fn settle_target(head: &mut Parts, max_headers: usize) -> Result<PathAndQuery, (
         Some(target) => Ok(target.clone()),
         None => Err(bad("the target has no path")),
     }
-}
-
-pub(super) fn refuse_request(
-    door: &Door,
-    connection: &Connection,
-    status: StatusCode,
-    cause: &str,
-) -> Response<Content> {
-    if door.worker.troubles.client.admits() {
-        tracing::info!(client = %connection.peer.get().address, cause, "refused a request");
-    }
-    if !connection.is_http2.get() {
-        connection.finish();
-    }
-    problem::error(status, cause)
-}
-
-fn upstream_failure(
-    door: &Door,
-    upstream: &Upstream,
-    connection: &Connection,
-    error: &UpstreamError,
-) -> Response<Content> {
-    let (status, detail) = match error {
-        UpstreamError::BodyStalled => {
-            return refuse_request(door, connection, StatusCode::REQUEST_TIMEOUT, "the request's body stalled");
-        }
-        UpstreamError::BodyBroken => {
-            return refuse_request(door, connection, StatusCode::BAD_REQUEST, "the request's body is broken");
-        }
-        UpstreamError::BadHost => {
-            return refuse_request(door, connection, StatusCode::BAD_REQUEST, "the Host header is invalid");
-        }
-        UpstreamError::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, "the upstream did not answer in time"),
-        UpstreamError::Connect(_) => (StatusCode::BAD_GATEWAY, "the upstream cannot be reached"),
-        UpstreamError::Exchange(_) | UpstreamError::Io(_) | UpstreamError::Protocol(_) => {
-            (StatusCode::BAD_GATEWAY, "the upstream gave no valid answer")
-        }
-    };
-    door.worker.troubles.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-    if door.worker.troubles.upstream.admits() {
-        tracing::warn!(upstream = %upstream.url, cause = error.with_causes(), "{detail}");
-    }
-    problem::error(status, detail)
 }

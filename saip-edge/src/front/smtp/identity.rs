@@ -29,7 +29,7 @@ pub struct Claim {
 }
 
 impl Session<'_> {
-    /// AuthCache the `SAIP` line.
+    /// Answers the `SAIP` line.
     pub(super) async fn identify(&mut self, value: &[u8]) -> Result<(), End> {
         let value = HeaderValue::from_bytes(value.trim_ascii()).ok();
         let is_in_turn = self.helo.is_some() && self.transaction.is_none() && matches!(self.identity, Identity::None);

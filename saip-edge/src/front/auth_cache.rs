@@ -1,0 +1,21 @@
+//! The answers to recent auth subrequests.
+
+use bytes::Bytes;
+use http::Response;
+use quick_cache::sync::Cache;
+use saip_limits::KeyedHash;
+
+/// A proxy asks again within moments, or after its upstream has failed.
+const MAX_ANSWERS: usize = 8192;
+
+/// The latest answers, by the id that the proxy has given their request.
+pub struct AuthCache {
+    pub hash: KeyedHash,
+    pub given: Cache<u128, (u64, Response<Bytes>)>,
+}
+
+impl Default for AuthCache {
+    fn default() -> Self {
+        Self { hash: KeyedHash::random(), given: Cache::new(MAX_ANSWERS) }
+    }
+}

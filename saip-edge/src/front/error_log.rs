@@ -1,0 +1,20 @@
+//! Rate limits on the log lines about errors.
+
+use saip_limits::LogLimiter;
+
+/// The gates of the log lines that a client or an upstream can cause at will.
+#[derive(Default)]
+pub struct Troubles {
+    pub client: LogLimiter,
+    pub upstream: LogLimiter,
+    pub overload: LogLimiter,
+    pub upstream_failures: std::sync::atomic::AtomicU64,
+}
+
+impl Troubles {
+    pub fn summarize(&self) {
+        self.client.summarize("bad requests and connections");
+        self.upstream.summarize("upstream failures");
+        self.overload.summarize("refusals for want of room");
+    }
+}

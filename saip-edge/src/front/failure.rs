@@ -1,0 +1,49 @@
+//! Logs and answers a request that is malformed, or that its upstream has failed.
+
+use http::{Response, StatusCode};
+
+use super::body::Content;
+use super::connection::Connection;
+use super::listener::Door;
+use super::problem;
+use crate::config::Upstream;
+use crate::upstream::UpstreamError;
+
+pub fn refuse_request(door: &Door, connection: &Connection, status: StatusCode, cause: &str) -> Response<Content> {
+    if door.worker.troubles.client.admits() {
+        tracing::info!(client = %connection.peer.get().address, cause, "refused a request");
+    }
+    if !connection.is_http2.get() {
+        connection.finish();
+    }
+    problem::error(status, cause)
+}
+
+pub fn upstream_failure(
+    door: &Door,
+    upstream: &Upstream,
+    connection: &Connection,
+    error: &UpstreamError,
+) -> Response<Content> {
+    let (status, detail) = match error {
+        UpstreamError::BodyStalled => {
+            return refuse_request(door, connection, StatusCode::REQUEST_TIMEOUT, "the request's body stalled");
+        }
+        UpstreamError::BodyBroken => {
+            return refuse_request(door, connection, StatusCode::BAD_REQUEST, "the request's body is broken");
+        }
+        UpstreamError::BadHost => {
+            return refuse_request(door, connection, StatusCode::BAD_REQUEST, "the Host header is invalid");
+        }
+        UpstreamError::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, "the upstream did not answer in time"),
+        UpstreamError::Connect(_) => (StatusCode::BAD_GATEWAY, "the upstream cannot be reached"),
+        UpstreamError::Exchange(_) | UpstreamError::Io(_) | UpstreamError::Protocol(_) => {
+            (StatusCode::BAD_GATEWAY, "the upstream gave no valid answer")
+        }
+    };
+    door.worker.troubles.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+    if door.worker.troubles.upstream.admits() {
+        tracing::warn!(upstream = %upstream.url, cause = error.with_causes(), "{detail}");
+    }
+    problem::error(status, detail)
+}
