@@ -15,6 +15,7 @@ mod memory;
 mod output;
 mod pipeline;
 mod state;
+#[path = "../../saip-proxy/src/upstream/mod.rs"]
 mod upstream;
 
 use std::process::ExitCode;

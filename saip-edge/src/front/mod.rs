@@ -2,27 +2,36 @@
 
 mod auth;
 mod auth_cache;
+#[path = "../../../saip-proxy/src/body.rs"]
 mod body;
 mod buffered_body;
+#[path = "../../../saip-proxy/src/connection.rs"]
 mod connection;
 mod envoy;
+#[path = "../../../saip-proxy/src/error_log.rs"]
 mod error_log;
 mod escalation;
 mod failure;
 mod forwarded;
 mod history;
 mod identity_headers;
+#[path = "../../../saip-proxy/src/listen.rs"]
 mod listen;
 mod listener;
 mod notice;
 mod problem;
+#[path = "../../../saip-proxy/src/proxy_protocol.rs"]
 mod proxy_protocol;
+#[path = "../../../saip-proxy/src/connection_table.rs"]
 mod registry;
 mod service;
+#[path = "../../../saip-proxy/src/session.rs"]
 mod session;
 mod smtp;
+#[path = "../../../saip-proxy/src/socket.rs"]
 mod socket;
 mod spool;
+#[path = "../../../saip-proxy/src/watchdog.rs"]
 mod watchdog;
 mod worker;
 
