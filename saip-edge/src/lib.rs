@@ -15,8 +15,6 @@ mod memory;
 mod output;
 mod pipeline;
 mod state;
-#[path = "../../saip-proxy/src/upstream/mod.rs"]
-mod upstream;
 
 use std::process::ExitCode;
 

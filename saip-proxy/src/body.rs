@@ -8,8 +8,9 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 use saip_limits::clock::monotonic;
 
-use super::connection::Exchange;
-use crate::upstream::{Download, UpstreamError};
+use crate::exchange::Exchange;
+use crate::upstream::download::Download;
+use crate::upstream::error::UpstreamError;
 
 /// Half of HTTP/2's default window, which clients keep open.
 const LONG_ANSWER: usize = 32 << 10;
@@ -22,15 +23,15 @@ pub enum Content {
 }
 
 /// Keeps its exchange open, and tells the watchdog when it waits for the client rather than the upstream.
-pub struct Answer {
+pub struct Answer<S> {
     content: Content,
-    exchange: Rc<Exchange>,
+    exchange: Rc<Exchange<S>>,
     waits_for_client: bool,
     sent: usize,
 }
 
-impl Answer {
-    pub fn new(content: Content, exchange: Rc<Exchange>) -> Self {
+impl<S> Answer<S> {
+    pub fn new(content: Content, exchange: Rc<Exchange<S>>) -> Self {
         let mut answer = Self { content, exchange, waits_for_client: false, sent: 0 };
         answer.set_waiting(true);
         answer
@@ -49,7 +50,7 @@ impl Answer {
     }
 }
 
-impl Body for Answer {
+impl<S> Body for Answer<S> {
     type Data = Bytes;
     type Error = UpstreamError;
 
@@ -99,7 +100,7 @@ impl Body for Answer {
     }
 }
 
-impl Drop for Answer {
+impl<S> Drop for Answer<S> {
     fn drop(&mut self) {
         self.set_waiting(false);
     }

@@ -1,42 +1,43 @@
 //! What is known about one client connection.
 
 use std::cell::{Cell, OnceCell, RefCell};
-use std::net::IpAddr;
-use std::rc::Rc;
+use std::net::{IpAddr, SocketAddr};
 use std::task::Waker;
 
 use http::HeaderValue;
-use saip_common::maps::FlowKey;
-use saip_limits::clock::{monotonic, nanoseconds};
-use saip_verify::internal::ConnectionReputation;
+use saip_limits::clock::monotonic;
 
-use super::Worker;
-use super::history::History;
-use crate::config::Tls;
-use crate::upstream::Tunnel;
+use crate::tls::Tls;
+use crate::upstream::tunnel::Tunnel;
 
 /// Times are from [`monotonic`].
-pub struct Connection {
-    pub flow: FlowKey,
+pub struct Connection<S> {
+    pub endpoints: Endpoints,
     /// The socket's peer, or the client that its PROXY header names.
     pub peer: Cell<Peer>,
     /// Whether the socket's own peer is a trusted proxy.
     pub is_from_proxy: bool,
-    pub peer_header: OnceCell<HeaderValue>,
-
+    pub(crate) peer_header: OnceCell<HeaderValue>,
     /// The names in the client's TLS certificate, if that is trusted.
     pub certified: OnceCell<Vec<String>>,
-    pub record: ConnectionReputation,
-    pub history: History,
+    /// The handler's own.
+    pub state: S,
     pub is_tls: bool,
-    /// Whether its last request was a verified agent's, which keeps its place when room runs out.
+    /// Whether the handler wants it to keep its place when the connection table is full.
     pub is_known: Cell<bool>,
     pub is_http2: Cell<bool>,
     /// Set by a 101 answer, for when hyper has sent that.
-    pub tunnel: RefCell<Option<(Tunnel, Rc<Exchange>)>>,
+    pub(crate) tunnel: RefCell<Option<Tunnel>>,
     pub activity: Activity,
     pub order: Cell<Order>,
-    pub waker: OnceCell<Waker>,
+    pub(crate) waker: OnceCell<Waker>,
+}
+
+/// The two ends of a socket. IPv4 addresses are never mapped into IPv6.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Endpoints {
+    pub remote: SocketAddr,
+    pub local: SocketAddr,
 }
 
 #[derive(Clone, Copy)]
@@ -45,7 +46,7 @@ pub struct Peer {
     pub is_trusted: bool,
 }
 
-/// What the watchdog and the ladder go by.
+/// What the watchdog and the handler go by.
 #[derive(Default)]
 pub struct Activity {
     pub exchanges: Cell<usize>,
@@ -82,26 +83,23 @@ pub enum Order {
     Abort,
 }
 
-/// One request, from its head until both bodies have ended.
-pub struct Exchange {
-    pub connection: Rc<Connection>,
-    worker: Rc<Worker>,
-    is_served: Cell<bool>,
-    /// Whether it counts against `limits.requests`.
-    has_place: Cell<bool>,
+impl Endpoints {
+    pub fn new(remote: SocketAddr, local: SocketAddr) -> Self {
+        let canonical = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+        Self { remote: canonical(remote), local: canonical(local) }
+    }
 }
 
-impl Connection {
-    pub fn new(flow: FlowKey, peer: Peer, is_tls: bool) -> Self {
+impl<S> Connection<S> {
+    pub(crate) fn new(endpoints: Endpoints, peer: Peer, is_tls: bool, state: S) -> Self {
         let now = monotonic();
         Self {
-            flow,
+            endpoints,
             peer: Cell::new(peer),
             is_from_proxy: peer.is_trusted,
             peer_header: OnceCell::new(),
             certified: OnceCell::new(),
-            record: ConnectionReputation::default(),
-            history: History::default(),
+            state,
             is_tls,
             is_known: Cell::new(false),
             is_http2: Cell::new(false),
@@ -136,7 +134,7 @@ impl Connection {
         self.give(Order::Finish { since: monotonic() });
     }
 
-    /// Whether the kernel cannot read its requests.
+    /// Whether its requests cannot be read from its packets.
     pub fn is_opaque(&self) -> bool {
         self.is_tls || self.is_http2.get()
     }
@@ -146,49 +144,7 @@ impl Connection {
         self.activity.exchanges.get() == 0 && self.activity.write_blocked_since.get().is_none()
     }
 
-    fn wake(&self) {
+    pub(crate) fn wake(&self) {
         self.waker.get().into_iter().for_each(Waker::wake_by_ref);
-    }
-}
-
-impl Exchange {
-    pub fn begin(worker: &Rc<Worker>, connection: &Rc<Connection>) -> Rc<Self> {
-        worker.requests.update(|count| count + 1);
-        let activity = &connection.activity;
-        activity.exchanges.update(|count| count + 1);
-        activity.has_had_request.set(true);
-        activity.head_since.set(None);
-        Rc::new(Self {
-            connection: connection.clone(),
-            worker: worker.clone(),
-            is_served: Cell::new(false),
-            has_place: Cell::new(true),
-        })
-    }
-
-    pub fn free_place(&self) {
-        self.worker.requests.update(|count| count - usize::from(self.has_place.replace(false)));
-    }
-
-    pub fn mark_served(&self) {
-        self.is_served.set(true);
-        self.connection.activity.served_exchanges.update(|count| count + 1);
-    }
-
-    /// Notes that an HTTP/2 answer is too long to be sure of fitting in the client's window.
-    pub fn mark_long(&self) {
-        self.connection.activity.may_need_window_until.set(monotonic() + nanoseconds(self.worker.timeouts.send));
-    }
-}
-
-impl Drop for Exchange {
-    fn drop(&mut self) {
-        self.free_place();
-        self.connection.activity.exchanges.update(|count| count - 1);
-        self.connection.activity.served_exchanges.update(|count| count - usize::from(self.is_served.get()));
-        self.connection.activity.last_progress.set(monotonic());
-        if self.connection.order.get() != Order::CarryOn {
-            self.connection.wake();
-        }
     }
 }

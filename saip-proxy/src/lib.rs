@@ -1,1 +1,49 @@
-//! Listeners, TLS, HTTP and upstreams.
+//! Listeners, TLS, HTTP and upstreams. It knows nothing of who is calling.
+//!
+//! Each thread has a [`Server`], and runs [`accept_all`] for each of its listening sockets. A [`Handler`] gets the
+//! requests, and either answers them itself or calls [`Upstream::forward`].
+//!
+//! This crate is internal to saip-edge, and has no stable interface.
+#![forbid(unsafe_code)]
+#![expect(missing_docs, reason = "only this project's crates use it")]
+
+mod accept;
+mod body;
+mod connection;
+mod connection_table;
+mod error_log;
+mod exchange;
+mod executor;
+mod forwarded;
+mod handler;
+mod listen;
+mod proxy_protocol;
+mod reserved;
+#[cfg(test)]
+mod seed;
+mod server;
+mod session;
+mod settings;
+mod socket;
+mod target;
+mod tls;
+mod transport;
+mod upstream;
+mod watchdog;
+
+pub use accept::accept_all;
+pub use body::Content;
+pub use connection::{Connection, Endpoints, Order, Peer};
+pub use connection_table::Registry;
+pub use error_log::Troubles;
+pub use exchange::Exchange;
+pub use handler::Handler;
+pub use listen::{Bound, ListenSocket};
+pub use reserved::{ReservedHeaders, starts_like};
+pub use server::Server;
+pub use settings::{Limits, ListenerSettings, Timeouts};
+pub use socket::ClientSocket;
+pub use target::BadRequest;
+pub use tls::Tls;
+pub use transport::Transport;
+pub use upstream::{Outgoing, Payload, Upstream, UpstreamError, UpstreamUrl, connect_tcp};

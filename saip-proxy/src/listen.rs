@@ -2,19 +2,12 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
-use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
-use tokio::net::TcpStream;
-use tokio::sync::watch;
 
-use super::{Door, session};
-
-const BACKLOG: i32 = 4096;
-/// How many connections are accepted before the worker's other tasks get a turn.
-const ACCEPTS_IN_A_ROW: usize = 32;
+pub const BACKLOG: i32 = 4096;
 /// Bounds the kernel's memory for a client that does not read, and makes a slow one's progress visible.
 const MAX_UNSENT_BYTES: u32 = 128 << 10;
 
@@ -24,7 +17,13 @@ pub struct Bound {
     pub address: SocketAddr,
     pub sockets: Vec<Socket>,
     /// Whether they are copies of one that the service manager holds, and that outlives the daemon.
-    pub is_inherited: bool,
+    is_inherited: bool,
+}
+
+/// One worker's socket, which is listening.
+pub struct ListenSocket {
+    pub(crate) listener: TcpListener,
+    pub(crate) is_inherited: bool,
 }
 
 impl Bound {
@@ -73,8 +72,10 @@ impl Bound {
         })
     }
 
-    pub fn listen(self) -> Result<Vec<TcpListener>> {
-        let listen = |socket: Socket| socket.listen(BACKLOG).map(|()| socket.into());
+    pub fn listen(self) -> Result<Vec<ListenSocket>> {
+        let listen = |socket: Socket| {
+            socket.listen(BACKLOG).map(|()| ListenSocket { listener: socket.into(), is_inherited: self.is_inherited })
+        };
         self.sockets
             .into_iter()
             .map(listen)
@@ -88,57 +89,4 @@ fn tune(socket: &Socket) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_mins(5)))
-}
-
-/// Serves a listener until `stopping` is set.
-pub async fn accept_all(
-    door: Rc<Door>,
-    listener: tokio::net::TcpListener,
-    is_inherited: bool,
-    mut stopping: watch::Receiver<bool>,
-) {
-    let serve = async {
-        for count in 1_usize.. {
-            match listener.accept().await {
-                Ok((stream, peer)) => admit(&door, stream, peer),
-                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                Err(error) => {
-                    if door.worker.troubles.overload.admits() {
-                        tracing::warn!("cannot accept a connection: {error}");
-                    }
-                    door.worker.registry.evict();
-                    tokio::time::sleep(Duration::from_millis(20)).await;
-                }
-            }
-            if count.is_multiple_of(ACCEPTS_IN_A_ROW) {
-                tokio::task::yield_now().await;
-            }
-        }
-    };
-    tokio::select! {
-        () = serve => {}
-        _ = stopping.wait_for(|is_stopping| *is_stopping) => {}
-    }
-    // Closing the socket would reset the connections that are already made. On an inherited one they wait for the next daemon.
-    let (Ok(listener), false) = (listener.into_std(), is_inherited) else { return };
-    for (stream, peer) in (0..BACKLOG).map_while(|_| listener.accept().ok()) {
-        if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
-            admit(&door, stream, peer);
-        }
-    }
-}
-
-fn admit(door: &Rc<Door>, stream: TcpStream, peer: SocketAddr) {
-    let worker = &door.worker;
-    let address = peer.ip().to_canonical();
-    if door.listener.speaks_http() && worker.escalation.is_shut_out(address) && !door.listener.trusts(address) {
-        // A reset leaves nothing behind. If this fails the socket is closed in the ordinary way.
-        let _ = socket2::SockRef::from(&stream).set_linger(Some(Duration::ZERO));
-    } else if !worker.registry.make_room() {
-        if worker.troubles.overload.admits() {
-            tracing::warn!("a connection is refused, since every one is busy; raise limits.connections");
-        }
-    } else if let Ok(local) = stream.local_addr() {
-        session::start(door.clone(), stream, (peer, local));
-    }
 }

@@ -99,7 +99,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(20_000))]
+        #![proptest_config(crate::seed::seeded(20_000))]
 
         #[test]
         fn a_damaged_header_never_asks_for_much_or_takes_more_than_there_is(

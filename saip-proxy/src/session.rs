@@ -1,55 +1,60 @@
-//! One connection from its first byte to its close: PROXY header, TLS, then HTTP/1, HTTP/2 or SMTP.
+//! One connection from its first byte to its close: PROXY header, TLS, then HTTP/1, HTTP/2 or the handler's own protocol.
 
+use std::convert::Infallible;
 use std::io;
-use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 
+use http::{Method, Request, Response};
+use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::connection::{Connection, Exchange, Order, Peer};
-use super::proxy_protocol::{self, Preamble};
-use super::socket::ClientSocket;
-use super::watchdog::{self, Lapse};
-use super::{Door, service, smtp};
-use crate::config::Role;
-use crate::kernel::flow_key;
-use crate::upstream::{BUFFER_BYTES, LocalExecutor};
+use crate::body::{Answer, Content};
+use crate::connection::{Connection, Endpoints, Order, Peer};
+use crate::exchange::Exchange;
+use crate::executor::LocalExecutor;
+use crate::handler::Handler;
+use crate::proxy_protocol::{self, Preamble};
+use crate::settings::BUFFER_BYTES;
+use crate::socket::ClientSocket;
+use crate::target::settle_target;
+use crate::transport::Transport;
+use crate::watchdog::{self, Lapse};
 
 const MAX_STREAMS: u32 = 128;
 /// HTTP/2's flow-control windows, which bound what a client's uploads hold here.
 const STREAM_WINDOW: u32 = 256 << 10;
 const CONNECTION_WINDOW: u32 = 1 << 20;
 
-pub trait Transport: AsyncRead + AsyncWrite + Unpin + 'static {}
-impl<T: AsyncRead + AsyncWrite + Unpin + 'static> Transport for T {}
+type Responding<S> = Pin<Box<dyn Future<Output = Result<Response<Answer<S>>, Infallible>>>>;
 
-/// Takes a connection out of the registry however its task ends.
-struct Session {
-    door: Rc<Door>,
-    connection: Rc<Connection>,
+/// Takes a connection out of the table however its task ends.
+struct Session<H: Handler> {
+    handler: Rc<H>,
+    connection: Rc<Connection<H::State>>,
 }
 
-pub fn start(door: Rc<Door>, stream: TcpStream, (peer, local): (SocketAddr, SocketAddr)) {
-    let address = peer.ip().to_canonical();
-    let first_peer = Peer { address, is_trusted: door.listener.trusts(address) };
-    let connection = Rc::new(Connection::new(flow_key(peer, local), first_peer, door.listener.tls.is_some()));
-    door.worker.registry.insert(connection.clone());
-    let session = Session { door, connection };
+pub fn start(handler: Rc<impl Handler>, stream: TcpStream, endpoints: Endpoints) {
+    let address = endpoints.remote.ip();
+    let first_peer = Peer { address, is_trusted: handler.settings().trusts(address) };
+    let connection =
+        Rc::new(Connection::new(endpoints, first_peer, handler.settings().tls.is_some(), Default::default()));
+    handler.server().connections.insert(connection.clone());
+    let session = Session { handler, connection };
     tokio::task::spawn_local(async move {
-        let Session { door, connection } = &session;
-        let mut talk = pin!(session.talk(ClientSocket::new(stream, connection.clone()), (peer, local)));
+        let Session { handler, connection } = &session;
+        let mut talk = pin!(session.talk(ClientSocket::new(stream, connection.clone())));
         tokio::select! {
             biased;
             result = &mut talk => match result {
                 Err(error) if error.kind() == io::ErrorKind::InvalidData => session.complain(&error),
                 _ => {}
             },
-            lapse = watchdog::watch(connection, &door.worker.timeouts) => {
+            lapse = watchdog::watch(connection, &handler.server().timeouts) => {
                 tracing::debug!(client = %address, "closing a connection: {lapse:?}");
                 if lapse == Lapse::Send {
                     connection.give(Order::Abort);
@@ -59,18 +64,18 @@ pub fn start(door: Rc<Door>, stream: TcpStream, (peer, local): (SocketAddr, Sock
     });
 }
 
-impl Session {
-    async fn talk(&self, mut socket: ClientSocket, ends: (SocketAddr, SocketAddr)) -> io::Result<()> {
-        let listener = &self.door.listener;
+impl<H: Handler> Session<H> {
+    async fn talk(&self, mut socket: ClientSocket<H::State>) -> io::Result<()> {
+        let settings = self.handler.settings();
         // A mail client waits to be greeted, so there is no telling whether a header is still to come.
-        if self.connection.is_from_proxy && listener.proxy_protocol.unwrap_or(listener.speaks_http()) {
+        if self.connection.is_from_proxy && settings.proxy_protocol.unwrap_or(self.handler.speaks_http()) {
             self.read_proxy_header(&mut socket).await?;
         }
-        if let Role::Smtp(mail) = &listener.role {
-            return Box::pin(smtp::serve(&self.door, mail, &self.connection, socket, ends)).await;
+        if !self.handler.speaks_http() {
+            return Box::pin(self.handler.serve_stream(&self.connection, socket)).await;
         }
         // Each branch is boxed, so that a connection holds only the state of its own protocol.
-        let Some(tls) = &self.door.listener.tls else {
+        let Some(tls) = &settings.tls else {
             let is_http2 = socket.peek(4).await?.starts_with(b"PRI ");
             return self.speak(socket, is_http2).await;
         };
@@ -81,20 +86,20 @@ impl Session {
         self.speak(Box::new(stream), is_http2).await
     }
 
-    async fn read_proxy_header(&self, socket: &mut ClientSocket) -> io::Result<()> {
+    async fn read_proxy_header(&self, socket: &mut ClientSocket<H::State>) -> io::Result<()> {
         let invalid = |cause: &str| Err(io::Error::new(io::ErrorKind::InvalidData, cause));
         let mut needed = 1;
         loop {
             match proxy_protocol::parse(socket.peek(needed).await?) {
                 Preamble::Needs(len) => needed = len,
-                Preamble::None if self.door.listener.proxy_protocol.is_none() => return Ok(()),
+                Preamble::None if self.handler.settings().proxy_protocol.is_none() => return Ok(()),
                 Preamble::None => return invalid("the connection lacks the PROXY header that proxy_protocol requires"),
                 Preamble::Broken => return invalid("the PROXY header is malformed"),
                 Preamble::Header { len, client } => {
                     socket.skip(len);
                     // The proxy passes its client's bytes on unread, so their headers are the client's.
                     if let Some(address) = client {
-                        self.connection.peer.set(Peer { address, is_trusted: self.door.listener.trusts(address) });
+                        self.connection.peer.set(Peer { address, is_trusted: self.handler.settings().trusts(address) });
                     }
                     return Ok(());
                 }
@@ -112,7 +117,7 @@ impl Session {
     }
 
     async fn speak_http1(&self, transport: impl Transport) -> io::Result<()> {
-        let limits = self.door.worker.limits;
+        let limits = self.handler.server().limits;
         let mut builder = http1::Builder::new();
         builder
             .max_header_size(limits.header_bytes)
@@ -136,7 +141,7 @@ impl Session {
         let mut transport = parts.io.into_inner();
 
         match (result, self.connection.tunnel.take()) {
-            (Ok(()), Some((tunnel, _exchange))) => {
+            (Ok(()), Some(tunnel)) => {
                 self.connection.activity.is_tunnel.set(true);
                 return Box::pin(tunnel.join(transport, parts.read_buf)).await;
             }
@@ -161,7 +166,7 @@ impl Session {
         let mut builder = http2::Builder::new(LocalExecutor);
         builder
             .max_concurrent_streams(MAX_STREAMS)
-            .max_header_list_size(self.door.worker.limits.header_bytes as u32)
+            .max_header_list_size(self.handler.server().limits.header_bytes as u32)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_send_buf_size(BUFFER_BYTES);
@@ -176,9 +181,9 @@ impl Session {
         result.await.map_err(io::Error::other)
     }
 
-    fn responder(&self) -> impl Fn(http::Request<hyper::body::Incoming>) -> service::Responding + use<> {
-        let (door, connection) = (self.door.clone(), self.connection.clone());
-        move |request| service::respond(door.clone(), Exchange::begin(&door.worker, &connection), request)
+    fn responder(&self) -> impl Fn(Request<Incoming>) -> Responding<H::State> + use<H> {
+        let (handler, connection) = (self.handler.clone(), self.connection.clone());
+        move |request| respond(handler.clone(), Exchange::begin(handler.server(), &connection), request)
     }
 
     /// True once. A new connection first gets the chance to make its request.
@@ -189,16 +194,34 @@ impl Session {
     }
 
     fn complain(&self, cause: &dyn std::fmt::Display) {
-        if self.door.worker.troubles.client.admits() {
+        if self.handler.server().error_log.client.admits() {
             tracing::info!(client = %self.connection.peer.get().address, cause = cause.to_string(), "refused a connection");
         }
     }
 }
 
-impl Drop for Session {
+impl<H: Handler> Drop for Session<H> {
     fn drop(&mut self) {
         // The tunnel's exchange points back at the connection.
         self.connection.tunnel.take();
-        self.door.worker.registry.remove(&self.connection);
+        self.handler.server().connections.remove(&self.connection);
     }
+}
+
+/// The request is taken apart here, since each `async fn` that it passed through would hold a copy.
+fn respond<H: Handler>(
+    handler: Rc<H>,
+    exchange: Rc<Exchange<H::State>>,
+    request: Request<Incoming>,
+) -> Responding<H::State> {
+    let (mut head, body) = request.into_parts();
+    Box::pin(async move {
+        let response = match settle_target(&mut head, handler.server().limits.header_count) {
+            Ok(target) => handler.respond(&exchange, &mut head, &target, body).await,
+            Err(error) => handler.respond_to_bad_request(&exchange.connection, error),
+        };
+        // hyper leaves the body out by itself only for HTTP/1.
+        let is_bare = head.method == Method::HEAD && exchange.connection.is_http2.get();
+        Ok(response.map(|content| Answer::new(if is_bare { Content::Whole(None) } else { content }, exchange)))
+    })
 }

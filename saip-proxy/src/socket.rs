@@ -11,7 +11,7 @@ use saip_limits::clock::monotonic;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::connection::{Connection, Order};
+use crate::connection::{Connection, Order};
 
 const MORE_THAN_CONTROL_FRAMES: usize = 512;
 const SMALL_WRITE: usize = 4096;
@@ -20,20 +20,20 @@ thread_local! {
     static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-pub struct ClientSocket {
+pub struct ClientSocket<S> {
     stream: TcpStream,
-    connection: Rc<Connection>,
+    connection: Rc<Connection<S>>,
     /// Bytes that have been looked at, and are read first.
     ahead: BytesMut,
 }
 
-impl ClientSocket {
-    pub fn new(stream: TcpStream, connection: Rc<Connection>) -> Self {
+impl<S> ClientSocket<S> {
+    pub(crate) fn new(stream: TcpStream, connection: Rc<Connection<S>>) -> Self {
         Self { stream, connection, ahead: BytesMut::new() }
     }
 
     /// At least `len` of the next bytes, which stay to be read.
-    pub async fn peek(&mut self, len: usize) -> io::Result<&[u8]> {
+    pub(crate) async fn peek(&mut self, len: usize) -> io::Result<&[u8]> {
         while self.ahead.len() < len {
             // A silent connection gets no buffer.
             self.stream.readable().await?;
@@ -46,7 +46,7 @@ impl ClientSocket {
     }
 
     /// Passes over bytes that [`Self::peek`] has given.
-    pub fn skip(&mut self, len: usize) {
+    pub(crate) fn skip(&mut self, len: usize) {
         self.ahead.advance(len);
     }
 
@@ -67,7 +67,7 @@ impl ClientSocket {
     }
 }
 
-impl AsyncRead for ClientSocket {
+impl<S> AsyncRead for ClientSocket<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -91,7 +91,7 @@ impl AsyncRead for ClientSocket {
     }
 }
 
-impl AsyncWrite for ClientSocket {
+impl<S> AsyncWrite for ClientSocket<S> {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write(context, bytes);
         self.note_write(written)
@@ -127,7 +127,7 @@ impl AsyncWrite for ClientSocket {
     }
 }
 
-impl Drop for ClientSocket {
+impl<S> Drop for ClientSocket<S> {
     fn drop(&mut self) {
         if self.connection.order.get() >= Order::Reset {
             // If this fails the socket is closed in the ordinary way.

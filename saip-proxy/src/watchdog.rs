@@ -8,8 +8,8 @@ use saip_limits::clock::{SECOND, monotonic, nanoseconds};
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, sleep};
 
-use super::connection::{Connection, Order};
-use crate::config::Timeouts;
+use crate::connection::{Connection, Order};
+use crate::settings::Timeouts;
 
 /// How long a finishing connection waits for a request that may be on its way, or for the client's close.
 const GRACE: u64 = SECOND;
@@ -24,7 +24,7 @@ pub enum Lapse {
 }
 
 /// Returns when the connection must be closed. It has to be polled after the connection's own work.
-pub async fn watch(connection: &Connection, timeouts: &Timeouts) -> Lapse {
+pub async fn watch<S>(connection: &Connection<S>, timeouts: &Timeouts) -> Lapse {
     // A deadline can appear at any moment, but never nearer than this.
     let nearest =
         [timeouts.header, timeouts.idle, timeouts.send, timeouts.stream].into_iter().min().unwrap_or_default();
@@ -56,7 +56,7 @@ pub async fn watch(connection: &Connection, timeouts: &Timeouts) -> Lapse {
     .await
 }
 
-fn deadline(connection: &Connection, timeouts: &Timeouts) -> Option<(u64, Lapse)> {
+fn deadline<S>(connection: &Connection<S>, timeouts: &Timeouts) -> Option<(u64, Lapse)> {
     let activity = &connection.activity;
     let progress = activity.last_progress.get();
     let after = |start: u64, timeout, lapse| Some((start + nanoseconds(timeout), lapse));

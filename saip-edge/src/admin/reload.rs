@@ -91,9 +91,10 @@ impl Control {
                 self.loaded.listeners[..place].iter().filter(|other| other.address == running.address).count();
             let new = config.listeners.iter().filter(|new| new.address == running.address).nth(twins_before);
             running
+                .settings
                 .tls
                 .iter()
-                .zip(new.and_then(|new| new.tls.as_ref()))
+                .zip(new.and_then(|new| new.settings.tls.as_ref()))
                 .for_each(|(running, new)| running.replace(new));
         }
         self.publish_all();

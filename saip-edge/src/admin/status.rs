@@ -9,9 +9,9 @@ use std::time::Instant;
 
 use saip_limits::clock::{Now, SECOND};
 use saip_policy::{ActionSpec, Mode, Origin, ShutOuts};
+use saip_proxy::Troubles;
 use serde::{Deserialize, Serialize};
 
-use crate::front::Troubles;
 use crate::kernel::{Kernel, KernelStatus};
 use crate::pipeline::{Audit, Node};
 

@@ -9,11 +9,12 @@ use std::time::Duration;
 use saip_policy::{ClassLimit, Mode, Network, PathPer, Per, Rate, Target, Verb};
 use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{KeyVersion, Pattern};
+use saip_proxy::UpstreamUrl;
 use saip_verify::internal::{Dnssec, Stateless};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::values::{DnsServer, Domain, Host, ListenAddress, Span, Text, UpstreamUrl};
+use super::values::{DnsServer, Domain, Host, ListenAddress, Span, Text};
 use crate::fleet::WhenDown;
 
 #[derive(Default, Deserialize)]
@@ -328,6 +329,12 @@ impl File {
             proxy_protocol: None,
         };
         Self { state_dir: Some(state_dir), listen: vec![Spanned::new(0..0, listen)], ..Self::default() }
+    }
+}
+
+impl From<Timeouts> for saip_proxy::Timeouts {
+    fn from(Timeouts { header, idle, body, send, connect, response, stream, drain: _ }: Timeouts) -> Self {
+        Self { header, idle, body, send, connect, response, stream }
     }
 }
 

@@ -5,22 +5,19 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use http::HeaderName;
-use ipnet::IpNet;
+use saip_proxy::{ListenerSettings, UpstreamUrl};
 use toml::Spanned;
 
 use super::check::Checked;
 use super::error::Source;
 use super::file::{self, ClientAddress};
-use super::values::Host;
-use super::{Tls, UpstreamUrl, pem};
+use super::values::{Host, ListenAddress};
+use super::{pem, tls};
 
 pub struct Listener {
     pub address: SocketAddr,
     pub role: Role,
-    pub tls: Option<Tls>,
-    pub trusted_proxies: Vec<IpNet>,
-    /// Whether trusted proxies must send a PROXY header, or must not. `None` lets them choose.
-    pub proxy_protocol: Option<bool>,
+    pub settings: ListenerSettings,
     /// In the order in which they are tried. A role that only gives verdicts has none.
     pub upstreams: Vec<Upstream>,
     /// For `https` upstreams.
@@ -51,10 +48,6 @@ pub struct Mail {
 }
 
 impl Listener {
-    pub fn trusts(&self, peer: IpAddr) -> bool {
-        self.trusted_proxies.iter().any(|network| network.contains(&peer))
-    }
-
     pub fn speaks_http(&self) -> bool {
         !matches!(self.role, Role::Smtp(_))
     }
@@ -72,7 +65,7 @@ impl Listener {
     }
 
     pub fn scheme(&self) -> &'static str {
-        match (&self.role, &self.tls) {
+        match (&self.role, &self.settings.tls) {
             (Role::Smtp(_), _) => "smtp",
             (_, Some(_)) => "https",
             (_, None) => "http",
@@ -96,7 +89,7 @@ pub fn check(
             return Err(source.error(span, format!("another [[listen]] has the address {address}; change one")));
         }
         let listener = listener(entry, span.clone(), source)?;
-        if !listener.speaks_http() && listener.tls.is_none() {
+        if !listener.speaks_http() && listener.settings.tls.is_none() {
             warnings.push(
                 source.locate(span, "without `tls` this listener offers no STARTTLS, so mail comes in plaintext"),
             );
@@ -117,7 +110,7 @@ fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked
     let mut upstreams = Vec::new();
     let by_host = entry.upstreams.into_iter().map(|(host, url)| (Some(host), url.0));
     for (host, url) in by_host.chain(entry.upstream.map(|url| (None, url.0))) {
-        if url.leads_to(address) {
+        if leads_to(&url, address) {
             return Err(source
                 .error(span, format!("the upstream is the listener {address} itself; give one of them another port")));
         }
@@ -147,14 +140,21 @@ fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked
     if trusted_proxies.is_empty() && matches!(role, Role::Auth(_) | Role::Envoy) {
         trusted_proxies = vec![IpAddr::from([127, 0, 0, 1]).into(), IpAddr::from(std::net::Ipv6Addr::LOCALHOST).into()];
     }
-    Ok(Listener {
-        address,
-        tls: entry.tls.map(|entry| Tls::check(&entry, &role, source)).transpose()?,
-        role,
+    let settings = ListenerSettings {
+        tls: entry.tls.map(|entry| tls::check(&entry, !matches!(role, Role::Smtp(_)), source)).transpose()?,
         trusted_proxies,
         proxy_protocol: entry.proxy_protocol.map(Spanned::into_inner),
-        upstreams,
-        upstream_roots,
+    };
+    Ok(Listener { address, role, settings, upstreams, upstream_roots })
+}
+
+/// Whether it is plain, without a lookup, that a listener at `address` would get its own requests.
+fn leads_to(url: &UpstreamUrl, address: SocketAddr) -> bool {
+    use UpstreamUrl::{H2c, Http, Https, Smtp};
+    let (Http(authority) | Https(authority) | H2c(authority) | Smtp(authority)) = url else { return false };
+    authority.as_str().parse().is_ok_and(|ListenAddress(target)| {
+        target == address
+            || (target.port() == address.port() && target.ip().is_loopback() && address.ip().is_unspecified())
     })
 }
 

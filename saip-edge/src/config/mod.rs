@@ -22,13 +22,14 @@ use std::time::Duration;
 
 pub use error::ConfigError;
 pub use file::{ClientAddress, KernelMode, Timeouts};
-pub use listeners::{Listener, Mail, Role, Upstream};
+pub use listeners::{Listener, Mail, Role};
 use saip_policy::{Action, Classes, Mode, NetworkRule, PathRule};
 use saip_proto::Pattern;
+use saip_proxy::ListenerSettings;
+pub use saip_proxy::UpstreamUrl;
 use saip_verify::internal::{Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors};
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
-pub use tls::Tls;
-pub use values::{ListenAddress, Span, UpstreamUrl};
+pub use values::{ListenAddress, Span};
 
 use crate::fleet::FleetConfig;
 
@@ -138,7 +139,8 @@ impl Config {
     pub fn fixed_parts(&self) -> Vec<(&'static str, String)> {
         let listeners = Vec::from_iter(self.listeners.iter().map(|it| {
             let roots = it.upstream_roots.as_ref().map(|store| &store.roots);
-            (it.address, &it.role, it.tls.is_some(), &it.trusted_proxies, it.proxy_protocol, &it.upstreams, roots)
+            let ListenerSettings { tls, trusted_proxies, proxy_protocol } = &it.settings;
+            (it.address, &it.role, tls.is_some(), trusted_proxies, proxy_protocol, &it.upstreams, roots)
         }));
         let fleet = self.fleet.as_ref().map(|fleet| (fleet, fleet.credentials()));
         let anchors = self
@@ -192,6 +194,12 @@ pub fn vendor_warning(pattern: &Pattern, pinned: &Pinned) -> Option<String> {
         pattern.describe(),
         fields.vendor,
     ))
+}
+
+impl From<Limits> for saip_proxy::Limits {
+    fn from(Limits { connections, header_bytes, header_count, .. }: Limits) -> Self {
+        Self { connections, header_bytes, header_count }
+    }
 }
 
 impl From<Span> for Duration {

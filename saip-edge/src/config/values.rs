@@ -2,12 +2,9 @@
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use http::Uri;
-use http::uri::Authority;
 use saip_proto::AgentId;
 use serde::{Deserialize, Deserializer};
 
@@ -100,77 +97,10 @@ impl FromStr for Span {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum UpstreamUrl {
-    Http(Authority),
-    Https(Authority),
-    /// HTTP/2 without TLS.
-    H2c(Authority),
-    Smtp(Authority),
-    Unix(PathBuf),
-}
-
-impl UpstreamUrl {
-    /// Whether it is plain, without a lookup, that a listener at `address` would get its own requests.
-    pub fn leads_to(&self, address: SocketAddr) -> bool {
-        let (Self::Http(authority) | Self::Https(authority) | Self::H2c(authority) | Self::Smtp(authority)) = self
-        else {
-            return false;
-        };
-        authority.as_str().parse().is_ok_and(|ListenAddress(target)| {
-            target == address
-                || (target.port() == address.port() && target.ip().is_loopback() && address.ip().is_unspecified())
-        })
-    }
-}
-
-impl FromStr for UpstreamUrl {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let wrong = || {
-            "write the upstream like http://127.0.0.1:3000, https://HOST, h2c://HOST:PORT, smtp://HOST:PORT or unix:/run/app.sock"
-                .to_owned()
-        };
-        if let Some(path) = text.strip_prefix("unix:") {
-            let path = path.strip_prefix("//").unwrap_or(path);
-            return if path.is_empty() { Err(wrong()) } else { Ok(Self::Unix(path.into())) };
-        }
-        let url: Uri = text.parse().map_err(|_| wrong())?;
-        let is_plain = |authority: &&Authority| {
-            let has_valid_port = authority.port_u16().is_some() || authority.as_str() == authority.host();
-            !authority.host().is_empty() && !authority.as_str().contains('@') && has_valid_port
-        };
-        let authority = url.authority().filter(is_plain).ok_or_else(wrong)?.clone();
-        let upstream = match url.scheme_str().map(str::to_ascii_lowercase).as_deref() {
-            Some("http") => Self::Http(authority),
-            Some("https") => Self::Https(authority),
-            Some("h2c") => Self::H2c(authority),
-            Some("smtp") => Self::Smtp(authority),
-            _ => return Err(wrong()),
-        };
-        if url.path() != "/" || text.contains(['?', '#']) {
-            return Err(format!("an upstream has no path, since requests are passed on unchanged; write {upstream}"));
-        }
-        Ok(upstream)
-    }
-}
-
-impl fmt::Display for UpstreamUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Http(authority) => write!(f, "http://{authority}"),
-            Self::Https(authority) => write!(f, "https://{authority}"),
-            Self::H2c(authority) => write!(f, "h2c://{authority}"),
-            Self::Smtp(authority) => write!(f, "smtp://{authority}"),
-            Self::Unix(path) => write!(f, "unix:{}", path.display()),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
+    use saip_proxy::UpstreamUrl;
 
     use super::*;
 
@@ -196,17 +126,6 @@ mod tests {
             let expected = (1..=36_500).contains(&days).then(|| Span(Duration::from_secs(days * 86_400)));
             prop_assert_eq!(format!("{days}d").parse().ok(), expected);
         }
-
-        #[test]
-        fn an_upstream_prints_as_it_was_written_and_has_no_path(
-            url in "(https?|h2c)://([a-z]{1,9}|\\[::1\\])(:[1-9][0-9]{0,3})?",
-            path in "/[a-z]{1,5}|/?[?#][a-z]{1,5}",
-        ) {
-            prop_assert_eq!(url.parse::<UpstreamUrl>().map(|read| read.to_string()), Ok(url.clone()));
-            let error = format!("{url}{path}").parse::<UpstreamUrl>().unwrap_err();
-            prop_assert!(error.ends_with(&format!("write {url}")), "{}", error);
-        }
-
 
         #[test]
         fn a_control_character_is_refused_and_stays_out_of_the_error(text in "(http://)?[ -~é]{0,9}\u{1b}[ -~é]{0,9}") {

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use saip_proxy::Bound;
 use socket2::Socket;
 
 use crate::config::{Config, KernelMode, Limits, Listener, Role};
-use crate::front::Bound;
 use crate::kernel::{Filtered, HookMode, Kernel, SubjectHasher};
 
 /// For the state, DNS, the admin socket and the maps.
@@ -80,7 +80,7 @@ pub fn start_kernel(config: &Config, hasher: &SubjectHasher, bound: &[Bound]) ->
         |(listener, bound)| Filtered {
             port: bound.address.port(),
             sockets: bound.sockets.iter().map(AsFd::as_fd).collect(),
-            trusted_proxies: &listener.trusted_proxies,
+            trusted_proxies: &listener.settings.trusted_proxies,
         },
     );
     let kernel = match Kernel::start(config, hasher, &filtered.collect::<Vec<_>>()) {

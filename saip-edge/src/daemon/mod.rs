@@ -17,6 +17,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow};
 pub use host::descriptors_for;
 use saip_limits::clock::Now;
+use saip_proxy::{Bound, Troubles};
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle, LocalRuntime};
@@ -25,7 +26,7 @@ use tokio::task::spawn_local;
 
 use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus};
 use crate::config::Config;
-use crate::front::{AuthCache, Notifier, Spool, Troubles};
+use crate::front::{AuthCache, Notifier, Spool};
 use crate::kernel::SubjectHasher;
 use crate::output;
 use crate::pipeline::{Audit, Node};
@@ -83,7 +84,7 @@ impl Daemon {
         let listeners: Vec<_> = (config.listeners.iter().zip(&bound))
             .map(|(listener, bound)| ListenerStatus {
                 address: bound.address,
-                tls: listener.tls.is_some(),
+                tls: listener.settings.tls.is_some(),
                 scheme: listener.scheme().into(),
                 upstream: listener.describe(),
             })
@@ -108,20 +109,14 @@ impl Daemon {
             spawn_local(admin::serve_http(listener, control.clone(), stopping.subscribe()));
         }
 
-        let mut sockets =
-            bound.into_iter().map(|bound| Ok((bound.is_inherited, bound.listen()?))).collect::<Result<Vec<_>>>()?;
+        let mut sockets = bound.into_iter().map(Bound::listen).collect::<Result<Vec<_>>>()?;
         let (spool, answers) = (Arc::new(Spool::new(config)), Arc::new(AuthCache::default()));
         let (report_end, ended) = mpsc::unbounded_channel();
         for (index, inbox) in inboxes.into_iter().enumerate() {
             let plan = worker::Plan {
                 index,
                 node: node.clone(),
-                listeners: config
-                    .listeners
-                    .iter()
-                    .cloned()
-                    .zip(sockets.iter_mut().filter_map(|(is_inherited, own)| Some((own.pop()?, *is_inherited))))
-                    .collect(),
+                listeners: config.listeners.iter().cloned().zip(sockets.iter_mut().filter_map(Vec::pop)).collect(),
                 limits,
                 timeouts: config.timeouts,
                 troubles: troubles.clone(),

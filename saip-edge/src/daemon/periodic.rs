@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use saip_limits::clock::Now;
+use saip_proxy::Troubles;
 use tokio::time::sleep;
 
 use crate::admin::Control;
-use crate::front::{Notifier, Troubles};
+use crate::front::Notifier;
 use crate::pipeline::Node;
 
 const CLOCK_STEP_MS: i64 = 2000;

@@ -1,30 +1,27 @@
 //! A worker: one thread with its own runtime, sockets, batches and upstream connections.
 
-use std::cell::Cell;
 use std::io;
-use std::net::TcpListener;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::try_join_all;
 use saip_limits::clock::Now;
+use saip_proxy::{ListenSocket, Server, Troubles, accept_all};
 use tokio::sync::watch;
 use tokio::task::spawn_local;
 
 use crate::config::{Limits, Listener, Timeouts};
-use crate::front::{AuthCache, Door, Escalation, Inbox, Registry, Spool, Troubles, Worker, accept_all};
+use crate::front::{AuthCache, Door, Escalation, Inbox, RoleHandler, Spool, Worker};
 use crate::pipeline::{Node, Pipeline};
-use crate::upstream::Pool;
 
 /// All that a worker's thread is handed.
 pub struct Plan {
     pub index: usize,
     pub node: Arc<Node>,
-    /// With whether each socket is inherited.
-    pub listeners: Vec<(Arc<Listener>, (TcpListener, bool))>,
+    pub listeners: Vec<(Arc<Listener>, ListenSocket)>,
     /// This worker's share.
     pub limits: Limits,
     pub timeouts: Timeouts,
@@ -49,12 +46,10 @@ impl Plan {
     async fn serve(self) -> io::Result<()> {
         let worker = Rc::new(Worker {
             pipeline: Pipeline::start(self.node.clone(), self.index),
-            registry: Registry::new(self.limits.connections),
+            server: Rc::new(Server::new(self.limits.into(), self.timeouts.into(), self.troubles)),
             limits: self.limits,
             timeouts: self.timeouts,
-            requests: Cell::new(0),
             escalation: Escalation::new(self.node),
-            troubles: self.troubles,
             spool: self.spool,
             answers: self.answers,
         });
@@ -67,21 +62,13 @@ impl Plan {
         if let Some(link) = &worker.pipeline.fleet {
             link.settle().await;
         }
-        let mut doors = Vec::new();
-        for (listener, (socket, is_inherited)) in self.listeners {
-            let upstreams = listener.upstreams.iter().filter(|_| listener.speaks_http());
-            let pools = upstreams.map(|upstream| Pool::start(&listener, &upstream.url, self.timeouts)).collect();
-            let door = Door { worker: worker.clone(), pools, listener };
-            doors.push(spawn_local(accept_all(
-                Rc::new(door),
-                tokio::net::TcpListener::from_std(socket)?,
-                is_inherited,
-                self.stopping.clone(),
-            )));
-        }
-        join_all(doors).await.into_iter().collect::<Result<(), _>>()?;
-        if tokio::time::timeout(self.timeouts.drain, worker.registry.drain()).await.is_err() {
-            tracing::warn!("timeouts.drain has passed; closing {} connections", worker.registry.len());
+        let accepting = self.listeners.into_iter().map(|(listener, socket)| {
+            let handler = RoleHandler(Door::new(worker.clone(), listener));
+            spawn_local(accept_all(Rc::new(handler), socket, self.stopping.clone()))
+        });
+        try_join_all(accepting.map(async |task| task.await?)).await?;
+        if tokio::time::timeout(self.timeouts.drain, worker.server.connections.drain()).await.is_err() {
+            tracing::warn!("timeouts.drain has passed; closing {} connections", worker.server.connections.len());
         }
         Ok(())
     }
@@ -90,13 +77,13 @@ impl Plan {
 async fn count_connections(worker: Rc<Worker>, counts: Arc<[AtomicUsize]>, index: usize) {
     loop {
         tokio::time::sleep(Duration::from_millis(250)).await;
-        counts[index].store(worker.registry.len(), Relaxed);
+        counts[index].store(worker.server.connections.len(), Relaxed);
     }
 }
 
 async fn renew_protection(worker: Rc<Worker>) {
     loop {
         tokio::time::sleep(Duration::from_mins(1)).await;
-        worker.escalation.renew(&worker.registry, Now::read());
+        worker.escalation.renew(&worker.server.connections, Now::read());
     }
 }

@@ -7,8 +7,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
 use saip_limits::clock::{Now, SECOND};
 use saip_proto::{Context, Outcome};
+use saip_proxy::Content;
 
-use super::body::Content;
 use super::buffered_body::BodyBuffer;
 use super::connection::Connection;
 use super::failure::refuse_request;
@@ -81,12 +81,12 @@ pub async fn answer(
             Outcome::Malformed,
             "a header is spelled like one of the identity headers, which only the edge may set",
         );
-        if worker.troubles.client.admits() {
+        if worker.server.error_log.client.admits() {
             tracing::info!(proxy = %connection.peer.get().address, cause = &*refusal.detail, "refused a request");
         }
         return refused(&refusal).map(|body| Content::Whole(Some(body)));
     }
-    let client = forwarded::client(headers, connection.peer.get().address, |hop| door.listener.trusts(hop));
+    let client = forwarded::client(headers, connection.peer.get().address, |hop| door.listener.settings.trusts(hop));
     let key = id_header.and_then(|name| headers.get(name)).filter(|id| !id.is_empty()).map(|id| {
         let (client, mut parts) = (client.to_string(), vec![id.as_bytes()]);
         parts.extend(

@@ -13,6 +13,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use saip_limits::ClientNetwork;
 use saip_proto::Outcome;
+use saip_proxy::Payload;
 use sha2::{Digest, Sha256, Sha512};
 use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncSeekExt, AsyncWriteExt, ReadBuf};
@@ -21,7 +22,6 @@ use tokio::time::timeout;
 use super::spool::Allocation;
 use super::worker::Worker;
 use crate::pipeline::{self, Digests, Ground, Refusal};
-use crate::upstream::Payload;
 
 /// More than this goes to disk, in pieces of this size.
 const IN_MEMORY: usize = 64 << 10;
@@ -122,7 +122,7 @@ impl<'a> BodyBuffer<'a> {
     }
 
     fn disk_failure(&self, error: &io::Error) -> Refusal {
-        if self.worker.troubles.overload.admits() {
+        if self.worker.server.error_log.overload.admits() {
             tracing::error!("cannot hold a signed body in {}: {error}", self.worker.spool.folder.display());
         }
         Refusal::temporary(format!("the body could not be held on disk: {}", error.kind()))

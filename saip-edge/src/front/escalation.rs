@@ -10,11 +10,11 @@ use saip_limits::clock::{Now, SECOND};
 use saip_limits::{ClientNetwork, LogLimiter};
 use saip_policy::{Access, CallerTag};
 use saip_proto::{Outcome, Subject};
+use saip_proxy::Order;
 
-use super::Registry;
-use super::connection::{Connection, Order};
+use super::connection::{Connection, Registry};
 use super::history::Carried;
-use crate::kernel::Kernel;
+use crate::kernel::{Kernel, endpoints, flow_key};
 use crate::pipeline::{Ground, Node, Refusal};
 
 /// How often one connection renews the protection of its address.
@@ -50,7 +50,7 @@ impl Escalation {
         if connection.is_from_proxy {
             return;
         }
-        let history = &connection.history;
+        let history = &connection.state.history;
         history.carry(id);
         history.past_tie.set(0);
         self.untie(connection);
@@ -64,6 +64,7 @@ impl Escalation {
     pub fn renew(&self, registry: &Registry, now: Now) {
         for connection in registry.all().iter().filter(|connection| connection.activity.served_exchanges.get() > 0) {
             connection
+                .state
                 .history
                 .served
                 .get()
@@ -73,7 +74,7 @@ impl Escalation {
     }
 
     fn note_served(&self, connection: &Connection, caller: CallerTag, now: Now) {
-        let (Some(shut_outs), served) = (&self.node.shut_outs, &connection.history.served) else { return };
+        let (Some(shut_outs), served) = (&self.node.shut_outs, &connection.state.history.served) else { return };
         if served.get().is_none_or(|(last, at)| last != caller || at + RENEWAL < now.monotonic) {
             served.set(Some((caller, now.monotonic)));
             let client = ClientNetwork::of(connection.peer.get().address);
@@ -85,7 +86,7 @@ impl Escalation {
         if connection.is_from_proxy {
             return;
         }
-        if !connection.history.carry(id) {
+        if !connection.state.history.carry(id) {
             self.untie(connection);
         }
         match refusal.ground {
@@ -104,9 +105,9 @@ impl Escalation {
                 // They count as anyone's here too, so that it makes no difference whether it is on.
                 let is_own = refusal.outcome != Outcome::Throttled || connection.is_opaque();
                 self.strike(connection, caller(id.filter(|_| is_own).and_then(|id| self.fields(id))), now);
-                connection.history.past_tie.update(|count| count.saturating_add(1));
+                connection.state.history.past_tie.update(|count| count.saturating_add(1));
                 // The kernel cannot judge this connection. It may be able to judge the client's next.
-                if self.kernel().is_some() && (!is_tied || connection.history.past_tie.get() > MAX_PAST_TIE) {
+                if self.kernel().is_some() && (!is_tied || connection.state.history.past_tie.get() > MAX_PAST_TIE) {
                     connection.finish();
                 }
             }
@@ -117,7 +118,8 @@ impl Escalation {
     /// time. HTTP/1 has one request at a time, so no more of them wait than there are connections.
     pub(super) fn pause(&self, connection: &Connection, refusal: &Refusal, now: Now) -> Option<Duration> {
         let is_flood = refusal.ground == Ground::Subject { is_past_answering: true } && self.kernel().is_none();
-        let is_its_own = !connection.is_from_proxy && matches!(*connection.history.carried.borrow(), Carried::Only(_));
+        let is_its_own =
+            !connection.is_from_proxy && matches!(*connection.state.history.carried.borrow(), Carried::Only(_));
         (is_flood && is_its_own && !connection.is_http2.get() && !self.is_spared(connection.peer.get().address, now))
             .then_some(PAUSE)
     }
@@ -126,8 +128,8 @@ impl Escalation {
     /// accepted counts against its address, so a forged source cannot.
     pub fn free_dropped(&self, registry: &Registry, flows: &[FlowKey]) {
         let (Some(kernel), now) = (&self.node.kernel, Now::read()) else { return };
-        for connection in flows.iter().filter_map(|flow| registry.get(flow)) {
-            if let Some(flow) = kernel.dropped_flow(&connection.flow) {
+        for connection in flows.iter().filter_map(|flow| registry.get(&endpoints(flow))) {
+            if let Some(flow) = kernel.dropped_flow(&flow_key(connection.endpoints)) {
                 connection.give(Order::Reset);
                 self.strike(
                     &connection,
@@ -152,7 +154,7 @@ impl Escalation {
         {
             match networks.access(connection.peer.get().address, now) {
                 Some(Access::Block) => connection.give(Order::Abort),
-                None if connection.is_opaque() && connection.history.only_id(is_blocked) == Some(true) => {
+                None if connection.is_opaque() && connection.state.history.only_id(is_blocked) == Some(true) => {
                     self.tie(connection, now);
                 }
                 _ => {}
@@ -163,27 +165,27 @@ impl Escalation {
     /// Has the kernel judge the connection's next request as its one subject's. That is safe only
     /// while nothing is being served on it, since the kernel cannot tell a request from an upload.
     fn tie(&self, connection: &Connection, now: Now) -> bool {
-        let (history, activity) = (&connection.history, &connection.activity);
+        let (history, activity) = (&connection.state.history, &connection.activity);
         let is_at_rest = activity.served_exchanges.get() == 0 && activity.may_need_window_until.get() < now.monotonic;
         let subject = history.only_id(|id| self.fields(id)).flatten().filter(|_| connection.is_opaque() && is_at_rest);
         let Some(kernel) = self.kernel().filter(|_| subject.is_some()) else { return false };
         if history.tied_at.replace(Some(activity.reads.get())) != Some(activity.reads.get()) {
-            kernel.set_tie(connection.flow, subject);
+            kernel.set_tie(flow_key(connection.endpoints), subject);
         }
         true
     }
 
     /// The request may have been on its way when the tie was made, so the kernel may still hold that.
     fn untie(&self, connection: &Connection) {
-        if let (Some(_), Some(kernel)) = (connection.history.tied_at.take(), self.kernel()) {
-            kernel.set_tie(connection.flow, None);
+        if let (Some(_), Some(kernel)) = (connection.state.history.tied_at.take(), self.kernel()) {
+            kernel.set_tie(flow_key(connection.endpoints), None);
         }
     }
 
     /// Counts a connection against its address, once, if it has served nothing.
     fn strike(&self, connection: &Connection, cause: CallerTag, now: Now) {
         let Some(shut_outs) = &self.node.shut_outs else { return };
-        if connection.history.served.get().is_some() || connection.history.has_struck.replace(true) {
+        if connection.state.history.served.get().is_some() || connection.state.history.has_struck.replace(true) {
             return;
         }
         let client = ClientNetwork::of(connection.peer.get().address);

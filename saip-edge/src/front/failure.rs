@@ -1,16 +1,14 @@
 //! Logs and answers a request that is malformed, or that its upstream has failed.
 
 use http::{Response, StatusCode};
+use saip_proxy::{Content, UpstreamError, UpstreamUrl};
 
-use super::body::Content;
 use super::connection::Connection;
 use super::listener::Door;
 use super::problem;
-use crate::config::Upstream;
-use crate::upstream::UpstreamError;
 
 pub fn refuse_request(door: &Door, connection: &Connection, status: StatusCode, cause: &str) -> Response<Content> {
-    if door.worker.troubles.client.admits() {
+    if door.worker.server.error_log.client.admits() {
         tracing::info!(client = %connection.peer.get().address, cause, "refused a request");
     }
     if !connection.is_http2.get() {
@@ -21,7 +19,7 @@ pub fn refuse_request(door: &Door, connection: &Connection, status: StatusCode, 
 
 pub fn upstream_failure(
     door: &Door,
-    upstream: &Upstream,
+    url: &UpstreamUrl,
     connection: &Connection,
     error: &UpstreamError,
 ) -> Response<Content> {
@@ -41,9 +39,9 @@ pub fn upstream_failure(
             (StatusCode::BAD_GATEWAY, "the upstream gave no valid answer")
         }
     };
-    door.worker.troubles.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-    if door.worker.troubles.upstream.admits() {
-        tracing::warn!(upstream = %upstream.url, cause = error.with_causes(), "{detail}");
+    door.worker.server.error_log.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+    if door.worker.server.error_log.upstream.admits() {
+        tracing::warn!(upstream = %url, cause = error.with_causes(), "{detail}");
     }
     problem::error(status, detail)
 }

@@ -1,21 +1,11 @@
-//! The `X-Forwarded-*` headers: believed from trusted proxies only, and written for the upstream.
+//! Reads the `X-Forwarded-*` headers of trusted proxies.
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::{HeaderMap, HeaderName, HeaderValue, header};
-
-use super::connection::Connection;
-use super::identity_headers::starts_like;
+use http::{HeaderMap, HeaderName};
 
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-static HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
-
-/// Whether only a trusted proxy may send this header.
-pub fn is_for_proxies(name: &HeaderName) -> bool {
-    starts_like(name, "x-forwarded-") || starts_like(name, "x-real-ip") || name == header::FORWARDED
-}
 
 /// The client behind the trusted proxy `peer`: from the right, the first hop that is not trusted.
 /// Whatever stands to its left, or to the left of something unreadable, could be anyone's invention.
@@ -36,24 +26,6 @@ pub fn original_target(headers: &HeaderMap) -> Option<&str> {
     str::from_utf8(headers.get_all(&URI).iter().next_back()?.as_bytes()).ok().filter(|target| target.starts_with('/'))
 }
 
-/// Adds this hop. What an untrusted peer sent must have been removed.
-pub fn add(headers: &mut HeaderMap, connection: &Connection) {
-    let text = |text: &[u8]| HeaderValue::from_bytes(text).expect("addresses and header values make a header value");
-    let peer = connection.peer_header.get_or_init(|| text(connection.peer.get().address.to_string().as_bytes()));
-    let chain = if headers.contains_key(&FOR) {
-        text(
-            &headers.get_all(&FOR).iter().chain([peer]).map(HeaderValue::as_bytes).collect::<Vec<_>>().join(&b", "[..]),
-        )
-    } else {
-        peer.clone()
-    };
-    headers.insert(&FOR, chain);
-    headers.entry(&PROTO).or_insert(HeaderValue::from_static(if connection.is_tls { "https" } else { "http" }));
-    if let Some(host) = headers.get(header::HOST).cloned() {
-        headers.entry(&HOST).or_insert(host);
-    }
-}
-
 fn address(item: &[u8]) -> Option<IpAddr> {
     let item = str::from_utf8(item).ok()?;
     let bare = item.strip_prefix('[').and_then(|item| item.strip_suffix(']')).unwrap_or(item);
@@ -63,6 +35,7 @@ fn address(item: &[u8]) -> Option<IpAddr> {
 
 #[cfg(test)]
 mod tests {
+    use http::HeaderValue;
     use proptest::prelude::*;
 
     use super::*;

@@ -1,6 +1,7 @@
 //! The headers that tell the upstream who is calling, and that only the edge may set.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
+use saip_proxy::{ReservedHeaders, starts_like};
 use saip_verify::internal::claim::Protocol;
 
 use crate::pipeline::{Admission, Notes};
@@ -13,14 +14,10 @@ static CLAIMED_ID: HeaderName = HeaderName::from_static("saip-claimed-id");
 
 pub static ALL: [&HeaderName; 5] = [&CLASS, &RESULT, &PROTOCOL, &VERIFIED_ID, &CLAIMED_ID];
 
+pub static RESERVED: ReservedHeaders = ReservedHeaders { is_own: is_ours, head_only: &["saip"] };
+
 pub fn is_ours(name: &HeaderName) -> bool {
     ALL.iter().any(|ours| name.as_str().len() == ours.as_str().len() && starts_like(name, ours.as_str()))
-}
-
-/// CGI and its heirs turn any punctuation into `_`, so `saip_class` and `saip.class` read as `saip-class`.
-pub fn starts_like(name: &HeaderName, start: &str) -> bool {
-    let fits = |(found, wanted): (u8, u8)| found == wanted || (wanted == b'-' && !found.is_ascii_alphanumeric());
-    name.as_str().len() >= start.len() && name.as_str().bytes().zip(start.bytes()).all(fits)
 }
 
 pub fn add(headers: &mut HeaderMap, admission: Admission, protocol: Option<Protocol>, name: Option<String>) {

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use saip_common::maps::FlowKey;
 use tokio::sync::{mpsc, oneshot};
 
-use super::Worker;
+use super::worker::Worker;
 
 const QUEUE: usize = 64;
 /// How long a command waits for a worker.
@@ -52,8 +52,8 @@ impl Inbox {
     pub async fn serve(mut self, worker: &Worker) {
         while let Some(notice) = self.0.recv().await {
             match notice {
-                Notice::Dropped(flows) => worker.escalation.free_dropped(&worker.registry, &flows),
-                Notice::RulesChanged(_done) => worker.escalation.review(&worker.registry),
+                Notice::Dropped(flows) => worker.escalation.free_dropped(&worker.server.connections, &flows),
+                Notice::RulesChanged(_done) => worker.escalation.review(&worker.server.connections),
             }
         }
     }

@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
+use saip_proxy::Content;
 use serde::Serialize;
 
-use super::body::Content;
 use super::identity_headers::RESULT;
 use crate::pipeline::{Hint, Refusal};
 

@@ -1,12 +1,11 @@
 //! The state of one worker thread.
 
-use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use super::auth_cache::AuthCache;
-use super::error_log::Troubles;
+use super::connection::Server;
 use super::escalation::Escalation;
-use super::registry::Registry;
 use super::spool::Spool;
 use crate::config::{Limits, Timeouts};
 use crate::pipeline::{Pipeline, Room};
@@ -14,21 +13,18 @@ use crate::pipeline::{Pipeline, Room};
 /// What all listeners on one thread share.
 pub struct Worker {
     pub pipeline: Pipeline,
-    pub registry: Registry,
+    pub server: Rc<Server>,
     pub limits: Limits,
     pub timeouts: Timeouts,
-    /// How many requests are being answered.
-    pub requests: Cell<usize>,
     pub escalation: Escalation,
     pub spool: Arc<Spool>,
     pub answers: Arc<AuthCache>,
-    pub troubles: Arc<Troubles>,
 }
 
 impl Worker {
     pub fn room(&self) -> Room {
         let limit = self.limits.requests;
-        match limit.checked_sub(self.requests.get()) {
+        match limit.checked_sub(self.server.requests()) {
             None => Room::None,
             Some(left) if left < limit / 8 => Room::ForVerified,
             Some(_) => Room::ForAll,

@@ -5,14 +5,24 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 use saip_common::maps::{Address, FOREVER, FlowKey};
 use saip_limits::clock::Now;
+use saip_proxy::Endpoints;
 
-pub fn flow_key(remote: SocketAddr, local: SocketAddr) -> FlowKey {
+pub fn flow_key(Endpoints { remote, local }: Endpoints) -> FlowKey {
     FlowKey {
         remote: address(remote.ip()),
         local: address(local.ip()),
         remote_port: remote.port(),
         local_port: local.port(),
     }
+}
+
+/// The inverse of [`flow_key`].
+pub fn endpoints(flow: &FlowKey) -> Endpoints {
+    let end = |words: Address, port| {
+        let octets: [u8; 16] = std::array::from_fn(|index| words[index / 4].to_ne_bytes()[index % 4]);
+        SocketAddr::new(octets.into(), port)
+    };
+    Endpoints::new(end(flow.remote, flow.remote_port), end(flow.local, flow.local_port))
 }
 
 pub fn address(address: IpAddr) -> Address {
@@ -30,4 +40,17 @@ pub fn prefix_len<T>(network: &IpNet) -> u32 {
 
 pub fn until(expires_ms: Option<u64>, now: Now) -> u64 {
     expires_ms.map_or(FOREVER, |expires| now.monotonic_at(expires))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flow_key_leads_back_to_its_connection() {
+        for remote in ["192.0.2.1:5000", "[::ffff:192.0.2.1]:5000", "[2001:db8::1]:5000", "[fe80::1%2]:5000"] {
+            let ends = Endpoints::new(remote.parse().unwrap(), "[2001:db8::2]:443".parse().unwrap());
+            assert!(endpoints(&flow_key(ends)) == ends, "{remote}");
+        }
+    }
 }

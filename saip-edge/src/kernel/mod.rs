@@ -23,7 +23,7 @@ use blocks::{Blocks, Change, shape};
 pub use diagnosis::missing_capabilities;
 use drops::Drops;
 pub use keys::SubjectHasher;
-pub use layout::flow_key;
+pub use layout::{endpoints, flow_key};
 pub use load::Filtered;
 use networks::Networks;
 use parking_lot::Mutex;

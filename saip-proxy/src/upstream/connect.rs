@@ -7,15 +7,18 @@ use std::time::Duration;
 use http::uri::Authority;
 use hyper::client::conn::http2;
 use hyper_util::rt::TokioIo;
+use rustls::RootCertStore;
 use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, UnixStream};
 use tokio::task::spawn_local;
 use tokio_rustls::TlsConnector;
 
-use super::http1::{Http1, Stream};
+use super::http1::Http1;
 use super::upload::RequestBody;
-use super::{BUFFER_BYTES, LocalExecutor};
-use crate::config::{Listener, UpstreamUrl};
+use super::url::UpstreamUrl;
+use crate::executor::LocalExecutor;
+use crate::settings::BUFFER_BYTES;
+use crate::transport::Transport;
 
 pub struct Connector {
     url: UpstreamUrl,
@@ -31,8 +34,8 @@ pub enum Link {
 }
 
 impl Connector {
-    pub fn new(listener: &Listener, url: &UpstreamUrl, patience: Duration) -> Self {
-        let tls = listener.upstream_roots.as_ref().filter(|_| matches!(url, UpstreamUrl::Https(_))).map(|roots| {
+    pub fn new(url: &UpstreamUrl, roots: Option<&Arc<RootCertStore>>, patience: Duration) -> Self {
+        let tls = roots.filter(|_| matches!(url, UpstreamUrl::Https(_))).map(|roots| {
             [&["h2", "http/1.1"][..], &["http/1.1"]].map(|protocols| {
                 let mut config =
                     rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
@@ -66,20 +69,21 @@ impl Connector {
     pub async fn connect(&self, needs_http1: bool) -> io::Result<Link> {
         match (&self.url, &self.tls) {
             (UpstreamUrl::Unix(path), _) => self.handshake(UnixStream::connect(path).await?, false).await,
-            (UpstreamUrl::H2c(authority), _) => self.handshake(tcp(authority, 80).await?, !needs_http1).await,
+            (UpstreamUrl::H2c(authority), _) => self.handshake(connect_tcp(authority, 80).await?, !needs_http1).await,
             (UpstreamUrl::Https(authority), Some(connectors)) => {
                 let name = ServerName::try_from(host(authority).to_owned()).map_err(io::Error::other)?;
-                let stream = connectors[usize::from(needs_http1)].connect(name, tcp(authority, 443).await?).await?;
+                let stream =
+                    connectors[usize::from(needs_http1)].connect(name, connect_tcp(authority, 443).await?).await?;
                 let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
                 self.handshake(stream, is_http2).await
             }
             (UpstreamUrl::Https(_), None) => Err(io::Error::other("no certificate is trusted")),
             (UpstreamUrl::Smtp(_), _) => Err(io::Error::other("a mail server speaks no HTTP")),
-            (UpstreamUrl::Http(authority), _) => self.handshake(tcp(authority, 80).await?, false).await,
+            (UpstreamUrl::Http(authority), _) => self.handshake(connect_tcp(authority, 80).await?, false).await,
         }
     }
 
-    async fn handshake(&self, stream: impl Stream + Send + 'static, is_http2: bool) -> io::Result<Link> {
+    async fn handshake(&self, stream: impl Transport + Send, is_http2: bool) -> io::Result<Link> {
         if !is_http2 {
             return Ok(Link::Http1(Http1::new(stream, self.patience)));
         }
@@ -97,7 +101,7 @@ fn host(authority: &Authority) -> &str {
     authority.host().trim_matches(['[', ']'])
 }
 
-pub async fn tcp(authority: &Authority, default_port: u16) -> io::Result<TcpStream> {
+pub async fn connect_tcp(authority: &Authority, default_port: u16) -> io::Result<TcpStream> {
     let stream = TcpStream::connect((host(authority), authority.port_u16().unwrap_or(default_port))).await?;
     stream.set_nodelay(true).map(|()| stream)
 }

@@ -10,10 +10,10 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::task::AbortHandle;
 
+use super::error::UpstreamError;
 use super::http1::Http1;
-use super::pool::Http2;
+use super::pool::{Http2, Pool};
 use super::stall::Stall;
-use super::{Pool, UpstreamError};
 
 /// Its connection goes back to the pool if it is read to the end, and is closed otherwise.
 pub struct Download {

@@ -3,8 +3,10 @@
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Version, header};
 
+use crate::reserved::HeaderFilter;
+
 /// Removes the hop's headers and the reserved ones. Gives the protocol that the client asks to switch to.
-pub fn clean_request(head: &mut Parts, is_reserved: fn(&HeaderName) -> bool) -> Option<HeaderValue> {
+pub fn clean_request(head: &mut Parts, filter: HeaderFilter) -> Option<HeaderValue> {
     let headers = &mut head.headers;
     // A switch to HTTP/2 or TLS would carry further requests past the edge unread.
     let is_http = |protocol: &[u8]| {
@@ -17,7 +19,7 @@ pub fn clean_request(head: &mut Parts, is_reserved: fn(&HeaderName) -> bool) -> 
         (may_upgrade && !tokens(headers, &header::UPGRADE).any(is_http)).then(|| headers[header::UPGRADE].clone());
     let takes_trailers = has_token(headers, &header::TE, "trailers");
 
-    remove(headers, is_reserved);
+    remove(headers, |name| filter.removes(name));
     if takes_trailers {
         headers.insert(header::TE, HeaderValue::from_static("trailers"));
     }

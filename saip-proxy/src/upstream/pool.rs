@@ -8,11 +8,11 @@ use hyper::client::conn::http2;
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
-use super::UpstreamError;
 use super::connect::{Connector, Link};
+use super::error::UpstreamError;
 use super::http1::Http1;
 use super::upload::RequestBody;
-use crate::config::{Listener, Timeouts, UpstreamUrl};
+use crate::settings::Timeouts;
 
 const MAX_IDLE: usize = 1024;
 /// An unused connection is closed after one to two of these.
@@ -45,15 +45,9 @@ pub enum Lease {
 
 impl Pool {
     /// Must be called on the worker's thread.
-    pub fn start(listener: &Listener, url: &UpstreamUrl, timeouts: Timeouts) -> Rc<Self> {
+    pub fn start(connector: Connector, timeouts: Timeouts) -> Rc<Self> {
         let (idle, fewest_idle, shared) = Default::default();
-        let pool = Rc::new(Self {
-            connector: Connector::new(listener, url, timeouts.response),
-            timeouts,
-            idle,
-            fewest_idle,
-            shared,
-        });
+        let pool = Rc::new(Self { connector, timeouts, idle, fewest_idle, shared });
         spawn_local(close_unused(Rc::downgrade(&pool)));
         pool
     }

@@ -9,18 +9,24 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderName;
-use hyper::body::{Body, Frame, SizeHint};
+use http_body_util::Either;
+use http_body_util::combinators::UnsyncBoxBody;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::error::UpstreamError;
+use super::headers;
 use super::stall::Stall;
-use super::{Payload, UpstreamError, headers};
+use crate::reserved::HeaderFilter;
 
 /// A body up to this size is kept, so that its request can be sent again.
 const MAX_KEPT: usize = 64 << 10;
 /// How long the upstream has to answer `Expect: 100-continue` before the body is sent anyway.
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
+
+/// A request's body: as it arrives, or from where it has been held.
+pub type Payload = Either<Incoming, UnsyncBoxBody<Bytes, Box<dyn std::error::Error + Send + Sync>>>;
 
 /// Shared by all attempts to send one request.
 pub struct Upload {
@@ -32,7 +38,7 @@ pub struct Upload {
     stall: Stall,
     /// Reading the body makes hyper send `100 Continue`, which only the upstream may offer.
     gate: Option<Pin<Box<dyn Future<Output = ()>>>>,
-    is_reserved: fn(&HeaderName) -> bool,
+    filter: HeaderFilter,
     has_ended: bool,
     pub last_progress: Instant,
     /// Set if the fault is the client's.
@@ -49,12 +55,7 @@ pub struct RequestBody {
 }
 
 impl Upload {
-    pub fn new(
-        incoming: Payload,
-        patience: Duration,
-        is_reserved: fn(&HeaderName) -> bool,
-        exchange: Rc<dyn Any>,
-    ) -> Self {
+    pub fn new(incoming: Payload, patience: Duration, filter: HeaderFilter, exchange: Rc<dyn Any>) -> Self {
         let length = incoming.size_hint().exact();
         Self {
             incoming,
@@ -63,7 +64,7 @@ impl Upload {
             attempt: 0,
             stall: Stall::new(patience),
             gate: None,
-            is_reserved,
+            filter,
             has_ended: false,
             last_progress: Instant::now(),
             fault: None,
@@ -117,7 +118,7 @@ impl Upload {
             _ => self.kept = None,
         }
         if let Some(trailers) = frame.trailers_mut() {
-            headers::remove(trailers, self.is_reserved);
+            headers::remove(trailers, |name| self.filter.removes(name));
             self.has_ended = true;
         }
         Poll::Ready(Some(Ok(frame)))

@@ -11,10 +11,12 @@ use messages::{Allowed, CheckRequest, CheckResponse, Code, Denied, Header, Heade
 use prost::Message;
 use saip_limits::clock::Now;
 use saip_proto::Context;
+use saip_proxy::Content;
 
 use super::auth::Withheld;
-use super::body::Content;
-use super::{Door, Worker, identity_headers, problem};
+use super::listener::Door;
+use super::worker::Worker;
+use super::{identity_headers, problem};
 use crate::pipeline::{Body, Request, Site, Verdict};
 
 const METHOD: &str = "/envoy.service.auth.v3.Authorization/Check";
@@ -30,7 +32,7 @@ pub async fn answer(door: &Door, head: &Parts, body: Incoming) -> Response<Conte
         _ => Err((UNIMPLEMENTED, "the only method is envoy.service.auth.v3.Authorization/Check")),
     };
     let (status, cause) = checked.as_ref().map_or_else(|failure| *failure, |_| (0, ""));
-    if status != 0 && door.worker.troubles.client.admits() {
+    if status != 0 && door.worker.server.error_log.client.admits() {
         tracing::warn!(cause, "cannot answer Envoy");
     }
     let message = checked.ok().map(|answer| {

@@ -81,7 +81,7 @@ impl Session<'_> {
         let (worker, connection) = (&self.door.worker, self.connection);
         let context = Context::Smtp { helo: self.helo.as_deref().unwrap_or_default() };
         let request = Request {
-            connection: Some(&connection.record),
+            connection: Some(&connection.state.reputation),
             certified: connection.certified.get().map_or(&[], Vec::as_slice),
             earlier,
             room: worker.room(),

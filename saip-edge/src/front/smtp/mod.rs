@@ -6,7 +6,6 @@ mod server;
 mod wire;
 
 use std::io;
-use std::net::SocketAddr;
 use std::rc::Rc;
 use std::task::Poll;
 
@@ -14,11 +13,11 @@ use identity::Identity;
 use message::Message;
 use saip_limits::clock::Now;
 use saip_policy::Mode;
+use saip_proxy::{Endpoints, Order};
 use wire::{Reply, Wire};
 
-use super::Door;
-use super::connection::{Connection, Exchange, Order};
-use super::socket::ClientSocket;
+use super::connection::{ClientSocket, Connection, Exchange};
+use super::listener::Door;
 use crate::config::Mail;
 
 /// The server's extensions that leave the dialogue in a form that the edge can follow.
@@ -73,17 +72,12 @@ enum End {
     Server(io::Error),
 }
 
-pub async fn serve(
-    door: &Door,
-    mail: &Mail,
-    connection: &Rc<Connection>,
-    socket: ClientSocket,
-    (peer, local): (SocketAddr, SocketAddr),
-) -> io::Result<()> {
+pub async fn serve(door: &Door, mail: &Mail, connection: &Rc<Connection>, socket: ClientSocket) -> io::Result<()> {
     connection.activity.is_tunnel.set(true);
     let (worker, address) = (&door.worker, connection.peer.get().address);
     let mut client = Wire::new(socket, worker.timeouts.response);
-    let port = if peer.ip().to_canonical() == address { peer.port() } else { 0 };
+    let Endpoints { remote, local } = connection.endpoints;
+    let port = if remote.ip() == address { remote.port() } else { 0 };
     let greeted = match worker.pipeline.network_block(address, Now::read()) {
         Some((refusal, Mode::Enforce)) => Err(End::With(format!("554 5.7.1 {}: {}", refusal.outcome, refusal.detail))),
         _ => server::connect(door, mail, (address, port).into(), local).await.map_err(End::Server),
@@ -96,7 +90,7 @@ pub async fn serve(
     if !greeting.is_success() {
         return client.close().await;
     }
-    let tls = if door.listener.tls.is_some() { TlsState::Offered } else { TlsState::None };
+    let tls = if door.listener.settings.tls.is_some() { TlsState::Offered } else { TlsState::None };
     let (helo, identity, transaction, errors) = Default::default();
     let mut session = Session { door, connection, client, server, hostname, helo, identity, tls, transaction, errors };
     let end = match tokio::time::timeout(worker.timeouts.stream, session.converse()).await {
@@ -118,8 +112,8 @@ async fn part(door: &Door, client: &mut Wire, end: End) -> io::Result<()> {
         End::Client(error) if error.kind() == io::ErrorKind::InvalidData => client.say(&format!("500 5.5.2 {error}")),
         End::Client(error) => return Err(error),
         End::Server(error) => {
-            door.worker.troubles.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-            if door.worker.troubles.upstream.admits() {
+            door.worker.server.error_log.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            if door.worker.server.error_log.upstream.admits() {
                 tracing::warn!(
                     upstream = door.listener.describe(),
                     cause = error.to_string(),
@@ -234,7 +228,7 @@ impl Session<'_> {
     }
 
     async fn start_tls(&mut self) -> Result<(), End> {
-        let Some(tls) = self.door.listener.tls.as_ref().filter(|_| !self.client.has_input()) else {
+        let Some(tls) = self.door.listener.settings.tls.as_ref().filter(|_| !self.client.has_input()) else {
             // It would be taken for the first command under TLS.
             return Err(End::With("554 5.5.1 plaintext follows STARTTLS".into()));
         };
@@ -265,7 +259,7 @@ impl Session<'_> {
     }
 
     async fn begin_message(&mut self, line: &[u8]) -> Result<(), End> {
-        let exchange = Exchange::begin(&self.door.worker, self.connection);
+        let exchange = Exchange::begin(&self.door.worker.server, self.connection);
         if self.may_send().await? && self.relay(line).await?.is_success() {
             self.transaction = Some(exchange);
         }

@@ -8,8 +8,7 @@ use tokio::net::UnixStream;
 
 use super::wire::{Reply, Wire};
 use crate::config::{ClientAddress, Mail, UpstreamUrl};
-use crate::front::Door;
-use crate::upstream;
+use crate::front::listener::Door;
 
 pub struct Greeted {
     pub server: Wire,
@@ -27,7 +26,7 @@ pub async fn connect(door: &Door, mail: &Mail, client: SocketAddr, local: Socket
     let open = async {
         Ok::<_, io::Error>(match &door.listener.upstreams[0].url {
             UpstreamUrl::Unix(path) => Wire::new(UnixStream::connect(path).await?, timeouts.response),
-            UpstreamUrl::Smtp(authority) => Wire::new(upstream::tcp(authority, 25).await?, timeouts.response),
+            UpstreamUrl::Smtp(authority) => Wire::new(saip_proxy::connect_tcp(authority, 25).await?, timeouts.response),
             other => return Err(io::Error::other(format!("{other} is no mail server"))),
         })
     };

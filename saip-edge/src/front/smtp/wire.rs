@@ -4,9 +4,8 @@ use std::io;
 use std::time::Duration;
 
 use bytes::BytesMut;
+use saip_proxy::Transport;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-
-use crate::front::session::Transport;
 
 /// RFC 4954 has lines of up to 12,288 bytes.
 const MAX_LINE: usize = 16 << 10;

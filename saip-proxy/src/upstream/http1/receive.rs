@@ -8,7 +8,9 @@ use httparse::{Header, ParserConfig, Status};
 use hyper::body::Frame;
 use hyper::ext::ReasonPhrase;
 
-use crate::upstream::{BUFFER_BYTES, UpstreamError, headers};
+use crate::settings::BUFFER_BYTES;
+use crate::upstream::error::UpstreamError;
+use crate::upstream::headers;
 
 const MAX_FIELDS: usize = 256;
 const MALFORMED: UpstreamError = UpstreamError::Protocol("its answer is not HTTP/1.1");
@@ -235,7 +237,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(10_000))]
+        #![proptest_config(crate::seed::seeded(10_000))]
 
         #[test]
         fn a_damaged_answer_is_read_alike_in_any_pieces(

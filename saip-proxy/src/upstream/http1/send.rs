@@ -8,9 +8,13 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, header};
 use hyper::body::{Body, Frame};
 
-use super::{SMALL_READ, Stream};
+use crate::transport::Transport;
+use crate::upstream::error::UpstreamError;
+use crate::upstream::request::Sending;
 use crate::upstream::upload::RequestBody;
-use crate::upstream::{Sending, UpstreamError};
+
+/// An idle connection keeps a buffer of up to this size.
+const MAX_IDLE_BUFFER: usize = 8 << 10;
 
 #[derive(Default)]
 pub struct Outbox {
@@ -21,6 +25,7 @@ pub struct Outbox {
     body: Option<RequestBody>,
     /// How much of the promised length is left. `None` for a chunked body.
     left: Option<u64>,
+    head_only: &'static [&'static str],
     has_written: bool,
     has_progressed: bool,
     has_failed: bool,
@@ -39,7 +44,7 @@ impl Outbox {
         });
         self.body = sending.upload.as_ref().map(RequestBody::attempt);
         let length = self.body.as_ref().map_or(Some(0), |body| body.size_hint().exact());
-        (self.left, self.has_written) = (length, false);
+        (self.left, self.head_only, self.has_written) = (length, sending.head_only, false);
         match length {
             Some(0) if !had_length => {}
             Some(length) => drop(write!(bytes, "content-length: {length}\r\n")),
@@ -50,7 +55,11 @@ impl Outbox {
 
     /// Only the client's fault is an error. An upstream may answer early and close while a body is
     /// still being sent, and that answer has to be read.
-    pub fn poll_send(&mut self, stream: &mut dyn Stream, context: &mut Context<'_>) -> Poll<Result<(), UpstreamError>> {
+    pub fn poll_send(
+        &mut self,
+        stream: &mut dyn Transport,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<(), UpstreamError>> {
         while !self.has_failed {
             if self.written < self.bytes.len() {
                 let len = ready!(Pin::new(&mut *stream).poll_write(context, &self.bytes[self.written..])).unwrap_or(0);
@@ -89,7 +98,7 @@ impl Outbox {
 
     /// Whether all has been sent.
     pub fn make_idle(&mut self) -> bool {
-        if self.bytes.capacity() > SMALL_READ && self.bytes.is_empty() {
+        if self.bytes.capacity() > MAX_IDLE_BUFFER && self.bytes.is_empty() {
             self.bytes = Vec::new();
         }
         self.is_done() && !self.has_failed
@@ -119,7 +128,8 @@ impl Outbox {
         if self.left.is_none() {
             // Some servers merge trailers into the head, where these would change what the request is.
             let is_harmless = |name: &HeaderName| {
-                ![header::CONTENT_LENGTH, header::HOST, header::AUTHORIZATION].contains(name) && name != "saip"
+                ![header::CONTENT_LENGTH, header::HOST, header::AUTHORIZATION].contains(name)
+                    && !self.head_only.contains(&name.as_str())
             };
             self.bytes.extend_from_slice(b"0\r\n");
             write_fields(&mut self.bytes, trailers, is_harmless);

@@ -1,0 +1,17 @@
+//! What the daemon keeps for each connection, and the proxy's types that hold it.
+
+use saip_verify::internal::ConnectionReputation;
+
+use super::history::History;
+
+pub type ClientSocket = saip_proxy::ClientSocket<ConnectionState>;
+pub type Connection = saip_proxy::Connection<ConnectionState>;
+pub type Registry = saip_proxy::Registry<ConnectionState>;
+pub type Exchange = saip_proxy::Exchange<ConnectionState>;
+pub type Server = saip_proxy::Server<ConnectionState>;
+
+#[derive(Default)]
+pub struct ConnectionState {
+    pub reputation: ConnectionReputation,
+    pub history: History,
+}

@@ -1,0 +1,63 @@
+//! Hands the proxy's connections and requests to the listener's role.
+
+use std::io;
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use http::Response;
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use hyper::body::Incoming;
+use saip_proxy::{BadRequest, Content, Handler, ListenerSettings};
+
+use super::connection::{ClientSocket, Connection, ConnectionState, Exchange, Server};
+use super::failure::refuse_request;
+use super::listener::Door;
+use super::{identity_headers, service, smtp};
+use crate::config::Role;
+
+pub struct RoleHandler(pub Door);
+
+impl Handler for RoleHandler {
+    type State = ConnectionState;
+
+    fn server(&self) -> &Rc<Server> {
+        &self.0.worker.server
+    }
+
+    fn settings(&self) -> &ListenerSettings {
+        &self.0.listener.settings
+    }
+
+    fn rejects(&self, peer: IpAddr) -> bool {
+        self.speaks_http() && self.0.worker.escalation.is_shut_out(peer) && !self.settings().trusts(peer)
+    }
+
+    fn speaks_http(&self) -> bool {
+        self.0.listener.speaks_http()
+    }
+
+    async fn serve_stream(&self, connection: &Rc<Connection>, socket: ClientSocket) -> io::Result<()> {
+        let Role::Smtp(mail) = &self.0.listener.role else { return Ok(()) };
+        smtp::serve(&self.0, mail, connection, socket).await
+    }
+
+    async fn respond(
+        &self,
+        exchange: &Rc<Exchange>,
+        head: &mut Parts,
+        target: &PathAndQuery,
+        body: Incoming,
+    ) -> Response<Content> {
+        let mut notes = None;
+        let mut response = service::answer(&self.0, exchange, head, target, body, &mut notes).await;
+        if let Some(notes) = notes {
+            identity_headers::tell_agent(response.headers_mut(), &notes);
+        }
+        response
+    }
+
+    fn respond_to_bad_request(&self, connection: &Connection, error: BadRequest) -> Response<Content> {
+        refuse_request(&self.0, connection, error.status, error.cause)
+    }
+}

@@ -1,0 +1,60 @@
+//! One request and its response.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use saip_limits::clock::{monotonic, nanoseconds};
+
+use crate::connection::{Connection, Order};
+use crate::server::Server;
+
+/// One request, from its head until both bodies have ended.
+pub struct Exchange<S> {
+    pub connection: Rc<Connection<S>>,
+    server: Rc<Server<S>>,
+    is_served: Cell<bool>,
+    /// Whether it counts in [`Server::requests`].
+    has_place: Cell<bool>,
+}
+
+impl<S> Exchange<S> {
+    pub fn begin(server: &Rc<Server<S>>, connection: &Rc<Connection<S>>) -> Rc<Self> {
+        server.requests.update(|count| count + 1);
+        let activity = &connection.activity;
+        activity.exchanges.update(|count| count + 1);
+        activity.has_had_request.set(true);
+        activity.head_since.set(None);
+        Rc::new(Self {
+            connection: connection.clone(),
+            server: server.clone(),
+            is_served: Cell::new(false),
+            has_place: Cell::new(true),
+        })
+    }
+
+    pub fn free_place(&self) {
+        self.server.requests.update(|count| count - usize::from(self.has_place.replace(false)));
+    }
+
+    pub fn mark_served(&self) {
+        self.is_served.set(true);
+        self.connection.activity.served_exchanges.update(|count| count + 1);
+    }
+
+    /// Notes that an HTTP/2 answer is too long to be sure of fitting in the client's window.
+    pub(crate) fn mark_long(&self) {
+        self.connection.activity.may_need_window_until.set(monotonic() + nanoseconds(self.server.timeouts.send));
+    }
+}
+
+impl<S> Drop for Exchange<S> {
+    fn drop(&mut self) {
+        self.free_place();
+        self.connection.activity.exchanges.update(|count| count - 1);
+        self.connection.activity.served_exchanges.update(|count| count - usize::from(self.is_served.get()));
+        self.connection.activity.last_progress.set(monotonic());
+        if self.connection.order.get() != Order::CarryOn {
+            self.connection.wake();
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! What all listeners on one thread share.
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use crate::connection_table::Registry;
+use crate::error_log::Troubles;
+use crate::settings::{Limits, Timeouts};
+
+/// `S` is what the handlers keep for each connection.
+pub struct Server<S> {
+    pub connections: Registry<S>,
+    pub error_log: Arc<Troubles>,
+    pub(crate) limits: Limits,
+    pub(crate) timeouts: Timeouts,
+    pub(crate) requests: Cell<usize>,
+}
+
+impl<S> Server<S> {
+    pub fn new(limits: Limits, timeouts: Timeouts, error_log: Arc<Troubles>) -> Self {
+        Self { connections: Registry::new(limits.connections), error_log, limits, timeouts, requests: Cell::new(0) }
+    }
+
+    /// How many requests are being answered.
+    pub fn requests(&self) -> usize {
+        self.requests.get()
+    }
+}

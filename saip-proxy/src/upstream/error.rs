@@ -1,0 +1,29 @@
+//! Why a request could not be forwarded.
+
+use std::io;
+
+#[derive(Debug, thiserror::Error)]
+pub enum UpstreamError {
+    #[error("cannot connect")]
+    Connect(#[source] io::Error),
+    #[error("timeouts.{0} has passed")]
+    Timeout(&'static str),
+    #[error("the exchange failed")]
+    Exchange(#[source] hyper::Error),
+    #[error("the exchange failed")]
+    Io(#[source] io::Error),
+    #[error("{0}")]
+    Protocol(&'static str),
+    #[error("the request's body stalled")]
+    BodyStalled,
+    #[error("the request's body is broken")]
+    BodyBroken,
+    #[error("the Host header is invalid")]
+    BadHost,
+}
+
+impl UpstreamError {
+    pub fn with_causes(&self) -> String {
+        anyhow::Chain::new(self).map(ToString::to_string).collect::<Vec<_>>().join(": ")
+    }
+}

@@ -1,0 +1,170 @@
+//! One HTTP/1.1 connection to the upstream.
+
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http::{Method, Response, StatusCode};
+use hyper::body::{Frame, SizeHint};
+use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::task::coop::unconstrained;
+
+use super::receive::{self, Framing, Step};
+use super::send::Outbox;
+use crate::transport::Transport;
+use crate::upstream::error::UpstreamError;
+use crate::upstream::request::Sending;
+use crate::upstream::stall::Stall;
+
+const SMALL_READ: usize = 8 << 10;
+const LARGE_READ: usize = 64 << 10;
+
+/// One connection, and the exchange that is under way on it.
+pub struct Http1 {
+    stream: Box<dyn Transport>,
+    outbox: Outbox,
+    inbox: BytesMut,
+    /// How much room the next read gets.
+    read_len: usize,
+    framing: Framing,
+    /// Whether the upstream will take another request after this answer.
+    stays_open: bool,
+    head_wait: Stall,
+}
+
+impl Http1 {
+    pub fn new(stream: impl Transport, patience: Duration) -> Box<Self> {
+        Box::new(Self {
+            stream: Box::new(stream),
+            outbox: Outbox::default(),
+            inbox: BytesMut::new(),
+            read_len: SMALL_READ,
+            framing: Framing::Ended,
+            stays_open: true,
+            head_wait: Stall::new(patience),
+        })
+    }
+
+    /// Sends a request, and waits for the head of its answer. The upload may go on after that.
+    pub async fn exchange(&mut self, sending: &Sending<'_>) -> Result<Response<()>, UpstreamError> {
+        self.outbox.start(sending);
+        self.stays_open = false;
+        std::future::poll_fn(|context| {
+            let head = self.poll_head(context, sending);
+            // The time for an answer counts from when the upstream last took some of the body.
+            if self.outbox.take_progress() {
+                self.head_wait.restart();
+            }
+            if head.is_pending() && self.outbox.waits_for_client() {
+                return Poll::Pending;
+            }
+            self.head_wait.watch(context, head).map(|head| head.unwrap_or(Err(UpstreamError::Timeout("response"))))
+        })
+        .await
+    }
+
+    fn poll_head(
+        &mut self,
+        context: &mut Context<'_>,
+        sending: &Sending<'_>,
+    ) -> Poll<Result<Response<()>, UpstreamError>> {
+        loop {
+            match receive::head(&mut self.inbox, sending.head.method == Method::HEAD)? {
+                Some(head) if head.response.status() == StatusCode::CONTINUE => {
+                    sending.continue_signal.iter().for_each(|signal| signal.notify_one());
+                }
+                Some(head) if head.is_interim() => {}
+                Some(head) => {
+                    (self.framing, self.stays_open) = (head.framing, head.stays_open);
+                    return Poll::Ready(Ok(head.response));
+                }
+                None => {
+                    let _ = self.outbox.poll_send(&mut *self.stream, context)?;
+                    if ready!(self.poll_read(context))? == 0 {
+                        return Poll::Ready(Err(UpstreamError::Io(io::ErrorKind::UnexpectedEof.into())));
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
+        loop {
+            match self.framing.step(&mut self.inbox)? {
+                Step::Frame(frame) => return Poll::Ready(Some(Ok(frame))),
+                Step::End => return Poll::Ready(None),
+                Step::NeedsMore if ready!(self.poll_read(context))? > 0 => {}
+                Step::NeedsMore if self.framing == Framing::UntilClosed => self.framing = Framing::Ended,
+                Step::NeedsMore => return Poll::Ready(Some(Err(UpstreamError::Protocol("its answer broke off")))),
+            }
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.framing == Framing::Ended
+    }
+
+    pub fn size_hint(&self) -> SizeHint {
+        match self.framing {
+            Framing::Ended => SizeHint::with_exact(0),
+            Framing::Length(left) => SizeHint::with_exact(left),
+            _ => SizeHint::new(),
+        }
+    }
+
+    pub fn is_uploading(&self) -> bool {
+        !self.outbox.is_done()
+    }
+
+    pub fn has_sent_anything(&self) -> bool {
+        self.outbox.has_written()
+    }
+
+    /// Sends the rest of a request whose answer has begun. If that fails, the upstream is shown the
+    /// request's end, and can do with its answer as it likes.
+    pub fn poll_upload(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        let sent = self.outbox.poll_send(&mut *self.stream, context);
+        if self.outbox.take_progress() || self.outbox.waits_for_client() {
+            self.head_wait.restart();
+        }
+        if !matches!(ready!(self.head_wait.watch(context, sent)), Some(Ok(()))) {
+            let _ = Pin::new(&mut self.stream).poll_shutdown(context);
+        }
+        Poll::Ready(())
+    }
+
+    /// Whether the last exchange has ended cleanly. It also gives large buffers back.
+    pub fn make_idle(&mut self) -> bool {
+        let is_clean = self.stays_open && self.has_ended() && self.inbox.is_empty() && self.outbox.make_idle();
+        if std::mem::replace(&mut self.read_len, SMALL_READ) != SMALL_READ {
+            self.inbox = BytesMut::new();
+        }
+        is_clean
+    }
+
+    /// Whether nothing has come while it was idle. That costs a system call only if something has.
+    pub fn is_quiet(&mut self) -> bool {
+        let read = unconstrained(std::future::poll_fn(|context| self.poll_read(context)));
+        pin!(read).poll(&mut Context::from_waker(Waker::noop())).is_pending()
+    }
+
+    /// The connection after a switch of protocols, and what has come on it already.
+    pub fn into_tunnel(self) -> (Box<dyn Transport>, Bytes) {
+        (self.stream, self.inbox.freeze())
+    }
+
+    fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<Result<usize, UpstreamError>> {
+        // Starting at the front again keeps small answers on the same few cache lines.
+        let is_rewound = self.inbox.is_empty() && self.inbox.try_reclaim(self.read_len);
+        if !is_rewound && self.inbox.capacity() - self.inbox.len() < self.read_len / 4 {
+            self.inbox.reserve(self.read_len);
+        }
+        let len = ready!(pin!(self.stream.read_buf(&mut self.inbox)).poll(context)).map_err(UpstreamError::Io)?;
+        if len >= SMALL_READ / 2 && self.inbox.len() == self.inbox.capacity() {
+            self.read_len = LARGE_READ;
+        }
+        Poll::Ready(Ok(len))
+    }
+}
