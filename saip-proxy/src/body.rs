@@ -13,7 +13,7 @@ use crate::upstream::download::Download;
 use crate::upstream::error::UpstreamError;
 
 /// Half of HTTP/2's default window, which clients keep open.
-const LONG_ANSWER: usize = 32 << 10;
+const LONG_RESPONSE: usize = 32 << 10;
 
 pub enum Content {
     Whole(Option<Bytes>),
@@ -23,14 +23,14 @@ pub enum Content {
 }
 
 /// Keeps its exchange open, and tells the watchdog when it waits for the client rather than the upstream.
-pub struct Answer<S> {
+pub struct ResponseBody<S> {
     content: Content,
     exchange: Rc<Exchange<S>>,
     waits_for_client: bool,
     sent: usize,
 }
 
-impl<S> Answer<S> {
+impl<S> ResponseBody<S> {
     pub fn new(content: Content, exchange: Rc<Exchange<S>>) -> Self {
         let mut answer = Self { content, exchange, waits_for_client: false, sent: 0 };
         answer.set_waiting(true);
@@ -42,7 +42,7 @@ impl<S> Answer<S> {
         let connection = &self.exchange.connection;
         if connection.is_http2.get() {
             let before = std::mem::replace(&mut self.waits_for_client, waits);
-            connection.activity.stalled_answers.update(|count| count + usize::from(waits) - usize::from(before));
+            connection.activity.stalled_responses.update(|count| count + usize::from(waits) - usize::from(before));
             if waits {
                 connection.activity.last_progress.set(monotonic());
             }
@@ -50,7 +50,7 @@ impl<S> Answer<S> {
     }
 }
 
-impl<S> Body for Answer<S> {
+impl<S> Body for ResponseBody<S> {
     type Data = Bytes;
     type Error = UpstreamError;
 
@@ -76,7 +76,7 @@ impl<S> Body for Answer<S> {
             let len = frame.data_ref().map_or(0, Bytes::len);
             self.exchange.connection.activity.unsent.update(|unsent| unsent.saturating_add(len));
             self.sent = self.sent.saturating_add(len);
-            if self.sent > LONG_ANSWER {
+            if self.sent > LONG_RESPONSE {
                 self.exchange.mark_long();
             }
         }
@@ -100,7 +100,7 @@ impl<S> Body for Answer<S> {
     }
 }
 
-impl<S> Drop for Answer<S> {
+impl<S> Drop for ResponseBody<S> {
     fn drop(&mut self) {
         self.set_waiting(false);
     }

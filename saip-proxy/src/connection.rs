@@ -24,12 +24,12 @@ pub struct Connection<S> {
     pub state: S,
     pub is_tls: bool,
     /// Whether the handler wants it to keep its place when the connection table is full.
-    pub is_known: Cell<bool>,
+    pub has_priority: Cell<bool>,
     pub is_http2: Cell<bool>,
     /// Set by a 101 answer, for when hyper has sent that.
     pub(crate) tunnel: RefCell<Option<Tunnel>>,
     pub activity: Activity,
-    pub order: Cell<Order>,
+    pub shutdown: Cell<Shutdown>,
     pub(crate) waker: OnceCell<Waker>,
 }
 
@@ -66,15 +66,15 @@ pub struct Activity {
     pub last_progress: Cell<u64>,
     pub write_blocked_since: Cell<Option<u64>>,
     /// The HTTP/2 answers that have data ready and wait for the client's window.
-    pub stalled_answers: Cell<usize>,
+    pub stalled_responses: Cell<usize>,
 }
 
-/// What the connection has been told to do.
+/// How the connection has been told to close.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Order {
-    CarryOn,
+pub enum Shutdown {
+    NotRequested,
     /// Answer the requests that have arrived, and close.
-    Finish {
+    Graceful {
         since: u64,
     },
     /// Answer the requests that have arrived, and reset, which frees the socket at once.
@@ -101,7 +101,7 @@ impl<S> Connection<S> {
             certified: OnceCell::new(),
             state,
             is_tls,
-            is_known: Cell::new(false),
+            has_priority: Cell::new(false),
             is_http2: Cell::new(false),
             tunnel: RefCell::default(),
             activity: Activity {
@@ -109,7 +109,7 @@ impl<S> Connection<S> {
                 last_progress: Cell::new(now),
                 ..Activity::default()
             },
-            order: Cell::new(Order::CarryOn),
+            shutdown: Cell::new(Shutdown::NotRequested),
             waker: OnceCell::new(),
         }
     }
@@ -121,17 +121,18 @@ impl<S> Connection<S> {
         }
     }
 
-    /// An order is never weakened or put off.
-    pub fn give(&self, order: Order) {
-        let current = self.order.get();
-        if order > current && !matches!((current, order), (Order::Finish { .. }, Order::Finish { .. })) {
-            self.order.set(order);
+    /// A shutdown is never weakened or put off.
+    pub fn shut_down(&self, shutdown: Shutdown) {
+        let current = self.shutdown.get();
+        if shutdown > current && !matches!((current, shutdown), (Shutdown::Graceful { .. }, Shutdown::Graceful { .. }))
+        {
+            self.shutdown.set(shutdown);
             self.wake();
         }
     }
 
     pub fn finish(&self) {
-        self.give(Order::Finish { since: monotonic() });
+        self.shut_down(Shutdown::Graceful { since: monotonic() });
     }
 
     /// Whether its requests cannot be read from its packets.

@@ -8,19 +8,19 @@ use foldhash::HashMap;
 use saip_limits::ClientNetwork;
 use tokio::sync::Notify;
 
-use crate::connection::{Connection, Endpoints, Order};
+use crate::connection::{Connection, Endpoints, Shutdown};
 
-pub struct Registry<S> {
+pub struct ConnectionTable<S> {
     connections: RefCell<HashMap<Endpoints, Rc<Connection<S>>>>,
     capacity: usize,
     emptied: Notify,
     /// When a search for connections to evict last found none.
-    fruitless_at: std::cell::Cell<u64>,
+    failed_eviction_at: std::cell::Cell<u64>,
 }
 
-impl<S> Registry<S> {
+impl<S> ConnectionTable<S> {
     pub(crate) fn new(capacity: usize) -> Self {
-        Self { connections: RefCell::default(), capacity, emptied: Notify::new(), fruitless_at: 0.into() }
+        Self { connections: RefCell::default(), capacity, emptied: Notify::new(), failed_eviction_at: 0.into() }
     }
 
     pub fn len(&self) -> usize {
@@ -34,7 +34,7 @@ impl<S> Registry<S> {
     pub(crate) fn insert(&self, connection: Rc<Connection<S>>) {
         // A client can reuse its port only after a reset, so the earlier connection is dead.
         if let Some(earlier) = self.connections.borrow_mut().insert(connection.endpoints, connection) {
-            earlier.give(Order::Abort);
+            earlier.shut_down(Shutdown::Abort);
         }
     }
 
@@ -58,7 +58,7 @@ impl<S> Registry<S> {
     /// only when no other is left to take. Those of trusted proxies stay.
     pub(crate) fn evict(&self) -> bool {
         let now = saip_limits::clock::monotonic();
-        if now - self.fruitless_at.get() < saip_limits::clock::SECOND / 10 {
+        if now - self.failed_eviction_at.get() < saip_limits::clock::SECOND / 10 {
             return false;
         }
         let mut connections = self.connections.borrow_mut();
@@ -69,26 +69,26 @@ impl<S> Registry<S> {
         let mut victims: Vec<_> = connections
             .values()
             .filter(|connection| !connection.peer.get().is_trusted)
-            .map(|connection| (held[&network(connection)], connection.is_known.get(), connection))
-            .filter(|(count, is_known, connection)| {
-                (connection.is_idle() && !is_known) || *count > (self.capacity / 8).max(4)
+            .map(|connection| (held[&network(connection)], connection.has_priority.get(), connection))
+            .filter(|(count, has_priority, connection)| {
+                (connection.is_idle() && !has_priority) || *count > (self.capacity / 8).max(4)
             })
-            .map(|(count, is_known, connection)| {
+            .map(|(count, has_priority, connection)| {
                 (
-                    (is_known, Reverse(count), !connection.is_idle(), connection.activity.last_progress.get()),
+                    (has_priority, Reverse(count), !connection.is_idle(), connection.activity.last_progress.get()),
                     connection.endpoints,
                 )
             })
             .collect();
-        if victims.iter().any(|((is_known, ..), _)| !is_known) {
-            victims.retain(|((is_known, ..), _)| !is_known);
+        if victims.iter().any(|((has_priority, ..), _)| !has_priority) {
+            victims.retain(|((has_priority, ..), _)| !has_priority);
         }
         victims.sort_unstable_by_key(|(rank, _)| *rank);
         for (_, endpoints) in victims.iter().take(self.capacity.div_ceil(32)) {
-            connections.remove(endpoints).into_iter().for_each(|connection| connection.give(Order::Abort));
+            connections.remove(endpoints).into_iter().for_each(|connection| connection.shut_down(Shutdown::Abort));
         }
         if victims.is_empty() {
-            self.fruitless_at.set(now);
+            self.failed_eviction_at.set(now);
         }
         !victims.is_empty()
     }

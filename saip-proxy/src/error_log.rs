@@ -2,16 +2,16 @@
 
 use saip_limits::LogLimiter;
 
-/// The gates of the log lines that a client or an upstream can cause at will.
+/// Limits the log lines that a client or an upstream can cause at will.
 #[derive(Default)]
-pub struct Troubles {
+pub struct ErrorLog {
     pub client: LogLimiter,
     pub upstream: LogLimiter,
     pub overload: LogLimiter,
     pub upstream_failures: std::sync::atomic::AtomicU64,
 }
 
-impl Troubles {
+impl ErrorLog {
     pub fn summarize(&self) {
         self.client.summarize("bad requests and connections");
         self.upstream.summarize("upstream failures");

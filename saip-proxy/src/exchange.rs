@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use saip_limits::clock::{monotonic, nanoseconds};
 
-use crate::connection::{Connection, Order};
+use crate::connection::{Connection, Shutdown};
 use crate::server::Server;
 
 /// One request, from its head until both bodies have ended.
@@ -14,7 +14,7 @@ pub struct Exchange<S> {
     server: Rc<Server<S>>,
     is_served: Cell<bool>,
     /// Whether it counts in [`Server::requests`].
-    has_place: Cell<bool>,
+    has_slot: Cell<bool>,
 }
 
 impl<S> Exchange<S> {
@@ -28,12 +28,12 @@ impl<S> Exchange<S> {
             connection: connection.clone(),
             server: server.clone(),
             is_served: Cell::new(false),
-            has_place: Cell::new(true),
+            has_slot: Cell::new(true),
         })
     }
 
-    pub fn free_place(&self) {
-        self.server.requests.update(|count| count - usize::from(self.has_place.replace(false)));
+    pub fn release_slot(&self) {
+        self.server.requests.update(|count| count - usize::from(self.has_slot.replace(false)));
     }
 
     pub fn mark_served(&self) {
@@ -49,11 +49,11 @@ impl<S> Exchange<S> {
 
 impl<S> Drop for Exchange<S> {
     fn drop(&mut self) {
-        self.free_place();
+        self.release_slot();
         self.connection.activity.exchanges.update(|count| count - 1);
         self.connection.activity.served_exchanges.update(|count| count - usize::from(self.is_served.get()));
         self.connection.activity.last_progress.set(monotonic());
-        if self.connection.order.get() != Order::CarryOn {
+        if self.connection.shutdown.get() != Shutdown::NotRequested {
             self.connection.wake();
         }
     }

@@ -33,12 +33,12 @@ mod watchdog;
 
 pub use accept::accept_all;
 pub use body::Content;
-pub use connection::{Connection, Endpoints, Order, Peer};
-pub use connection_table::Registry;
-pub use error_log::Troubles;
+pub use connection::{Connection, Endpoints, Peer, Shutdown};
+pub use connection_table::ConnectionTable;
+pub use error_log::ErrorLog;
 pub use exchange::Exchange;
 pub use handler::Handler;
-pub use listen::{Bound, ListenSocket};
+pub use listen::{BoundSockets, ListenSocket};
 pub use reserved::{ReservedHeaders, starts_like};
 pub use server::Server;
 pub use settings::{Limits, ListenerSettings, Timeouts};

@@ -12,7 +12,7 @@ pub const BACKLOG: i32 = 4096;
 const MAX_UNSENT_BYTES: u32 = 128 << 10;
 
 /// The sockets of one `[[listen]]`. They are bound, and listen only once their filter is attached.
-pub struct Bound {
+pub struct BoundSockets {
     /// With the port that was given, if the configuration says 0.
     pub address: SocketAddr,
     pub sockets: Vec<Socket>,
@@ -26,7 +26,7 @@ pub struct ListenSocket {
     pub(crate) is_inherited: bool,
 }
 
-impl Bound {
+impl BoundSockets {
     /// `[::]` takes IPv4 too, unless `is_v6_only`.
     pub fn new(address: SocketAddr, workers: usize, is_v6_only: bool) -> Result<Self> {
         let bind = |address: SocketAddr, shares_port| {

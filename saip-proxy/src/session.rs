@@ -13,24 +13,24 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::body::{Answer, Content};
-use crate::connection::{Connection, Endpoints, Order, Peer};
+use crate::body::{Content, ResponseBody};
+use crate::connection::{Connection, Endpoints, Peer, Shutdown};
 use crate::exchange::Exchange;
 use crate::executor::LocalExecutor;
 use crate::handler::Handler;
 use crate::proxy_protocol::{self, Preamble};
 use crate::settings::BUFFER_BYTES;
 use crate::socket::ClientSocket;
-use crate::target::settle_target;
+use crate::target::validate_head;
 use crate::transport::Transport;
-use crate::watchdog::{self, Lapse};
+use crate::watchdog::{self, CloseReason};
 
 const MAX_STREAMS: u32 = 128;
 /// HTTP/2's flow-control windows, which bound what a client's uploads hold here.
 const STREAM_WINDOW: u32 = 256 << 10;
 const CONNECTION_WINDOW: u32 = 1 << 20;
 
-type Responding<S> = Pin<Box<dyn Future<Output = Result<Response<Answer<S>>, Infallible>>>>;
+type Responding<S> = Pin<Box<dyn Future<Output = Result<Response<ResponseBody<S>>, Infallible>>>>;
 
 /// Takes a connection out of the table however its task ends.
 struct Session<H: Handler> {
@@ -47,17 +47,17 @@ pub fn start(handler: Rc<impl Handler>, stream: TcpStream, endpoints: Endpoints)
     let session = Session { handler, connection };
     tokio::task::spawn_local(async move {
         let Session { handler, connection } = &session;
-        let mut talk = pin!(session.talk(ClientSocket::new(stream, connection.clone())));
+        let mut run = pin!(session.run(ClientSocket::new(stream, connection.clone())));
         tokio::select! {
             biased;
-            result = &mut talk => match result {
-                Err(error) if error.kind() == io::ErrorKind::InvalidData => session.complain(&error),
+            result = &mut run => match result {
+                Err(error) if error.kind() == io::ErrorKind::InvalidData => session.log_refusal(&error),
                 _ => {}
             },
-            lapse = watchdog::watch(connection, &handler.server().timeouts) => {
-                tracing::debug!(client = %address, "closing a connection: {lapse:?}");
-                if lapse == Lapse::Send {
-                    connection.give(Order::Abort);
+            reason = watchdog::watch(connection, &handler.server().timeouts) => {
+                tracing::debug!(client = %address, "closing a connection: {reason:?}");
+                if reason == CloseReason::Send {
+                    connection.shut_down(Shutdown::Abort);
                 }
             }
         }
@@ -65,7 +65,7 @@ pub fn start(handler: Rc<impl Handler>, stream: TcpStream, endpoints: Endpoints)
 }
 
 impl<H: Handler> Session<H> {
-    async fn talk(&self, mut socket: ClientSocket<H::State>) -> io::Result<()> {
+    async fn run(&self, mut socket: ClientSocket<H::State>) -> io::Result<()> {
         let settings = self.handler.settings();
         // A mail client waits to be greeted, so there is no telling whether a header is still to come.
         if self.connection.is_from_proxy && settings.proxy_protocol.unwrap_or(self.handler.speaks_http()) {
@@ -77,13 +77,13 @@ impl<H: Handler> Session<H> {
         // Each branch is boxed, so that a connection holds only the state of its own protocol.
         let Some(tls) = &settings.tls else {
             let is_http2 = socket.peek(4).await?.starts_with(b"PRI ");
-            return self.speak(socket, is_http2).await;
+            return self.serve_either_http(socket, is_http2).await;
         };
         socket.peek(1).await?;
         let stream = Box::pin(tls.acceptor().accept(socket)).await?;
         self.connection.certify(tls, stream.get_ref().1);
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        self.speak(Box::new(stream), is_http2).await
+        self.serve_either_http(Box::new(stream), is_http2).await
     }
 
     async fn read_proxy_header(&self, socket: &mut ClientSocket<H::State>) -> io::Result<()> {
@@ -107,16 +107,16 @@ impl<H: Handler> Session<H> {
         }
     }
 
-    fn speak<'a>(
+    fn serve_either_http<'a>(
         &'a self,
         transport: impl Transport,
         is_http2: bool,
     ) -> Pin<Box<dyn Future<Output = io::Result<()>> + 'a>> {
         self.connection.is_http2.set(is_http2);
-        if is_http2 { Box::pin(self.speak_http2(transport)) } else { Box::pin(self.speak_http1(transport)) }
+        if is_http2 { Box::pin(self.serve_http2(transport)) } else { Box::pin(self.serve_http1(transport)) }
     }
 
-    async fn speak_http1(&self, transport: impl Transport) -> io::Result<()> {
+    async fn serve_http1(&self, transport: impl Transport) -> io::Result<()> {
         let limits = self.handler.server().limits;
         let mut builder = http1::Builder::new();
         builder
@@ -145,10 +145,10 @@ impl<H: Handler> Session<H> {
                 self.connection.activity.is_tunnel.set(true);
                 return Box::pin(tunnel.join(transport, parts.read_buf)).await;
             }
-            (Err(error), _) if error.is_parse() => self.complain(&error),
+            (Err(error), _) if error.is_parse() => self.log_refusal(&error),
             (Err(_), _) => {
                 // For an answer that broke off, an orderly close could pass for its end.
-                self.connection.give(Order::Abort);
+                self.connection.shut_down(Shutdown::Abort);
                 return Ok(());
             }
             (Ok(()), None) => {}
@@ -162,7 +162,7 @@ impl<H: Handler> Session<H> {
         Ok(())
     }
 
-    async fn speak_http2(&self, transport: impl Transport) -> io::Result<()> {
+    async fn serve_http2(&self, transport: impl Transport) -> io::Result<()> {
         let mut builder = http2::Builder::new(LocalExecutor);
         builder
             .max_concurrent_streams(MAX_STREAMS)
@@ -188,12 +188,12 @@ impl<H: Handler> Session<H> {
 
     /// True once. A new connection first gets the chance to make its request.
     fn should_finish(&self, is_finishing: &mut bool) -> bool {
-        let is_due = matches!(self.connection.order.get(), Order::Finish { .. })
+        let is_due = matches!(self.connection.shutdown.get(), Shutdown::Graceful { .. })
             && self.connection.activity.has_had_request.get();
         is_due && !std::mem::replace(is_finishing, true)
     }
 
-    fn complain(&self, cause: &dyn std::fmt::Display) {
+    fn log_refusal(&self, cause: &dyn std::fmt::Display) {
         if self.handler.server().error_log.client.admits() {
             tracing::info!(client = %self.connection.peer.get().address, cause = cause.to_string(), "refused a connection");
         }
@@ -216,12 +216,12 @@ fn respond<H: Handler>(
 ) -> Responding<H::State> {
     let (mut head, body) = request.into_parts();
     Box::pin(async move {
-        let response = match settle_target(&mut head, handler.server().limits.header_count) {
+        let response = match validate_head(&mut head, handler.server().limits.header_count) {
             Ok(target) => handler.respond(&exchange, &mut head, &target, body).await,
             Err(error) => handler.respond_to_bad_request(&exchange.connection, error),
         };
         // hyper leaves the body out by itself only for HTTP/1.
         let is_bare = head.method == Method::HEAD && exchange.connection.is_http2.get();
-        Ok(response.map(|content| Answer::new(if is_bare { Content::Whole(None) } else { content }, exchange)))
+        Ok(response.map(|content| ResponseBody::new(if is_bare { Content::Whole(None) } else { content }, exchange)))
     })
 }

@@ -11,7 +11,7 @@ use saip_limits::clock::monotonic;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::connection::{Connection, Order};
+use crate::connection::{Connection, Shutdown};
 
 const MORE_THAN_CONTROL_FRAMES: usize = 512;
 const SMALL_WRITE: usize = 4096;
@@ -129,7 +129,7 @@ impl<S> AsyncWrite for ClientSocket<S> {
 
 impl<S> Drop for ClientSocket<S> {
     fn drop(&mut self) {
-        if self.connection.order.get() >= Order::Reset {
+        if self.connection.shutdown.get() >= Shutdown::Reset {
             // If this fails the socket is closed in the ordinary way.
             let _ = socket2::SockRef::from(&self.stream).set_linger(Some(std::time::Duration::ZERO));
         }

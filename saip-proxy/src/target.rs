@@ -15,7 +15,7 @@ pub struct BadRequest {
 
 /// Gives the path and query as sent, and leaves the request's one host in `Host`. Refuses whatever
 /// the edge and the upstream could read differently.
-pub fn settle_target(head: &mut Parts, max_headers: usize) -> Result<PathAndQuery, BadRequest> {
+pub fn validate_head(head: &mut Parts, max_headers: usize) -> Result<PathAndQuery, BadRequest> {
     let bad = |cause| BadRequest { status: StatusCode::BAD_REQUEST, cause };
     if head.method == Method::CONNECT {
         return Err(BadRequest {

@@ -24,12 +24,12 @@ struct Current {
 
 /// The first certificate that is for the name which the client asks for, or else the very first.
 #[derive(Debug)]
-struct ByName(Vec<Arc<CertifiedKey>>);
+struct SniResolver(Vec<Arc<CertifiedKey>>);
 
 /// Takes any certificate whose key the client holds. One that is not trusted must only count for nothing, and
 /// not end the handshake.
 #[derive(Debug)]
-struct Lenient(Arc<dyn ClientCertVerifier>);
+struct OptionalClientAuth(Arc<dyn ClientCertVerifier>);
 
 impl Tls {
     /// With `clients`, each client is asked for a certificate, and need not give one.
@@ -42,10 +42,10 @@ impl Tls {
             .with_safe_default_protocol_versions()
             .expect("aws-lc has TLS 1.2 and 1.3");
         let builder = match clients.clone() {
-            Some(verifier) => builder.with_client_cert_verifier(Arc::new(Lenient(verifier))),
+            Some(verifier) => builder.with_client_cert_verifier(Arc::new(OptionalClientAuth(verifier))),
             None => builder.with_no_client_auth(),
         };
-        let mut config = builder.with_cert_resolver(Arc::new(ByName(certificates)));
+        let mut config = builder.with_cert_resolver(Arc::new(SniResolver(certificates)));
         if speaks_http {
             config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
         }
@@ -73,7 +73,7 @@ impl Tls {
     }
 }
 
-impl ResolvesServerCert for ByName {
+impl ResolvesServerCert for SniResolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let name = hello.server_name().filter(|_| self.0.len() > 1).and_then(|name| ServerName::try_from(name).ok());
         let is_for = |identity: &CertifiedKey, name| {
@@ -86,7 +86,7 @@ impl ResolvesServerCert for ByName {
     }
 }
 
-impl ClientCertVerifier for Lenient {
+impl ClientCertVerifier for OptionalClientAuth {
     fn client_auth_mandatory(&self) -> bool {
         false
     }

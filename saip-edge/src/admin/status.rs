@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use saip_limits::clock::{Now, SECOND};
 use saip_policy::{ActionSpec, Mode, Origin, ShutOuts};
-use saip_proxy::Troubles;
+use saip_proxy::ErrorLog;
 use serde::{Deserialize, Serialize};
 
 use crate::kernel::{Kernel, KernelStatus};
@@ -18,7 +18,7 @@ use crate::pipeline::{Audit, Node};
 /// What the daemon knows of itself beyond the pipeline.
 pub struct Gauges {
     pub started: Instant,
-    pub troubles: Arc<Troubles>,
+    pub error_log: Arc<ErrorLog>,
     /// How many there have been, and whether the last has failed.
     pub reloads: std::cell::Cell<(u64, bool)>,
     pub listeners: Vec<ListenerStatus>,
@@ -112,7 +112,7 @@ impl Status {
             requests: node.report.totals().map(|(outcome, count, _)| (outcome.to_string(), count)).collect(),
             observed: node.report.totals().map(|(outcome, _, count)| (outcome.to_string(), count)).collect(),
             mode: node.settings.load().mode,
-            upstream_failures: gauges.troubles.upstream_failures.load(Relaxed),
+            upstream_failures: gauges.error_log.upstream_failures.load(Relaxed),
             reloads: gauges.reloads.get().0,
             last_reload_failed: gauges.reloads.get().1,
             fleet: node

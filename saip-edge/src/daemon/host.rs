@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use saip_proxy::Bound;
+use saip_proxy::BoundSockets;
 use socket2::Socket;
 
 use crate::config::{Config, KernelMode, Limits, Listener, Role};
@@ -35,7 +35,7 @@ pub fn worker_limits(config: &Config) -> Limits {
     Limits { connections, requests: config.limits.requests.div_ceil(config.workers), ..config.limits }
 }
 
-pub fn bind(config: &Config) -> Result<Vec<Bound>> {
+pub fn bind(config: &Config) -> Result<Vec<BoundSockets>> {
     let has_ipv4_on = |port| {
         config.listeners.iter().any(|other| other.address.is_ipv4() && other.address.port() == port && port != 0)
     };
@@ -47,8 +47,8 @@ pub fn bind(config: &Config) -> Result<Vec<Bound>> {
                 || (address.port() == wanted.port() && address.ip().is_unspecified() && wanted.ip().is_unspecified())
         };
         match inherited.extract_if(.., |(address, _)| is_wanted(address)).next() {
-            Some((address, socket)) => Ok(Bound::inherit(&socket, address, config.workers)?),
-            None => Bound::new(wanted, config.workers, has_ipv4_on(wanted.port())),
+            Some((address, socket)) => Ok(BoundSockets::inherit(&socket, address, config.workers)?),
+            None => BoundSockets::new(wanted, config.workers, has_ipv4_on(wanted.port())),
         }
     };
     let bound = config.listeners.iter().map(bind).collect::<Result<_>>()?;
@@ -71,7 +71,7 @@ fn inherited_sockets() -> Result<Vec<(SocketAddr, Socket)>> {
 }
 
 /// The inner error says why the daemon goes on without the kernel programs.
-pub fn start_kernel(config: &Config, hasher: &SubjectHasher, bound: &[Bound]) -> Result<Result<Kernel, String>> {
+pub fn start_kernel(config: &Config, hasher: &SubjectHasher, bound: &[BoundSockets]) -> Result<Result<Kernel, String>> {
     let mode = config.kernel.mode;
     if mode == KernelMode::Off {
         return Ok(Err("kernel.mode is \"off\"".into()));

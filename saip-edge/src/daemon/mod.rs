@@ -17,7 +17,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow};
 pub use host::descriptors_for;
 use saip_limits::clock::Now;
-use saip_proxy::{Bound, Troubles};
+use saip_proxy::{BoundSockets, ErrorLog};
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle, LocalRuntime};
@@ -90,9 +90,9 @@ impl Daemon {
             })
             .collect();
         let connections: Arc<[_]> = (0..config.workers).map(|_| AtomicUsize::new(0)).collect();
-        let troubles = Arc::new(Troubles::default());
+        let error_log = Arc::new(ErrorLog::default());
         let gauges = Gauges {
-            troubles: troubles.clone(),
+            error_log: error_log.clone(),
             reloads: Default::default(),
             started: Instant::now(),
             listeners: listeners.clone(),
@@ -109,17 +109,17 @@ impl Daemon {
             spawn_local(admin::serve_http(listener, control.clone(), stopping.subscribe()));
         }
 
-        let mut sockets = bound.into_iter().map(Bound::listen).collect::<Result<Vec<_>>>()?;
+        let mut sockets = bound.into_iter().map(BoundSockets::listen).collect::<Result<Vec<_>>>()?;
         let (spool, answers) = (Arc::new(Spool::new(config)), Arc::new(AuthCache::default()));
         let (report_end, ended) = mpsc::unbounded_channel();
         for (index, inbox) in inboxes.into_iter().enumerate() {
-            let plan = worker::Plan {
+            let setup = worker::WorkerSetup {
                 index,
                 node: node.clone(),
                 listeners: config.listeners.iter().cloned().zip(sockets.iter_mut().filter_map(Vec::pop)).collect(),
                 limits,
                 timeouts: config.timeouts,
-                troubles: troubles.clone(),
+                error_log: error_log.clone(),
                 spool: spool.clone(),
                 answers: answers.clone(),
                 connections: connections.clone(),
@@ -127,10 +127,10 @@ impl Daemon {
                 stopping: stopping.subscribe(),
             };
             let report_end = report_end.clone();
-            std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || report_end.send(plan.run()))?;
+            std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || report_end.send(setup.run()))?;
         }
 
-        spawn_local(periodic::sweep(node.clone(), control.clone(), troubles));
+        spawn_local(periodic::sweep(node.clone(), control.clone(), error_log));
         spawn_local(periodic::relay_drops(node.clone(), notifier));
         let watched = control.clone();
         spawn_local(async move { watched.watch_files().await });

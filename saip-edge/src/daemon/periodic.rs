@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use saip_limits::clock::Now;
-use saip_proxy::Troubles;
+use saip_proxy::ErrorLog;
 use tokio::time::sleep;
 
 use crate::admin::Control;
@@ -22,7 +22,7 @@ const DROP_POLL: Duration = Duration::from_millis(100);
 const DROP_DELAY: usize = 4;
 
 /// Sweeps what has expired, each second.
-pub async fn sweep(node: Arc<Node>, control: Rc<Control>, troubles: Arc<Troubles>) {
+pub async fn sweep(node: Arc<Node>, control: Rc<Control>, error_log: Arc<ErrorLog>) {
     let (mut narrowings, mut last, mut doubts_clock_until) = (0, Now::read(), 0);
     let has_watchdog = sd_notify::watchdog_enabled().is_some();
     for round in 1.. {
@@ -47,7 +47,7 @@ pub async fn sweep(node: Arc<Node>, control: Rc<Control>, troubles: Arc<Troubles
             super::tell_service_manager(sd_notify::NotifyState::Watchdog);
         }
         node.report.summarize();
-        troubles.summarize();
+        error_log.summarize();
         if let Some(kernel) = &node.kernel {
             kernel.check_xdp_hooks();
         }

@@ -9,23 +9,23 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use saip_limits::clock::Now;
-use saip_proxy::{ListenSocket, Server, Troubles, accept_all};
+use saip_proxy::{ErrorLog, ListenSocket, Server, accept_all};
 use tokio::sync::watch;
 use tokio::task::spawn_local;
 
 use crate::config::{Limits, Listener, Timeouts};
-use crate::front::{AuthCache, Door, Escalation, Inbox, RoleHandler, Spool, Worker};
+use crate::front::{AuthCache, Escalation, Inbox, ListenerContext, RoleHandler, Spool, Worker};
 use crate::pipeline::{Node, Pipeline};
 
 /// All that a worker's thread is handed.
-pub struct Plan {
+pub struct WorkerSetup {
     pub index: usize,
     pub node: Arc<Node>,
     pub listeners: Vec<(Arc<Listener>, ListenSocket)>,
     /// This worker's share.
     pub limits: Limits,
     pub timeouts: Timeouts,
-    pub troubles: Arc<Troubles>,
+    pub error_log: Arc<ErrorLog>,
     pub spool: Arc<Spool>,
     pub answers: Arc<AuthCache>,
     pub connections: Arc<[AtomicUsize]>,
@@ -33,7 +33,7 @@ pub struct Plan {
     pub stopping: watch::Receiver<bool>,
 }
 
-impl Plan {
+impl WorkerSetup {
     /// Serves until told to stop, then drains.
     pub fn run(self) -> io::Result<()> {
         let runtime = super::local_runtime()?;
@@ -46,7 +46,7 @@ impl Plan {
     async fn serve(self) -> io::Result<()> {
         let worker = Rc::new(Worker {
             pipeline: Pipeline::start(self.node.clone(), self.index),
-            server: Rc::new(Server::new(self.limits.into(), self.timeouts.into(), self.troubles)),
+            server: Rc::new(Server::new(self.limits.into(), self.timeouts.into(), self.error_log)),
             limits: self.limits,
             timeouts: self.timeouts,
             escalation: Escalation::new(self.node),
@@ -63,7 +63,7 @@ impl Plan {
             link.settle().await;
         }
         let accepting = self.listeners.into_iter().map(|(listener, socket)| {
-            let handler = RoleHandler(Door::new(worker.clone(), listener));
+            let handler = RoleHandler(ListenerContext::new(worker.clone(), listener));
             spawn_local(accept_all(Rc::new(handler), socket, self.stopping.clone()))
         });
         try_join_all(accepting.map(async |task| task.await?)).await?;

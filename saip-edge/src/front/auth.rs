@@ -12,7 +12,7 @@ use saip_proxy::Content;
 use super::buffered_body::BodyBuffer;
 use super::connection::Connection;
 use super::failure::refuse_request;
-use super::listener::Door;
+use super::listener::ListenerContext;
 use super::{forwarded, identity_headers, problem};
 use crate::pipeline::{Body, Digests, Refusal, Request, Site, Verdict};
 
@@ -59,17 +59,17 @@ impl Body for Withheld {
 }
 
 pub async fn answer(
-    door: &Door,
+    listener: &ListenerContext,
     connection: &Connection,
     id_header: Option<&HeaderName>,
     head: &Parts,
     body: Incoming,
 ) -> Response<Content> {
-    let (worker, headers, now) = (&door.worker, &head.headers, Now::read());
+    let (worker, headers, now) = (&listener.worker, &head.headers, Now::read());
     let method = headers.get_all("x-forwarded-method").iter().next_back().and_then(|method| method.to_str().ok());
     let Some((method, target)) = method.zip(forwarded::original_target(headers)) else {
         return refuse_request(
-            door,
+            listener,
             connection,
             StatusCode::BAD_REQUEST,
             "the proxy must set X-Forwarded-Method and X-Forwarded-Uri",
@@ -86,7 +86,7 @@ pub async fn answer(
         }
         return refused(&refusal).map(|body| Content::Whole(Some(body)));
     }
-    let client = forwarded::client(headers, connection.peer.get().address, |hop| door.listener.settings.trusts(hop));
+    let client = forwarded::client(headers, connection.peer.get().address, |hop| listener.config.settings.trusts(hop));
     let key = id_header.and_then(|name| headers.get(name)).filter(|id| !id.is_empty()).map(|id| {
         let (client, mut parts) = (client.to_string(), vec![id.as_bytes()]);
         parts.extend(

@@ -6,7 +6,7 @@ use super::history::History;
 
 pub type ClientSocket = saip_proxy::ClientSocket<ConnectionState>;
 pub type Connection = saip_proxy::Connection<ConnectionState>;
-pub type Registry = saip_proxy::Registry<ConnectionState>;
+pub type ConnectionTable = saip_proxy::ConnectionTable<ConnectionState>;
 pub type Exchange = saip_proxy::Exchange<ConnectionState>;
 pub type Server = saip_proxy::Server<ConnectionState>;
 

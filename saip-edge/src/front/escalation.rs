@@ -10,9 +10,9 @@ use saip_limits::clock::{Now, SECOND};
 use saip_limits::{ClientNetwork, LogLimiter};
 use saip_policy::{Access, CallerTag};
 use saip_proto::{Outcome, Subject};
-use saip_proxy::Order;
+use saip_proxy::Shutdown;
 
-use super::connection::{Connection, Registry};
+use super::connection::{Connection, ConnectionTable};
 use super::history::Carried;
 use crate::kernel::{Kernel, endpoints, flow_key};
 use crate::pipeline::{Ground, Node, Refusal};
@@ -61,8 +61,8 @@ impl Escalation {
     }
 
     /// A long download or a WebSocket protects its address for as long as it lasts.
-    pub fn renew(&self, registry: &Registry, now: Now) {
-        for connection in registry.all().iter().filter(|connection| connection.activity.served_exchanges.get() > 0) {
+    pub fn renew(&self, connections: &ConnectionTable, now: Now) {
+        for connection in connections.all().iter().filter(|connection| connection.activity.served_exchanges.get() > 0) {
             connection
                 .state
                 .history
@@ -126,11 +126,11 @@ impl Escalation {
 
     /// Frees those of the dropped connections that are this worker's. Only a connection that was
     /// accepted counts against its address, so a forged source cannot.
-    pub fn free_dropped(&self, registry: &Registry, flows: &[FlowKey]) {
+    pub fn free_dropped(&self, connections: &ConnectionTable, flows: &[FlowKey]) {
         let (Some(kernel), now) = (&self.node.kernel, Now::read()) else { return };
-        for connection in flows.iter().filter_map(|flow| registry.get(&endpoints(flow))) {
+        for connection in flows.iter().filter_map(|flow| connections.get(&endpoints(flow))) {
             if let Some(flow) = kernel.dropped_flow(&flow_key(connection.endpoints)) {
-                connection.give(Order::Reset);
+                connection.shut_down(Shutdown::Reset);
                 self.strike(
                     &connection,
                     if flow.blocked_tag == 0 { CallerTag::Anyone } else { CallerTag::Subject(flow.blocked_tag) },
@@ -141,7 +141,7 @@ impl Escalation {
     }
 
     /// Brings the open connections under rules that have just changed.
-    pub fn review(&self, registry: &Registry) {
+    pub fn review(&self, connections: &ConnectionTable) {
         let (settings, networks, now) = (self.node.settings.load(), self.node.networks.load(), Now::read());
         let is_blocked = |id: &str| {
             saip_policy::refusal_before_proof(
@@ -150,10 +150,10 @@ impl Escalation {
             .is_some()
         };
         for connection in
-            registry.all().iter().filter(|connection| !connection.is_from_proxy && settings.mode.is_enforced())
+            connections.all().iter().filter(|connection| !connection.is_from_proxy && settings.mode.is_enforced())
         {
             match networks.access(connection.peer.get().address, now) {
-                Some(Access::Block) => connection.give(Order::Abort),
+                Some(Access::Block) => connection.shut_down(Shutdown::Abort),
                 None if connection.is_opaque() && connection.state.history.only_id(is_blocked) == Some(true) => {
                     self.tie(connection, now);
                 }

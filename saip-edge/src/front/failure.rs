@@ -4,11 +4,16 @@ use http::{Response, StatusCode};
 use saip_proxy::{Content, UpstreamError, UpstreamUrl};
 
 use super::connection::Connection;
-use super::listener::Door;
+use super::listener::ListenerContext;
 use super::problem;
 
-pub fn refuse_request(door: &Door, connection: &Connection, status: StatusCode, cause: &str) -> Response<Content> {
-    if door.worker.server.error_log.client.admits() {
+pub fn refuse_request(
+    listener: &ListenerContext,
+    connection: &Connection,
+    status: StatusCode,
+    cause: &str,
+) -> Response<Content> {
+    if listener.worker.server.error_log.client.admits() {
         tracing::info!(client = %connection.peer.get().address, cause, "refused a request");
     }
     if !connection.is_http2.get() {
@@ -18,20 +23,20 @@ pub fn refuse_request(door: &Door, connection: &Connection, status: StatusCode, 
 }
 
 pub fn upstream_failure(
-    door: &Door,
+    listener: &ListenerContext,
     url: &UpstreamUrl,
     connection: &Connection,
     error: &UpstreamError,
 ) -> Response<Content> {
     let (status, detail) = match error {
         UpstreamError::BodyStalled => {
-            return refuse_request(door, connection, StatusCode::REQUEST_TIMEOUT, "the request's body stalled");
+            return refuse_request(listener, connection, StatusCode::REQUEST_TIMEOUT, "the request's body stalled");
         }
         UpstreamError::BodyBroken => {
-            return refuse_request(door, connection, StatusCode::BAD_REQUEST, "the request's body is broken");
+            return refuse_request(listener, connection, StatusCode::BAD_REQUEST, "the request's body is broken");
         }
         UpstreamError::BadHost => {
-            return refuse_request(door, connection, StatusCode::BAD_REQUEST, "the Host header is invalid");
+            return refuse_request(listener, connection, StatusCode::BAD_REQUEST, "the Host header is invalid");
         }
         UpstreamError::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, "the upstream did not answer in time"),
         UpstreamError::Connect(_) => (StatusCode::BAD_GATEWAY, "the upstream cannot be reached"),
@@ -39,8 +44,8 @@ pub fn upstream_failure(
             (StatusCode::BAD_GATEWAY, "the upstream gave no valid answer")
         }
     };
-    door.worker.server.error_log.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-    if door.worker.server.error_log.upstream.admits() {
+    listener.worker.server.error_log.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+    if listener.worker.server.error_log.upstream.admits() {
         tracing::warn!(upstream = %url, cause = error.with_causes(), "{detail}");
     }
     problem::error(status, detail)

@@ -12,11 +12,11 @@ use saip_proxy::{BadRequest, Content, Handler, ListenerSettings};
 
 use super::connection::{ClientSocket, Connection, ConnectionState, Exchange, Server};
 use super::failure::refuse_request;
-use super::listener::Door;
+use super::listener::ListenerContext;
 use super::{identity_headers, service, smtp};
 use crate::config::Role;
 
-pub struct RoleHandler(pub Door);
+pub struct RoleHandler(pub ListenerContext);
 
 impl Handler for RoleHandler {
     type State = ConnectionState;
@@ -26,7 +26,7 @@ impl Handler for RoleHandler {
     }
 
     fn settings(&self) -> &ListenerSettings {
-        &self.0.listener.settings
+        &self.0.config.settings
     }
 
     fn rejects(&self, peer: IpAddr) -> bool {
@@ -34,11 +34,11 @@ impl Handler for RoleHandler {
     }
 
     fn speaks_http(&self) -> bool {
-        self.0.listener.speaks_http()
+        self.0.config.speaks_http()
     }
 
     async fn serve_stream(&self, connection: &Rc<Connection>, socket: ClientSocket) -> io::Result<()> {
-        let Role::Smtp(mail) = &self.0.listener.role else { return Ok(()) };
+        let Role::Smtp(mail) = &self.0.config.role else { return Ok(()) };
         smtp::serve(&self.0, mail, connection, socket).await
     }
 

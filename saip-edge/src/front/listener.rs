@@ -10,19 +10,19 @@ use super::worker::Worker;
 use crate::config::Listener;
 
 /// One listener on one thread.
-pub struct Door {
+pub struct ListenerContext {
     pub worker: Rc<Worker>,
-    pub listener: Arc<Listener>,
+    pub config: Arc<Listener>,
     /// One for each of the listener's upstreams.
     pub upstreams: Vec<Upstream>,
 }
 
-impl Door {
+impl ListenerContext {
     /// Must be called on the worker's thread.
-    pub fn new(worker: Rc<Worker>, listener: Arc<Listener>) -> Self {
-        let start = |url| Upstream::start(url, listener.upstream_roots.as_ref(), worker.timeouts.into(), &RESERVED);
+    pub fn new(worker: Rc<Worker>, config: Arc<Listener>) -> Self {
+        let start = |url| Upstream::start(url, config.upstream_roots.as_ref(), worker.timeouts.into(), &RESERVED);
         let upstreams =
-            listener.upstreams.iter().filter(|_| listener.speaks_http()).map(|upstream| start(&upstream.url)).collect();
-        Self { worker, listener, upstreams }
+            config.upstreams.iter().filter(|_| config.speaks_http()).map(|upstream| start(&upstream.url)).collect();
+        Self { worker, config, upstreams }
     }
 }

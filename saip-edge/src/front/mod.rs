@@ -22,7 +22,7 @@ mod worker;
 pub use auth_cache::AuthCache;
 pub use escalation::Escalation;
 pub use handler::RoleHandler;
-pub use listener::Door;
+pub use listener::ListenerContext;
 pub use notice::{Inbox, Notifier};
 pub use spool::Spool;
 pub use worker::Worker;

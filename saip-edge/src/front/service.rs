@@ -15,37 +15,39 @@ use saip_verify::internal::host_matches;
 use super::buffered_body::BodyBuffer;
 use super::connection::{Connection, Exchange};
 use super::failure::{refuse_request, upstream_failure};
-use super::listener::Door;
+use super::listener::ListenerContext;
 use super::{auth, envoy, forwarded, identity_headers, problem};
 use crate::config::Role;
 use crate::pipeline::{self, Notes, Site, Verdict};
 
 /// `notes` gets what the agent is to be told, whatever the answer is.
 pub async fn answer(
-    door: &Door,
+    listener: &ListenerContext,
     exchange: &Rc<Exchange>,
     head: &mut Parts,
     target: &PathAndQuery,
     body: Incoming,
     notes: &mut Option<Box<Notes>>,
 ) -> Response<Content> {
-    let (worker, connection) = (&door.worker, &exchange.connection);
-    let (url, upstream) = match &door.listener.role {
+    let (worker, connection) = (&listener.worker, &exchange.connection);
+    let (url, upstream) = match &listener.config.role {
         Role::Auth(_) | Role::Envoy if !connection.peer.get().is_trusted => {
             return refuse_request(
-                door,
+                listener,
                 connection,
                 StatusCode::FORBIDDEN,
                 "only trusted_proxies may ask this listener",
             );
         }
-        Role::Auth(id_header) => return Box::pin(auth::answer(door, connection, id_header.as_ref(), head, body)).await,
-        Role::Envoy => return Box::pin(envoy::answer(door, head, body)).await,
-        _ => match route(door, head) {
+        Role::Auth(id_header) => {
+            return Box::pin(auth::answer(listener, connection, id_header.as_ref(), head, body)).await;
+        }
+        Role::Envoy => return Box::pin(envoy::answer(listener, head, body)).await,
+        _ => match route(listener, head) {
             Some(route) => route,
             None => {
                 return refuse_request(
-                    door,
+                    listener,
                     connection,
                     StatusCode::MISDIRECTED_REQUEST,
                     "this listener serves no such host",
@@ -56,30 +58,30 @@ pub async fn answer(
     let now = Now::read();
     let peer = connection.peer.get();
     let client = if peer.is_trusted {
-        forwarded::client(&head.headers, peer.address, |hop| door.listener.settings.trusts(hop))
+        forwarded::client(&head.headers, peer.address, |hop| listener.config.settings.trusts(hop))
     } else {
         peer.address
     };
     let buffer = BodyBuffer::new(body, &head.headers, client, worker);
-    let request = describe(door, connection, head, target.as_str(), &buffer, client);
+    let request = describe(listener, connection, head, target.as_str(), &buffer, client);
     let Verdict { protocol, id, name, decision, notes: noted, .. } = worker.pipeline.judge(request, now).await;
     let id = id.as_deref();
     *notes = noted;
     let is_verified = decision.as_ref().is_ok_and(|admission| admission.is_verified);
-    connection.is_known.set(is_verified);
+    connection.has_priority.set(is_verified);
     let admission = match decision {
         Ok(admission) => admission,
         Err(refusal) => {
             worker.escalation.refused(connection, id, &refusal, now);
             if let Some(pause) = worker.escalation.pause(connection, &refusal, now) {
-                exchange.free_place();
+                exchange.release_slot();
                 Box::pin(tokio::time::sleep(pause)).await;
             }
             return problem::refusal(&refusal).map(|body| Content::Whole(Some(body)));
         }
     };
     let Some(body) = buffer.release() else {
-        return upstream_failure(door, url, connection, &UpstreamError::BodyBroken);
+        return upstream_failure(listener, url, connection, &UpstreamError::BodyBroken);
     };
     exchange.mark_served();
     worker.escalation.admitted(connection, id, is_verified, now);
@@ -87,19 +89,19 @@ pub async fn answer(
     let outgoing = Outgoing { exchange, head, target, body };
     let forwarded =
         upstream.forward(outgoing, |headers| identity_headers::add(headers, admission, protocol, name)).await;
-    forwarded.unwrap_or_else(|error| upstream_failure(door, url, connection, &error))
+    forwarded.unwrap_or_else(|error| upstream_failure(listener, url, connection, &error))
 }
 
-fn route<'a>(door: &'a Door, head: &Parts) -> Option<(&'a UpstreamUrl, &'a Upstream)> {
+fn route<'a>(listener: &'a ListenerContext, head: &Parts) -> Option<(&'a UpstreamUrl, &'a Upstream)> {
     let is_named = |ours: &String| {
         head.headers.get(header::HOST).and_then(|host| host.to_str().ok()).is_some_and(|host| host_matches(ours, host))
     };
-    let mut routes = door.listener.upstreams.iter().zip(&door.upstreams);
+    let mut routes = listener.config.upstreams.iter().zip(&listener.upstreams);
     routes.find(|(route, _)| route.host.as_ref().is_none_or(is_named)).map(|(route, upstream)| (&route.url, upstream))
 }
 
 fn describe<'a>(
-    door: &Door,
+    listener: &ListenerContext,
     connection: &'a Connection,
     head: &'a Parts,
     target: &'a str,
@@ -117,6 +119,6 @@ fn describe<'a>(
         connection: (!is_forwarded).then_some(&connection.state.reputation),
         certified: connection.certified.get().map_or(&[], Vec::as_slice),
         earlier: None,
-        room: door.worker.room(),
+        room: listener.worker.room(),
     }
 }

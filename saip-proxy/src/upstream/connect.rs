@@ -25,16 +25,16 @@ pub struct Connector {
     /// Offering HTTP/2 and HTTP/1.1, and offering only HTTP/1.1.
     tls: Option<[TlsConnector; 2]>,
     /// How long an answer is waited for.
-    patience: Duration,
+    timeout: Duration,
 }
 
-pub enum Link {
+pub enum Connected {
     Http1(Box<Http1>),
     Http2(http2::SendRequest<RequestBody>),
 }
 
 impl Connector {
-    pub fn new(url: &UpstreamUrl, roots: Option<&Arc<RootCertStore>>, patience: Duration) -> Self {
+    pub fn new(url: &UpstreamUrl, roots: Option<&Arc<RootCertStore>>, timeout: Duration) -> Self {
         let tls = roots.filter(|_| matches!(url, UpstreamUrl::Https(_))).map(|roots| {
             [&["h2", "http/1.1"][..], &["http/1.1"]].map(|protocols| {
                 let mut config =
@@ -47,7 +47,7 @@ impl Connector {
                 Arc::new(config).into()
             })
         });
-        Self { url: url.clone(), tls, patience }
+        Self { url: url.clone(), tls, timeout }
     }
 
     pub fn is_tls(&self) -> bool {
@@ -66,7 +66,7 @@ impl Connector {
     }
 
     /// Only HTTP/1.1 can switch protocols, so an upgrade `needs_http1`.
-    pub async fn connect(&self, needs_http1: bool) -> io::Result<Link> {
+    pub async fn connect(&self, needs_http1: bool) -> io::Result<Connected> {
         match (&self.url, &self.tls) {
             (UpstreamUrl::Unix(path), _) => self.handshake(UnixStream::connect(path).await?, false).await,
             (UpstreamUrl::H2c(authority), _) => self.handshake(connect_tcp(authority, 80).await?, !needs_http1).await,
@@ -83,9 +83,9 @@ impl Connector {
         }
     }
 
-    async fn handshake(&self, stream: impl Transport + Send, is_http2: bool) -> io::Result<Link> {
+    async fn handshake(&self, stream: impl Transport + Send, is_http2: bool) -> io::Result<Connected> {
         if !is_http2 {
-            return Ok(Link::Http1(Http1::new(stream, self.patience)));
+            return Ok(Connected::Http1(Http1::new(stream, self.timeout)));
         }
         let mut builder = http2::Builder::new(LocalExecutor);
         // The connection's window holds every stream's, so one slow client cannot stall the others.
@@ -93,7 +93,7 @@ impl Connector {
         builder.max_header_list_size(BUFFER_BYTES as u32).max_send_buf_size(BUFFER_BYTES);
         let (sender, connection) = builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
         spawn_local(connection);
-        Ok(Link::Http2(sender))
+        Ok(Connected::Http2(sender))
     }
 }
 

@@ -12,14 +12,14 @@ use tokio::task::AbortHandle;
 
 use super::error::UpstreamError;
 use super::http1::Http1;
+use super::idle_timeout::IdleTimeout;
 use super::pool::{Http2, Pool};
-use super::stall::Stall;
 
 /// Its connection goes back to the pool if it is read to the end, and is closed otherwise.
 pub struct Download {
     /// `None` only while it is being dropped.
     source: Option<Source>,
-    stall: Stall,
+    idle_timeout: IdleTimeout,
     pool: Rc<Pool>,
 }
 
@@ -54,7 +54,7 @@ impl Download {
             }
             other => other,
         };
-        Self { source: Some(source), stall: Stall::new(pool.timeouts.stream), pool }
+        Self { source: Some(source), idle_timeout: IdleTimeout::new(pool.timeouts.stream), pool }
     }
 }
 
@@ -72,7 +72,9 @@ impl Body for Download {
             Some(Source::Http2 { body, .. }) => Pin::new(body).poll_frame(context).map_err(UpstreamError::Exchange),
             None => Poll::Ready(None),
         };
-        Poll::Ready(ready!(self.stall.watch(context, polled)).unwrap_or(Some(Err(UpstreamError::Timeout("stream")))))
+        Poll::Ready(
+            ready!(self.idle_timeout.watch(context, polled)).unwrap_or(Some(Err(UpstreamError::Timeout("stream")))),
+        )
     }
 
     fn is_end_stream(&self) -> bool {

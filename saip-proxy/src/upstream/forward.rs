@@ -17,7 +17,7 @@ use super::download::{Download, Source};
 use super::error::UpstreamError;
 use super::headers;
 use super::pool::{Http2, Lease, Pool};
-use super::request::{Failure, Sending};
+use super::request::{Failure, PreparedRequest};
 use super::tunnel::Tunnel;
 use super::upload::{Payload, Upload};
 use super::url::UpstreamUrl;
@@ -61,21 +61,21 @@ impl Upstream {
         add_headers: impl FnOnce(&mut HeaderMap),
     ) -> Result<Response<Content>, UpstreamError> {
         let exchange = outgoing.exchange;
-        let sending = self.prepare(outgoing, add_headers)?;
-        let mut reused = self.pool.reuse(sending.is_upgrade);
+        let prepared = self.prepare(outgoing, add_headers)?;
+        let mut reused = self.pool.reuse(prepared.is_upgrade);
         loop {
             let is_reused = reused.is_some();
             // Connecting and HTTP/2 are boxed, so that the common request does not carry their large state.
             let lease = match reused.take() {
                 Some(lease) => lease,
-                None => Box::pin(self.pool.connect(sending.is_upgrade)).await?,
+                None => Box::pin(self.pool.connect(prepared.is_upgrade)).await?,
             };
             let failure = match lease {
-                Lease::Http1(mut link) => match link.exchange(&sending).await {
+                Lease::Http1(mut link) => match link.exchange(&prepared).await {
                     Ok(response) if response.status() != StatusCode::SWITCHING_PROTOCOLS => {
                         return Ok(self.reply(response, Source::Http1(link)));
                     }
-                    Ok(response) if sending.is_upgrade => {
+                    Ok(response) if prepared.is_upgrade => {
                         exchange.connection.tunnel.replace(Some(Tunnel::new(link, exchange.clone())));
                         return Ok(response.map(|()| Content::Whole(None)));
                     }
@@ -83,12 +83,12 @@ impl Upstream {
                     Err(error) => Failure { error, was_sent: link.has_sent_anything() },
                 },
                 Lease::Http2(link) => {
-                    match Box::pin(self.attempt_http2(&sending, &link)).await.map(Response::into_parts) {
+                    match Box::pin(self.attempt_http2(&prepared, &link)).await.map(Response::into_parts) {
                         Ok((head, body)) => {
                             return Ok(self.reply(Response::from_parts(head, ()), Source::Http2 { body, _link: link }));
                         }
                         Err(failure) => {
-                            if sending.may_repeat_after(&failure) {
+                            if prepared.may_repeat_after(&failure) {
                                 self.pool.retire(&link);
                             }
                             failure
@@ -97,8 +97,8 @@ impl Upstream {
                 }
             };
             // The upstream may close a pooled connection just as a request sets out on it.
-            if !(is_reused && sending.may_repeat_after(&failure)) {
-                return Err(sending
+            if !(is_reused && prepared.may_repeat_after(&failure)) {
+                return Err(prepared
                     .upload
                     .as_ref()
                     .and_then(|upload| upload.borrow_mut().fault.take())
@@ -111,7 +111,7 @@ impl Upstream {
         &self,
         Outgoing { exchange, head, target, body }: Outgoing<'a, S>,
         add_headers: impl FnOnce(&mut HeaderMap),
-    ) -> Result<Sending<'a>, UpstreamError> {
+    ) -> Result<PreparedRequest<'a>, UpstreamError> {
         let filter =
             HeaderFilter { reserved: self.reserved, is_peer_trusted: exchange.connection.peer.get().is_trusted };
         // First, so that naming one of the edge's headers in `Connection` removes nothing that it adds.
@@ -136,7 +136,7 @@ impl Upstream {
             (!body.is_end_stream()).then(|| Upload::new(body, self.pool.timeouts.body, filter, exchange.clone()));
         let expecting = upload.as_mut().filter(|_| headers::has_token(headers, &header::EXPECT, "100-continue"));
         let continue_signal = expecting.map(Upload::wait_for_continue);
-        Ok(Sending {
+        Ok(PreparedRequest {
             head,
             target,
             is_upgrade,
@@ -146,11 +146,11 @@ impl Upstream {
         })
     }
 
-    async fn attempt_http2(&self, sending: &Sending<'_>, link: &Http2) -> Result<Response<Incoming>, Failure> {
-        let request = sending
+    async fn attempt_http2(&self, prepared: &PreparedRequest<'_>, link: &Http2) -> Result<Response<Incoming>, Failure> {
+        let request = prepared
             .for_http2(self.pool.connector.is_tls())
             .ok_or(Failure { error: UpstreamError::BadHost, was_sent: false })?;
-        let answered = self.in_time(sending, link.sender.clone().try_send_request(request)).await;
+        let answered = self.with_response_timeout(prepared, link.sender.clone().try_send_request(request)).await;
         let answered = answered.ok_or(Failure { error: UpstreamError::Timeout("response"), was_sent: true })?;
         answered.map_err(|failed| Failure {
             was_sent: failed.message().is_none(),
@@ -159,14 +159,18 @@ impl Upstream {
     }
 
     /// The time for an answer counts from when the upstream last took some of the body.
-    async fn in_time<T>(&self, sending: &Sending<'_>, answer: impl Future<Output = T>) -> Option<T> {
+    async fn with_response_timeout<T>(
+        &self,
+        prepared: &PreparedRequest<'_>,
+        answer: impl Future<Output = T>,
+    ) -> Option<T> {
         let mut answer = pin!(answer);
         let mut since = Instant::now();
         loop {
             if let Ok(answered) = timeout_at(since + self.pool.timeouts.response, &mut answer).await {
                 return Some(answered);
             }
-            let upload = sending.upload.as_ref()?.borrow();
+            let upload = prepared.upload.as_ref()?.borrow();
             let progress = if upload.waits_for_client() { Instant::now() } else { upload.last_progress };
             since = Some(progress).filter(|progress| *progress > since)?;
         }

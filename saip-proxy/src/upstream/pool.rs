@@ -8,7 +8,7 @@ use hyper::client::conn::http2;
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
-use super::connect::{Connector, Link};
+use super::connect::{Connected, Connector};
 use super::error::UpstreamError;
 use super::http1::Http1;
 use super::upload::RequestBody;
@@ -69,8 +69,8 @@ impl Pool {
     pub(super) async fn connect(&self, needs_http1: bool) -> Result<Lease, UpstreamError> {
         let connected = timeout(self.timeouts.connect, self.connector.connect(needs_http1)).await;
         Ok(match connected.map_err(|_| UpstreamError::Timeout("connect"))?.map_err(UpstreamError::Connect)? {
-            Link::Http1(link) => Lease::Http1(link),
-            Link::Http2(sender) => {
+            Connected::Http1(link) => Lease::Http1(link),
+            Connected::Http2(sender) => {
                 let link = Rc::new(Http2 { sender, was_used: Cell::new(true) });
                 let mut shared = self.shared.borrow_mut();
                 shared.retain(|link| !link.sender.is_closed());

@@ -13,7 +13,7 @@ use super::error::UpstreamError;
 use super::upload::{RequestBody, Upload};
 
 /// What every attempt to send one request shares.
-pub struct Sending<'a> {
+pub struct PreparedRequest<'a> {
     pub head: &'a Parts,
     pub target: &'a PathAndQuery,
     pub is_upgrade: bool,
@@ -28,7 +28,7 @@ pub struct Failure {
     pub was_sent: bool,
 }
 
-impl Sending<'_> {
+impl PreparedRequest<'_> {
     pub fn for_http2(&self, is_tls: bool) -> Option<Request<RequestBody>> {
         let uri = Uri::builder().scheme(if is_tls { Scheme::HTTPS } else { Scheme::HTTP });
         let uri = uri.authority(self.head.headers.get(header::HOST)?.as_bytes()).path_and_query(self.target.clone());

@@ -17,13 +17,13 @@ use tokio::time::Instant;
 
 use super::error::UpstreamError;
 use super::headers;
-use super::stall::Stall;
+use super::idle_timeout::IdleTimeout;
 use crate::reserved::HeaderFilter;
 
 /// A body up to this size is kept, so that its request can be sent again.
 const MAX_KEPT: usize = 64 << 10;
 /// How long the upstream has to answer `Expect: 100-continue` before the body is sent anyway.
-const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
+const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A request's body: as it arrives, or from where it has been held.
 pub type Payload = Either<Incoming, UnsyncBoxBody<Bytes, Box<dyn std::error::Error + Send + Sync>>>;
@@ -35,7 +35,7 @@ pub struct Upload {
     /// All that has been read, unless that is too much.
     kept: Option<Vec<u8>>,
     attempt: u8,
-    stall: Stall,
+    idle_timeout: IdleTimeout,
     /// Reading the body makes hyper send `100 Continue`, which only the upstream may offer.
     gate: Option<Pin<Box<dyn Future<Output = ()>>>>,
     filter: HeaderFilter,
@@ -55,14 +55,14 @@ pub struct RequestBody {
 }
 
 impl Upload {
-    pub fn new(incoming: Payload, patience: Duration, filter: HeaderFilter, exchange: Rc<dyn Any>) -> Self {
+    pub fn new(incoming: Payload, timeout: Duration, filter: HeaderFilter, exchange: Rc<dyn Any>) -> Self {
         let length = incoming.size_hint().exact();
         Self {
             incoming,
             length,
             kept: length.is_none_or(|length| length <= MAX_KEPT as u64).then(Vec::new),
             attempt: 0,
-            stall: Stall::new(patience),
+            idle_timeout: IdleTimeout::new(timeout),
             gate: None,
             filter,
             has_ended: false,
@@ -76,8 +76,7 @@ impl Upload {
     pub fn wait_for_continue(&mut self) -> Arc<Notify> {
         let signal = Arc::new(Notify::new());
         let notified = signal.clone().notified_owned();
-        self.gate =
-            Some(Box::pin(async move { tokio::time::timeout(CONTINUE_PATIENCE, notified).await.unwrap_or(()) }));
+        self.gate = Some(Box::pin(async move { tokio::time::timeout(CONTINUE_TIMEOUT, notified).await.unwrap_or(()) }));
         signal
     }
 
@@ -90,7 +89,7 @@ impl Upload {
     }
 
     pub fn waits_for_client(&self) -> bool {
-        self.stall.is_waiting()
+        self.idle_timeout.is_waiting()
     }
 
     fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
@@ -99,7 +98,7 @@ impl Upload {
             self.gate = None;
         }
         let polled = Pin::new(&mut self.incoming).poll_frame(context);
-        let watched = ready!(self.stall.watch(context, polled));
+        let watched = ready!(self.idle_timeout.watch(context, polled));
         self.last_progress = Instant::now();
         let mut frame = match watched {
             Some(Some(Ok(frame))) => frame,

@@ -14,7 +14,7 @@ use saip_proto::Context;
 use saip_proxy::Content;
 
 use super::auth::Withheld;
-use super::listener::Door;
+use super::listener::ListenerContext;
 use super::worker::Worker;
 use super::{identity_headers, problem};
 use crate::pipeline::{Body, Request, Site, Verdict};
@@ -26,13 +26,13 @@ const INVALID_ARGUMENT: u16 = 3;
 const PERMISSION_DENIED: i32 = 7;
 const UNIMPLEMENTED: u16 = 12;
 
-pub async fn answer(door: &Door, head: &Parts, body: Incoming) -> Response<Content> {
+pub async fn answer(listener: &ListenerContext, head: &Parts, body: Incoming) -> Response<Content> {
     let checked = match head.uri.path() {
-        METHOD => check(&door.worker, body).await.map_err(|cause| (INVALID_ARGUMENT, cause)),
+        METHOD => check(&listener.worker, body).await.map_err(|cause| (INVALID_ARGUMENT, cause)),
         _ => Err((UNIMPLEMENTED, "the only method is envoy.service.auth.v3.Authorization/Check")),
     };
     let (status, cause) = checked.as_ref().map_or_else(|failure| *failure, |_| (0, ""));
-    if status != 0 && door.worker.server.error_log.client.admits() {
+    if status != 0 && listener.worker.server.error_log.client.admits() {
         tracing::warn!(cause, "cannot answer Envoy");
     }
     let message = checked.ok().map(|answer| {

@@ -37,7 +37,7 @@ impl Session<'_> {
             return self.object("503 5.5.1 SAIP comes once, between EHLO and MAIL");
         };
         let (headers, generation) =
-            (HeaderMap::from_iter([(SAIP.clone(), value)]), self.door.worker.pipeline.generation());
+            (HeaderMap::from_iter([(SAIP.clone(), value)]), self.listener.worker.pipeline.generation());
         let Verdict { name, decision, notes, .. } = self.judge(&headers, None).await;
         let told: String = notes
             .iter()
@@ -47,7 +47,7 @@ impl Session<'_> {
         match decision {
             Ok(admission) => {
                 self.client.say(&format!("250 2.7.0 {}{told}", admission.outcome));
-                self.connection.is_known.set(admission.is_verified);
+                self.connection.has_priority.set(admission.is_verified);
                 let (kept, name) = (notes.and_then(|notes| notes.kept), name.unwrap_or_default());
                 self.identity =
                     Identity::Admitted(Claim { headers, kept, name, admission, paid_under: Some(generation) });
@@ -59,7 +59,7 @@ impl Session<'_> {
 
     /// Whether a `MAIL` may go on to the server. If not, it has been answered.
     pub(super) async fn may_send(&mut self) -> Result<bool, End> {
-        let generation = self.door.worker.pipeline.generation();
+        let generation = self.listener.worker.pipeline.generation();
         if let Identity::Admitted(claim) = &mut self.identity
             && claim.paid_under.take() == Some(generation)
         {
@@ -78,7 +78,7 @@ impl Session<'_> {
     }
 
     async fn judge(&self, headers: &HeaderMap, earlier: Option<&Kept>) -> Verdict<'static> {
-        let (worker, connection) = (&self.door.worker, self.connection);
+        let (worker, connection) = (&self.listener.worker, self.connection);
         let context = Context::Smtp { helo: self.helo.as_deref().unwrap_or_default() };
         let request = Request {
             connection: Some(&connection.state.reputation),
@@ -97,7 +97,7 @@ impl Session<'_> {
             return Err(End::With(format!("421 4.7.1 {outcome}{told}: {detail}")));
         }
         let reply = format!("550 5.7.1 {outcome}{told}: {detail}");
-        self.connection.is_known.set(false);
+        self.connection.has_priority.set(false);
         self.identity = Identity::Refused(reply.clone());
         self.object(&reply)
     }

@@ -1,4 +1,4 @@
-//! The SMTP door. It relays one command at a time to a mail server, and answers `SAIP` and `STARTTLS` itself.
+//! The SMTP role. It relays one command at a time to a mail server, and answers `SAIP` and `STARTTLS` itself.
 
 mod identity;
 mod message;
@@ -13,11 +13,11 @@ use identity::Identity;
 use message::Message;
 use saip_limits::clock::Now;
 use saip_policy::Mode;
-use saip_proxy::{Endpoints, Order};
+use saip_proxy::{Endpoints, Shutdown};
 use wire::{Reply, Wire};
 
 use super::connection::{ClientSocket, Connection, Exchange};
-use super::listener::Door;
+use super::listener::ListenerContext;
 use crate::config::Mail;
 
 /// The server's extensions that leave the dialogue in a form that the edge can follow.
@@ -39,7 +39,7 @@ const EXTENSIONS: [&str; 12] = [
 const MAX_ERRORS: usize = 20;
 
 struct Session<'a> {
-    door: &'a Door,
+    listener: &'a ListenerContext,
     connection: &'a Rc<Connection>,
     client: Wire,
     server: Wire,
@@ -72,37 +72,43 @@ enum End {
     Server(io::Error),
 }
 
-pub async fn serve(door: &Door, mail: &Mail, connection: &Rc<Connection>, socket: ClientSocket) -> io::Result<()> {
+pub async fn serve(
+    listener: &ListenerContext,
+    mail: &Mail,
+    connection: &Rc<Connection>,
+    socket: ClientSocket,
+) -> io::Result<()> {
     connection.activity.is_tunnel.set(true);
-    let (worker, address) = (&door.worker, connection.peer.get().address);
+    let (worker, address) = (&listener.worker, connection.peer.get().address);
     let mut client = Wire::new(socket, worker.timeouts.response);
     let Endpoints { remote, local } = connection.endpoints;
     let port = if remote.ip() == address { remote.port() } else { 0 };
     let greeted = match worker.pipeline.network_block(address, Now::read()) {
         Some((refusal, Mode::Enforce)) => Err(End::With(format!("554 5.7.1 {}: {}", refusal.outcome, refusal.detail))),
-        _ => server::connect(door, mail, (address, port).into(), local).await.map_err(End::Server),
+        _ => server::connect(listener, mail, (address, port).into(), local).await.map_err(End::Server),
     };
     let server::Greeted { server, greeting, hostname } = match greeted {
         Ok(greeted) => greeted,
-        Err(end) => return part(door, &mut client, end).await,
+        Err(end) => return part(listener, &mut client, end).await,
     };
     client.write_reply(&greeting);
     if !greeting.is_success() {
         return client.close().await;
     }
-    let tls = if door.listener.settings.tls.is_some() { TlsState::Offered } else { TlsState::None };
+    let tls = if listener.config.settings.tls.is_some() { TlsState::Offered } else { TlsState::None };
     let (helo, identity, transaction, errors) = Default::default();
-    let mut session = Session { door, connection, client, server, hostname, helo, identity, tls, transaction, errors };
+    let mut session =
+        Session { listener, connection, client, server, hostname, helo, identity, tls, transaction, errors };
     let end = match tokio::time::timeout(worker.timeouts.stream, session.converse()).await {
         Ok(Err(end)) => end,
         Err(late) => End::Client(late.into()),
     };
     // A message that was not ended is discarded when its connection closes.
     drop((session.server, session.transaction));
-    part(door, &mut session.client, end).await
+    part(listener, &mut session.client, end).await
 }
 
-async fn part(door: &Door, client: &mut Wire, end: End) -> io::Result<()> {
+async fn part(listener: &ListenerContext, client: &mut Wire, end: End) -> io::Result<()> {
     match end {
         End::Done => {}
         End::With(reply) => client.say(&reply),
@@ -112,10 +118,10 @@ async fn part(door: &Door, client: &mut Wire, end: End) -> io::Result<()> {
         End::Client(error) if error.kind() == io::ErrorKind::InvalidData => client.say(&format!("500 5.5.2 {error}")),
         End::Client(error) => return Err(error),
         End::Server(error) => {
-            door.worker.server.error_log.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-            if door.worker.server.error_log.upstream.admits() {
+            listener.worker.server.error_log.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            if listener.worker.server.error_log.upstream.admits() {
                 tracing::warn!(
-                    upstream = door.listener.describe(),
+                    upstream = listener.config.describe(),
                     cause = error.to_string(),
                     "the mail server cannot be used"
                 );
@@ -130,14 +136,14 @@ impl Session<'_> {
     async fn converse(&mut self) -> Result<std::convert::Infallible, End> {
         loop {
             let (connection, is_between_messages) = (self.connection, self.transaction.is_none());
-            // An order wakes the connection's task.
-            let ordered = std::future::poll_fn(|_| match connection.order.get() {
-                Order::Finish { .. } if is_between_messages => Poll::Ready(()),
+            // A shutdown wakes the connection's task.
+            let shutdown = std::future::poll_fn(|_| match connection.shutdown.get() {
+                Shutdown::Graceful { .. } if is_between_messages => Poll::Ready(()),
                 _ => Poll::Pending,
             });
             let line = tokio::select! {
                 biased;
-                () = ordered => return Err(End::With("421 4.3.2 the server is shutting down; try again".into())),
+                () = shutdown => return Err(End::With("421 4.3.2 the server is shutting down; try again".into())),
                 line = self.client.line() => line.map_err(End::Client)?,
             };
             self.obey(&line).await?;
@@ -224,11 +230,11 @@ impl Session<'_> {
 
     fn forget_client(&mut self) {
         (self.helo, self.identity, self.transaction) = Default::default();
-        self.connection.is_known.set(false);
+        self.connection.has_priority.set(false);
     }
 
     async fn start_tls(&mut self) -> Result<(), End> {
-        let Some(tls) = self.door.listener.settings.tls.as_ref().filter(|_| !self.client.has_input()) else {
+        let Some(tls) = self.listener.config.settings.tls.as_ref().filter(|_| !self.client.has_input()) else {
             // It would be taken for the first command under TLS.
             return Err(End::With("554 5.5.1 plaintext follows STARTTLS".into()));
         };
@@ -236,7 +242,7 @@ impl Session<'_> {
         self.forget_client();
         self.client.say("220 2.0.0 ready for TLS");
         self.client.flush().await.map_err(End::Client)?;
-        let timeouts = self.door.worker.timeouts;
+        let timeouts = self.listener.worker.timeouts;
         let handshake = tls.acceptor().accept(self.client.take_stream());
         let stream = tokio::time::timeout(timeouts.header, handshake)
             .await
@@ -259,7 +265,7 @@ impl Session<'_> {
     }
 
     async fn begin_message(&mut self, line: &[u8]) -> Result<(), End> {
-        let exchange = Exchange::begin(&self.door.worker.server, self.connection);
+        let exchange = Exchange::begin(&self.listener.worker.server, self.connection);
         if self.may_send().await? && self.relay(line).await?.is_success() {
             self.transaction = Some(exchange);
         }

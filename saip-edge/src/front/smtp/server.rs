@@ -8,7 +8,7 @@ use tokio::net::UnixStream;
 
 use super::wire::{Reply, Wire};
 use crate::config::{ClientAddress, Mail, UpstreamUrl};
-use crate::front::listener::Door;
+use crate::front::listener::ListenerContext;
 
 pub struct Greeted {
     pub server: Wire,
@@ -18,13 +18,18 @@ pub struct Greeted {
 }
 
 /// `local` is the address that the client has called.
-pub async fn connect(door: &Door, mail: &Mail, client: SocketAddr, local: SocketAddr) -> io::Result<Greeted> {
+pub async fn connect(
+    listener: &ListenerContext,
+    mail: &Mail,
+    client: SocketAddr,
+    local: SocketAddr,
+) -> io::Result<Greeted> {
     let uses_xclient = matches!(mail.client_address, None | Some(ClientAddress::Xclient));
     // First, so that the wait for DNS does not hold one of the server's processes.
-    let name = if uses_xclient { name_of(door, client.ip()).await } else { String::new() };
-    let timeouts = door.worker.timeouts;
+    let name = if uses_xclient { name_of(listener, client.ip()).await } else { String::new() };
+    let timeouts = listener.worker.timeouts;
     let open = async {
-        Ok::<_, io::Error>(match &door.listener.upstreams[0].url {
+        Ok::<_, io::Error>(match &listener.config.upstreams[0].url {
             UpstreamUrl::Unix(path) => Wire::new(UnixStream::connect(path).await?, timeouts.response),
             UpstreamUrl::Smtp(authority) => Wire::new(saip_proxy::connect_tcp(authority, 25).await?, timeouts.response),
             other => return Err(io::Error::other(format!("{other} is no mail server"))),
@@ -59,11 +64,11 @@ pub async fn connect(door: &Door, mail: &Mail, client: SocketAddr, local: Socket
 }
 
 /// A server that is given an address does not look up its name.
-async fn name_of(door: &Door, client: IpAddr) -> String {
+async fn name_of(listener: &ListenerContext, client: IpAddr) -> String {
     if client.is_loopback() {
         return "localhost".into();
     }
-    let node = door.worker.pipeline.node();
+    let node = listener.worker.pipeline.node();
     match node.dns.confirmed_host(client, |_| true, node.suspects.reputation(client, None, monotonic())).await {
         Ok(Some((host, _))) => host,
         Ok(None) => "[UNAVAILABLE]".into(),

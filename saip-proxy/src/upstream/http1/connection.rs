@@ -12,11 +12,11 @@ use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::task::coop::unconstrained;
 
 use super::receive::{self, Framing, Step};
-use super::send::Outbox;
+use super::send::RequestWriter;
 use crate::transport::Transport;
 use crate::upstream::error::UpstreamError;
-use crate::upstream::request::Sending;
-use crate::upstream::stall::Stall;
+use crate::upstream::idle_timeout::IdleTimeout;
+use crate::upstream::request::PreparedRequest;
 
 const SMALL_READ: usize = 8 << 10;
 const LARGE_READ: usize = 64 << 10;
@@ -24,40 +24,40 @@ const LARGE_READ: usize = 64 << 10;
 /// One connection, and the exchange that is under way on it.
 pub struct Http1 {
     stream: Box<dyn Transport>,
-    outbox: Outbox,
-    inbox: BytesMut,
+    writer: RequestWriter,
+    buffer: BytesMut,
     /// How much room the next read gets.
     read_len: usize,
     framing: Framing,
     /// Whether the upstream will take another request after this answer.
     stays_open: bool,
-    head_wait: Stall,
+    head_wait: IdleTimeout,
 }
 
 impl Http1 {
-    pub fn new(stream: impl Transport, patience: Duration) -> Box<Self> {
+    pub fn new(stream: impl Transport, timeout: Duration) -> Box<Self> {
         Box::new(Self {
             stream: Box::new(stream),
-            outbox: Outbox::default(),
-            inbox: BytesMut::new(),
+            writer: RequestWriter::default(),
+            buffer: BytesMut::new(),
             read_len: SMALL_READ,
             framing: Framing::Ended,
             stays_open: true,
-            head_wait: Stall::new(patience),
+            head_wait: IdleTimeout::new(timeout),
         })
     }
 
     /// Sends a request, and waits for the head of its answer. The upload may go on after that.
-    pub async fn exchange(&mut self, sending: &Sending<'_>) -> Result<Response<()>, UpstreamError> {
-        self.outbox.start(sending);
+    pub async fn exchange(&mut self, prepared: &PreparedRequest<'_>) -> Result<Response<()>, UpstreamError> {
+        self.writer.start(prepared);
         self.stays_open = false;
         std::future::poll_fn(|context| {
-            let head = self.poll_head(context, sending);
+            let head = self.poll_head(context, prepared);
             // The time for an answer counts from when the upstream last took some of the body.
-            if self.outbox.take_progress() {
+            if self.writer.take_progress() {
                 self.head_wait.restart();
             }
-            if head.is_pending() && self.outbox.waits_for_client() {
+            if head.is_pending() && self.writer.waits_for_client() {
                 return Poll::Pending;
             }
             self.head_wait.watch(context, head).map(|head| head.unwrap_or(Err(UpstreamError::Timeout("response"))))
@@ -68,12 +68,12 @@ impl Http1 {
     fn poll_head(
         &mut self,
         context: &mut Context<'_>,
-        sending: &Sending<'_>,
+        prepared: &PreparedRequest<'_>,
     ) -> Poll<Result<Response<()>, UpstreamError>> {
         loop {
-            match receive::head(&mut self.inbox, sending.head.method == Method::HEAD)? {
+            match receive::head(&mut self.buffer, prepared.head.method == Method::HEAD)? {
                 Some(head) if head.response.status() == StatusCode::CONTINUE => {
-                    sending.continue_signal.iter().for_each(|signal| signal.notify_one());
+                    prepared.continue_signal.iter().for_each(|signal| signal.notify_one());
                 }
                 Some(head) if head.is_interim() => {}
                 Some(head) => {
@@ -81,7 +81,7 @@ impl Http1 {
                     return Poll::Ready(Ok(head.response));
                 }
                 None => {
-                    let _ = self.outbox.poll_send(&mut *self.stream, context)?;
+                    let _ = self.writer.poll_send(&mut *self.stream, context)?;
                     if ready!(self.poll_read(context))? == 0 {
                         return Poll::Ready(Err(UpstreamError::Io(io::ErrorKind::UnexpectedEof.into())));
                     }
@@ -92,7 +92,7 @@ impl Http1 {
 
     pub fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
         loop {
-            match self.framing.step(&mut self.inbox)? {
+            match self.framing.step(&mut self.buffer)? {
                 Step::Frame(frame) => return Poll::Ready(Some(Ok(frame))),
                 Step::End => return Poll::Ready(None),
                 Step::NeedsMore if ready!(self.poll_read(context))? > 0 => {}
@@ -115,18 +115,18 @@ impl Http1 {
     }
 
     pub fn is_uploading(&self) -> bool {
-        !self.outbox.is_done()
+        !self.writer.is_done()
     }
 
     pub fn has_sent_anything(&self) -> bool {
-        self.outbox.has_written()
+        self.writer.has_written()
     }
 
     /// Sends the rest of a request whose answer has begun. If that fails, the upstream is shown the
     /// request's end, and can do with its answer as it likes.
     pub fn poll_upload(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        let sent = self.outbox.poll_send(&mut *self.stream, context);
-        if self.outbox.take_progress() || self.outbox.waits_for_client() {
+        let sent = self.writer.poll_send(&mut *self.stream, context);
+        if self.writer.take_progress() || self.writer.waits_for_client() {
             self.head_wait.restart();
         }
         if !matches!(ready!(self.head_wait.watch(context, sent)), Some(Ok(()))) {
@@ -137,9 +137,9 @@ impl Http1 {
 
     /// Whether the last exchange has ended cleanly. It also gives large buffers back.
     pub fn make_idle(&mut self) -> bool {
-        let is_clean = self.stays_open && self.has_ended() && self.inbox.is_empty() && self.outbox.make_idle();
+        let is_clean = self.stays_open && self.has_ended() && self.buffer.is_empty() && self.writer.make_idle();
         if std::mem::replace(&mut self.read_len, SMALL_READ) != SMALL_READ {
-            self.inbox = BytesMut::new();
+            self.buffer = BytesMut::new();
         }
         is_clean
     }
@@ -152,17 +152,17 @@ impl Http1 {
 
     /// The connection after a switch of protocols, and what has come on it already.
     pub fn into_tunnel(self) -> (Box<dyn Transport>, Bytes) {
-        (self.stream, self.inbox.freeze())
+        (self.stream, self.buffer.freeze())
     }
 
     fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<Result<usize, UpstreamError>> {
         // Starting at the front again keeps small answers on the same few cache lines.
-        let is_rewound = self.inbox.is_empty() && self.inbox.try_reclaim(self.read_len);
-        if !is_rewound && self.inbox.capacity() - self.inbox.len() < self.read_len / 4 {
-            self.inbox.reserve(self.read_len);
+        let is_rewound = self.buffer.is_empty() && self.buffer.try_reclaim(self.read_len);
+        if !is_rewound && self.buffer.capacity() - self.buffer.len() < self.read_len / 4 {
+            self.buffer.reserve(self.read_len);
         }
-        let len = ready!(pin!(self.stream.read_buf(&mut self.inbox)).poll(context)).map_err(UpstreamError::Io)?;
-        if len >= SMALL_READ / 2 && self.inbox.len() == self.inbox.capacity() {
+        let len = ready!(pin!(self.stream.read_buf(&mut self.buffer)).poll(context)).map_err(UpstreamError::Io)?;
+        if len >= SMALL_READ / 2 && self.buffer.len() == self.buffer.capacity() {
             self.read_len = LARGE_READ;
         }
         Poll::Ready(Ok(len))

@@ -46,21 +46,21 @@ impl Head {
     }
 }
 
-/// Takes a head from the front of `inbox`, if it is all there.
-pub fn head(inbox: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, UpstreamError> {
-    if inbox.is_empty() {
+/// Takes a head from the front of `buffer`, if it is all there.
+pub fn head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, UpstreamError> {
+    if buffer.is_empty() {
         return Ok(None);
     }
     let (mut parsed, mut room) = (httparse::Response::new(&mut []), [const { MaybeUninit::uninit() }; MAX_FIELDS]);
     let mut config = ParserConfig::default();
     config.allow_obsolete_multiline_headers_in_responses(true);
-    let Some(len) = whole(config.parse_response_with_uninit_headers(&mut parsed, inbox, &mut room), inbox)? else {
+    let Some(len) = whole(config.parse_response_with_uninit_headers(&mut parsed, buffer, &mut room), buffer)? else {
         return Ok(None);
     };
 
     let status = parsed.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(MALFORMED)?;
     let mut response = Response::new(());
-    (*response.status_mut(), *response.headers_mut()) = (status, fields(parsed.headers, &inbox[..len])?);
+    (*response.status_mut(), *response.headers_mut()) = (status, fields(parsed.headers, &buffer[..len])?);
     if let Some(reason) =
         parsed.reason.filter(|reason| !reason.is_empty() && Some(*reason) != status.canonical_reason())
     {
@@ -83,20 +83,20 @@ pub fn head(inbox: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Ups
     let is_ambiguous = is_coded && length.is_some();
     let stays_open =
         !says("close") && (is_http11 || says("keep-alive")) && framing != Framing::UntilClosed && !is_ambiguous;
-    inbox.advance(len);
+    buffer.advance(len);
     Ok(Some(Head { response, framing, stays_open }))
 }
 
 impl Framing {
-    /// Takes the next piece of the body from the front of `inbox`.
-    pub fn step(&mut self, inbox: &mut BytesMut) -> Result<Step, UpstreamError> {
+    /// Takes the next piece of the body from the front of `buffer`.
+    pub fn step(&mut self, buffer: &mut BytesMut) -> Result<Step, UpstreamError> {
         loop {
             let (len, next) = match *self {
                 Self::Ended => return Ok(Step::End),
-                _ if inbox.is_empty() => return Ok(Step::NeedsMore),
-                Self::UntilClosed => return Ok(Step::Frame(Frame::data(inbox.split().freeze()))),
+                _ if buffer.is_empty() => return Ok(Step::NeedsMore),
+                Self::UntilClosed => return Ok(Step::Frame(Frame::data(buffer.split().freeze()))),
                 Self::Length(left) | Self::Chunk(left) => {
-                    let data = inbox.split_to(left.min(inbox.len() as u64) as usize).freeze();
+                    let data = buffer.split_to(left.min(buffer.len() as u64) as usize).freeze();
                     *self = match (*self, left - data.len() as u64) {
                         (Self::Length(_), 0) => Self::Ended,
                         (Self::Length(_), left) => Self::Length(left),
@@ -105,36 +105,36 @@ impl Framing {
                     };
                     return Ok(Step::Frame(Frame::data(data)));
                 }
-                Self::ChunkSize if !inbox[0].is_ascii_hexdigit() => return Err(MALFORMED),
-                Self::ChunkSize => match whole(httparse::parse_chunk_size(inbox), inbox)? {
+                Self::ChunkSize if !buffer[0].is_ascii_hexdigit() => return Err(MALFORMED),
+                Self::ChunkSize => match whole(httparse::parse_chunk_size(buffer), buffer)? {
                     Some((len, size)) => (len, if size == 0 { Self::Trailers } else { Self::Chunk(size) }),
                     None => return Ok(Step::NeedsMore),
                 },
-                Self::ChunkEnd | Self::Trailers if inbox[..] == *b"\r" => return Ok(Step::NeedsMore),
-                Self::ChunkEnd if inbox.starts_with(b"\r\n") => (2, Self::ChunkSize),
+                Self::ChunkEnd | Self::Trailers if buffer[..] == *b"\r" => return Ok(Step::NeedsMore),
+                Self::ChunkEnd if buffer.starts_with(b"\r\n") => (2, Self::ChunkSize),
                 Self::ChunkEnd => return Err(MALFORMED),
-                Self::Trailers if inbox.starts_with(b"\r\n") => (2, Self::Ended),
+                Self::Trailers if buffer.starts_with(b"\r\n") => (2, Self::Ended),
                 Self::Trailers => {
                     let mut room = [httparse::EMPTY_HEADER; MAX_FIELDS];
-                    let Some((len, parsed)) = whole(httparse::parse_headers(inbox, &mut room), inbox)? else {
+                    let Some((len, parsed)) = whole(httparse::parse_headers(buffer, &mut room), buffer)? else {
                         return Ok(Step::NeedsMore);
                     };
-                    let trailers = fields(parsed, &inbox[..len])?;
-                    inbox.advance(len);
+                    let trailers = fields(parsed, &buffer[..len])?;
+                    buffer.advance(len);
                     *self = Self::Ended;
                     return Ok(Step::Frame(Frame::trailers(trailers)));
                 }
             };
-            inbox.advance(len);
+            buffer.advance(len);
             *self = next;
         }
     }
 }
 
-fn whole<T, E>(parsed: Result<Status<T>, E>, inbox: &[u8]) -> Result<Option<T>, UpstreamError> {
+fn whole<T, E>(parsed: Result<Status<T>, E>, buffer: &[u8]) -> Result<Option<T>, UpstreamError> {
     match parsed.map_err(|_| MALFORMED)? {
         Status::Complete(value) => Ok(Some(value)),
-        Status::Partial if inbox.len() > BUFFER_BYTES => Err(UpstreamError::Protocol("its head is too large")),
+        Status::Partial if buffer.len() > BUFFER_BYTES => Err(UpstreamError::Protocol("its head is too large")),
         Status::Partial => Ok(None),
     }
 }
@@ -184,15 +184,15 @@ mod tests {
     type Reading = (Option<(HeaderMap, bool)>, String, Framing);
 
     fn read(answer: &[u8], piece: usize) -> Result<Reading, String> {
-        let (mut inbox, mut found, mut body, mut framing) = (BytesMut::new(), None, String::new(), Framing::Ended);
+        let (mut buffer, mut found, mut body, mut framing) = (BytesMut::new(), None, String::new(), Framing::Ended);
         for piece in answer.chunks(piece) {
-            inbox.extend_from_slice(piece);
+            buffer.extend_from_slice(piece);
             if found.is_none()
-                && let Some(head) = head(&mut inbox, false).map_err(|error| error.to_string())?
+                && let Some(head) = head(&mut buffer, false).map_err(|error| error.to_string())?
             {
                 (found, framing) = (Some((head.response.headers().clone(), head.stays_open)), head.framing);
             }
-            while let Step::Frame(frame) = framing.step(&mut inbox).map_err(|error| error.to_string())? {
+            while let Step::Frame(frame) = framing.step(&mut buffer).map_err(|error| error.to_string())? {
                 body.extend(frame.data_ref().into_iter().flatten().map(|byte| char::from(*byte)));
                 body.extend(frame.trailers_ref().map(|trailers| format!(" {trailers:?}")));
             }

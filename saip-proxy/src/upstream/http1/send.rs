@@ -10,14 +10,14 @@ use hyper::body::{Body, Frame};
 
 use crate::transport::Transport;
 use crate::upstream::error::UpstreamError;
-use crate::upstream::request::Sending;
+use crate::upstream::request::PreparedRequest;
 use crate::upstream::upload::RequestBody;
 
 /// An idle connection keeps a buffer of up to this size.
 const MAX_IDLE_BUFFER: usize = 8 << 10;
 
 #[derive(Default)]
-pub struct Outbox {
+pub struct RequestWriter {
     bytes: Vec<u8>,
     written: usize,
     needs_flush: bool,
@@ -31,10 +31,10 @@ pub struct Outbox {
     has_failed: bool,
 }
 
-impl Outbox {
-    pub fn start(&mut self, sending: &Sending<'_>) {
-        let (head, bytes) = (sending.head, &mut self.bytes);
-        for part in [head.method.as_str(), " ", sending.target.as_str(), " HTTP/1.1\r\n"] {
+impl RequestWriter {
+    pub fn start(&mut self, prepared: &PreparedRequest<'_>) {
+        let (head, bytes) = (prepared.head, &mut self.bytes);
+        for part in [head.method.as_str(), " ", prepared.target.as_str(), " HTTP/1.1\r\n"] {
             bytes.extend_from_slice(part.as_bytes());
         }
         let mut had_length = false;
@@ -42,9 +42,9 @@ impl Outbox {
             had_length |= name == header::CONTENT_LENGTH;
             name != header::CONTENT_LENGTH
         });
-        self.body = sending.upload.as_ref().map(RequestBody::attempt);
+        self.body = prepared.upload.as_ref().map(RequestBody::attempt);
         let length = self.body.as_ref().map_or(Some(0), |body| body.size_hint().exact());
-        (self.left, self.head_only, self.has_written) = (length, sending.head_only, false);
+        (self.left, self.head_only, self.has_written) = (length, prepared.head_only, false);
         match length {
             Some(0) if !had_length => {}
             Some(length) => drop(write!(bytes, "content-length: {length}\r\n")),
@@ -155,8 +155,8 @@ mod tests {
     #[test]
     fn a_body_must_have_exactly_the_length_that_was_promised() {
         let is_sent = |data: &'static str, end| {
-            let mut outbox = Outbox { left: Some(2), ..Outbox::default() };
-            outbox.encode(Some(Frame::data(data.into()))).and_then(|()| outbox.encode(end)).is_ok()
+            let mut writer = RequestWriter { left: Some(2), ..RequestWriter::default() };
+            writer.encode(Some(Frame::data(data.into()))).and_then(|()| writer.encode(end)).is_ok()
         };
         assert_eq!(["a", "ab", "abc"].map(|data| is_sent(data, None)), [false, true, false]);
         assert_eq!(["a", "ab"].map(|data| is_sent(data, Some(Frame::trailers(HeaderMap::new())))), [false, true]);

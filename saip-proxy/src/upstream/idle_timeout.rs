@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
 
-pub struct Stall {
+pub struct IdleTimeout {
     limit: Duration,
     /// Made only once the stream has had to be waited for.
     timer: Option<Pin<Box<Sleep>>>,
     is_waiting: bool,
 }
 
-impl Stall {
+impl IdleTimeout {
     pub fn new(limit: Duration) -> Self {
         Self { limit, timer: None, is_waiting: false }
     }
