@@ -1,0 +1,366 @@
+//! One client's SMTP session, from the greeting to the close.
+
+use std::io;
+use std::rc::Rc;
+use std::task::Poll;
+
+use http::{HeaderMap, HeaderValue};
+use saip_limits::clock::Now;
+use saip_policy::Mode;
+use saip_proto::{Context, Outcome};
+use saip_proxy::{Endpoints, Shutdown};
+use saip_verify::internal::claim::saip::SAIP;
+
+use super::identity::{Claim, Identity};
+use super::message::Message;
+use super::server;
+use super::wire::{Reply, Wire};
+use crate::config::Mail;
+use crate::front::connection::{ClientSocket, Connection, Exchange};
+use crate::front::listener::ListenerContext;
+use crate::pipeline::{Kept, Refusal, Request, Verdict};
+
+/// The server's extensions that leave the dialogue in a form that the edge can follow.
+const EXTENSIONS: [&str; 12] = [
+    "8BITMIME",
+    "AUTH",
+    "DELIVERBY",
+    "DSN",
+    "ENHANCEDSTATUSCODES",
+    "ETRN",
+    "EXPN",
+    "HELP",
+    "LIMITS",
+    "SIZE",
+    "SMTPUTF8",
+    "VRFY",
+];
+/// How many commands the edge refuses before it closes the connection.
+const MAX_ERRORS: usize = 20;
+
+struct Session<'a> {
+    listener: &'a ListenerContext,
+    connection: &'a Rc<Connection>,
+    client: Wire,
+    server: Wire,
+    hostname: String,
+    /// The name in the last EHLO.
+    helo: Option<String>,
+    identity: Identity,
+    tls: TlsState,
+    /// Held from `MAIL` to the end of the message.
+    transaction: Option<Rc<Exchange>>,
+    errors: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum TlsState {
+    None,
+    Offered,
+    /// The server still has the greeting that was made in plaintext.
+    Ungreeted,
+    Started,
+}
+
+/// Why a session ends.
+enum End {
+    /// All has been said.
+    Done,
+    /// The edge has this last reply.
+    With(String),
+    Client(io::Error),
+    Server(io::Error),
+}
+
+pub async fn serve(
+    listener: &ListenerContext,
+    mail: &Mail,
+    connection: &Rc<Connection>,
+    socket: ClientSocket,
+) -> io::Result<()> {
+    connection.activity.is_tunnel.set(true);
+    let (worker, address) = (&listener.worker, connection.peer.get().address);
+    let mut client = Wire::new(socket, worker.timeouts.response);
+    let Endpoints { remote, local } = connection.endpoints;
+    let port = if remote.ip() == address { remote.port() } else { 0 };
+    let greeted = match worker.pipeline.network_block(address, Now::read()) {
+        Some((refusal, Mode::Enforce)) => Err(End::With(format!("554 5.7.1 {}: {}", refusal.outcome, refusal.detail))),
+        _ => server::connect(listener, mail, (address, port).into(), local).await.map_err(End::Server),
+    };
+    let server::Greeted { server, greeting, hostname } = match greeted {
+        Ok(greeted) => greeted,
+        Err(end) => return part(listener, &mut client, end).await,
+    };
+    client.write_reply(&greeting);
+    if !greeting.is_success() {
+        return client.close().await;
+    }
+    let tls = if listener.config.settings.tls.is_some() { TlsState::Offered } else { TlsState::None };
+    let (helo, identity, transaction, errors) = Default::default();
+    let mut session =
+        Session { listener, connection, client, server, hostname, helo, identity, tls, transaction, errors };
+    let end = match tokio::time::timeout(worker.timeouts.stream, session.converse()).await {
+        Ok(Err(end)) => end,
+        Err(late) => End::Client(late.into()),
+    };
+    // A message that was not ended is discarded when its connection closes.
+    drop((session.server, session.transaction));
+    part(listener, &mut session.client, end).await
+}
+
+async fn part(listener: &ListenerContext, client: &mut Wire, end: End) -> io::Result<()> {
+    match end {
+        End::Done => {}
+        End::With(reply) => client.say(&reply),
+        End::Client(error) if error.kind() == io::ErrorKind::TimedOut => {
+            client.say("421 4.4.2 the session has timed out")
+        }
+        End::Client(error) if error.kind() == io::ErrorKind::InvalidData => client.say(&format!("500 5.5.2 {error}")),
+        End::Client(error) => return Err(error),
+        End::Server(error) => {
+            listener.worker.server.error_log.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            if listener.worker.server.error_log.upstream.admits() {
+                tracing::warn!(
+                    upstream = listener.config.describe(),
+                    cause = error.to_string(),
+                    "the mail server cannot be used"
+                );
+            }
+            client.say("421 4.4.1 the mail server is not available; try again later");
+        }
+    }
+    client.close().await
+}
+
+impl Session<'_> {
+    async fn converse(&mut self) -> Result<std::convert::Infallible, End> {
+        loop {
+            let (connection, is_between_messages) = (self.connection, self.transaction.is_none());
+            // A shutdown wakes the connection's task.
+            let shutdown = std::future::poll_fn(|_| match connection.shutdown.get() {
+                Shutdown::Graceful { .. } if is_between_messages => Poll::Ready(()),
+                _ => Poll::Pending,
+            });
+            let line = tokio::select! {
+                biased;
+                () = shutdown => return Err(End::With("421 4.3.2 the server is shutting down; try again".into())),
+                line = self.client.line() => line.map_err(End::Client)?,
+            };
+            self.obey(&line).await?;
+            self.client.flush_if_full().await.map_err(End::Client)?;
+        }
+    }
+
+    async fn obey(&mut self, line: &[u8]) -> Result<(), End> {
+        if has_control(line) {
+            return self.object("500 5.5.2 a command holds a control character");
+        }
+        let (verb, rest) = line.split_at(line.iter().position(|byte| b" :\t".contains(byte)).unwrap_or(line.len()));
+        let (verb, argument) = (verb.to_ascii_uppercase(), rest.get(1..).unwrap_or_default());
+        match (&verb[..], &self.identity) {
+            (b"SAIP", _) => self.identify(argument).await,
+            (b"EHLO" | b"HELO", _) => self.greet(line, (verb == b"EHLO").then_some(argument)).await,
+            (b"STARTTLS", _) if self.tls == TlsState::Offered => self.start_tls().await,
+            (b"MAIL" | b"RCPT" | b"DATA" | b"AUTH" | b"ETRN", Identity::Refused(reply)) => self.object(&reply.clone()),
+            (b"MAIL" | b"AUTH", _) if self.tls == TlsState::Ungreeted => {
+                self.object("503 5.5.1 send EHLO again after STARTTLS")
+            }
+            (b"AUTH", _) if self.tls == TlsState::Offered => self.object("530 5.7.0 send STARTTLS first"),
+            (b"AUTH", _) => self.authenticate(line).await,
+            (b"MAIL", _) if self.transaction.is_some() => self.object("503 5.5.1 a message has been begun"),
+            (b"MAIL", _) => self.begin_message(line).await,
+            (b"DATA", _) if self.transaction.is_none() => self.object("503 5.5.1 send MAIL first"),
+            (b"DATA", _) => self.pass_message(line).await,
+            (b"RSET", _) => self.relay(line).await.map(|reply| drop(self.transaction.take_if(|_| reply.is_success()))),
+            (b"QUIT", _) => self.relay(line).await.and(Err(End::Done)),
+            (b"RCPT" | b"NOOP" | b"VRFY" | b"EXPN" | b"HELP" | b"ETRN", _) => self.relay(line).await.map(drop),
+            // What follows one of these is not commands, and must not be read as such.
+            (b"BDAT" | b"GET" | b"POST" | b"CONNECT", _) => {
+                Err(End::With("502 5.5.1 that command is not offered".into()))
+            }
+            _ => self.object("502 5.5.1 that command is not offered"),
+        }
+    }
+
+    /// Refuses a command without troubling the server.
+    fn object(&mut self, reply: &str) -> Result<(), End> {
+        self.client.say(reply);
+        self.errors += 1;
+        if self.errors < MAX_ERRORS { Ok(()) } else { Err(End::With("421 4.7.0 too many errors".into())) }
+    }
+
+    async fn relay(&mut self, command: &[u8]) -> Result<Reply, End> {
+        self.server.write_line(command);
+        self.relay_reply().await
+    }
+
+    async fn relay_reply(&mut self) -> Result<Reply, End> {
+        let reply = self.server.reply().await.map_err(End::Server)?;
+        self.client.write_reply(&reply);
+        if reply.code == 421 { Err(End::Done) } else { Ok(reply) }
+    }
+
+    /// `name` is `None` for a `HELO`.
+    async fn greet(&mut self, line: &[u8], name: Option<&[u8]>) -> Result<(), End> {
+        let mut reply = self.server.ask(line).await.map_err(End::Server)?;
+        if reply.is_success() {
+            self.forget_client();
+            self.helo = name.map(|name| String::from_utf8_lossy(name.trim_ascii()).into());
+            if self.tls == TlsState::Ungreeted {
+                self.tls = TlsState::Started;
+            }
+            if name.is_some() {
+                reply.lines = self.offer(&reply);
+            }
+        }
+        self.client.write_reply(&reply);
+        if reply.code == 421 { Err(End::Done) } else { Ok(()) }
+    }
+
+    fn offer(&self, servers: &Reply) -> Vec<String> {
+        let is_plaintext = self.tls == TlsState::Offered;
+        let passes = |text: &&str| {
+            let keyword = text.split([' ', '=']).next().unwrap_or_default().to_ascii_uppercase();
+            EXTENSIONS.contains(&&*keyword) && !(is_plaintext && keyword == "AUTH")
+        };
+        let texts = servers.texts().take(1).chain(servers.texts().skip(1).filter(passes));
+        let texts = texts.chain(["PIPELINING"]).chain(is_plaintext.then_some("STARTTLS"));
+        texts.map(|text| format!("250-{text}")).chain(["250 SAIP".into()]).collect()
+    }
+
+    fn forget_client(&mut self) {
+        (self.helo, self.identity, self.transaction) = Default::default();
+        self.connection.has_priority.set(false);
+    }
+
+    async fn start_tls(&mut self) -> Result<(), End> {
+        let Some(tls) = self.listener.config.settings.tls.as_ref().filter(|_| !self.client.has_input()) else {
+            // It would be taken for the first command under TLS.
+            return Err(End::With("554 5.5.1 plaintext follows STARTTLS".into()));
+        };
+        self.server.ask(b"RSET").await.map_err(End::Server)?;
+        self.forget_client();
+        self.client.say("220 2.0.0 ready for TLS");
+        self.client.flush().await.map_err(End::Client)?;
+        let timeouts = self.listener.worker.timeouts;
+        let handshake = tls.acceptor().accept(self.client.take_stream());
+        let stream = tokio::time::timeout(timeouts.header, handshake)
+            .await
+            .map_err(io::Error::from)
+            .flatten()
+            .map_err(End::Client)?;
+        self.connection.certify(tls, stream.get_ref().1);
+        (self.client, self.tls) = (Wire::new(stream, timeouts.response), TlsState::Ungreeted);
+        Ok(())
+    }
+
+    async fn authenticate(&mut self, line: &[u8]) -> Result<(), End> {
+        let mut line = line.to_vec();
+        while self.relay(&line).await?.code == 334 {
+            line = Some(self.client.line().await.map_err(End::Client)?)
+                .filter(|line| !has_control(line))
+                .unwrap_or(b"*".into());
+        }
+        Ok(())
+    }
+
+    async fn begin_message(&mut self, line: &[u8]) -> Result<(), End> {
+        let exchange = Exchange::begin(&self.listener.worker.server, self.connection);
+        if self.may_send().await? && self.relay(line).await?.is_success() {
+            self.transaction = Some(exchange);
+        }
+        Ok(())
+    }
+
+    async fn pass_message(&mut self, line: &[u8]) -> Result<(), End> {
+        if self.relay(line).await?.code != 354 {
+            return Ok(());
+        }
+        let claim =
+            if let Identity::Admitted(claim) = &self.identity { Some((claim.admission, &*claim.name)) } else { None };
+        let mut message = Message::begin(&self.hostname, claim, &mut self.server.output);
+        while !message.push(&self.client.piece().await.map_err(End::Client)?, &mut self.server.output) {
+            self.server.flush_if_full().await.map_err(End::Server)?;
+        }
+        self.relay_reply().await?;
+        self.transaction = None;
+        Ok(())
+    }
+
+    /// Answers the `SAIP` line.
+    async fn identify(&mut self, value: &[u8]) -> Result<(), End> {
+        let value = HeaderValue::from_bytes(value.trim_ascii()).ok();
+        let is_in_turn = self.helo.is_some() && self.transaction.is_none() && matches!(self.identity, Identity::None);
+        let Some(value) = value.filter(|_| is_in_turn) else {
+            return self.object("503 5.5.1 SAIP comes once, between EHLO and MAIL");
+        };
+        let (headers, generation) =
+            (HeaderMap::from_iter([(SAIP.clone(), value)]), self.listener.worker.pipeline.generation());
+        let Verdict { name, decision, notes, .. } = self.judge(&headers, None).await;
+        let told: String = notes
+            .iter()
+            .flat_map(|notes| notes.for_agent())
+            .map(|(name, value)| format!("; {name}: {value}"))
+            .collect();
+        match decision {
+            Ok(admission) => {
+                self.client.say(&format!("250 2.7.0 {}{told}", admission.outcome));
+                self.connection.has_priority.set(admission.is_verified);
+                let (kept, name) = (notes.and_then(|notes| notes.kept), name.unwrap_or_default());
+                self.identity =
+                    Identity::Admitted(Claim { headers, kept, name, admission, paid_under: Some(generation) });
+                Ok(())
+            }
+            Err(refusal) => self.refuse(&refusal, &told),
+        }
+    }
+
+    /// Whether a `MAIL` may go on to the server. If not, it has been answered.
+    async fn may_send(&mut self) -> Result<bool, End> {
+        let generation = self.listener.worker.pipeline.generation();
+        if let Identity::Admitted(claim) = &mut self.identity
+            && claim.paid_under.take() == Some(generation)
+        {
+            return Ok(true);
+        }
+        let decision = match &self.identity {
+            Identity::Admitted(claim) => self.judge(&claim.headers, claim.kept.as_ref()).await.decision,
+            _ => self.judge(&HeaderMap::new(), None).await.decision,
+        };
+        match (decision, &mut self.identity) {
+            (Ok(admission), Identity::Admitted(claim)) => claim.admission = admission,
+            (Ok(_), _) => {}
+            (Err(refusal), _) => return self.refuse(&refusal, "").map(|()| false),
+        }
+        Ok(true)
+    }
+
+    async fn judge(&self, headers: &HeaderMap, earlier: Option<&Kept>) -> Verdict<'static> {
+        let (worker, connection) = (&self.listener.worker, self.connection);
+        let context = Context::Smtp { helo: self.helo.as_deref().unwrap_or_default() };
+        let request = Request {
+            connection: Some(&connection.state.reputation),
+            certified: connection.certified.get().map_or(&[], Vec::as_slice),
+            earlier,
+            room: worker.room(),
+            ..Request::new(headers, context, connection.peer.get().address)
+        };
+        let Verdict { protocol, name, decision, is_proved, notes, .. } =
+            worker.pipeline.judge(request, Now::read()).await;
+        Verdict { protocol, id: None, name, decision, is_proved, notes }
+    }
+
+    fn refuse(&mut self, Refusal { outcome, detail, .. }: &Refusal, told: &str) -> Result<(), End> {
+        if matches!(outcome, Outcome::TempError | Outcome::Throttled) {
+            return Err(End::With(format!("421 4.7.1 {outcome}{told}: {detail}")));
+        }
+        let reply = format!("550 5.7.1 {outcome}{told}: {detail}");
+        self.connection.has_priority.set(false);
+        self.identity = Identity::Refused(reply.clone());
+        self.object(&reply)
+    }
+}
+
+fn has_control(line: &[u8]) -> bool {
+    line.iter().any(|byte| byte.is_ascii_control() && *byte != b'\t')
+}
