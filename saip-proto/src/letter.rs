@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use sha2::{Digest, Sha256};
 
 use crate::paths::Globs;
-use crate::{Breach, OriginPath, Rate, RecordError, Violation, fields};
+use crate::{Breach, OriginPath, PathReadings, Rate, RecordError, Violation, fields};
 
 /// The `aloi` and `aloi-*` tags of a record.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,15 +60,23 @@ impl Letter {
         self.user_agent.as_deref()
     }
 
-    /// The breach, if a request for this target is excluded or, failing that, out of scope.
+    /// The breach, if some origin reads this target as a path that is excluded or, failing that, out of scope.
     pub fn check_path(&self, target: &str) -> Option<Breach> {
-        let path = OriginPath::of(target);
-        let excluded = self.exclusions.as_ref().filter(|globs| globs.matches(&path));
-        let (violation, globs) = match excluded {
-            Some(globs) => (Violation::ExclusionBreach, globs),
-            None => (Violation::ScopeExceeded, self.scope.as_ref().filter(|globs| !globs.matches(&path))?),
+        self.check_readings(target, &PathReadings::of(target))
+    }
+
+    /// Like [`Self::check_path`], for a target that has been read.
+    pub fn check_readings(&self, target: &str, readings: &PathReadings) -> Option<Breach> {
+        let breach = |violation, globs: &Globs| {
+            let offends = |path: &&[u8]| globs.matches(path) == (violation == Violation::ExclusionBreach);
+            let offender =
+                readings.all().map_or(Some(target.as_bytes()), |all| all.iter().map(Vec::as_slice).find(offends))?;
+            // An agent's own report is matched by the tidy path, so that is named if it offends too.
+            let tidy = OriginPath::of(target);
+            Some(Breach::new(violation, globs.as_str(), Some(tidy.as_bytes()).filter(offends).unwrap_or(offender)))
         };
-        Some(Breach::new(violation, globs.as_str(), path.as_bytes()))
+        let excluded = self.exclusions.as_ref().and_then(|globs| breach(Violation::ExclusionBreach, globs));
+        excluded.or_else(|| breach(Violation::ScopeExceeded, self.scope.as_ref()?))
     }
 
     /// The breach, if a request with this `User-Agent` is not what was declared.

@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use memchr::memmem;
 use percent_encoding::percent_decode;
 
+use crate::PathReadings;
+
 /// With the linear search in each glob, this keeps a list's time linear in the path.
 const MAX_GLOBS: usize = 64;
 
@@ -36,20 +38,14 @@ impl Paths {
         Globs::with_forms(&text.to_ascii_lowercase(), forms).filter(|_| is_rooted).map(Self)
     }
 
-    /// Origins differ in whether they resolve dot segments, heed case, take `\` for `/`, and drop `;parameters`.
+    /// Whether any origin could read a request target as one of these paths.
     pub fn covers(&self, target: &str) -> bool {
-        let path = target.split('?').next().unwrap_or_default();
-        let decoded = Cow::from(percent_decode(path.as_bytes())).to_ascii_lowercase();
-        let segments = decoded
-            .split(|byte| b"/\\".contains(byte))
-            .map(|segment| segment.split(|byte| *byte == b';').next().unwrap_or_default());
-        let loose = segments.collect::<Vec<_>>().join(&b'/');
-        // One that resolves dot segments before it decodes does not take `%2F` for the end of a segment.
-        let resolved_first = OriginPath::resolved(path.to_ascii_lowercase().replace("%2e", ".").into_bytes().into());
-        let decoded_last = Cow::from(percent_decode(resolved_first.as_bytes())).to_ascii_lowercase();
-        [decoded, loose, decoded_last]
-            .iter()
-            .any(|path| self.0.matches(&OriginPath(path.into())) || self.0.matches(&OriginPath::resolved(path.into())))
+        self.covers_any(&PathReadings::of(target))
+    }
+
+    /// Like [`Self::covers`], for a target that has been read. Case is ignored, as some origins ignore it.
+    pub fn covers_any(&self, readings: &PathReadings) -> bool {
+        readings.in_lower_case().is_none_or(|paths| paths.iter().any(|path| self.0.matches(path)))
     }
 }
 
@@ -106,8 +102,8 @@ impl Globs {
         &self.text
     }
 
-    pub(crate) fn matches(&self, path: &OriginPath<'_>) -> bool {
-        self.globs.iter().any(|pieces| fits(pieces, path.as_bytes()))
+    pub(crate) fn matches(&self, path: &[u8]) -> bool {
+        self.globs.iter().any(|pieces| fits(pieces, path))
     }
 }
 

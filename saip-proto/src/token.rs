@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use crate::paths::Globs;
 use crate::record::{asn, network};
-use crate::{OriginPath, Pattern, PublicKey, SigningKey, binary, fields};
+use crate::{PathReadings, Pattern, PublicKey, SigningKey, binary, fields};
 
 const VERSION: &str = "v=saipdt1;";
 /// A longer one would not fit in a header beside the rest.
@@ -110,9 +110,14 @@ impl Token {
         &self.delegation
     }
 
-    /// Whether its `paths` cover a request target.
+    /// Whether its `paths` cover a request target, however an origin reads that.
     pub fn covers(&self, target: &str) -> bool {
-        self.paths.matches(&OriginPath::of(target))
+        self.covers_all(&PathReadings::of(target))
+    }
+
+    /// Like [`Self::covers`], for a target that has been read.
+    pub fn covers_all(&self, readings: &PathReadings) -> bool {
+        readings.all().is_some_and(|paths| paths.iter().all(|path| self.paths.matches(path)))
     }
 
     /// What the vendor's key has signed.

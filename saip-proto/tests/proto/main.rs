@@ -4,6 +4,7 @@ mod header;
 mod keys;
 mod letter;
 mod messages;
+mod paths;
 mod record;
 mod scanner;
 mod signer;
