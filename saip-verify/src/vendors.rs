@@ -1,6 +1,7 @@
 //! Short vendor names and their domains. Both spellings are one subject.
 
 use foldhash::HashMap;
+use saip_proto::web_bot_auth::DirectoryUrl;
 use saip_proto::{Pattern, Subject};
 
 #[derive(Clone, Debug, Default)]
@@ -27,8 +28,18 @@ impl Vendors {
         Subject { vendor: self.domains.get(subject.vendor).map_or(subject.vendor, String::as_str), ..subject }
     }
 
+    /// Also spells a directory's URL, or a host with a port, as a request's would be.
     pub fn resolve_pattern(&self, pattern: &Pattern) -> Pattern {
-        Pattern::from_fields(self.resolve(pattern.fields()))
+        let fields = self.resolve(pattern.fields());
+        let url = match fields.vendor {
+            vendor if vendor.contains("://") => vendor.parse::<DirectoryUrl>().ok().filter(|_| !is_root(vendor)),
+            vendor if vendor.contains(':') => format!("https://{vendor}").parse().ok(),
+            _ => None,
+        };
+        Pattern::from_fields(Subject {
+            vendor: url.map(|url| url.vendor()).as_deref().unwrap_or(fields.vendor),
+            ..fields
+        })
     }
 
     /// Every way in which an id can spell this resolved vendor.
@@ -47,11 +58,25 @@ impl Vendors {
     }
 }
 
+/// `https://host/` is the vendor of a key set at `/?query`, and not the host's own.
+fn is_root(url: &str) -> bool {
+    url.ends_with('/') && url.matches('/').count() == 3
+}
+
 #[cfg(test)]
 mod tests {
     use saip_proto::AgentId;
 
     use super::*;
+
+    #[test]
+    fn a_rule_on_a_directory_is_read_as_its_requests_are() {
+        let resolve = |text: &str| Vendors::default().resolve_pattern(&text.parse().unwrap()).to_string();
+        assert_eq!(resolve("bot.example:443.*.*"), "bot.example.*.*");
+        assert_eq!(resolve("https://Bot.example/.well-known/http-message-signatures-directory.*.*"), "bot.example.*.*");
+        assert_eq!(resolve("https://bot.example:443/%7Ea/Keys?v=2.*.*"), "https://bot.example/~a/Keys.*.*");
+        assert_eq!(resolve("https://bot.example/.*.*"), "https://bot.example/.*.*");
+    }
 
     #[test]
     fn a_reported_name_never_reads_as_another_subject() {

@@ -1,12 +1,14 @@
 //! Key directories: where they are, and what they hold.
 
 use std::fmt;
+use std::net::Ipv6Addr;
 use std::str::FromStr;
 
 use http::Uri;
 use serde_json::{Value, json};
 
 use super::{Error, WebKey};
+use crate::path_readings::resolve_dots;
 
 const WELL_KNOWN: &str = "/.well-known/http-message-signatures-directory";
 const MAX_URL_LEN: usize = 512;
@@ -20,7 +22,7 @@ pub struct DirectoryUrl {
     pub host: String,
     /// The port.
     pub port: u16,
-    /// The path and query.
+    /// The path, normalized as in RFC 3986, and the query unless the path is the well-known one.
     pub target: String,
 }
 
@@ -63,21 +65,20 @@ impl FromStr for DirectoryUrl {
             let authority = url
                 .authority()
                 .filter(|authority| url.scheme_str() == Some("https") && !authority.as_str().contains('@'))?;
-            let port = if authority.as_str() == authority.host() { 443 } else { authority.port_u16()? };
+            let has_port = authority.as_str().trim_end_matches(':') != authority.host();
+            let port = if has_port { authority.port_u16()? } else { 443 };
             let host = authority.host().strip_suffix('.').unwrap_or(authority.host()).to_ascii_lowercase();
             // A host without a dot would read as a short vendor name.
             let is_name = (host.contains('.') || host == "localhost")
                 && host.split('.').all(|label| crate::AgentId::parse(label).is_ok());
-            let is_address = host
-                .strip_prefix('[')
-                .and_then(|rest| rest.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok())
-                .is_some();
-            let target = match (url.path(), url.query()) {
-                ("/", None) => WELL_KNOWN.into(),
+            let address = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')?.parse::<Ipv6Addr>().ok());
+            let host = address.map(|address| format!("[{address}]")).or(is_name.then_some(host))?;
+            let target = match (&*normalize(url.path()), url.query()) {
+                ("/", None) | (WELL_KNOWN, _) => WELL_KNOWN.into(),
                 (path, None) => path.into(),
                 (path, Some(query)) => format!("{path}?{query}"),
             };
-            (is_name || is_address).then_some(Self { host, port, target })
+            Some(Self { host, port, target })
         };
         read().ok_or("Signature-Agent must be a URL like \"https://acme.example\", of at most 512 bytes".into())
     }
@@ -87,6 +88,23 @@ impl fmt::Display for DirectoryUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "https://{}{}", self.authority(), self.target)
     }
+}
+
+/// RFC 3986, section 6.2.2: only reserved bytes stay encoded, in upper case, and there are no dot segments.
+fn normalize(path: &str) -> String {
+    let mut pieces = path.split('%');
+    let mut normal = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let digits = piece.get(..2).filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()));
+        match digits.and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
+            Some(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => normal.push(byte.into()),
+            Some(byte) => normal += &format!("%{byte:02X}"),
+            // Left bare, it could join the digits that are decoded after it.
+            None => normal += "%25",
+        }
+        normal += &piece[digits.map_or(0, str::len)..];
+    }
+    resolve_dots(normal.as_bytes()).map_or(normal, |resolved| String::from_utf8_lossy(&resolved).into())
 }
 
 /// Reads a JWK set. Keys of other kinds are passed over.

@@ -73,10 +73,10 @@ fn only_the_well_known_directory_speaks_for_its_host() {
         ("https://Acme.Example.:443/", "acme.example"),
         ("https://acme.example:8443/.well-known/http-message-signatures-directory", "acme.example:8443"),
         ("https://acme.example/?keys", "https://acme.example/"),
-        (
-            "https://acme.example/.well-known/http-message-signatures-directory?x",
-            "https://acme.example/.well-known/http-message-signatures-directory",
-        ),
+        ("https://acme.example/.well-known/http-message-signatures-directory?x", "acme.example"),
+        ("https://acme.example:/%2Ewell-known/x/../http-message-signatures-director%79", "acme.example"),
+        ("HTTPS://acme.example:0443/a/./%7e%2f%%34%31", "https://acme.example/a/~%2F%2541"),
+        ("https://[2001:DB8:0::1]", "[2001:db8::1]"),
     ] {
         assert_eq!(vendor(url).as_deref(), Some(expected));
     }
