@@ -4,7 +4,7 @@ use saip_limits::clock::Now;
 use saip_policy::Till;
 use saip_proto::Outcome;
 use saip_proto::apertoid::Policy;
-use saip_verify::internal::{ApertoSearch, Crawler, Dns, Reputation};
+use saip_verify::internal::{ApertoSearch, Crawler, Dns, Reputation, confirmed_host};
 
 use super::case::lookup_failure;
 use super::{Case, Hint, Pipeline, Proof, Refusal, Request, Room, Verdict};
@@ -62,7 +62,7 @@ impl Case<'_> {
             return Ok(());
         }
         let (dns, client) = (&self.shared.dns, self.request.client);
-        let found = dns.confirmed_host(client, |host| crawler.owns(host), self.reputation).await;
+        let found = confirmed_host(dns, client, |host| crawler.owns(host), self.reputation).await;
         if let Ok(Some((_, answers))) = found {
             dns.prove(answers);
             return Ok(());

@@ -19,8 +19,7 @@ use parking_lot::Mutex;
 use saip_limits::random_bytes;
 use serde::{Deserialize, Serialize};
 
-use super::narrowing::Owner;
-use super::shard::Nonce;
+use super::nonce::{Nonce, Owner};
 
 const VERSION: u32 = 1;
 const HEAD_FILE: &str = "journal.json";

@@ -2,6 +2,7 @@
 
 mod journal;
 mod narrowing;
+mod nonce;
 mod sequence;
 mod shard;
 mod slots;
@@ -18,12 +19,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::task::Poll;
 
 use journal::Journal;
-use narrowing::Owner;
+use nonce::{Nonce, Owner};
 use parking_lot::Mutex;
 use saip_limits::{KeyedHash, registered_domain};
 use saip_proto::PublicKey;
 pub use sequence::{SequenceError, SequenceState};
-use shard::{FINGERPRINT_BITS, Nonce, Rejection, Shard};
+use shard::{FINGERPRINT_BITS, Rejection, Shard};
 
 use crate::batch::Signed;
 use crate::identity::Verified;

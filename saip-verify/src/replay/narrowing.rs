@@ -5,35 +5,10 @@ use std::cmp::Reverse;
 
 use foldhash::HashMap;
 
-use super::shard::Nonce;
+use super::nonce::{Nonce, Owner};
 
 /// With more narrowed instances than this in a shard, their domains are narrowed in their place.
 const MAX_NARROWED_INSTANCES: usize = 1024;
-
-/// Who is charged for a nonce: sixteen bits of keyed hash for the domain, and sixteen for the instance.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Owner(pub u32);
-
-impl Owner {
-    const SELF_ASSERTED: u16 = 0;
-
-    pub fn new(domain: u16, instance: u16) -> Self {
-        Self(u32::from(domain.max(Self::SELF_ASSERTED + 1)) << 16 | u32::from(instance))
-    }
-
-    /// All self-asserted keys count as one domain.
-    pub fn self_asserted(key: u16) -> Self {
-        Self(key.into())
-    }
-
-    pub fn is_self_asserted(self) -> bool {
-        self.domain() == Self::SELF_ASSERTED
-    }
-
-    fn domain(self) -> u16 {
-        (self.0 >> 16) as u16
-    }
-}
 
 /// The latest timestamps that are refused because their nonces may have been let go.
 #[derive(Default)]

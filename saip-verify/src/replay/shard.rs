@@ -5,7 +5,8 @@
 //!
 //! The invariant is that a nonce is either still here, or has a timestamp that is no longer accepted.
 
-use super::narrowing::{Floors, Owner};
+use super::narrowing::Floors;
+use super::nonce::{Nonce, Owner};
 use super::slots::{SLOTS_IN_PAGE, Slot, Slots};
 
 const TIME_BITS: u32 = 12;
@@ -14,14 +15,6 @@ pub const FINGERPRINT_BITS: u32 = 64 - TIME_BITS;
 /// A table is rebuilt when this full, to be this full, in percent.
 const MAX_LOAD: usize = 85;
 const FRESH_LOAD: usize = 64;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Nonce {
-    /// A keyed hash of the id and the nonce. A shard uses its low [`FINGERPRINT_BITS`] bits.
-    pub fingerprint: u64,
-    pub ts: u64,
-    pub owner: Owner,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rejection {

@@ -5,7 +5,7 @@
 
 use memmap2::MmapMut;
 
-use super::narrowing::Owner;
+use super::nonce::Owner;
 
 const SLOT_LEN: usize = 12;
 /// A smaller table would take a page all the same.

@@ -69,7 +69,14 @@ async fn name_of(listener: &ListenerContext, client: IpAddr) -> String {
         return "localhost".into();
     }
     let node = listener.worker.pipeline.node();
-    match node.dns.confirmed_host(client, |_| true, node.suspects.reputation(client, None, monotonic())).await {
+    match saip_verify::internal::confirmed_host(
+        &node.dns,
+        client,
+        |_| true,
+        node.suspects.reputation(client, None, monotonic()),
+    )
+    .await
+    {
         Ok(Some((host, _))) => host,
         Ok(None) => "[UNAVAILABLE]".into(),
         Err(_) => "[TEMPUNAVAIL]".into(),

@@ -16,6 +16,7 @@ use hickory_resolver::proto::rr::{RData, RecordType};
 use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
+pub use reverse::{addresses, confirmed_host};
 use saip_limits::clock::{SECOND, monotonic};
 use saip_limits::{KeyedHash, registered_domain};
 use saip_net::dns::Client;

@@ -19,6 +19,7 @@ use saip_proto::web_bot_auth::{DirectoryUrl, ListedKey, read_directory};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
+use super::dns::addresses;
 use super::queue::LookupQueue;
 use super::{Dns, NoKey};
 use crate::batch::Reputation;
@@ -178,7 +179,7 @@ impl Inner {
             .body(Default::default())
             .map_err(|_| (Outcome::PermError, "its URL cannot be sent".into()))?;
         let host = fetch::host(request.uri()).to_owned();
-        let (headers, body) = self.fetcher.send(request, self.dns.addresses(&host, is_proven)).await?;
+        let (headers, body) = self.fetcher.send(request, addresses(&self.dns, &host, is_proven)).await?;
         let keys = read_directory(&body).map_err(|error| (Outcome::PermError, error.to_string()))?;
         Ok((keys.into(), lifetime(&headers)))
     }

@@ -1,0 +1,56 @@
+//! What a search for keys gives.
+
+use std::sync::Arc;
+
+use saip_proto::{Outcome, Record, RecordError, RecordName};
+
+use super::dns::Unproven;
+use super::{Candidate, SharedSecret};
+use crate::identity::InstanceRecord;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Source {
+    #[default]
+    Nowhere,
+    Pinned,
+    /// By its place in the configuration.
+    Registry(usize),
+    Record {
+        form: RecordName,
+        name: String,
+    },
+}
+
+/// The result of a search.
+#[derive(Default)]
+pub struct Found {
+    /// Empty if the source is [`Source::Nowhere`].
+    pub keys: Arc<[Candidate]>,
+    /// Pinned ones, or a registry's seed.
+    pub secrets: Vec<Arc<SharedSecret>>,
+    pub source: Source,
+    /// The records with `ip` or `asn` at the first name on the way that has such.
+    pub networks: Vec<Arc<Record>>,
+    /// The first record on the way that could not be read.
+    pub broken: Option<(String, RecordError)>,
+    /// The answers on the way that no verified request has needed before.
+    pub unproven: Vec<Unproven>,
+}
+
+/// Why there is no key to verify with.
+#[derive(Clone, Debug)]
+pub struct NoKey {
+    pub outcome: Outcome,
+    pub cause: String,
+}
+
+impl Source {
+    pub fn instance_record(&self) -> Option<InstanceRecord<'_>> {
+        match self {
+            Self::Record { form, name } if *form != RecordName::Vendor => {
+                Some(InstanceRecord { label: &name[..name.bytes().position(|byte| byte == b'.')?], form: *form })
+            }
+            _ => None,
+        }
+    }
+}
