@@ -3,6 +3,8 @@
 use http::{HeaderMap, header};
 use memchr::memmem;
 
+use crate::domain::is_within;
+
 #[derive(Clone, Debug)]
 pub struct Crawler {
     /// What its `User-Agent` holds, in lower case.
@@ -30,11 +32,6 @@ impl Crawler {
     pub fn owns(&self, host: &str) -> bool {
         self.domains.iter().any(|domain| is_within(host, domain))
     }
-}
-
-/// Whether a host is a domain, or lies under it.
-pub fn is_within(host: &str, domain: &str) -> bool {
-    host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }
 
 /// Whether the value of a `Host` header names this host or, for `*.domain`, one under that.

@@ -16,7 +16,7 @@ mod search;
 pub use apertoid::{ApertoSearch, LastKeys};
 pub use asns::Asns;
 pub use candidate::{Candidate, MAX_KEYS};
-pub use crawlers::{Crawler, host_matches, is_within};
+pub use crawlers::{Crawler, host_matches};
 pub use directory::{Directories, Directory, DirectoryConfig};
 pub use dns::{Dns, DnsConfig, DnsError, Dnssec, RefreshReason, confirmed_host, names_networks};
 pub use first_use::{FirstUse, FirstUseStore, Stateless};

@@ -17,7 +17,8 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 use super::queue::LookupQueue;
-use super::{Candidate, Dns, Found, MAX_KEYS, NoKey, Search, SharedSecret, Source, host_matches};
+use super::{Candidate, Dns, Found, MAX_KEYS, NoKey, Search, SharedSecret, Source};
+use crate::domain::matches_pattern;
 use crate::steps;
 
 /// Those that a verified request has needed have a cache to themselves.
@@ -71,7 +72,7 @@ struct Entry {
 
 impl RegistryConfig {
     pub fn speaks_for(&self, vendor: &str) -> bool {
-        self.vendors.is_empty() || self.vendors.iter().any(|ours| host_matches(ours, vendor))
+        self.vendors.is_empty() || self.vendors.iter().any(|ours| matches_pattern(vendor, ours))
     }
 }
 

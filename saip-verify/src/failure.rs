@@ -1,0 +1,96 @@
+//! Why a request is not accepted, and how that is told to its sender.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use http::{Response, StatusCode};
+use saip_proto::Outcome;
+
+use crate::keys::NoKey;
+use crate::problem::Problem;
+
+/// Why a claim has failed, in words that its sender can act on.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{outcome}: {detail}")]
+pub struct Failure {
+    #[doc(hidden)]
+    pub outcome: Outcome,
+    #[doc(hidden)]
+    pub detail: Cow<'static, str>,
+    #[doc(hidden)]
+    pub hint: Hint,
+    /// There is no room for the request, or no whole request, so it cannot be served whatever the policy is.
+    #[doc(hidden)]
+    pub is_unservable: bool,
+}
+
+/// A fact that helps the agent, in a form that a program can read.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Hint {
+    None,
+    RetryAfter {
+        seconds: u64,
+    },
+    ServerTime(u64),
+    SignedString(String),
+    /// It would be served if it were signed.
+    Sign,
+}
+
+impl Failure {
+    /// The kind of failure, such as [`Outcome::SigInvalid`].
+    pub fn outcome(&self) -> Outcome {
+        self.outcome
+    }
+
+    /// What the sender has to fix.
+    pub fn detail(&self) -> &str {
+        &self.detail
+    }
+
+    /// The answer with which saip-edge refuses such a request: a status of 400, 403, 413 or 503, and RFC 9457
+    /// problem details.
+    pub fn to_response(&self) -> Response<Bytes> {
+        self.to_response_by(None)
+    }
+}
+
+#[doc(hidden)]
+impl Failure {
+    pub fn new(outcome: Outcome, detail: impl Into<Cow<'static, str>>) -> Self {
+        Self { outcome, detail: detail.into(), hint: Hint::None, is_unservable: false }
+    }
+
+    pub fn temporary(detail: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(Outcome::TempError, detail).with(Hint::RetryAfter { seconds: 1 })
+    }
+
+    pub fn with(self, hint: Hint) -> Self {
+        Self { hint, ..self }
+    }
+
+    pub fn unservable(self) -> Self {
+        Self { is_unservable: true, ..self }
+    }
+
+    /// `rule` is the operator's, if one has decided.
+    pub fn to_response_by(&self, rule: Option<&str>) -> Response<Bytes> {
+        let mut problem =
+            Problem { detail: &self.detail, result: Some(self.outcome.as_str()), rule, ..Problem::default() };
+        match &self.hint {
+            Hint::None => {}
+            Hint::Sign => problem.asks_for_signature = true,
+            Hint::RetryAfter { seconds } => problem.retry_after = Some(*seconds),
+            Hint::ServerTime(time) => problem.server_time = Some(*time),
+            Hint::SignedString(string) => problem.signed_string = Some(string),
+        }
+        problem.to_response(StatusCode::from_u16(self.outcome.refusal_status()).unwrap_or(StatusCode::FORBIDDEN))
+    }
+}
+
+impl From<NoKey> for Failure {
+    fn from(NoKey { outcome, cause }: NoKey) -> Self {
+        if outcome == Outcome::TempError { Self::temporary(cause) } else { Self::new(outcome, cause) }
+    }
+}

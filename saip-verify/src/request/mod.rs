@@ -1,0 +1,12 @@
+//! A request, read once.
+
+mod body;
+mod forwarded;
+mod host;
+#[expect(clippy::module_inception, reason = "the folder is named for its main type")]
+mod request;
+
+pub use body::{Body, Digests};
+pub use forwarded::original_target;
+pub use host::Host;
+pub use request::{Capacity, Head, Request};
