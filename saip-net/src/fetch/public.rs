@@ -35,7 +35,7 @@ fn is_public_v6(address: Ipv6Addr) -> bool {
         // NAT64 leads to the IPv4 address inside.
         [0x64, 0xff9b, 0, 0, 0, 0, ..] => is_public(Ipv4Addr::from_bits(address.to_bits() as u32).into()),
         // Teredo and its neighbours, documentation, and 6to4.
-        [0x2001, ..0x200 | 0xdb8, ..] | [0x3fff, ..0x1000, ..] | [0x2002, ..] => false,
+        [0x2001, ..0x200 | 0xdb8, ..] | [0x3fff, 0..0x1000, ..] | [0x2002, ..] => false,
         [first, ..] => (0x2000..0x4000).contains(&first),
     }
 }
