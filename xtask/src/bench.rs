@@ -5,7 +5,6 @@ use clap::ValueEnum;
 
 use crate::command::{command, run};
 use crate::install;
-use crate::test::PEERS;
 
 /// ed25519-simd picks its instructions when it is compiled.
 const SIMD_FLAGS: &str = "-Ctarget-feature=+avx512f,+avx512bw,+avx512dq,+avx512ifma";
@@ -43,7 +42,7 @@ pub enum Benchmark {
 
 /// With none named, it runs the comparisons with other verifiers and proxies.
 pub fn run_all(named: &[Benchmark]) -> Result<()> {
-    install::programs(&PEERS)?;
+    install::programs(&install::PEERS)?;
     install::programs(&[("ethtool", "ethtool")])?;
     // The same packages each time, so that cargo does not build their dependencies twice.
     let packages = "--package saip-edge --package saip-bench --package saip-registry --package saip-agent";

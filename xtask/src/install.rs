@@ -4,6 +4,19 @@ use anyhow::{Result, bail};
 
 use crate::command::{as_root, command, output, run};
 
+/// The real peers of the tests, and their Debian packages.
+pub const PEERS: [(&str, &str); 9] = [
+    ("nginx", "nginx-light"),
+    ("redis-server", "redis-server"),
+    ("bpftool", "bpftool"),
+    ("curl", "curl"),
+    ("haproxy", "haproxy"),
+    ("ip", "iproute2"),
+    ("knotd", "knot"),
+    ("setpriv", "util-linux"),
+    ("unbound", "unbound"),
+];
+
 pub fn packages(names: &[&str]) -> Result<()> {
     let is_installed = |name: &str| {
         output(command("dpkg-query", "--show --showformat=${db:Status-Status}").arg(name))

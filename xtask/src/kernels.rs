@@ -9,7 +9,6 @@ use anyhow::{Context, Result, ensure};
 
 use crate::command::{as_root, command, output, run};
 use crate::install;
-use crate::test::PEERS;
 
 const SERIES: [&str; 2] = ["6.1", "6.12"];
 const FOLDER: &str = "target/kernels";
@@ -28,7 +27,7 @@ const TESTS: [&str; 8] = [
 const PROGRAMS: [&str; 5] = ["bpftool", "ip", "prlimit", "setpriv", "unshare"];
 
 pub fn test_all() -> Result<()> {
-    install::programs(&PEERS)?;
+    install::programs(&install::PEERS)?;
     install::programs(&[
         ("qemu-system-x86_64", "qemu-system-x86"),
         ("busybox", "busybox"),

@@ -6,19 +6,6 @@ use crate::command::{command, is_root, run};
 use crate::toolchain::Toolchain;
 use crate::{bench, ebpf, install, peers};
 
-/// The real peers of the tests, and their Debian packages.
-pub const PEERS: [(&str, &str); 9] = [
-    ("nginx", "nginx-light"),
-    ("redis-server", "redis-server"),
-    ("bpftool", "bpftool"),
-    ("curl", "curl"),
-    ("haproxy", "haproxy"),
-    ("ip", "iproute2"),
-    ("knotd", "knot"),
-    ("setpriv", "util-linux"),
-    ("unbound", "unbound"),
-];
-
 const FOR_DEPLOYMENT: [(&str, &str); 6] = [
     ("caddy", "caddy"),
     ("crun", "crun"),
@@ -31,7 +18,7 @@ const SHARED_VECTORS: &str = "../shared/vectors/web-bot-auth.json";
 
 pub fn run_all() -> Result<()> {
     run(&mut command("cargo", "fmt --all --check"))?;
-    install::programs(&PEERS)?;
+    install::programs(&install::PEERS)?;
     install::programs(&FOR_DEPLOYMENT)?;
     install::packages(&["faketime", "libmaxmind-db-writer-perl", "postfix"])?;
     install::packages(&["libtss2-dev", "opensc", "pkg-config", "softhsm2", "swtpm"])?;
