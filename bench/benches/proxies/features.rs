@@ -6,11 +6,10 @@ use saip_tests::agent::{now, stamp};
 use saip_tests::vendor::Vendor;
 
 use crate::figures::{spread, text};
+use crate::rounds::{WARMING, closed_loop, in_rounds, rounds};
 use crate::servers::EDGE;
-use crate::stage::Stage;
-use crate::{KEYS, WARMING, closed_loop, in_rounds, rounds};
+use crate::stage::{KEYS, LETTER, Stage};
 
-pub const LETTER: &str = "aloi=crawl; aloi-scope=/public/*,/blog/*.html,/api/*; aloi-exclude=/admin,/api/private; aloi-rate=1000000/sec; aloi-ua=saip-bench";
 /// An agent with rolling keys has one request in flight, so there are more of them than connections.
 const ROLLING_AGENTS: usize = 512;
 const STOCK: usize = 60_000;

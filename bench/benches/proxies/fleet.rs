@@ -9,9 +9,9 @@ use saip_bench::traffic::{Kind, Traffic};
 use saip_tests::redis::Redis;
 
 use crate::figures::{spread, text};
+use crate::rounds::{STOCK, WARMING, closed_loop, in_rounds, rounds};
 use crate::servers::EDGE;
-use crate::stage::Stage;
-use crate::{KEYS, STOCK, WARMING, closed_loop, in_rounds, rounds};
+use crate::stage::{KEYS, Stage};
 
 /// In place of the rule that gives each id a rate.
 const NO_RATES: &str = "[[rule]]\nsubject = 'other.example.*.*'\naction = 'block'";

@@ -6,9 +6,9 @@ use saip_bench::load::Load;
 use saip_bench::traffic::{Kind, Traffic};
 
 use crate::figures::{bars, spread, text};
+use crate::rounds::{RUN, STOCK, closed_loop, in_rounds, rounds, warmed};
 use crate::servers::{EDGE_WITH_XDP, HAPROXY, Hooks, Server};
-use crate::stage::{OTHER_CLIENT, Stage};
-use crate::{KEYS, RUN, STOCK, closed_loop, in_rounds, rounds, warmed};
+use crate::stage::{KEYS, OTHER_CLIENT, Stage};
 
 /// The flood runs this long before and after the honest agents are measured.
 const MARGIN: Duration = Duration::from_millis(700);

@@ -8,9 +8,9 @@ use saip_bench::traffic::Kind;
 use saip_tests::edge::Edge;
 
 use crate::figures::{path, spread, text};
+use crate::rounds::{STOCK, closed_loop, rounds};
 use crate::servers::{EDGE, HAPROXY};
 use crate::stage::Stage;
-use crate::{STOCK, closed_loop, rounds};
 
 pub const MOST: usize = 1_000_000;
 const MIB: f64 = (1 << 20) as f64;

@@ -11,26 +11,19 @@ mod flood;
 mod identities;
 mod idle;
 mod origin;
+mod rounds;
 mod servers;
 mod stage;
 
-use std::time::{Duration, Instant};
-
 use figures::{bars, spread, text};
+use rounds::{STOCK, closed_loop, in_rounds, rounds, warmed};
 use saip_bench::load::Load;
 use saip_bench::target::Target;
 use saip_bench::traffic::{Kind, Traffic};
-use servers::{EDGE, EDGE_WITH_XDP, HAPROXY, Running, Server};
-use stage::{ORIGIN, Stage};
+use servers::{EDGE, EDGE_WITH_XDP, HAPROXY, Server};
+use stage::{KEYS, ORIGIN, Stage};
 
-const KEYS: usize = 64;
-/// Enough requests for every key to earn its table.
-const WARMING: usize = 48 * KEYS;
 const COALESCING_US: u32 = 200;
-const RUN: Duration = Duration::from_secs(1);
-/// More than any server gets through in a run.
-const STOCK: usize = 150_000;
-const SHELF_LIFE: Duration = Duration::from_mins(2);
 
 fn main() {
     let part = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
@@ -49,33 +42,6 @@ fn main() {
         stage.coalesce(COALESCING_US);
         run(&stage);
     }
-}
-
-fn rounds() -> usize {
-    std::env::var("ROUNDS").map_or(5, |count| count.parse().unwrap())
-}
-
-/// Runs the rounds on signed traffic, and signs that anew before it leaves the edge's time window.
-fn in_rounds<S, T>(count: usize, sign: impl Fn() -> S, round: impl Fn(&S) -> T) -> Vec<T> {
-    let mut stock = (Instant::now(), sign());
-    let run = |_| {
-        if stock.0.elapsed() > SHELF_LIFE {
-            stock = (Instant::now(), sign());
-        }
-        round(&stock.1)
-    };
-    (0..count).map(run).collect()
-}
-
-fn closed_loop() -> Load {
-    Load { connections: 128, duration: RUN, timeout: Duration::from_secs(10), ..Load::default() }
-}
-
-/// Starts a server that has looked its keys up, built their tables and connected to the origin.
-fn warmed(server: Server, stage: &Stage) -> Running {
-    let running = server.start(stage);
-    stage.measure(&stage.target, &stage.sign(Kind::Honest, KEYS, WARMING), closed_loop()).served();
-    running
 }
 
 fn throughput(stage: &Stage) {

@@ -20,11 +20,12 @@ use saip_tests::namespace::{Namespace, SERVER, Wire};
 use saip_tests::process::{run, system};
 use saip_tests::site::PORT;
 
-use crate::features::LETTER;
 use crate::figures::pin_to;
 use crate::idle::{IdleMeter, keep_awake};
 use crate::origin;
 
+pub const KEYS: usize = 64;
+pub const LETTER: &str = "aloi=crawl; aloi-scope=/public/*,/blog/*.html,/api/*; aloi-exclude=/admin,/api/private; aloi-rate=1000000/sec; aloi-ua=saip-bench";
 pub const ORIGIN: &str = "198.51.100.2:9000";
 /// A second address of the client's.
 pub const OTHER_CLIENT: &str = "198.51.100.3";
@@ -64,7 +65,7 @@ impl Stage {
             writeln!(zone, "crawler-n{number}._saip 3600 TXT \"{}\"", record(&identity.key)).unwrap();
         }
         let with_letter = |line: &str| format!("{}; {LETTER}\"\n", line.trim_end_matches('"'));
-        let letters: String = zone.lines().take(crate::KEYS).map(with_letter).collect();
+        let letters: String = zone.lines().take(KEYS).map(with_letter).collect();
         let dns = wire.server.run(|| {
             pin_to(1);
             Dns::start(&[("vendor.example", Signing::Unsigned, &zone), ("letter.example", Signing::Unsigned, &letters)])

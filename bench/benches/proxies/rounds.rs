@@ -1,0 +1,43 @@
+//! How the parts of the benchmark repeat a run: how often, for how long, and on what traffic.
+
+use std::time::{Duration, Instant};
+
+use saip_bench::load::Load;
+use saip_bench::traffic::Kind;
+
+use crate::servers::{Running, Server};
+use crate::stage::{KEYS, Stage};
+
+/// Enough requests for every key to earn its table.
+pub const WARMING: usize = 48 * KEYS;
+pub const RUN: Duration = Duration::from_secs(1);
+/// More than any server gets through in a run.
+pub const STOCK: usize = 150_000;
+const SHELF_LIFE: Duration = Duration::from_mins(2);
+
+pub fn rounds() -> usize {
+    std::env::var("ROUNDS").map_or(5, |count| count.parse().unwrap())
+}
+
+/// Runs the rounds on signed traffic, and signs that anew before it leaves the edge's time window.
+pub fn in_rounds<S, T>(count: usize, sign: impl Fn() -> S, round: impl Fn(&S) -> T) -> Vec<T> {
+    let mut stock = (Instant::now(), sign());
+    let run = |_| {
+        if stock.0.elapsed() > SHELF_LIFE {
+            stock = (Instant::now(), sign());
+        }
+        round(&stock.1)
+    };
+    (0..count).map(run).collect()
+}
+
+pub fn closed_loop() -> Load {
+    Load { connections: 128, duration: RUN, timeout: Duration::from_secs(10), ..Load::default() }
+}
+
+/// Starts a server that has looked its keys up, built their tables and connected to the origin.
+pub fn warmed(server: Server, stage: &Stage) -> Running {
+    let running = server.start(stage);
+    stage.measure(&stage.target, &stage.sign(Kind::Honest, KEYS, WARMING), closed_loop()).served();
+    running
+}
