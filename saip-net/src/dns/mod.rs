@@ -2,27 +2,14 @@
 
 mod chain_cache;
 mod client;
+mod error;
 mod own_records;
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
 pub use client::{Client, DnsConfig, Dnssec};
+pub use error::DnsError;
 use hickory_resolver::proto::rr::{RData, RecordType};
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum DnsError {
-    #[error("its DNSSEC signatures are bogus")]
-    Bogus,
-    #[error("its zone is not signed, and this site requires DNSSEC")]
-    Unsigned,
-    #[error("the resolver did not answer in time")]
-    Timeout,
-    #[error("too many lookups of new names are under way")]
-    Busy,
-    #[error("{0}")]
-    Failed(Arc<str>),
-}
 
 impl Client {
     /// The TXT records at a name, each with its strings joined, and their lifetime in seconds.
