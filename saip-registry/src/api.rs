@@ -1,30 +1,18 @@
 //! The routes, and what every signed request must pass.
 
 use rusqlite::{Connection, params};
-use saip_proto::PublicKey;
-use saip_proto::registry::{Action, Envelope, Growth, Payload, Request, Unproved};
+use saip_proto::registry::{Action, Envelope, Growth, Request, Unproved};
 use serde_json::{Value, json};
 
+use crate::call::Call;
 use crate::database::{Queries, now};
 use crate::problem::{Answer, refuse};
-use crate::{Registry, directory, membership};
+use crate::registry::Registry;
+use crate::{directory, membership};
 
 /// How far from now a request may be dated, in seconds. A renegotiation may be a day old.
 const WINDOW: u64 = 300;
 const RENEGOTIATION_WINDOW: u64 = 86_400;
-
-/// A signed request, in its transaction.
-pub struct Call<'a> {
-    pub registry: &'a Registry,
-    pub database: &'a Connection,
-    pub signer: PublicKey,
-}
-
-impl Registry {
-    pub fn signed(&self, payload: &impl Payload) -> Envelope {
-        Envelope::sign(payload, &self.key)
-    }
-}
 
 pub fn get(registry: &Registry, path: &str) -> Answer<String> {
     let number = |text: &str| {
@@ -137,13 +125,5 @@ impl Call<'_> {
             Action::Vote { vote } => self.require_operator().and_then(|()| membership::count(self.database, vote)),
         };
         Ok(json!({ "done": done? }))
-    }
-
-    pub fn require_operator(&self) -> Answer<()> {
-        if self.signer == self.registry.key.public_key() {
-            Ok(())
-        } else {
-            Err(refuse(403, "only the registry's own key may do this"))
-        }
     }
 }

@@ -2,11 +2,13 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod call;
 mod database;
 mod directory;
 mod membership;
 mod peers;
 mod problem;
+mod registry;
 mod reports;
 mod seeds;
 mod server;
@@ -22,10 +24,10 @@ use std::sync::Arc;
 use anyhow::Result;
 use clap::Parser;
 use database::Database;
+use registry::Registry;
 use saip_net::dns::{self, DnsConfig};
 use saip_net::fetch::{FetchConfig, Fetcher};
 use saip_net::web;
-use saip_proto::PrivateKey;
 use settings::Settings;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Semaphore;
@@ -42,16 +44,6 @@ enum Command {
         #[arg(long, value_name = "DIR")]
         data: PathBuf,
     },
-}
-
-struct Registry {
-    settings: Settings,
-    key: PrivateKey,
-    database: Database,
-    dns: dns::Client,
-    fetcher: Fetcher,
-    /// Anyone can make a registration cost a lookup.
-    lookups: Semaphore,
 }
 
 fn main() -> ExitCode {

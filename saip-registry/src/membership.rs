@@ -7,9 +7,9 @@ use rusqlite::{Connection, params};
 use saip_proto::registry::{Checkpoint, Entry, Envelope, Info, Log, Member, Roster, RosterError, Vote};
 use serde_json::json;
 
-use crate::Registry;
 use crate::database::{DAY, Queries, now};
 use crate::problem::{Answer, refuse};
+use crate::registry::Registry;
 
 const MAX_VOTES_OF_MEMBER: u32 = 8;
 

@@ -18,8 +18,9 @@ use tokio::time::{sleep, timeout};
 
 use crate::database::{DAY, Queries, now};
 use crate::directory::{Instance, PLACES_IN_A_SECOND};
+use crate::membership;
 use crate::problem::Answer;
-use crate::{Registry, membership};
+use crate::registry::Registry;
 
 const PERIOD: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(3);

@@ -5,7 +5,7 @@ use saip_proto::registry::Blob;
 use saip_proto::{AgentId, Penalty, PublicKey};
 use serde_json::{Value, json};
 
-use crate::api::Call;
+use crate::call::Call;
 use crate::database::{DAY, Queries, now};
 use crate::directory::Instance;
 use crate::problem::{Answer, refuse};

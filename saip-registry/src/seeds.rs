@@ -7,7 +7,7 @@ use saip_proto::{Algorithm, PublicKey};
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-use crate::api::Call;
+use crate::call::Call;
 use crate::database::{DAY, Queries, now};
 use crate::directory::{Instance, announce};
 use crate::problem::{Answer, Problem, refuse};

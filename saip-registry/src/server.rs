@@ -20,9 +20,10 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
+use crate::api;
 use crate::problem::{Answer, refuse};
+use crate::registry::Registry;
 use crate::settings::Settings;
-use crate::{Registry, api};
 
 const MAX_CONNECTIONS: usize = 900;
 const MAX_BODY_LEN: usize = 512 << 10;

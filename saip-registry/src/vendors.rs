@@ -7,11 +7,11 @@ use saip_proto::registry::{Enrolment, Event, Key, MAX_BATCH};
 use saip_proto::{AgentId, PublicKey, Record};
 use serde_json::json;
 
-use crate::Registry;
-use crate::api::Call;
+use crate::call::Call;
 use crate::database::Queries;
 use crate::directory::{Instance, announce};
 use crate::problem::{Answer, refuse};
+use crate::registry::Registry;
 
 const MAX_KEYS: usize = 8;
 const MAX_VENDORS_OF_DOMAIN: u32 = 100;

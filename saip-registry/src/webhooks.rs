@@ -13,11 +13,11 @@ use saip_proto::registry::Blob;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use crate::Registry;
-use crate::api::Call;
+use crate::call::Call;
 use crate::database::{Queries, now};
 use crate::directory::Instance;
 use crate::problem::{Answer, refuse};
+use crate::registry::Registry;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 /// The wait doubles from a second to an hour, so these take a week.
