@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use sha2::{Digest, Sha256};
 
 use crate::paths::Globs;
-use crate::{Breach, OriginPath, PathReadings, Rate, RecordError, Violation, fields};
+use crate::{Breach, OriginPath, PathReadings, Rate, RecordError, Violation, binary, fields};
 
 /// The `aloi` and `aloi-*` tags of a record.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -89,5 +89,14 @@ impl Letter {
     pub fn check_time(&self, now: u64) -> Option<Breach> {
         let expires = self.expires.filter(|expires| *expires < now)?;
         Some(Breach::new(Violation::AloiExpired, expires.to_string(), now.to_string()))
+    }
+}
+
+impl Breach {
+    /// The breach, if a request's `aloi-hash` is not that of the published letter.
+    pub fn of_hash(published: Option<&Letter>, sent: Option<&[u8; 32]>) -> Option<Self> {
+        let published = published.map(Letter::hash);
+        let text = |hash: Option<&[u8; 32]>| hash.map_or("none".into(), |hash| binary::encode(hash));
+        (published != sent).then(|| Self::new(Violation::AloiHashMismatch, text(published), text(sent)))
     }
 }

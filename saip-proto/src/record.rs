@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use crate::{KeyVersion, Letter, MacBinding, PublicKey, Subject, fields};
+use crate::{KeyVersion, Letter, MacBinding, PublicKey, RecordError, Subject, fields};
 
 const VERSION: &str = "v=saip1";
 const MAX_NAME_LEN: usize = 253;
@@ -34,36 +34,6 @@ pub struct Record {
     pub registries: Vec<String>,
     /// Its `re-key` tags: the keys that may register the domain with a registry.
     pub registrants: Vec<PublicKey>,
-}
-
-/// Why a record that starts with `v=saip1` cannot be used.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum RecordError {
-    /// Something between two semicolons has no `=`.
-    #[error("a tag is not of the form name=value")]
-    Tag,
-    /// A `pk` is not a key.
-    #[error("`pk` is not an Ed25519 public key in base64")]
-    Key,
-    /// `exp` is not a time, or there are two.
-    #[error("`exp` must be given once, in decimal Unix seconds")]
-    Expiry,
-    /// `kv` is not a version, or there are two.
-    #[error("`kv` must be given once, as 1 to 64 of A-Z a-z 0-9 . _ -")]
-    Version,
-    /// An `ip` is not a network.
-    #[error("`ip` must be an address or a prefix, such as 192.0.2.0/24")]
-    Network,
-    /// An `asn` is not a list of numbers.
-    #[error("`asn` must be numbers with commas between them")]
-    Asn,
-    /// `mac` or `mac-type` is invalid, repeated or alone.
-    #[error("`mac` must be given once, as XX:XX:XX:XX:XX:XX, with `mac-type` as `real` or `virtual`")]
-    Mac,
-    /// The letter of intent has this fault.
-    #[error("{0}")]
-    Letter(&'static str),
 }
 
 impl Record {

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
-use crate::{Letter, MAX_HEADER_LEN, SigningKey, Stamp, binary, fields};
+use crate::{MAX_HEADER_LEN, SigningKey, Stamp, binary, fields};
 
 /// Keeps a header within what clients and proxies take, even if every byte is escaped.
 const MAX_VALUE_LEN: usize = 512;
@@ -138,13 +138,6 @@ impl Breach {
     pub fn new(violation: Violation, declared: impl AsRef<[u8]>, attempted: impl AsRef<[u8]>) -> Self {
         let cut = |value: &[u8]| value[..value.len().min(MAX_VALUE_LEN)].trim_ascii().to_vec();
         Self { violation, declared: cut(declared.as_ref()), attempted: cut(attempted.as_ref()) }
-    }
-
-    /// The breach, if a request's `aloi-hash` is not that of the published letter.
-    pub fn of_hash(published: Option<&Letter>, sent: Option<&[u8; 32]>) -> Option<Self> {
-        let published = published.map(Letter::hash);
-        let text = |hash: Option<&[u8; 32]>| hash.map_or("none".into(), |hash| binary::encode(hash));
-        (published != sent).then(|| Self::new(Violation::AloiHashMismatch, text(published), text(sent)))
     }
 
     /// Its type.
