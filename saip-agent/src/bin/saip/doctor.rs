@@ -7,7 +7,8 @@ use anyhow::{Context, Result, bail, ensure};
 use saip_net::dns::{Client, DnsConfig, Dnssec};
 use saip_proto::{AgentId, PublicKey, Record, RecordName, Subject, apertoid};
 
-use crate::{registry, say, stores};
+use crate::output::say;
+use crate::{registry, stores};
 
 const MAX_INCLUDES: usize = 2;
 

@@ -9,7 +9,8 @@ use saip_net::web;
 use saip_proto::PublicKey;
 use saip_proto::registry::{Action, Change, Envelope, Info, Member, Roster, Vote};
 
-use crate::{registry, say, stores};
+use crate::output::say;
+use crate::{stores, submit};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -49,7 +50,7 @@ pub async fn run(registry: &Registry, command: &Command, operator: impl FnOnce()
     let (Info { federation, terms, .. }, operator) = (info.await?, operator()?);
     let term = terms.iter().find(|(key, _)| *key == change.key()).map_or(0, |(_, term)| *term);
     let vote = operator.envelope(&Vote { federation, change, term, ts: saip_net::now() })?;
-    registry::send(registry, &operator, Action::Vote { vote }).await
+    submit::send(registry, &operator, Action::Vote { vote }).await
 }
 
 async fn audit(registry: &Registry, path: &Path) -> Result<()> {

@@ -83,7 +83,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let agent = agent.with_tags(&tags)?;
     agent.save(&arguments.out)?;
     eprintln!("Wrote the private key of {id} to {}. Publish this record:", arguments.out.display());
-    writeln!(std::io::stdout(), "{name} 300 IN TXT {}", zone_strings(&agent.record().to_string()))?;
+    writeln!(std::io::stdout(), "{name} 300 IN TXT {}", publish::zone_strings(&agent.record().to_string()))?;
     if domain.is_none() {
         eprintln!("Put your domain in place of {placeholder}, or give --domain.");
     }
@@ -134,15 +134,4 @@ fn entry(arguments: &Arguments, id: AgentId<'_>, key: &str) -> String {
     let subject = if arguments.vendor_wide { format!("{}.*.*", id.subject().vendor) } else { id.to_string() };
     let version = arguments.key_version.as_ref().map(|version| format!("\nversion = \"{version}\""));
     format!("[[key]]\nsubject = \"{subject}\"\n{key}{}", version.unwrap_or_default())
-}
-
-/// A text as a zone file has it: in quoted strings of at most 255 bytes, with escapes.
-pub fn zone_strings(text: &str) -> String {
-    let escaped = |byte: &u8| match byte {
-        b' '..=b'~' if !b"\"\\".contains(byte) => char::from(*byte).to_string(),
-        _ => format!("\\{byte:03}"),
-    };
-    let strings =
-        text.as_bytes().chunks(255).map(|chunk| format!("\"{}\"", chunk.iter().map(escaped).collect::<String>()));
-    strings.collect::<Vec<_>>().join(" ")
 }

@@ -8,14 +8,17 @@ mod federation;
 mod keygen;
 mod keys;
 mod moment;
+mod output;
 mod protocol;
 mod proxy;
 mod publish;
 mod registry;
 mod renegotiate;
 mod request;
+mod runtime;
 mod sign;
 mod stores;
+mod submit;
 mod tags;
 mod target;
 
@@ -23,6 +26,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
+use runtime::block_on;
 
 /// Makes keys for SAIP, ApertoID and Web Bot Auth, and signs requests with them
 #[derive(Parser)]
@@ -82,14 +86,4 @@ fn write_manual(folder: &std::path::Path) -> anyhow::Result<()> {
         clap_complete::generate_to(shell, &mut Command::command(), "saip", folder)?;
     }
     Ok(clap_mangen::generate_to(Command::command(), folder)?)
-}
-
-fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
-}
-
-/// Prints a line that may hold text from others.
-fn say(line: impl std::fmt::Display) -> anyhow::Result<()> {
-    use std::io::Write;
-    Ok(writeln!(std::io::stdout(), "{}", request::printable(line.to_string().as_bytes()))?)
 }

@@ -1,4 +1,4 @@
-//! `saip keygen` for ApertoID and Web Bot Auth.
+//! What `saip keygen` prints to publish: zone-file text, and the records of ApertoID and Web Bot Auth.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -8,7 +8,6 @@ use saip_agent::{Agent, AgentId, Usage};
 use saip_proto::apertoid::{Declaration, Record};
 use saip_proto::web_bot_auth::{DirectoryUrl, TAG, WebKey, write_directory};
 
-use crate::keygen::zone_strings;
 use crate::moment::Moment;
 
 const YEAR: u64 = 365 * 86_400;
@@ -65,4 +64,15 @@ pub fn web_bot_auth(agent: Agent, directory: Option<String>, expires: Option<Mom
     eprintln!("Wrote the private key of {}.{TAG}.{} to {}.", url.vendor(), key.thumbprint(), out.display());
     eprintln!("Serve this at {url}, as application/http-message-signatures-directory+json:");
     Ok(writeln!(std::io::stdout(), "{}", write_directory(&key, expires.map(|moment| moment.0)))?)
+}
+
+/// A text as a zone file has it: in quoted strings of at most 255 bytes, with escapes.
+pub fn zone_strings(text: &str) -> String {
+    let escaped = |byte: &u8| match byte {
+        b' '..=b'~' if !b"\"\\".contains(byte) => char::from(*byte).to_string(),
+        _ => format!("\\{byte:03}"),
+    };
+    let strings =
+        text.as_bytes().chunks(255).map(|chunk| format!("\"{}\"", chunk.iter().map(escaped).collect::<String>()));
+    strings.collect::<Vec<_>>().join(" ")
 }

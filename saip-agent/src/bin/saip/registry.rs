@@ -3,15 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use saip_agent::Agent;
 use saip_net::registry::Registry;
 use saip_net::web;
 use saip_proto::registry::{self, Action, Blob, Envelope, MAX_BATCH};
 use saip_proto::{PublicKey, Record};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::moment::Moment;
-use crate::{federation, renegotiate, say, stores};
+use crate::output::say;
+use crate::{federation, renegotiate, stores, submit};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -148,17 +148,9 @@ pub async fn run(Arguments { address, key, command }: &Arguments) -> Result<()> 
     };
     let signer = stores::open_any(key()?)?;
     for action in actions {
-        send(&registry, &signer, action).await?;
+        submit::send(&registry, &signer, action).await?;
     }
     Ok(())
-}
-
-/// Prints the answer.
-pub async fn send(registry: &Registry, signer: &Agent, action: Action) -> Result<()> {
-    match registry.post(action, |request| Ok(signer.envelope(request)?)).await? {
-        Value::Array(rows) => rows.iter().try_for_each(say),
-        answer => say(answer["done"].as_str().unwrap_or_default()),
-    }
 }
 
 pub fn enrolment(Enrolment { keys }: &Enrolment) -> Result<()> {

@@ -18,6 +18,8 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use crate::keys::{self, Key};
+use crate::output::printable;
+use crate::runtime::block_on;
 use crate::target;
 
 /// How often a verifier takes the same rolling key again.
@@ -52,7 +54,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let (request, mut key) = (build(arguments)?, arguments.keys.open()?);
-    crate::block_on(async {
+    block_on(async {
         let response = send_signed(arguments, &request, &mut key).await?;
         print(arguments, response).await
     })
@@ -159,13 +161,6 @@ async fn print(arguments: &Arguments, response: Response<Incoming>) -> Result<()
         bail!("the server answered {}{}", head.status, result.unwrap_or_default());
     }
     Ok(())
-}
-
-/// A server's bytes as text that cannot steer a terminal.
-pub fn printable(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes)
-        .replace("\r\n", "\n")
-        .replace(|c: char| c.is_control() && c != '\n' && c != '\t', "\u{fffd}")
 }
 
 fn parse_header(line: &str) -> Result<(HeaderName, HeaderValue)> {
