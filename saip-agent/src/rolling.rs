@@ -36,8 +36,21 @@ struct Sequence {
     has_used_ed25519: bool,
 }
 
+impl SecretAgent {
+    /// Signs with rolling keys from now on, and keeps their sequence in a file. The sequence belongs to the id,
+    /// so a new secret goes on with the same file. This waits while another agent has the file open.
+    pub fn rolling(self, sequence_file: &Path, algorithm: Algorithm) -> Result<RollingAgent, Error> {
+        RollingAgent::open(self, sequence_file, Some(algorithm))
+    }
+
+    /// Like [`Self::rolling`], with the algorithm that the file has come to: HMAC, until Ed25519 has been used.
+    pub fn resume(self, sequence_file: &Path) -> Result<RollingAgent, Error> {
+        RollingAgent::open(self, sequence_file, None)
+    }
+}
+
 impl RollingAgent {
-    pub(crate) fn open(agent: SecretAgent, path: &Path, algorithm: Option<Algorithm>) -> Result<Self, Error> {
+    fn open(agent: SecretAgent, path: &Path, algorithm: Option<Algorithm>) -> Result<Self, Error> {
         let (file, text) = lock(path).map_err(|error| Error::File(path.into(), error))?;
         let wrong = |fault| Error::SequenceFile(path.into(), fault);
         let sequence = match serde_json::from_slice::<serde_json::Value>(&text).unwrap_or_default() {

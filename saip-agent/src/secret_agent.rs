@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use saip_proto::{AgentId, Algorithm, Context, KeyError, KeyVersion, SecretFile, Signer};
+use saip_proto::{AgentId, Context, KeyError, KeyVersion, SecretFile, Signer};
 
 use crate::overlap::{self, Overlap};
 use crate::store::{InMemory, KeyStore, Stored};
-use crate::{Error, Headers, RollingAgent, files, stamp};
+use crate::{Error, Headers, files, stamp};
 
 /// An id and its shared secret. Each verifier or fleet needs a secret of its own.
 #[derive(Debug)]
@@ -73,17 +73,6 @@ impl SecretAgent {
     /// The headers for one request, signed with the secret itself.
     pub fn headers(&self, context: Context<'_>) -> Result<Headers, Error> {
         self.signed(context, |signer, secret| signer.with_hmac(|signed| secret.hmac(signed).map(|tag| *tag)))
-    }
-
-    /// Signs with rolling keys from now on, and keeps their sequence in a file. The sequence belongs to the id,
-    /// so a new secret goes on with the same file. This waits while another agent has the file open.
-    pub fn rolling(self, sequence_file: &Path, algorithm: Algorithm) -> Result<RollingAgent, Error> {
-        RollingAgent::open(self, sequence_file, Some(algorithm))
-    }
-
-    /// Like [`Self::rolling`], with the algorithm that the file has come to: HMAC, until Ed25519 has been used.
-    pub fn resume(self, sequence_file: &Path) -> Result<RollingAgent, Error> {
-        RollingAgent::open(self, sequence_file, None)
     }
 
     pub(crate) fn signed(
