@@ -103,7 +103,10 @@ impl Kept {
     pub fn generate(place: &Place, passphrase: Option<&str>) -> Result<Self, Error> {
         match place {
             #[cfg(feature = "pkcs11")]
-            Place::Pkcs11 { module, token } => super::pkcs11::generate(module, token, passphrase.unwrap_or_default()),
+            Place::Pkcs11 { module, token } => {
+                let object = super::pkcs11::generate(module, token, passphrase.unwrap_or_default())?;
+                Ok(Self::Pkcs11 { module: module.clone(), token: token.clone(), object })
+            }
             _ => Self::import(&*stamp::random::<32>()?, false, place, passphrase),
         }
     }
@@ -117,7 +120,10 @@ impl Kept {
             }
             Place::Pkcs11 { .. } => Err(lacks("pkcs11")),
             #[cfg(feature = "tpm")]
-            Place::Tpm { tcti } => super::tpm::import(tcti, key, is_secret),
+            Place::Tpm { tcti } => {
+                let super::tpm::Sealed { public, private } = super::tpm::import(tcti, key, is_secret)?;
+                Ok(Self::Tpm { tcti: tcti.clone(), public, private })
+            }
             #[cfg(not(feature = "tpm"))]
             Place::Tpm { .. } => Err(lacks("tpm")),
         }

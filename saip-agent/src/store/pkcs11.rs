@@ -13,7 +13,7 @@ use cryptoki::types::AuthPin;
 use saip_proto::PublicKey;
 use saip_proto::registry::Blob;
 
-use super::{Kept, KeyStore, failure};
+use super::{KeyStore, failure};
 use crate::{Error, stamp};
 
 /// The object identifier 1.3.101.112, in DER.
@@ -26,7 +26,8 @@ pub struct Token {
     public: PublicKey,
 }
 
-pub fn generate(module: &Path, token: &str, pin: &str) -> Result<Kept, Error> {
+/// Gives the id of the new key in the token.
+pub fn generate(module: &Path, token: &str, pin: &str) -> Result<Blob, Error> {
     let object = stamp::random::<16>()?.to_vec();
     let both = [Attribute::Token(true), Attribute::Id(object.clone()), Attribute::Label(b"saip".into())];
     let public = [Attribute::Verify(true), Attribute::EcParams(ED25519.into())];
@@ -36,7 +37,7 @@ pub fn generate(module: &Path, token: &str, pin: &str) -> Result<Kept, Error> {
     log_in(module, token, pin)?
         .generate_key_pair(&Mechanism::EccEdwardsKeyPairGen, &public, &private)
         .map_err(failure)?;
-    Ok(Kept::Pkcs11 { module: module.into(), token: token.into(), object: Blob(object) })
+    Ok(Blob(object))
 }
 
 impl Token {

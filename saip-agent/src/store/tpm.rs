@@ -22,7 +22,7 @@ use tss_esapi::traits::{Marshall, UnMarshall};
 use tss_esapi::{Context, TctiNameConf};
 use zeroize::Zeroizing;
 
-use super::{Kept, KeyStore, Quote, failure, memory};
+use super::{KeyStore, Quote, failure, memory};
 use crate::Error;
 
 type Tss<T> = tss_esapi::Result<T>;
@@ -35,7 +35,13 @@ pub struct Chip {
     unsealed: Option<PrivateKey>,
 }
 
-pub fn import(tcti: &str, key: &[u8], is_secret: bool) -> Result<Kept, Error> {
+/// A key as the chip gives it out, which only that chip can load.
+pub struct Sealed {
+    pub public: Blob,
+    pub private: Blob,
+}
+
+pub fn import(tcti: &str, key: &[u8], is_secret: bool) -> Result<Sealed, Error> {
     let mut context = connect(tcti)?;
     let mut create = || {
         let scheme = if is_secret { KeyedHashScheme::HMAC_SHA_256 } else { KeyedHashScheme::Null };
@@ -44,11 +50,7 @@ pub fn import(tcti: &str, key: &[u8], is_secret: bool) -> Result<Kept, Error> {
             .with_keyed_hash_unique_identifier(Digest::default());
         let parent = parent(&mut context)?;
         let made = context.create(parent, template.build()?, None, Some(key.try_into()?), None, None)?;
-        Tss::Ok(Kept::Tpm {
-            tcti: tcti.into(),
-            public: Blob(made.out_public.marshall()?),
-            private: Blob(made.out_private.to_vec()),
-        })
+        Tss::Ok(Sealed { public: Blob(made.out_public.marshall()?), private: Blob(made.out_private.to_vec()) })
     };
     create().map_err(failure)
 }
