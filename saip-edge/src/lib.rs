@@ -12,8 +12,11 @@ mod fleet;
 mod front;
 mod kernel;
 mod memory;
+mod node;
 mod output;
 mod pipeline;
+mod report;
+mod snapshot;
 mod state;
 
 use std::process::ExitCode;

@@ -22,6 +22,12 @@ impl Now {
         Self { unix_ms: unix.as_millis() as u64, monotonic: monotonic() }
     }
 
+    /// The present, by the time that has passed since this reading. A step of the wall clock does not move it.
+    pub fn advanced(self) -> Self {
+        let monotonic = monotonic();
+        Self { unix_ms: self.unix_ms + monotonic.saturating_sub(self.monotonic) / 1_000_000, monotonic }
+    }
+
     pub fn unix(self) -> u64 {
         self.unix_ms / 1000
     }

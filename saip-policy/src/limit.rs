@@ -25,7 +25,7 @@ impl Limit {
     }
 
     /// Goes into a bucket's key, since another limit on the same name is another bucket.
-    pub(super) fn mark(self) -> u128 {
+    pub(crate) fn mark(self) -> u128 {
         u128::from(self.quota().interval) << 32 | u128::from(self.burst.get())
     }
 }
@@ -36,6 +36,23 @@ pub enum ClassLimit {
     Unlimited,
     Reject,
     Rate(Rate),
+}
+
+/// The limit of each class. `verified` counts by instance, and the others by address.
+#[derive(Clone, Copy, Debug)]
+pub struct Classes {
+    pub anonymous: ClassLimit,
+    pub unverified: ClassLimit,
+    pub partial: ClassLimit,
+    pub verified: ClassLimit,
+}
+
+impl Classes {
+    /// For the requests that are served as Class 1 even where that class is rejected.
+    pub(crate) fn tolerant(self) -> Self {
+        let unverified = if self.unverified == ClassLimit::Reject { ClassLimit::Unlimited } else { self.unverified };
+        Self { unverified, ..self }
+    }
 }
 
 impl FromStr for ClassLimit {

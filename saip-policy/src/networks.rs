@@ -8,9 +8,11 @@ use std::str::FromStr;
 use foldhash::HashMap;
 use ipnet::{IpNet, Ipv4Net};
 use saip_limits::clock::Now;
-use saip_proto::Pattern;
+use saip_proto::{Outcome, Pattern};
+use saip_verify::Failure;
 
-use super::{ActionSpec, Mode, Verb};
+use crate::decision::{DecidingRule, Refusal, Scope};
+use crate::rule::{ActionSpec, Mode, Verb};
 
 /// A prefix or one address. An IPv4-mapped one is read as IPv4.
 #[derive(Clone, Copy)]
@@ -70,6 +72,15 @@ impl NetworkRules {
         let matching =
             lengths.filter_map(|(_, len)| self.rules.get(&IpNet::new_assert(address, *len).trunc())).flatten();
         matching.filter(|rule| rule.is_in_force(now)).max_by_key(|rule| rule.access).copied()
+    }
+
+    /// The block on an address, and whether it is enforced when the edge is in `mode`.
+    pub fn refusal(&self, address: IpAddr, mode: Mode, now: Now) -> Option<(Refusal, Mode)> {
+        let NetworkRule { network, access, .. } =
+            self.deciding(address, now).filter(|rule| rule.access != Access::Allow)?;
+        let cause = Failure::new(Outcome::Blocked, format!("this site's operator has blocked the network {network}"));
+        let refusal = Refusal::by(DecidingRule::Network(network), cause, Scope::Network);
+        Some((refusal, if access == Access::Block { mode } else { Mode::Observe }))
     }
 
     pub fn access(&self, address: IpAddr, now: Now) -> Option<Access> {

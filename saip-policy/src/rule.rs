@@ -5,10 +5,10 @@ use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
 
 use saip_limits::clock::Now;
-use saip_proto::{Class, Pattern, Subject};
+use saip_proto::{Class, Pattern, Rate, Subject};
 use serde::{Deserialize, Serialize};
 
-use super::{Limit, Rate};
+use crate::limit::Limit;
 
 #[derive(Debug)]
 pub struct Rule {
@@ -185,6 +185,16 @@ impl ActionSpec {
 }
 
 impl Action {
+    pub fn verb(self) -> &'static str {
+        match self {
+            Self::Allow => "allow",
+            Self::Degrade(_) => "degrade",
+            Self::Block => "block",
+            Self::Revoke => "revoke",
+            Self::Throttle(..) => "throttle",
+        }
+    }
+
     pub fn spec(self) -> ActionSpec {
         match self {
             Self::Allow => ActionSpec::plain(Verb::Allow),
@@ -204,9 +214,7 @@ impl Action {
 impl fmt::Display for Action {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Allow => f.write_str("allow"),
-            Self::Block => f.write_str("block"),
-            Self::Revoke => f.write_str("revoke"),
+            Self::Allow | Self::Block | Self::Revoke => f.write_str(self.verb()),
             Self::Degrade(class) => write!(f, "degrade to class {}", class.number()),
             Self::Throttle(limit, Per::Subject) => write!(f, "throttle to {}, burst {}", limit.rate, limit.burst),
             Self::Throttle(limit, Per::Instance) => {

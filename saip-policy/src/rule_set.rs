@@ -54,14 +54,8 @@ impl RuleSet {
         self.index.iter().flat_map(|filed| filed.value().clone()).collect()
     }
 
-    /// The rules that are enforced on a subject.
+    /// The rules in force that match a subject, those that are only observed too.
     pub fn matching(&self, subject: Subject<'_>, now: Now) -> Vec<Arc<Rule>> {
-        let mut rules = self.with_observed(subject, now);
-        rules.retain(|rule| rule.mode.is_enforced());
-        rules
-    }
-
-    pub fn with_observed(&self, subject: Subject<'_>, now: Now) -> Vec<Arc<Rule>> {
         let mut rules = Vec::new();
         for filing in (0..6).map(Filing) {
             self.collect(filing, subject, &mut rules, |rule| rule.pattern.matches(subject) && rule.is_in_force(now));

@@ -6,6 +6,7 @@ use saip_proto::{Breach, OriginPath, Penalty, Violation};
 use serde::{Deserialize, Serialize};
 
 const DAY: u64 = 86_400;
+const _: () = assert!(saip_verify::internal::MAX_REPORT_AGE < DAY, "a report must not outlast its point");
 /// A violation that is not about a path earns at most one point in this many seconds.
 const MINUTE: u64 = 60;
 /// A report and a finding are of the same breach if their times are no further apart than clocks may be.
@@ -38,9 +39,6 @@ struct Point {
 }
 
 impl Score {
-    /// How old a report may be. Its point is still held by then, so that it cannot count twice.
-    pub const MAX_REPORT_AGE: u64 = DAY - 3600;
-
     pub fn points(&self) -> usize {
         self.points.len()
     }

@@ -1,4 +1,4 @@
-//! The last step of the ladder: shuts out a client that keeps connecting only to be refused.
+//! The last step of escalation: shuts out a client that keeps connecting only to be refused.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};

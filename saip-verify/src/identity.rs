@@ -1,54 +1,49 @@
-//! The proof that a request comes from the agent that it names.
+//! One identity that a request claims.
 
-use saip_proto::{Class, Penalty, RecordName, Subject};
+use saip_proto::{Pattern, Subject};
 
-use crate::batch::Signed;
+use crate::name::Name;
+use crate::proof::{Findings, Proof};
+use crate::protocol::Protocol;
 
-/// An agent whose own key has signed this request. Spending its nonces or tokens takes one of
-/// these, and making one takes a [`Signed`], so a path that skips the check does not compile.
-pub struct Verified<'a> {
-    subject: Subject<'a>,
-    record: Option<InstanceRecord<'a>>,
-    /// The highest class in which it can be served.
-    pub ceiling: Class,
-    /// The sanction that its score has earned.
-    pub penalty: Penalty,
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub name: Name,
+    /// `None` for a claim that is made by `User-Agent` alone.
+    pub protocol: Option<&'static Protocol>,
+    pub proof: Proof,
+    /// Other subjects that mean the same agent. Their restrictions bind it, and their permissions do not extend to it.
+    pub aliases: Vec<Pattern>,
+    pub findings: Option<Box<Findings>>,
 }
 
-/// The DNS record of one instance, which several ids can reach.
-#[derive(Clone, Copy)]
-pub struct InstanceRecord<'a> {
-    /// The label before `._saip`.
-    pub label: &'a str,
-    pub form: RecordName,
-}
-
-impl<'a> Verified<'a> {
-    /// `record` is the instance's record, if that is where the key came from.
-    pub fn new(_proof: &Signed, subject: Subject<'a>, record: Option<InstanceRecord<'a>>) -> Self {
-        Self { subject, record, ceiling: Class::Verified, penalty: Penalty::None }
+impl Identity {
+    pub fn new(name: Name, protocol: Option<&'static Protocol>, proof: Proof) -> Self {
+        Self { name, protocol, proof, aliases: Vec::new(), findings: None }
     }
 
-    pub fn subject(&self) -> Subject<'a> {
-        self.subject
+    /// Whether a permission on this pattern holds: a signature has proved every part that the pattern rests on.
+    /// A pattern that names the instance does not rest on its type.
+    pub fn is_proved_as(&self, pattern: &Pattern) -> bool {
+        let Subject { kind, instance, .. } = pattern.fields();
+        let rests_on_type = kind != Pattern::ANY && instance == Pattern::ANY;
+        self.proof.signer().is_some_and(|signer| signer.proves_type() || !rests_on_type)
+            && pattern.matches(self.name.subject())
     }
 
-    pub fn record(&self) -> Option<InstanceRecord<'a>> {
-        self.record
+    /// What its counters are kept under.
+    pub fn account(&self) -> [&str; 3] {
+        let subject @ Subject { vendor, kind, instance } = self.name.subject();
+        self.proof.signer().map_or([vendor, kind, instance], |signer| signer.account(subject))
     }
 
-    /// A record at `<instance>._saip` is reached under any type.
-    pub fn proves_type(&self) -> bool {
-        self.record.is_none_or(|record| record.form != RecordName::Instance)
-    }
-
-    /// Whose counters the request spends: its record's, so that respelling an id gains nothing.
-    pub fn account(&self) -> [&'a [u8]; 3] {
-        self.account_fields().map(str::as_bytes)
-    }
-
-    pub fn account_fields(&self) -> [&'a str; 3] {
-        let Subject { vendor, kind, instance } = self.subject;
-        self.record.map_or([vendor, kind, instance], |record| [vendor, ".", record.label])
+    /// The reported name, with `*` for a type that its signature does not prove.
+    pub fn canonical_name(&self) -> std::borrow::Cow<'_, str> {
+        match self.proof.signer() {
+            Some(signer) if !signer.proves_type() && !self.name.subject().kind.is_empty() => {
+                Subject { kind: Pattern::ANY, ..self.name.subject() }.to_string().into()
+            }
+            _ => self.name.reported().into(),
+        }
     }
 }

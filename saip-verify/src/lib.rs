@@ -3,9 +3,8 @@
 
 #[doc(hidden)]
 mod batch;
-#[doc(hidden)]
-mod claim;
-#[doc(hidden)]
+mod caller;
+mod check;
 mod domain;
 mod failure;
 #[doc(hidden)]
@@ -13,37 +12,57 @@ mod identity;
 #[doc(hidden)]
 mod keys;
 #[doc(hidden)]
+mod name;
+#[doc(hidden)]
 mod problem;
+#[doc(hidden)]
+mod proof;
+#[doc(hidden)]
+mod protocol;
+#[doc(hidden)]
+mod protocols;
 #[doc(hidden)]
 mod replay;
 #[doc(hidden)]
 mod request;
 #[doc(hidden)]
+mod resources;
+#[doc(hidden)]
+mod settings;
+#[doc(hidden)]
 mod steps;
 #[doc(hidden)]
 mod vendors;
+#[doc(hidden)]
+mod verifier;
 
+pub use caller::{Caller, Evidence};
 pub use failure::Failure;
 
 /// What the saip-edge daemon needs beyond the public interface. Any release may change it.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::batch::*;
-    pub use crate::domain::is_within;
+    pub use crate::batch::{ConnectionReputation, Signed};
     pub use crate::failure::Hint;
-    pub use crate::identity::*;
-    pub use crate::keys::*;
+    pub use crate::identity::Identity;
+    pub use crate::keys::{
+        Asns, Candidate, Crawler, Directories, DirectoryConfig, Dns, DnsConfig, Dnssec, FirstUse, FirstUseStore,
+        MAX_KEYS, Pinned, PinnedKey, Registries, RegistryConfig, SharedSecret, Source, Stateless, confirmed_host,
+    };
+    pub use crate::name::Name;
     pub use crate::problem::Problem;
-    pub use crate::replay::*;
-    pub use crate::request::*;
-    pub use crate::vendors::*;
-
-    pub mod claim {
-        pub use crate::claim::*;
-    }
+    pub use crate::proof::{Findings, Proof, SignedReport, Signer, WrongLetter};
+    pub use crate::protocols::PROTOCOLS;
+    pub use crate::protocols::saip::{MAX_REPORT_AGE, SAIP, SELF_REPORT};
+    pub use crate::replay::{Advanced, Nonces, SequenceState, SharedNonce, SharedStore, Step, StoreAnswer};
+    pub use crate::request::{Body, Capacity, Digests, Head, Host, Request, original_target};
+    pub use crate::resources::{Recent, Resources};
+    pub use crate::settings::{Settings, WebBotAuth, Windows};
+    pub use crate::vendors::Vendors;
+    pub use crate::verifier::{Claims, Verifier};
 
     pub mod steps {
-        pub use crate::steps::*;
+        pub use crate::steps::{SIGNED_AT, Step, note, record};
     }
 }
 

@@ -50,11 +50,15 @@ impl Vendors {
     /// How a resolved subject is reported: with the domain, unless it has no type. `acme.co.uk.x`
     /// would be an agent of `acme.co`, so such a subject keeps a short name.
     pub fn name(&self, subject: Subject<'_>) -> String {
-        match self.short_names.get(subject.vendor) {
-            Some(names) if subject.kind.is_empty() => Subject { vendor: &names[0], ..subject }.to_string(),
-            _ if subject.kind.is_empty() => subject.to_string(),
-            _ => [subject.vendor, ".", subject.kind, ".", subject.instance].concat(),
-        }
+        let mut name = String::new();
+        self.write_name(subject, &mut name);
+        name
+    }
+
+    pub(crate) fn write_name(&self, Subject { vendor, kind, instance }: Subject<'_>, into: &mut String) {
+        let short = kind.is_empty().then(|| self.short_names.get(vendor)).flatten().map(|names| &*names[0]);
+        into.push_str(short.unwrap_or(vendor));
+        [kind, instance].into_iter().filter(|field| !field.is_empty()).for_each(|field| into.extend([".", field]));
     }
 }
 

@@ -8,11 +8,12 @@ use saip_verify::internal::SequenceState;
 use serde::{Deserialize, Serialize};
 
 use crate::fleet::{Link, SCORE};
-use crate::pipeline::{Node, Settings};
+use crate::node::Node;
+use crate::snapshot::Snapshot;
 
 pub struct AgentControl<'a> {
     pub node: &'a Node,
-    pub settings: &'a Settings,
+    pub settings: &'a Snapshot,
     pub fleet: Option<&'a Link>,
 }
 
@@ -32,7 +33,7 @@ impl AgentControl<'_> {
     /// The highest first.
     pub fn scores(&self, pattern: &Pattern) -> Vec<ScoreStatus> {
         let describe = |(_, score): (_, Score)| ScoreStatus {
-            subject: self.settings.vendors.name(subject_of(&score)),
+            subject: self.settings.verify.vendors.name(subject_of(&score)),
             points: score.points(),
             reported: score.reported_points(),
             penalty: score.penalty().as_str().into(),
@@ -73,7 +74,7 @@ impl AgentControl<'_> {
 
     /// Gives what was done. The sequence stays.
     pub async fn forget(&self, id: AgentId<'_>) -> Result<String> {
-        let (ledgers, vendors) = (&self.node.ledgers, &self.settings.vendors);
+        let (ledgers, vendors) = (&self.node.ledgers, &self.settings.verify.vendors);
         let name = vendors.name(vendors.resolve(id.subject()));
         let (weaken, mut had_algorithm) = (|row: &mut SequenceState| std::mem::take(&mut row.has_used_ed25519), false);
         for row in self.row_names(id) {
@@ -84,7 +85,7 @@ impl AgentControl<'_> {
             }
             had_algorithm |= ledgers.instances.change(&row, weaken).is_ok_and(|(had, _)| had);
         }
-        let had_key = self.node.first_use.forget(&name)?;
+        let had_key = self.node.verification.first_use.forget(&name)?;
         ledgers.write().context("the change could not be stored")?;
         ensure!(had_key || had_algorithm, "no key was trusted on first use for {name}, and no algorithm is remembered");
         let forgotten: Vec<_> =
@@ -93,8 +94,9 @@ impl AgentControl<'_> {
     }
 
     fn row_names(&self, id: AgentId<'_>) -> Vec<String> {
-        let subject = self.settings.vendors.resolve(id.subject());
+        let subject = self.settings.verify.vendors.resolve(id.subject());
         self.settings
+            .verify
             .vendors
             .spellings(subject.vendor)
             .map(|vendor| SequenceState::row_name(Subject { vendor, ..subject }))
@@ -102,7 +104,7 @@ impl AgentControl<'_> {
     }
 
     fn select(&self, pattern: &Pattern) -> impl Iterator<Item = (Box<str>, Score)> {
-        let (pattern, now) = (self.settings.vendors.resolve_pattern(pattern), Now::read().unix());
+        let (pattern, now) = (self.settings.verify.vendors.resolve_pattern(pattern), Now::read().unix());
         let mut scores = self.node.ledgers.scores.select(|_, score| pattern.matches(subject_of(score)));
         scores.iter_mut().for_each(|(_, score)| score.decay(now));
         scores.into_iter().filter(|(_, score)| score.points() > 0)

@@ -20,7 +20,8 @@ use super::{Gauges, Status};
 use crate::config::{Config, vendor_warning};
 use crate::fleet::Link;
 use crate::front::Notifier;
-use crate::pipeline::{Node, Settings};
+use crate::node::Node;
+use crate::snapshot::Snapshot;
 use crate::state::Store;
 
 pub struct Control {
@@ -68,7 +69,7 @@ impl Control {
                 self.in_turn(async { Ok((agents.forget(AgentId::parse(&id)?).await?, Vec::new())) }).await?
             }
             Command::ResetScores { subject } => {
-                let pattern = settings.vendors.resolve_pattern(&subject.parse()?);
+                let pattern = settings.verify.vendors.resolve_pattern(&subject.parse()?);
                 let reset = async {
                     let count = self.reset_scores(&agents, &pattern, Penalty::None).await?;
                     Ok((format!("{pattern} ({}): reset {count} of the scores", pattern.describe()), Vec::new()))
@@ -111,7 +112,7 @@ impl Control {
 
     async fn add(
         &self,
-        settings: &Settings,
+        settings: &Snapshot,
         subject: &str,
         spec: ActionSpec,
         for_ms: Option<u64>,
@@ -142,7 +143,7 @@ impl Control {
             |rule: &Rule| rule.spec().action == spec.action && (spec.mode.is_enforced() || rule.mode == spec.mode);
         self.change(settings, pattern, is_replaced, Some((&spec, expires_ms)))?;
 
-        let mut warnings = Vec::from_iter(vendor_warning(pattern, &settings.pinned));
+        let mut warnings = Vec::from_iter(vendor_warning(pattern, &settings.verify.pinned));
         if pattern.fields().instance.is_empty() {
             warnings.push(format!(
                 "this covers only the id `{pattern}` itself; for the whole vendor, write `{pattern}.*.*`"
@@ -151,7 +152,7 @@ impl Control {
         if !matches!(action, Action::Block | Action::Revoke) {
             warnings.extend(still_refused(settings, pattern, now));
         }
-        if !settings.mode.is_enforced() {
+        if !settings.policy.mode.is_enforced() {
             warnings.push("the edge has mode = \"observe\", so it refuses nothing".into());
         }
         Ok((format!("{pattern} ({}): {action}{}{lifetime}", pattern.describe(), spec.mode.remark()), warnings))
@@ -173,7 +174,7 @@ impl Control {
         let done =
             if actions.is_empty() { "no live rule to clear".into() } else { format!("cleared {}", actions.join("; ")) };
         let mut warnings = Vec::from_iter(still_refused(settings, pattern, Now::read()));
-        let from_file = settings.rules.on(pattern).into_iter().filter(|rule| !rule.refuses());
+        let from_file = settings.policy.rules.on(pattern).into_iter().filter(|rule| !rule.refuses());
         warnings.extend(from_file.map(|rule| format!("the configuration file still says: {}", rule.action)));
         Ok((format!("{pattern} ({}): {done}", pattern.describe()), warnings))
     }
@@ -195,7 +196,7 @@ impl Control {
     /// Removes the live rules on a pattern that `is_unwanted` picks, adds one, and gives those removed.
     pub(super) fn change(
         &self,
-        settings: &Settings,
+        settings: &Snapshot,
         pattern: &Pattern,
         is_unwanted: impl Fn(&Rule) -> bool,
         added: Option<(&ActionSpec, Option<u64>)>,
@@ -205,7 +206,7 @@ impl Control {
             _ => None,
         };
         let (rows, removed): (Vec<_>, Vec<_>) =
-            settings.rules.on(pattern).into_iter().filter_map(|rule| Some((row(&rule)?, rule))).unzip();
+            settings.policy.rules.on(pattern).into_iter().filter_map(|rule| Some((row(&rule)?, rule))).unzip();
         if rows.is_empty() && added.is_none() {
             return Ok(removed);
         }
@@ -218,7 +219,7 @@ impl Control {
         self.expiries
             .borrow_mut()
             .extend(new.as_ref().and_then(Rule::expires_ms).map(|expires| (expires, pattern.clone())));
-        settings.rules.edit(pattern, |rules| {
+        settings.policy.rules.edit(pattern, |rules| {
             rules.retain(|rule| row(rule).is_none());
             rules.extend(new.map(Arc::new));
         });
@@ -227,7 +228,7 @@ impl Control {
             self.pardon();
         }
         if let Some(kernel) = &self.node.kernel {
-            kernel.sync_pattern(pattern, &settings.rules, &settings.vendors, Now::read());
+            kernel.sync_pattern(pattern, &settings.policy.rules, &settings.verify.vendors, Now::read());
         }
         Ok(removed)
     }
@@ -235,16 +236,22 @@ impl Control {
     pub fn publish_all(&self) {
         let settings = self.node.settings.load();
         self.expiries.replace(
-            settings.rules.all().iter().filter_map(|rule| Some((rule.expires_ms()?, rule.pattern.clone()))).collect(),
+            settings
+                .policy
+                .rules
+                .all()
+                .iter()
+                .filter_map(|rule| Some((rule.expires_ms()?, rule.pattern.clone())))
+                .collect(),
         );
         self.ease();
-        if !settings.mode.is_enforced() {
+        if !settings.policy.mode.is_enforced() {
             self.node.lift_shut_outs(|_, _| true);
         }
         self.networks().publish();
         if let Some(kernel) = &self.node.kernel {
-            kernel.sync_all(&settings.rules, &settings.vendors, Now::read());
-            kernel.set_enforcing(settings.mode.is_enforced());
+            kernel.sync_all(&settings.policy.rules, &settings.verify.vendors, Now::read());
+            kernel.set_enforcing(settings.policy.mode.is_enforced());
         }
     }
 
@@ -255,17 +262,16 @@ impl Control {
 }
 
 /// With its vendor resolved.
-fn read(subject: &str, settings: &Settings) -> Result<Target> {
+fn read(subject: &str, settings: &Snapshot) -> Result<Target> {
     Ok(match subject.parse().map_err(anyhow::Error::msg)? {
-        Target::Subject(pattern) => Target::Subject(settings.vendors.resolve_pattern(&pattern)),
+        Target::Subject(pattern) => Target::Subject(settings.verify.vendors.resolve_pattern(&pattern)),
         network => network,
     })
 }
 
 /// A warning if everything that the pattern matches is refused by some rule.
-fn still_refused(settings: &Settings, pattern: &Pattern, now: Now) -> Option<String> {
-    let rules = settings.rules.matching(pattern.fields(), now);
-    let rule = saip_policy::refusal_before_proof(&rules)?;
+fn still_refused(settings: &Snapshot, pattern: &Pattern, now: Now) -> Option<String> {
+    let rule = settings.block_on(pattern.fields(), now)?;
     let fix = match rule.origin {
         Origin::File => "it is in the configuration file".into(),
         Origin::Live { .. } => format!("`saip-edge clear '{}'` lifts it", rule.pattern),

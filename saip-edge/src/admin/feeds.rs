@@ -26,7 +26,7 @@ type Counts = HashMap<String, usize>;
 
 impl Control {
     pub fn follow_registries(self: &Rc<Self>) {
-        for (config, _) in self.node.registries.all().iter().filter(|(config, _)| config.follows) {
+        for (config, _) in self.node.verification.registries.all().iter().filter(|(config, _)| config.follows) {
             // Its own connection, which no flood of lookups holds up.
             let registry = Registry { url: config.url.clone(), key: config.key, http: web::client(&config.roots) };
             tokio::task::spawn_local(self.clone().follow_feed(config.clone(), registry));
@@ -38,6 +38,7 @@ impl Control {
         self.node
             .settings
             .load()
+            .policy
             .rules
             .all()
             .iter()
@@ -71,9 +72,9 @@ impl Control {
         for (_, event) in &feed.events {
             let _turn = self.turn.lock().await;
             match event {
-                Event::Changed { id } => self.node.registries.forget(id),
+                Event::Changed { id } => self.node.verification.registries.forget(id),
                 Event::Revoked { id } => {
-                    self.node.registries.forget(id);
+                    self.node.verification.registries.forget(id);
                     self.take_revocation(config, id, counts).await?;
                 }
                 Event::Named { short, domain } => {
@@ -105,7 +106,7 @@ impl Control {
         else {
             return Ok(());
         };
-        if settings.rules.on(&pattern).iter().any(|rule| rule.action == Action::Revoke)
+        if settings.policy.rules.on(&pattern).iter().any(|rule| rule.action == Action::Revoke)
             || !count(counts, pattern.fields().vendor)
         {
             return Ok(());

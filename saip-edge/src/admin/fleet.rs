@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Control;
 use crate::fleet::{Changes, Cursor, Down, Link, SCORE};
-use crate::pipeline::Settings;
+use crate::snapshot::Snapshot;
 
 const PERIOD: Duration = Duration::from_millis(200);
 /// In this many periods the whole table is read once, which also clears away what has ended.
@@ -64,12 +64,12 @@ impl Control {
         Ok(())
     }
 
-    pub(super) async fn withdraw_rules(&self, target: &Target, settings: &Settings) -> Result<()> {
+    pub(super) async fn withdraw_rules(&self, target: &Target, settings: &Snapshot) -> Result<()> {
         let Some(link) = &self.fleet else { return Ok(()) };
         let spellings = match target {
             Target::Subject(pattern) => {
                 let spelled = |vendor| Target::Subject(Pattern::from_fields(Subject { vendor, ..pattern.fields() }));
-                settings.vendors.spellings(pattern.fields().vendor).map(spelled).collect()
+                settings.verify.vendors.spellings(pattern.fields().vendor).map(spelled).collect()
             }
             Target::Network(_) => vec![target.clone()],
         };
@@ -178,10 +178,13 @@ impl Control {
         let is_new = |held: Option<RuleRow>| held != new;
         let has_changed = match name.split(' ').collect::<Vec<_>>()[..] {
             ["rule", kind, vendor, type_, instance] => {
-                let pattern =
-                    settings.vendors.resolve_pattern(&Pattern::from_fields(Subject { vendor, kind: type_, instance }));
+                let pattern = settings.verify.vendors.resolve_pattern(&Pattern::from_fields(Subject {
+                    vendor,
+                    kind: type_,
+                    instance,
+                }));
                 let is_this = |rule: &Rule| rule.origin != Origin::File && is_of_kind(&rule.spec(), kind);
-                let held = settings.rules.on(&pattern).into_iter().find(|rule| is_this(rule));
+                let held = settings.policy.rules.on(&pattern).into_iter().find(|rule| is_this(rule));
                 let added = new.as_ref().filter(|row| row.spec.check().is_ok()).map(|row| (&row.spec, row.expires_ms));
                 is_new(held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.expires_ms() }))
                     && self.change(&settings, &pattern, is_this, added).map(|_| true)?

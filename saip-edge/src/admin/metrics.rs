@@ -8,7 +8,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
 use super::Control;
-use crate::pipeline::VERDICT_BUCKETS;
+use crate::report::VERDICT_BUCKETS;
 
 /// The count in each bucket, and the nanoseconds in all.
 #[derive(Debug)]

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use saip_limits::clock::Now;
 use saip_policy::{Access, ActionSpec, NetworkRule, NetworkRules};
 
-use crate::pipeline::Node;
+use crate::node::Node;
 use crate::state::Store;
 
 pub struct NetworkControl<'a> {

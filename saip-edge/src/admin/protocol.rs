@@ -4,7 +4,7 @@ use saip_policy::ActionSpec;
 use serde::{Deserialize, Serialize};
 
 use super::{ScoreStatus, Status};
-use crate::pipeline::CallerStatus;
+use crate::report::CallerStatus;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]

@@ -11,7 +11,7 @@ use saip_policy::NetworkRules;
 
 use super::Control;
 use crate::config::{Config, Listener};
-use crate::pipeline::Settings;
+use crate::snapshot::Snapshot;
 
 /// A file is read once it has been left alone for this long, since a certificate and its key change in turn.
 const PERIOD: Duration = Duration::from_secs(1);
@@ -81,8 +81,8 @@ impl Control {
         let mut config = Config::load(files.first().context("there is no configuration file to reload")?)?;
         let networks = NetworkRules::new(config.network_rules.iter().copied().chain(self.store.network_rules()?));
         // The nonce cache was made for the windows that the daemon started with.
-        let settings =
-            Settings { windows: self.node.settings.load().windows, ..Settings::new(&config, self.store.rules()?) };
+        let mut settings = Snapshot::new(&config, self.store.rules()?);
+        settings.verify.windows = self.node.settings.load().verify.windows;
 
         self.node.settings.store(settings.with_names(&self.store.registry_names()?).into());
         self.node.networks.store(networks.into());

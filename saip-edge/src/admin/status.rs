@@ -13,7 +13,8 @@ use saip_proxy::ErrorLog;
 use serde::{Deserialize, Serialize};
 
 use crate::kernel::{Kernel, KernelStatus};
-use crate::pipeline::{Audit, Node};
+use crate::node::Node;
+use crate::report::Audit;
 
 /// What the daemon knows of itself beyond the pipeline.
 pub struct Gauges {
@@ -103,7 +104,7 @@ pub struct RuleStatus {
 impl Status {
     /// Without the rules and the shut-out clients, which can be many.
     pub(super) fn gather(node: &Node, gauges: &Gauges) -> Self {
-        let (nonces, window_narrowings) = node.nonces.usage();
+        let (nonces, window_narrowings) = node.verification.nonces.usage();
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: gauges.started.elapsed().as_secs(),
@@ -111,7 +112,7 @@ impl Status {
             connections: gauges.connections.iter().map(|count| count.load(Relaxed)).sum(),
             requests: node.report.totals().map(|(outcome, count, _)| (outcome.to_string(), count)).collect(),
             observed: node.report.totals().map(|(outcome, _, count)| (outcome.to_string(), count)).collect(),
-            mode: node.settings.load().mode,
+            mode: node.settings.load().policy.mode,
             upstream_failures: gauges.error_log.upstream_failures.load(Relaxed),
             reloads: gauges.reloads.get().0,
             last_reload_failed: gauges.reloads.get().1,
@@ -122,12 +123,12 @@ impl Status {
             nonces,
             window_narrowings,
             audit_dropped: node.report.audit.as_ref().map(Audit::dropped),
-            key_tables: node.verifier.table_count(),
-            key_table_bytes: node.verifier.table_bytes(),
-            backend: node.verifier.backend().to_string(),
-            failed_backends: node.verifier.failed_backends().iter().map(ToString::to_string).collect(),
-            dnssec: node.dns.client().describe().into(),
-            dnssec_stripped: node.dns.client().is_stripped(),
+            key_tables: node.verification.ed25519.table_count(),
+            key_table_bytes: node.verification.ed25519.table_bytes(),
+            backend: node.verification.ed25519.backend().to_string(),
+            failed_backends: node.verification.ed25519.failed_backends().iter().map(ToString::to_string).collect(),
+            dnssec: node.verification.dns.client().describe().into(),
+            dnssec_stripped: node.verification.dns.client().is_stripped(),
             kernel: node.kernel.as_ref().map(Kernel::status),
             kernel_off: gauges.kernel_off.clone(),
             shut_outs: node.shut_outs.as_ref().map(ShutOuts::total),
@@ -137,7 +138,7 @@ impl Status {
     }
 
     pub(super) fn with_lists(self, node: &Node) -> Self {
-        let (mut rules, now) = (node.settings.load().rules.all(), Now::read());
+        let (mut rules, now) = (node.settings.load().policy.rules.all(), Now::read());
         let seconds_left = |expires_ms: Option<u64>| expires_ms.map(|expires| (expires - now.unix_ms).div_ceil(1000));
         rules.sort_by(|a, b| a.pattern.cmp(&b.pattern));
         let rules = rules.iter().filter(|rule| rule.is_in_force(now)).map(|rule| RuleStatus {

@@ -3,7 +3,8 @@
 use std::num::NonZeroU32;
 
 use anyhow::{Result, bail};
-use saip_policy::{ActionSpec, Mode, Rate, Verb};
+use saip_policy::{ActionSpec, Mode, Verb};
+use saip_proto::Rate;
 
 use super::DaemonAddress;
 use crate::admin::{self, protocol};

@@ -14,7 +14,7 @@ use super::DaemonAddress;
 use crate::admin::protocol::{Command, Reply};
 use crate::admin::{self, Status};
 use crate::output::{printable, say};
-use crate::pipeline::CallerStatus;
+use crate::report::CallerStatus;
 
 const PERIOD: Duration = Duration::from_secs(1);
 const NAME_WIDTH: usize = 44;

@@ -6,9 +6,9 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use saip_policy::{ClassLimit, Mode, Network, PathPer, Per, Rate, Target, Verb};
+use saip_policy::{ClassLimit, Mode, Network, PathPer, Per, Target, Verb};
 use saip_proto::web_bot_auth::WebKey;
-use saip_proto::{KeyVersion, Pattern};
+use saip_proto::{KeyVersion, Pattern, Rate};
 use saip_proxy::UpstreamUrl;
 use saip_verify::internal::{Dnssec, Stateless};
 use serde::Deserialize;

@@ -27,7 +27,9 @@ use saip_policy::{Action, Classes, Mode, NetworkRule, PathRule};
 use saip_proto::Pattern;
 use saip_proxy::ListenerSettings;
 pub use saip_proxy::UpstreamUrl;
-use saip_verify::internal::{Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors};
+use saip_verify::internal::{
+    Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors, WebBotAuth, Windows,
+};
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
 pub use values::{ListenAddress, Span};
 
@@ -88,22 +90,6 @@ pub struct Limits {
     pub key_table_bytes: usize,
     pub signed_body_bytes: usize,
     pub held_body_bytes: usize,
-}
-
-/// How far from now a signature may be dated, in seconds.
-#[derive(Clone, Copy, Debug)]
-pub struct Windows {
-    pub saip: u64,
-    pub apertoid: u64,
-}
-
-#[derive(Clone, Debug)]
-pub struct WebBotAuth {
-    pub single_use: bool,
-    /// In seconds.
-    pub max_lifetime: u64,
-    /// Empty for any.
-    pub hosts: Vec<String>,
 }
 
 impl Config {

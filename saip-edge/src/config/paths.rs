@@ -22,7 +22,7 @@ pub fn rule(entry: file::PathRule, vendors: &Vendors) -> Result<PathRule, &'stat
     let (path, host) = (entry.path.unwrap_or("/*".into()), entry.host.map(|host| host.0.0));
     let limit = entry.rate.map(|rate| Limit { rate: rate.0, burst: entry.burst.unwrap_or(rate.0.count()) });
     Ok(PathRule {
-        name: format!("{}{path}", host.as_deref().unwrap_or_default()),
+        name: format!("{}{path}", host.as_deref().unwrap_or_default()).into(),
         mode: entry.mode,
         host,
         paths: Paths::parse(&path)

@@ -28,8 +28,9 @@ use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus};
 use crate::config::Config;
 use crate::front::{AuthCache, Notifier, Spool};
 use crate::kernel::SubjectHasher;
+use crate::node::Node;
 use crate::output;
-use crate::pipeline::{Audit, Node};
+use crate::report::Audit;
 use crate::state::Store;
 
 /// A request is polled several times, so tokio's 61 would ask the kernel for news every dozen requests.
@@ -76,8 +77,8 @@ impl Daemon {
         audit.iter().try_for_each(Audit::start)?;
 
         let dns_runtime = start_dns_thread()?;
-        let node = Arc::new(Node::new(config, &store, (hasher, kernel), dns_runtime.clone(), audit, Now::read())?);
-        let (checked, watched) = (node.dns.clone(), node.dns.clone());
+        let node = Arc::new(Node::new(config, &store, hasher, kernel, dns_runtime.clone(), audit, Now::read())?);
+        let (checked, watched) = (node.verification.dns.clone(), node.verification.dns.clone());
         dns_runtime.spawn(async move { checked.client().check_requirement().await }).await??;
         dns_runtime.spawn(async move { watched.client().watch_support().await });
 
@@ -163,7 +164,7 @@ impl Daemon {
         self.node.kernel.iter().for_each(|kernel| kernel.set_enforcing(false));
         while self.ended.recv().await.is_some() {}
         self.node.report.audit.iter().for_each(Audit::flush);
-        self.node.nonces.close().context("cannot close the nonce journal")
+        self.node.verification.nonces.close().context("cannot close the nonce journal")
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use crate::admin::Control;
 use crate::front::Notifier;
-use crate::pipeline::Node;
+use crate::node::Node;
 
 const CLOCK_STEP_MS: i64 = 2000;
 /// For how many seconds after a step nothing is cleared away as expired.
@@ -47,6 +47,7 @@ pub async fn sweep(node: Arc<Node>, control: Rc<Control>, error_log: Arc<ErrorLo
             super::tell_service_manager(sd_notify::NotifyState::Watchdog);
         }
         node.report.summarize();
+        node.verification.recent.summarize_log();
         error_log.summarize();
         if let Some(kernel) = &node.kernel {
             kernel.check_xdp_hooks();
@@ -71,12 +72,12 @@ pub async fn sweep(node: Arc<Node>, control: Rc<Control>, error_log: Arc<ErrorLo
 /// Gives how often a window has been narrowed.
 fn sweep_tables(node: &Node, round: u64, may_clear: bool) -> u64 {
     let now = Now::read();
-    if let Err(error) = node.nonces.sweep(round, now.unix()) {
+    if let Err(error) = node.verification.nonces.sweep(round, now.unix()) {
         tracing::error!("cannot tidy the nonce journal: {error}");
     }
     node.throttled.sweep(now.monotonic, |id| node.withdraw_throttle(id));
     if round.is_multiple_of(5) {
-        [&node.policy, &node.trial_policy].iter().for_each(|policy| policy.sweep(now.monotonic));
+        node.policy.sweep(now.monotonic);
         if let Some(shut_outs) = &node.shut_outs {
             shut_outs.sweep(now.monotonic, |client| node.publish_shut_out(client, None));
         }
@@ -87,7 +88,7 @@ fn sweep_tables(node: &Node, round: u64, may_clear: bool) -> u64 {
     {
         tracing::error!("cannot tidy the scores: {error:#}");
     }
-    node.nonces.usage().1
+    node.verification.nonces.usage().1
 }
 
 /// Passes the kernel's reports of drops on to the workers.

@@ -15,7 +15,8 @@ use tokio::task::spawn_local;
 
 use crate::config::{Limits, Listener, Timeouts};
 use crate::front::{AuthCache, Escalation, Inbox, ListenerContext, RoleHandler, Spool, Worker};
-use crate::pipeline::{Node, Pipeline};
+use crate::node::Node;
+use crate::pipeline::Pipeline;
 
 /// All that a worker's thread is handed.
 pub struct WorkerSetup {

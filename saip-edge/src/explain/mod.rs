@@ -9,16 +9,14 @@ use std::sync::Arc;
 use anyhow::Result;
 pub use offline::{Offline, Saved};
 use saip_limits::clock::Now;
-use saip_policy::{Access, NetworkRule, NetworkRules, Origin, Rule, Target};
+use saip_policy::{Access, Decision, NetworkRule, NetworkRules, Origin, Rule, Target};
 use saip_proto::{Header, Outcome};
-use saip_verify::internal::SequenceState;
-use saip_verify::internal::claim::saip::SAIP;
 use saip_verify::internal::steps::{self, SIGNED_AT, Step};
+use saip_verify::internal::{SAIP, SequenceState};
 
 use crate::admin;
 use crate::admin::protocol::{Command, Reply};
 use crate::config::Config;
-use crate::pipeline::Verdict;
 
 const MISTAKE: &str = "likely mistake";
 
@@ -26,24 +24,24 @@ const MISTAKE: &str = "likely mistake";
 pub async fn explain(config: Config, daemon: Option<&Path>, request: &Saved, now: Now) -> Result<(Vec<Step>, bool)> {
     let offline = Offline::new(config, Now { unix_ms: 0, ..now })?;
     let consulted = daemon.is_some_and(|socket| copy_live_state(&offline, socket, request).is_ok());
-    let (verdict, mut steps) = steps::record(offline.judge(request, now)).await;
-    let is_served = verdict.decision.is_ok();
-    steps.extend(describe(&verdict));
+    let (decision, mut steps) = steps::record(offline.judge(request, now)).await;
+    let is_served = decision.verdict.is_ok();
+    steps.extend(describe(&decision));
 
     let signed_at =
         steps.iter().rev().find(|(heading, _)| *heading == SIGNED_AT).and_then(|(_, time)| time.parse::<u64>().ok());
-    let (mut outcome, mut time) = (verdict.outcome(), now);
+    let (mut outcome, mut time) = (decision.outcome(), now);
     if let Some(signed_at) =
         signed_at.filter(|signed_at| outcome == Outcome::TimestampInvalid && signed_at.abs_diff(now.unix()) > 60)
     {
         steps.push((MISTAKE, mistakes::of_clock(signed_at, now.unix())));
         if signed_at < u32::MAX.into() {
             time.unix_ms = signed_at * 1000;
-            let (verdict, later) = steps::record(offline.judge(request, time)).await;
+            let (decision, later) = steps::record(offline.judge(request, time)).await;
             let news: Vec<_> = later.into_iter().filter(|step| !steps.contains(step)).collect();
             steps.push(("", "at the request's own time it goes on:".into()));
-            steps.extend(news.into_iter().chain(describe(&verdict)));
-            outcome = verdict.outcome();
+            steps.extend(news.into_iter().chain(describe(&decision)));
+            outcome = decision.outcome();
         }
     }
     if matches!(outcome, Outcome::Malformed | Outcome::SigInvalid) {
@@ -63,9 +61,9 @@ pub async fn explain(config: Config, daemon: Option<&Path>, request: &Saved, now
 
 async fn wrong_string(offline: &Offline, request: &Saved, now: Now) -> String {
     for (what, other) in mistakes::variations(request) {
-        let verdict = offline.judge(&other, now).await;
+        let decision = offline.judge(&other, now).await;
         if ![Outcome::SigInvalid, Outcome::Malformed, Outcome::TempError, Outcome::Throttled]
-            .contains(&verdict.outcome())
+            .contains(&decision.outcome())
         {
             return format!("the signer has signed {what}; sign exactly what is sent");
         }
@@ -73,23 +71,16 @@ async fn wrong_string(offline: &Offline, request: &Saved, now: Now) -> String {
     "no common change to the request makes it verify, so compare the signer's key and string with those above".into()
 }
 
-fn describe(verdict: &Verdict<'_>) -> impl Iterator<Item = Step> {
-    let text = match &verdict.decision {
+fn describe(decision: &Decision) -> impl Iterator<Item = Step> {
+    let text = match &decision.verdict {
         Ok(admission) => format!("{}, served as class {}", admission.outcome, admission.class.number()),
-        Err(refusal) => format!("{} ({}): {}", refusal.outcome, refusal.outcome.refusal_status(), refusal.detail),
+        Err(refusal) => {
+            format!("{0} ({1}): {2}", decision.outcome(), decision.outcome().refusal_status(), refusal.cause.detail())
+        }
     };
-    let observed = verdict
-        .notes
-        .iter()
-        .flat_map(|notes| &notes.observed)
-        .map(|refusal| ("only observed", refusal.detail.to_string()));
-    verdict
-        .notes
-        .iter()
-        .flat_map(|notes| notes.notices())
-        .map(|notice| ("violation", notice))
-        .chain(observed)
-        .chain([("verdict", text)])
+    let violations = decision.notices.iter().flat_map(|notices| notices.of_violations());
+    let observed = decision.observed.iter().map(|refusal| ("only observed", refusal.cause.detail().into()));
+    violations.map(|notice| ("violation", notice)).chain(observed).chain([("verdict", text)])
 }
 
 fn copy_live_state(offline: &Offline, socket: &Path, request: &Saved) -> Result<()> {
@@ -102,6 +93,7 @@ fn copy_live_state(offline: &Offline, socket: &Path, request: &Saved) -> Result<
             Target::Subject(pattern) => node
                 .settings
                 .load()
+                .policy
                 .rules
                 .insert(Arc::new(Rule::from_spec(pattern, &rule.action, Origin::File).map_err(anyhow::Error::msg)?)),
             Target::Network(network) => networks.extend(Access::of(&rule.action).map(|access| NetworkRule {

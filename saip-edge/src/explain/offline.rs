@@ -7,12 +7,15 @@ use std::sync::Arc;
 use anyhow::Result;
 use http::HeaderMap;
 use saip_limits::clock::Now;
-use saip_proto::{Context, Outcome};
+use saip_policy::Decision;
+use saip_proto::Outcome;
+use saip_verify::internal::{Body, Head, Request};
 use tempfile::TempDir;
 
 use crate::config::Config;
 use crate::kernel::SubjectHasher;
-use crate::pipeline::{Node, Pipeline, Request, Site, Verdict};
+use crate::node::Node;
+use crate::pipeline::Pipeline;
 use crate::state::Store;
 
 /// It needs a local runtime.
@@ -40,11 +43,8 @@ impl Offline {
 
     /// The result of `GET target` over HTTPS.
     pub async fn outcome(&self, target: &str, headers: &HeaderMap) -> Outcome {
-        let request = Request::new(headers, Context::Http { method: "GET", target }, [192, 0, 2, 1].into());
-        self.pipeline
-            .judge(Request { site: Site { is_tls: true, ..request.site }, ..request }, Now::read())
-            .await
-            .outcome()
+        let head = Head { method: "GET", target, headers, is_tls: true, peer: [192, 0, 2, 1].into() };
+        self.decide(head, &"", Now::read()).await.outcome()
     }
 
     pub(crate) fn new(mut config: Config, now: Now) -> Result<Self> {
@@ -52,15 +52,22 @@ impl Offline {
         (config.state_dir, config.fleet) = (state.path().into(), None);
         config.registries.iter_mut().for_each(|registry| registry.reports = false);
         let (store, runtime) = (Arc::new(Store::open(state.path())?), tokio::runtime::Handle::current());
-        let node = Node::new(&config, &store, (SubjectHasher::random(), None), runtime, None, now)?;
+        let node = Node::new(&config, &store, SubjectHasher::random(), None, runtime, None, now)?;
         Ok(Self { pipeline: Pipeline::start(node.into(), 0), _state: state })
     }
 
-    pub(crate) async fn judge<'a>(&self, saved: &'a Saved, now: Now) -> Verdict<'a> {
-        let request =
-            Request::new(&saved.headers, Context::Http { method: &saved.method, target: &saved.target }, saved.client);
-        self.pipeline
-            .judge(Request { site: Site { is_tls: saved.is_https, ..request.site }, body: &saved.body, ..request }, now)
-            .await
+    pub(crate) async fn judge(&self, saved: &Saved, now: Now) -> Decision {
+        let Saved { method, target, is_https, headers, body, client } = saved;
+        self.decide(Head { method, target, headers, is_tls: *is_https, peer: *client }, body, now).await
+    }
+
+    async fn decide(&self, head: Head<'_>, body: &dyn Body, now: Now) -> Decision {
+        let mut request = match Request::http(head, |_| false, now) {
+            Ok(request) => request,
+            Err(failure) => return Decision::new(Err(failure.into())),
+        };
+        request.body = body;
+        let caller = self.pipeline.identify(&request).await;
+        self.pipeline.decide(&request, &caller).await
     }
 }

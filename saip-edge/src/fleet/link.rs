@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use redis::{Cmd, FromRedisValue, RedisError, ToRedisArgs};
 use saip_limits::LogLimiter;
+use saip_verify::Failure;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
@@ -90,7 +91,15 @@ impl Link {
         matches!(self.config.topology, Topology::Cluster)
     }
 
-    pub fn refuses_when_down(&self) -> bool {
+    /// What the store has said, or `None` if it is down and this node is to go by its own state.
+    pub fn or_local<T>(&self, answer: Result<T, Down>) -> Result<Option<T>, Failure> {
+        match answer {
+            Err(down) if self.refuses_when_down() => Err(Failure::temporary(down.to_string())),
+            answer => Ok(answer.ok()),
+        }
+    }
+
+    fn refuses_when_down(&self) -> bool {
         self.config.when_down == WhenDown::Refuse
     }
 

@@ -5,24 +5,23 @@
 mod connect;
 mod gather;
 mod link;
+mod replay;
 mod table;
 
 use std::rc::Rc;
 use std::sync::LazyLock;
-use std::sync::atomic::Ordering::Relaxed;
 
 pub use connect::{FleetConfig, Topology, WhenDown};
 use futures_util::future::join_all;
 use link::Script;
 pub use link::{Down, Health, Link};
-use saip_policy::Receipt;
-use saip_verify::internal::{ReplayError, SequenceState, Stamp};
+pub use replay::ReplayStore;
+use saip_policy::Reservation;
+use saip_verify::internal::{SequenceState, SharedNonce};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 pub use table::{Changes, Cursor, SCORE};
 
-/// How far the clocks of two nodes may differ, in seconds.
-const CLOCK_SKEW: u64 = 60;
 const MAX_SWAPS: usize = 16;
 
 /// Keeps each nonce for so many seconds. Gives 1 for those that were new.
@@ -66,43 +65,41 @@ static SWAP: LazyLock<Script> = LazyLock::new(|| {
 });
 
 impl Link {
-    /// `key` is that of a claim which no key of its id has signed.
-    pub async fn use_nonce(
-        self: &Rc<Self>,
-        stamp: Stamp<'_>,
-        key: &[u8],
-        (window, now): (u64, u64),
-    ) -> Result<Result<(), ReplayError>, Down> {
-        let lost_up_to = self.health.lost_up_to.load(Relaxed);
-        if stamp.ts <= lost_up_to {
-            return Ok(Err(ReplayError::Forgotten(lost_up_to)));
-        }
-        let name = saip_limits::common_hash(&[stamp.id.as_bytes(), stamp.nonce.as_bytes(), key]);
-        let (key, seconds) = (self.key("n", name), (stamp.ts + window).saturating_sub(now) + CLOCK_SKEW);
-        let is_fresh = if self.is_cluster() {
-            self.ask(redis::cmd("SET").arg(key).arg(1).arg("NX").arg("EX").arg(seconds)).await?
+    /// Says whether the nonce is new.
+    pub async fn use_nonce(self: &Rc<Self>, SharedNonce { hash, seconds }: SharedNonce) -> Result<bool, Down> {
+        let key = self.key("n", hash);
+        if self.is_cluster() {
+            self.ask(redis::cmd("SET").arg(key).arg(1).arg("NX").arg("EX").arg(seconds)).await
         } else {
-            self.nonces.run(self, key, [seconds as i64]).await? == 1
-        };
-        Ok(if is_fresh { Ok(()) } else { Err(ReplayError::Reused) })
+            Ok(self.nonces.run(self, key, [seconds as i64]).await? == 1)
+        }
     }
 
     /// Takes all the tokens or none. Gives the one that is lacking, and the nanoseconds until it is there.
-    pub async fn take_tokens<'a>(self: &Rc<Self>, receipts: &'a [Receipt]) -> Result<Option<(&'a Receipt, u64)>, Down> {
-        let take = async |receipt: &Receipt, sign: i64| {
-            let arguments = [sign * receipt.limit.quota().interval as i64, receipt.limit.burst.get().into()];
-            self.tokens.run(self, self.key("r", receipt.name), arguments).await
+    pub async fn take_tokens<'a>(
+        self: &Rc<Self>,
+        reservations: &'a [Reservation],
+    ) -> Result<Option<(&'a Reservation, u64)>, Down> {
+        let take = async |reservation: &Reservation, sign: i64| {
+            let arguments = [sign * reservation.limit.quota().interval as i64, reservation.limit.burst.get().into()];
+            self.tokens.run(self, self.key("r", reservation.name), arguments).await
         };
-        let waits = join_all(receipts.iter().map(|receipt| take(receipt, 1)))
+        let waits = join_all(reservations.iter().map(|reservation| take(reservation, 1)))
             .await
             .into_iter()
             .collect::<Result<Vec<_>, _>>()?;
-        let lacking = receipts.iter().zip(&waits).filter(|(_, wait)| **wait > 0).max_by_key(|(_, wait)| **wait);
+        let lacking = reservations.iter().zip(&waits).filter(|(_, wait)| **wait > 0).max_by_key(|(_, wait)| **wait);
         if lacking.is_some() {
-            join_all(receipts.iter().zip(&waits).filter(|(_, wait)| **wait == 0).map(|(receipt, _)| take(receipt, -1)))
-                .await;
+            join_all(
+                reservations
+                    .iter()
+                    .zip(&waits)
+                    .filter(|(_, wait)| **wait == 0)
+                    .map(|(reservation, _)| take(reservation, -1)),
+            )
+            .await;
         }
-        Ok(lacking.map(|(receipt, wait)| (receipt, wait * 1000)))
+        Ok(lacking.map(|(reservation, wait)| (reservation, wait * 1000)))
     }
 
     pub async fn instance(&self, name: &str) -> Result<Option<SequenceState>, Down> {

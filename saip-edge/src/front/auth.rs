@@ -1,35 +1,29 @@
-//! Forward-auth: a proxy describes a request in headers, and gets the verdict.
+//! Forward-auth: a proxy describes a request in headers, and gets the decision.
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
+use saip_limits::KeyedHash;
 use saip_limits::clock::{Now, SECOND};
-use saip_proto::{Context, Outcome};
+use saip_policy::Refusal;
+use saip_proto::Outcome;
 use saip_proxy::Content;
+use saip_verify::Failure;
+use saip_verify::internal::{Body, Digests, Head, PROTOCOLS, Request, original_target};
 
 use super::buffered_body::BodyBuffer;
 use super::connection::Connection;
 use super::failure::refuse_request;
 use super::listener::ListenerContext;
-use super::{forwarded, identity_headers, problem};
-use crate::pipeline::{Body, Digests, Refusal, Request, Site, Verdict};
+use super::{identity_headers, problem};
 
 const ANSWER_LIFETIME: u64 = 60 * SECOND;
 /// With the other headers, this fits in the 4 KiB in which nginx reads an answer's head.
 const MAX_PROBLEM_LEN: usize = 1024;
-/// The headers that a verdict rests on, beside the client's address.
-const ASKED_ABOUT: [&str; 8] = [
-    "x-forwarded-method",
-    "x-forwarded-uri",
-    "x-forwarded-host",
-    "saip",
-    "apertoid-signature",
-    "signature",
-    "signature-input",
-    "user-agent",
-];
+/// The headers that a decision rests on, beside the client's address and those of the protocols.
+const ASKED_ABOUT: [&str; 4] = ["x-forwarded-method", "x-forwarded-uri", "x-forwarded-host", "user-agent"];
 
 /// The body of a request that the proxy has kept to itself.
 pub struct Withheld {
@@ -48,12 +42,12 @@ impl Withheld {
 }
 
 impl Body for Withheld {
-    fn digests(&self) -> LocalBoxFuture<'_, Result<Digests, Refusal>> {
+    fn digests(&self) -> LocalBoxFuture<'_, Result<Digests, Failure>> {
         let cause = "the signature covers the body, and the front proxy has not sent all of that to be checked";
         if self.is_empty {
             "".digests()
         } else {
-            Box::pin(std::future::ready(Err(Refusal::new(Outcome::PermError, cause))))
+            Box::pin(std::future::ready(Err(Failure::new(Outcome::PermError, cause))))
         }
     }
 }
@@ -67,7 +61,7 @@ pub async fn answer(
 ) -> Response<Content> {
     let (worker, headers, now) = (&listener.worker, &head.headers, Now::read());
     let method = headers.get_all("x-forwarded-method").iter().next_back().and_then(|method| method.to_str().ok());
-    let Some((method, target)) = method.zip(forwarded::original_target(headers)) else {
+    let Some((method, target)) = method.zip(original_target(headers)) else {
         return refuse_request(
             listener,
             connection,
@@ -77,25 +71,22 @@ pub async fn answer(
     };
     // The proxy replaces only the exact names, and would pass this one on.
     if headers.keys().any(|name| identity_headers::is_ours(name) && !identity_headers::ALL.contains(&name)) {
-        let refusal = Refusal::new(
+        let failure = Failure::new(
             Outcome::Malformed,
             "a header is spelled like one of the identity headers, which only the edge may set",
         );
         if worker.server.error_log.client.admits() {
-            tracing::info!(proxy = %connection.peer.get().address, cause = &*refusal.detail, "refused a request");
+            tracing::info!(proxy = %connection.peer.get().address, cause = failure.detail(), "refused a request");
         }
-        return refused(&refusal).map(|body| Content::Whole(Some(body)));
+        return refused(&failure.into()).map(|body| Content::Whole(Some(body)));
     }
-    let client = forwarded::client(headers, connection.peer.get().address, |hop| listener.config.settings.trusts(hop));
-    let key = id_header.and_then(|name| headers.get(name)).filter(|id| !id.is_empty()).map(|id| {
-        let (client, mut parts) = (client.to_string(), vec![id.as_bytes()]);
-        parts.extend(
-            ASKED_ABOUT
-                .iter()
-                .flat_map(|name| headers.get_all(*name).iter().map(HeaderValue::as_bytes).chain([name.as_bytes()])),
-        );
-        worker.answers.hash.of(&[&parts[..], &[client.as_bytes()]].concat())
-    });
+    let head = Head { method, target, headers, is_tls: false, peer: connection.peer.get().address };
+    let mut request = match Request::http(head, |hop| listener.config.settings.trusts(hop), now) {
+        Ok(request) => request,
+        Err(failure) => return refuse_request(listener, connection, StatusCode::BAD_REQUEST, failure.detail()),
+    };
+    let id = id_header.and_then(|name| headers.get(name)).filter(|id| !id.is_empty());
+    let key = id.map(|id| cache_key(&worker.answers.hash, id, &request));
     if let Some((_, given)) =
         key.and_then(|key| worker.answers.given.get(&key)).filter(|(at, _)| now.monotonic < at + ANSWER_LIFETIME)
     {
@@ -103,38 +94,40 @@ pub async fn answer(
     }
 
     let withheld = body.is_end_stream().then(|| Withheld::of(method, headers.get("x-forwarded-content-length")));
-    let buffer = BodyBuffer::new(body, headers, client, worker);
-    let request = Request {
-        site: Site { is_tls: false, is_forwarded: true, target },
-        body: withheld.as_ref().map_or(&buffer, |withheld| withheld),
-        room: worker.room(),
-        ..Request::new(headers, Context::Http { method, target }, client)
-    };
-    let Verdict { protocol, name, decision, notes, .. } = worker.pipeline.judge(request, now).await;
-    let mut response = decision.as_ref().map_or_else(refused, |admission| {
+    let buffer = BodyBuffer::new(body, &request, worker);
+    (request.body, request.capacity) =
+        (withheld.as_ref().map_or(&buffer as &dyn Body, |withheld| withheld), worker.capacity());
+    let caller = worker.pipeline.identify(&request).await;
+    let decision = worker.pipeline.decide(&request, &caller).await;
+    let mut response = decision.verdict.as_ref().map_or_else(refused, |admission| {
         let mut response = Response::default();
         // Some proxies keep the client's own header, or a placeholder, for one that the answer lacks.
         *response.headers_mut() =
             HeaderMap::from_iter(identity_headers::ALL.map(|name| (name.clone(), HeaderValue::from_static(""))));
-        identity_headers::add(response.headers_mut(), *admission, protocol, name);
+        identity_headers::add(response.headers_mut(), &caller, *admission);
         response
     });
-    notes.iter().for_each(|notes| identity_headers::tell_agent(response.headers_mut(), notes));
-    if let Some(key) = key.filter(|_| decision.is_ok()) {
+    identity_headers::tell_agent(response.headers_mut(), &decision);
+    if let Some(key) = key.filter(|_| decision.verdict.is_ok()) {
         worker.answers.given.insert(key, (now.monotonic, response.clone()));
     }
     response.map(|body| Content::Whole(Some(body)))
+}
+
+fn cache_key(hash: &KeyedHash, id: &HeaderValue, request: &Request<'_>) -> u128 {
+    let names = ASKED_ABOUT.iter().chain(PROTOCOLS.iter().flat_map(|protocol| protocol.headers));
+    let values = names
+        .flat_map(|name| request.headers.get_all(*name).iter().map(HeaderValue::as_bytes).chain([name.as_bytes()]));
+    hash.of(&values.chain([id.as_bytes(), request.client.to_string().as_bytes()]).collect::<Vec<_>>())
 }
 
 /// nginx discards the body, so that is in a header too.
 fn refused(refusal: &Refusal) -> Response<Bytes> {
     let mut response = problem::refusal(refusal);
     let brief = || {
-        problem::refusal(&Refusal::new(
-            refusal.outcome,
-            refusal.detail[..refusal.detail.floor_char_boundary(MAX_PROBLEM_LEN / 2)].to_owned(),
-        ))
-        .into_body()
+        let detail = refusal.cause.detail();
+        let start = detail[..detail.floor_char_boundary(MAX_PROBLEM_LEN / 2)].to_owned();
+        Failure::new(refusal.cause.outcome(), start).to_response().into_body()
     };
     let problem = Some(response.body().clone()).filter(|body| body.len() <= MAX_PROBLEM_LEN).unwrap_or_else(brief);
     response.headers_mut().extend(

@@ -14,6 +14,8 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use saip_limits::ClientNetwork;
 use saip_proto::Outcome;
 use saip_proxy::Payload;
+use saip_verify::Failure;
+use saip_verify::internal::{Digests, Request};
 use sha2::{Digest, Sha256, Sha512};
 use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncSeekExt, AsyncWriteExt, ReadBuf};
@@ -21,7 +23,6 @@ use tokio::time::timeout;
 
 use super::spool::Allocation;
 use super::worker::Worker;
-use crate::pipeline::{self, Digests, Ground, Refusal};
 
 /// More than this goes to disk, in pieces of this size.
 const IN_MEMORY: usize = 64 << 10;
@@ -36,7 +37,7 @@ pub struct BodyBuffer<'a> {
 
 enum State {
     Unread(Incoming),
-    Buffered(Box<Buffered>, Result<Digests, Refusal>),
+    Buffered(Box<Buffered>, Result<Digests, Failure>),
     /// It has been passed on, or some of it is gone.
     Spoiled,
 }
@@ -52,9 +53,9 @@ struct Buffered {
 }
 
 impl<'a> BodyBuffer<'a> {
-    pub fn new(body: Incoming, headers: &HeaderMap, client: IpAddr, worker: &'a Worker) -> Self {
-        let wants_sha512 = !body.is_end_stream() && headers.contains_key("content-digest");
-        Self { worker, client, wants_sha512, state: State::Unread(body).into() }
+    pub fn new(body: Incoming, request: &Request<'_>, worker: &'a Worker) -> Self {
+        let wants_sha512 = !body.is_end_stream() && request.headers.contains_key("content-digest");
+        Self { worker, client: request.client, wants_sha512, state: State::Unread(body).into() }
     }
 
     /// The body to pass on, whether it has been read or not.
@@ -67,10 +68,10 @@ impl<'a> BodyBuffer<'a> {
     }
 
     /// Moves the rest of the body into `held`.
-    async fn hold(&self, held: &mut Buffered) -> Result<Digests, Refusal> {
+    async fn hold(&self, held: &mut Buffered) -> Result<Digests, Failure> {
         let (limit, size) = (self.worker.limits.signed_body_bytes, held.size);
         let too_large =
-            || Refusal::new(Outcome::BodyTooLarge, format!("a signed body may have {} MiB here", limit >> 20));
+            || Failure::new(Outcome::BodyTooLarge, format!("a signed body may have {} MiB here", limit >> 20));
         if size.lower() > limit as u64 {
             return Err(too_large());
         }
@@ -102,7 +103,7 @@ impl<'a> BodyBuffer<'a> {
         Ok(Digests { sha256: hashes.0.finalize().into(), sha512: hashes.1.map(|hash| hash.finalize().into()) })
     }
 
-    async fn spill(&self, held: &mut Buffered) -> Result<(), Refusal> {
+    async fn spill(&self, held: &mut Buffered) -> Result<(), Failure> {
         let spool = &self.worker.spool;
         let (file, allocation) = match &mut held.spilled {
             Some(spilled) => spilled,
@@ -113,24 +114,24 @@ impl<'a> BodyBuffer<'a> {
             }
         };
         if !allocation.grow(held.tail.len()) {
-            return Err(Refusal::temporary(
+            return Err(Failure::temporary(
                 "too many signed bodies are being held (limits.held_bodies_mib); try again",
             ));
         }
         let written = file.write_all(&std::mem::take(&mut held.tail)).await.and(file.flush().await);
-        written.map_err(|error| Refusal { ground: Ground::Capacity, ..self.disk_failure(&error) })
+        written.map_err(|error| self.disk_failure(&error).unservable())
     }
 
-    fn disk_failure(&self, error: &io::Error) -> Refusal {
+    fn disk_failure(&self, error: &io::Error) -> Failure {
         if self.worker.server.error_log.overload.admits() {
             tracing::error!("cannot hold a signed body in {}: {error}", self.worker.spool.folder.display());
         }
-        Refusal::temporary(format!("the body could not be held on disk: {}", error.kind()))
+        Failure::temporary(format!("the body could not be held on disk: {}", error.kind()))
     }
 }
 
-impl pipeline::Body for BodyBuffer<'_> {
-    fn digests(&self) -> LocalBoxFuture<'_, Result<Digests, Refusal>> {
+impl saip_verify::internal::Body for BodyBuffer<'_> {
+    fn digests(&self) -> LocalBoxFuture<'_, Result<Digests, Failure>> {
         Box::pin(async {
             let (held, digests) = match self.state.replace(State::Spoiled) {
                 State::Buffered(held, digests) => (held, digests),
@@ -198,6 +199,6 @@ impl Body for Buffered {
     }
 }
 
-fn unfinished(how: &str) -> Refusal {
-    Refusal { ground: Ground::Capacity, ..Refusal::new(Outcome::Malformed, format!("the request's body {how}")) }
+fn unfinished(how: &str) -> Failure {
+    Failure::new(Outcome::Malformed, format!("the request's body {how}")).unservable()
 }

@@ -1,4 +1,4 @@
-//! Takes a connection up the ladder of refusal: answer, drop, shut out. `docs/kernel.md` describes it.
+//! Escalates refusals: first answers, then drops, then a shut-out. `docs/kernel.md` describes it.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -8,14 +8,15 @@ use saip_common::maps::FlowKey;
 use saip_common::subject::Fields;
 use saip_limits::clock::{Now, SECOND};
 use saip_limits::{ClientNetwork, LogLimiter};
-use saip_policy::{Access, CallerTag};
+use saip_policy::{Access, CallerTag, Decision, Refusal, Scope};
 use saip_proto::{Outcome, Subject};
 use saip_proxy::Shutdown;
+use saip_verify::Caller;
 
 use super::connection::{Connection, ConnectionTable};
 use super::history::Carried;
 use crate::kernel::{Kernel, endpoints, flow_key};
-use crate::pipeline::{Ground, Node, Refusal};
+use crate::node::Node;
 
 /// How often one connection renews the protection of its address.
 const RENEWAL: u64 = 5 * SECOND;
@@ -26,7 +27,7 @@ const MAX_PAST_TIE: u16 = 256;
 /// How long a refusal is held back where the kernel would have dropped its request.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// One worker's part in the ladder.
+/// One worker's part in escalation.
 pub struct Escalation {
     node: Arc<Node>,
     log: LogLimiter,
@@ -45,18 +46,25 @@ impl Escalation {
         })
     }
 
-    /// `is_verified` says whether the id is proved.
-    pub(super) fn admitted(&self, connection: &Connection, id: Option<&str>, is_verified: bool, now: Now) {
-        if connection.is_from_proxy {
-            return;
+    /// Holds a decision for or against the connection that its request came on.
+    pub(super) fn note(&self, connection: &Connection, caller: &Caller, decision: &Decision, now: Now) {
+        connection.has_priority.set(decision.verdict.as_ref().is_ok_and(|admission| admission.is_verified));
+        match &decision.verdict {
+            // A trusted proxy's connection carries many clients.
+            _ if connection.is_from_proxy => {}
+            Ok(admission) => self.admitted(connection, caller.kernel_id(), admission.is_verified, now),
+            Err(refusal) => self.refused(connection, caller.kernel_id(), refusal, decision.is_past_answering, now),
         }
+    }
+
+    fn admitted(&self, connection: &Connection, id: Option<&str>, is_verified: bool, now: Now) {
         let history = &connection.state.history;
         history.carry(id);
         history.past_tie.set(0);
         self.untie(connection);
 
         if self.node.shut_outs.is_some() {
-            self.note_served(connection, caller(id.filter(|_| is_verified).and_then(|id| self.fields(id))), now);
+            self.note_served(connection, tag(id.filter(|_| is_verified).and_then(|id| self.fields(id))), now);
         }
     }
 
@@ -82,29 +90,24 @@ impl Escalation {
         }
     }
 
-    pub(super) fn refused(&self, connection: &Connection, id: Option<&str>, refusal: &Refusal, now: Now) {
-        if connection.is_from_proxy {
-            return;
-        }
+    fn refused(&self, connection: &Connection, id: Option<&str>, refusal: &Refusal, is_past_answering: bool, now: Now) {
         if !connection.state.history.carry(id) {
             self.untie(connection);
         }
-        match refusal.ground {
+        match refusal.scope {
             _ if self.is_spared(connection.peer.get().address, now) => {}
-            Ground::Path | Ground::Capacity => {}
-            Ground::Network => connection.finish(),
-            // That is this side's failure.
-            Ground::Request if refusal.outcome == Outcome::TempError => {}
-            Ground::Request => self.strike(connection, CallerTag::Anyone, now),
-            Ground::Subject { is_past_answering } => {
+            Scope::Request => {}
+            Scope::Network => connection.finish(),
+            Scope::Sender => self.strike(connection, CallerTag::Anyone, now),
+            Scope::BlockedId | Scope::ThrottledId { .. } => {
                 let is_tied = self.tie(connection, now);
                 if !is_past_answering {
                     return;
                 }
                 // In plaintext the kernel drops throttled claims unproved, and those could be forged.
                 // They count as anyone's here too, so that it makes no difference whether it is on.
-                let is_own = refusal.outcome != Outcome::Throttled || connection.is_opaque();
-                self.strike(connection, caller(id.filter(|_| is_own).and_then(|id| self.fields(id))), now);
+                let is_own = refusal.cause.outcome != Outcome::Throttled || connection.is_opaque();
+                self.strike(connection, tag(id.filter(|_| is_own).and_then(|id| self.fields(id))), now);
                 connection.state.history.past_tie.update(|count| count.saturating_add(1));
                 // The kernel cannot judge this connection. It may be able to judge the client's next.
                 if self.kernel().is_some() && (!is_tied || connection.state.history.past_tie.get() > MAX_PAST_TIE) {
@@ -116,12 +119,15 @@ impl Escalation {
 
     /// How long to hold a refusal back. Without the kernel, that is what keeps a flood from taking the worker's
     /// time. HTTP/1 has one request at a time, so no more of them wait than there are connections.
-    pub(super) fn pause(&self, connection: &Connection, refusal: &Refusal, now: Now) -> Option<Duration> {
-        let is_flood = refusal.ground == Ground::Subject { is_past_answering: true } && self.kernel().is_none();
+    pub(super) fn pause(&self, connection: &Connection, decision: &Decision) -> Option<Duration> {
+        let is_flood = decision.is_past_answering && self.kernel().is_none();
         let is_its_own =
             !connection.is_from_proxy && matches!(*connection.state.history.carried.borrow(), Carried::Only(_));
-        (is_flood && is_its_own && !connection.is_http2.get() && !self.is_spared(connection.peer.get().address, now))
-            .then_some(PAUSE)
+        (is_flood
+            && is_its_own
+            && !connection.is_http2.get()
+            && !self.is_spared(connection.peer.get().address, Now::read()))
+        .then_some(PAUSE)
     }
 
     /// Frees those of the dropped connections that are this worker's. Only a connection that was
@@ -143,14 +149,11 @@ impl Escalation {
     /// Brings the open connections under rules that have just changed.
     pub fn review(&self, connections: &ConnectionTable) {
         let (settings, networks, now) = (self.node.settings.load(), self.node.networks.load(), Now::read());
-        let is_blocked = |id: &str| {
-            saip_policy::refusal_before_proof(
-                &settings.rules.matching(settings.vendors.resolve(Subject::split(id)), now),
-            )
-            .is_some()
-        };
-        for connection in
-            connections.all().iter().filter(|connection| !connection.is_from_proxy && settings.mode.is_enforced())
+        let is_blocked = |id: &str| settings.block_on(Subject::split(id), now).is_some();
+        for connection in connections
+            .all()
+            .iter()
+            .filter(|connection| !connection.is_from_proxy && settings.policy.mode.is_enforced())
         {
             match networks.access(connection.peer.get().address, now) {
                 Some(Access::Block) => connection.shut_down(Shutdown::Abort),
@@ -209,6 +212,6 @@ impl Escalation {
     }
 }
 
-fn caller(subject: Option<Fields>) -> CallerTag {
+fn tag(subject: Option<Fields>) -> CallerTag {
     subject.map_or(CallerTag::Anyone, |fields| CallerTag::Subject(fields.tag()))
 }

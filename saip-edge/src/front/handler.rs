@@ -4,16 +4,16 @@ use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use http::Response;
 use http::request::Parts;
 use http::uri::PathAndQuery;
+use http::{Response, StatusCode};
 use hyper::body::Incoming;
 use saip_proxy::{BadRequest, Content, Handler, ListenerSettings};
 
 use super::connection::{ClientSocket, Connection, ConnectionState, Exchange, Server};
 use super::failure::refuse_request;
 use super::listener::ListenerContext;
-use super::{identity_headers, service, smtp};
+use super::{auth, envoy, proxy, smtp};
 use crate::config::Role;
 
 pub struct RoleHandler(pub ListenerContext);
@@ -49,12 +49,18 @@ impl Handler for RoleHandler {
         target: &PathAndQuery,
         body: Incoming,
     ) -> Response<Content> {
-        let mut notes = None;
-        let mut response = service::answer(&self.0, exchange, head, target, body, &mut notes).await;
-        if let Some(notes) = notes {
-            identity_headers::tell_agent(response.headers_mut(), &notes);
+        let (listener, connection) = (&self.0, &exchange.connection);
+        match &listener.config.role {
+            Role::Auth(_) | Role::Envoy if !connection.peer.get().is_trusted => refuse_request(
+                listener,
+                connection,
+                StatusCode::FORBIDDEN,
+                "only trusted_proxies may ask this listener",
+            ),
+            Role::Auth(id_header) => Box::pin(auth::answer(listener, connection, id_header.as_ref(), head, body)).await,
+            Role::Envoy => Box::pin(envoy::answer(listener, head, body)).await,
+            Role::Proxy | Role::Smtp(_) => proxy::serve(listener, exchange, head, target, body).await,
         }
-        response
     }
 
     fn respond_to_bad_request(&self, connection: &Connection, error: BadRequest) -> Response<Content> {

@@ -3,12 +3,14 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use saip_verify::internal::Capacity;
+
 use super::auth_cache::AuthCache;
 use super::connection::Server;
 use super::escalation::Escalation;
 use super::spool::Spool;
 use crate::config::{Limits, Timeouts};
-use crate::pipeline::{Pipeline, Room};
+use crate::pipeline::Pipeline;
 
 /// What all listeners on one thread share.
 pub struct Worker {
@@ -22,12 +24,12 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn room(&self) -> Room {
+    pub fn capacity(&self) -> Capacity {
         let limit = self.limits.requests;
         match limit.checked_sub(self.server.requests()) {
-            None => Room::None,
-            Some(left) if left < limit / 8 => Room::ForVerified,
-            Some(_) => Room::ForAll,
+            None => Capacity::None,
+            Some(left) if left < limit / 8 => Capacity::ForVerified,
+            Some(_) => Capacity::ForAll,
         }
     }
 }

@@ -15,8 +15,9 @@ pub const MAX_THROTTLED: usize = 1 << 17;
 pub struct Generation(u64);
 
 /// Keyed by the id as sent. Only a verified request adds one.
-#[derive(Default)]
 pub struct Throttled {
+    /// How many answers each gets.
+    rate: AnswerRate,
     ids: DashMap<Box<str>, ThrottleEntry, RandomState>,
     generation: AtomicU64,
     /// Held to note a refusal, and alone to change the generation.
@@ -24,6 +25,10 @@ pub struct Throttled {
 }
 
 impl Throttled {
+    pub fn new(rate: AnswerRate) -> Self {
+        Self { rate, ids: DashMap::default(), generation: 0.into(), noting: RwLock::default() }
+    }
+
     /// To be read before the rules are.
     pub fn generation(&self) -> Generation {
         Generation(self.generation.load(Ordering::Acquire))
@@ -37,8 +42,9 @@ impl Throttled {
     /// answer coming. A refusal under rules that have since changed is not noted.
     pub fn note(
         &self,
-        (id, until, generation): (&str, u64, Generation),
-        rate: AnswerRate,
+        id: &str,
+        until: u64,
+        generation: Generation,
         now: u64,
         publish: impl FnOnce(ThrottleEntry),
     ) -> bool {
@@ -51,7 +57,7 @@ impl Throttled {
             None if self.ids.len() >= MAX_THROTTLED => return true,
             None => self.ids.entry(id.into()).or_default(),
         };
-        let had_answer = rate.take(&mut entry.answers, now);
+        let had_answer = self.rate.take(&mut entry.answers, now);
         if entry.until != until {
             entry.until = until;
             publish(*entry);
@@ -93,12 +99,12 @@ mod tests {
 
     #[test]
     fn a_refusal_that_raced_a_rule_change_is_not_published() {
-        let (throttled, rate) = (Throttled::default(), AnswerRate::per_second(10));
+        let throttled = Throttled::new(AnswerRate::per_second(10));
         let before = throttled.generation();
-        throttled.note(("a.b.c", 50, before), rate, 1, |entry| assert_eq!(entry.until, 50));
+        throttled.note("a.b.c", 50, before, 1, |entry| assert_eq!(entry.until, 50));
         assert_eq!((throttled.until("a.b.c", 49), throttled.until("a.b.c", 50)), (Some(50), None));
         throttled.reset(|id| assert_eq!(id, "a.b.c"));
-        throttled.note(("a.b.c", 60, before), rate, 2, |_| panic!("published under the old rules"));
+        throttled.note("a.b.c", 60, before, 2, |_| panic!("published under the old rules"));
         assert_eq!(throttled.until("a.b.c", 2), None);
     }
 }

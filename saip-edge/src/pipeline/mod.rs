@@ -1,147 +1,196 @@
-//! The path of a request: claim, keys, signature, replay, policy. Every front door and protocol
-//! uses this one pipeline, which gives each request one verdict.
+//! The two steps that every listener takes a request through: identify its caller, then decide.
 
-mod admit;
-mod apertoid;
-mod audit;
-mod callers;
-mod case;
-mod claims;
-mod conduct;
-mod crawler;
-mod fleet;
-mod observe;
-mod paths;
-mod report;
-mod request;
-mod saip;
-mod shared;
+mod scoring;
 #[cfg(test)]
 mod tests;
-mod verdict;
-mod web_bot_auth;
 
-use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-pub use audit::Audit;
-pub use callers::CallerStatus;
-use case::{Case, Proof};
-pub use report::VERDICT_BUCKETS;
-pub use request::{Body, Digests, Request, Room, Site};
-use saip_limits::clock::Now;
-use saip_policy::{Access, Mode, Payer, Till};
-use saip_proto::{Class, Outcome};
-use saip_verify::internal::{Batcher, Crawler, NonceRecorder, claim};
-pub use shared::{Node, Settings};
-pub use verdict::{Admission, Ground, Hint, Kept, Notes, Refusal, Verdict};
+use saip_limits::clock::{SECOND, monotonic};
+use saip_policy::{Access, DecidingRule, Decision, Facts, Policy, Refusal, Reservation, Scope, Score};
+use saip_verify::internal::{Claims, Proof, Request, SharedStore, Verifier};
+use saip_verify::{Caller, Evidence, Failure};
+use scoring::Scoring;
 
-use crate::fleet::Link;
+use crate::fleet::{Link, ReplayStore};
 use crate::kernel::Generation;
+use crate::node::Node;
+use crate::snapshot::Snapshot;
 use crate::state::Committer;
 
-/// One worker's pipeline.
+/// The furthest ahead that the kernel is told of a throttle, so that a stale entry does not last.
+const MAX_PUBLISHED_WAIT: u64 = 60 * SECOND;
+
+/// One worker's pipeline. It does the I/O around `saip-verify` and `saip-policy`.
 pub struct Pipeline {
-    shared: Arc<Node>,
+    node: Arc<Node>,
     worker: usize,
-    batcher: Rc<Batcher>,
-    recorder: NonceRecorder,
+    verifier: Verifier,
     committer: Rc<Committer>,
     pub fleet: Option<Rc<Link>>,
 }
 
 impl Pipeline {
     /// Must be called on the worker's thread.
-    pub fn start(shared: Arc<Node>, worker: usize) -> Self {
-        Self {
-            batcher: Batcher::start(shared.verifier.clone()),
-            recorder: NonceRecorder::new(shared.nonces.clone(), worker),
-            committer: Committer::start(shared.ledgers.clone()),
-            fleet: shared.link(),
-            shared,
-            worker,
-        }
+    pub fn start(node: Arc<Node>, worker: usize) -> Self {
+        let fleet = node.link();
+        let store = fleet.clone().map(|link| Box::new(ReplayStore(link)) as Box<dyn SharedStore>);
+        let verifier = Verifier::start(node.verification.clone(), worker, store);
+        Self { verifier, committer: Committer::start(node.ledgers.clone()), fleet, node, worker }
     }
 
     pub fn node(&self) -> &Node {
-        &self.shared
+        &self.node
     }
 
     /// It changes whenever the rules on subjects do.
     pub fn generation(&self) -> Generation {
-        self.shared.throttled.generation()
+        self.node.throttled.generation()
     }
 
-    pub async fn judge<'a>(&self, request: Request<'a>, now: Now) -> Verdict<'a> {
-        let (till, generation) = (Till::default(), self.generation());
-        let (till, network) = (self.fleet.as_ref().map(|_| &till), self.network_block(request.client, now));
+    /// Works out who is calling. A caller that is blocked whatever it proves is not checked.
+    pub async fn identify(&self, request: &Request<'_>) -> Caller {
+        let is_claimed = Claims::may_be_made(request, &self.node.settings.load().verify);
         // Most requests claim nothing, and should not carry the room for a claim.
-        let mut verdict = match &network {
-            Some((refusal, Mode::Enforce)) => Verdict::unnamed(Err(refusal.clone())),
-            _ if claim::may_be_made(request.headers) => Box::pin(self.judge_claims(request, till, now)).await,
-            _ => match self.judge_anonymous(request, till, now) {
-                Some(decision) => Verdict::unnamed(decision),
-                None => Box::pin(self.judge_crawler(request, till, now)).await,
-            },
+        if is_claimed { Box::pin(self.check_claims(request)).await } else { Caller::default() }
+    }
+
+    /// Readies a caller for a later request of the same session. Its signature is not checked again.
+    pub async fn carry_over(&self, caller: &mut Caller, request: &Request<'_>) {
+        caller.identities_mut().iter_mut().for_each(|identity| identity.findings = None);
+        self.add_record_aliases(caller, request, &self.node.settings.load_full()).await;
+    }
+
+    /// Decides on a request, and counts and logs that.
+    pub async fn decide(&self, request: &Request<'_>, caller: &Caller) -> Decision {
+        let generation = self.generation();
+        let mut decision = if Scoring::is_needed(&self.node, caller) {
+            Box::pin(self.score_and_apply_policy(request, caller)).await
+        } else {
+            self.apply_policy(request, caller, &[]).await
         };
-        if let Some((refusal, Mode::Observe)) = network {
-            verdict.overrule(refusal, Mode::Observe);
+        if decision.refusal().is_some() {
+            self.hold_against_id(&mut decision, caller, generation);
+            decision.apply_mode(caller, self.node.settings.load().policy.mode);
         }
-        self.obey_path_rules(&mut verdict, &request, till, now);
-        if let Some(receipts) = till.map(Till::take).filter(|receipts| !receipts.is_empty() && verdict.decision.is_ok())
+        self.node.report.record(self.worker, request, caller, &decision);
+        decision
+    }
+
+    async fn check_claims(&self, request: &Request<'_>) -> Caller {
+        let settings = self.node.settings.load_full();
+        // In observe mode the request will be served, and the upstream should know whose it is.
+        let is_enforced = settings.policy.mode.is_enforced();
+        if is_enforced && self.node.networks.load().access(request.client, request.arrived) == Some(Access::Block) {
+            return Caller::default();
+        }
+        let claims = Claims::read(request, &settings.verify);
+        if is_enforced
+            && Policy::is_blocked(&claims.caller, &settings.policy.rules, &settings.verify.vendors, request.arrived)
         {
-            Box::pin(self.spend_in_fleet(&receipts, &mut verdict, generation)).await;
+            return claims.caller;
         }
-        if verdict.decision.is_err() || verdict.notes.is_some() {
-            verdict.observe(self.shared.settings.load().mode);
+        let mut caller = self.verifier.verify(claims, request, &settings.verify).await;
+        self.add_record_aliases(&mut caller, request, &settings).await;
+        caller
+    }
+
+    /// Several ids can reach one DNS record, and a restriction on one binds them all.
+    async fn add_record_aliases(&self, caller: &mut Caller, request: &Request<'_>, settings: &Snapshot) {
+        for identity in caller.identities_mut() {
+            let Some(label) = identity.proof.signer().and_then(|signer| signer.source.instance_label()) else {
+                continue;
+            };
+            let vendor = identity.name.subject().vendor;
+            for (rule, other) in settings.policy.rules.restrictions_near_record(vendor, label, request.arrived) {
+                if rule.pattern.matches(identity.name.subject()) || identity.aliases.contains(&other) {
+                    continue;
+                }
+                // The other id may have keys of its own that come first, and then it is another agent.
+                match Box::pin(self.verifier.shares_record(identity, &other, request, &settings.verify)).await {
+                    Ok(is_shared) => identity.aliases.extend(is_shared.then_some(other)),
+                    Err(failure) => return identity.proof = Proof::Rejected(failure),
+                }
+            }
         }
-        self.shared.report.record(self.worker, &verdict, &request, now);
-        verdict
     }
 
-    /// The block on a client's network, and whether it is enforced.
-    pub fn network_block(&self, client: IpAddr, now: Now) -> Option<(Refusal, Mode)> {
-        let rule = self.shared.networks.load().deciding(client, now).filter(|rule| rule.access != Access::Allow)?;
-        let detail = format!("this site's operator has blocked the network {}", rule.network);
-        let mode = if rule.access == Access::Block { self.shared.settings.load().mode } else { Mode::Observe };
-        Some((Refusal { ground: Ground::Network, ..Refusal::new(Outcome::Blocked, detail) }, mode))
-    }
-
-    /// `None` if the request's `User-Agent` makes a claim.
-    fn judge_anonymous(
-        &self,
-        request: Request<'_>,
-        till: Option<&Till>,
-        now: Now,
-    ) -> Option<Result<Admission, Refusal>> {
-        let settings = self.shared.settings.load();
-        Crawler::claimed(&settings.crawlers, request.headers)
-            .is_none()
-            .then(|| self.admit_anonymous(&settings, request, till, now))
-    }
-
-    fn admit_anonymous(
-        &self,
-        settings: &Settings,
-        request: Request<'_>,
-        till: Option<&Till>,
-        now: Now,
-    ) -> Result<Admission, Refusal> {
-        request.room.at_least(Room::ForAll)?;
-        let admitted = self.shared.policy.admit_address(
-            Class::Anonymous,
-            &settings.classes,
-            Payer { client: request.client, now: now.monotonic, till },
-        );
-        let rejected = || {
-            Refusal::new(
-                Outcome::Anonymous,
-                "this site serves only signed agents; sign with SAIP, ApertoID or Web Bot Auth",
-            )
-            .with(Hint::Sign)
+    /// The decision is given only once all that its answer tells of is on disk.
+    async fn score_and_apply_policy(&self, request: &Request<'_>, caller: &Caller) -> Decision {
+        let mut scoring = Scoring::new(&self.node, self.fleet.as_ref(), request);
+        let scored = scoring.score(caller).await;
+        if scoring.needs_commit && !self.committer.commit().await {
+            let failure = Failure::temporary("the agent's sequence or score could not be written to disk");
+            return Decision::new(Err(failure.into()));
+        }
+        let decision = match scored {
+            Ok(scores) => self.apply_policy(request, caller, &scores).await,
+            Err(failure) => Decision::new(Err(failure.into())),
         };
-        admitted.map_err(|denial| admit::explain(denial, now.monotonic, rejected))?;
-        Ok(Admission { outcome: Outcome::Anonymous, class: Class::Anonymous, is_verified: false })
+        Decision { notices: Some(scoring.notices.into()), ..decision }
+    }
+
+    async fn apply_policy(&self, request: &Request<'_>, caller: &Caller, scores: &[Option<Score>]) -> Decision {
+        // A caller's own DNS can keep its request waiting, so the rules and the time are read anew.
+        let now = if caller.identities().is_empty() { request.arrived } else { request.arrived.advanced() };
+        let (mut decision, reservations) = {
+            let settings = self.node.settings.load();
+            self.node.policy.decide(&Facts {
+                request,
+                caller,
+                scores,
+                settings: &settings.policy,
+                networks: &self.node.networks.load(),
+                vendors: &settings.verify.vendors,
+                throttled_until: &|id| self.node.throttled.until(id, now.monotonic),
+                now,
+            })
+        };
+        if let Some(link) = self.fleet.as_ref().filter(|_| decision.verdict.is_ok() && !reservations.is_empty())
+            && let Some(refusal) = Box::pin(confirm_tokens(link, &reservations, caller)).await
+        {
+            self.node.policy.give_back(&reservations);
+            decision.overrule(refusal, self.node.settings.load().policy.mode);
+        }
+        decision
+    }
+
+    /// Tells the kernel of an id that is out of tokens, and counts the answers that a refused id has had.
+    fn hold_against_id(&self, decision: &mut Decision, caller: &Caller, generation: Generation) {
+        let (Err(refusal), now) = (&mut decision.verdict, monotonic()) else { return };
+        let has_answer = match (refusal.scope, &refusal.rule, caller.kernel_id()) {
+            (Scope::BlockedId, Some(DecidingRule::Subject(rule)), _) => {
+                let take = |mut paid_until| self.node.answers.take(&mut paid_until, now).then_some(paid_until);
+                rule.answers.fetch_update(Relaxed, Relaxed, take).is_ok()
+            }
+            (Scope::ThrottledId { until }, _, Some(id)) => {
+                // Rounding gives the refusals of one second the same time, so that only the first is news.
+                let until = until.min((now + MAX_PUBLISHED_WAIT) / SECOND * SECOND);
+                let publish = |entry| self.node.kernel.iter().for_each(|kernel| kernel.set_throttle(id, Some(entry)));
+                self.node.throttled.note(id, until, generation, now, publish)
+            }
+            (Scope::ThrottledId { .. }, _, None) => return refusal.scope = Scope::Sender,
+            _ => return,
+        };
+        decision.is_past_answering = !has_answer;
+    }
+}
+
+/// Takes from the fleet's store the tokens that this node has granted, and gives the refusal if one is lacking.
+async fn confirm_tokens(link: &Rc<Link>, reservations: &[Reservation], caller: &Caller) -> Option<Refusal> {
+    match link.or_local(link.take_tokens(reservations).await) {
+        Ok(lacking) => {
+            let (Reservation { rule, limit, scope, .. }, wait) = lacking.flatten()?;
+            // No rule can have ended without this node's having heard within a second. Other nodes may have used up
+            // an address's rate, so that is not held against the sender.
+            let scope = match scope {
+                Scope::ThrottledId { .. } => scope.ending_by(monotonic() + wait.min(SECOND)),
+                _ => Scope::Request,
+            };
+            Some(Refusal::over_rate(rule.clone(), limit.rate, wait, scope))
+        }
+        Err(down) => (caller.evidence() == Evidence::Signature).then(|| down.into()),
     }
 }

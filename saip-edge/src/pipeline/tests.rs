@@ -4,15 +4,14 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use saip_limits::clock::Now;
-use saip_proto::Context;
-use saip_verify::internal::claim::APERTOID;
-use saip_verify::internal::{DnsConfig, Dnssec};
+use saip_verify::internal::{DnsConfig, Dnssec, Head, Request};
 use serde_json::Value;
 
-use super::{Node, Pipeline, Request};
+use super::Pipeline;
 use crate::config::Config;
 use crate::explain::{Offline, Saved};
 use crate::kernel::SubjectHasher;
+use crate::node::Node;
 use crate::state::Store;
 
 const VECTORS: &str = include_str!("../../../saip-proto/tests/vectors/saip.json");
@@ -40,7 +39,7 @@ async fn judge(case: &Value, unix: u64) -> [&'static str; 2] {
     let (config, now) = (Config::load(&path).unwrap(), Now { unix_ms: unix * 1000, ..Now::read() });
     let store = Arc::new(Store::open(&config.state_dir).unwrap());
     let shared =
-        Node::new(&config, &store, (SubjectHasher::random(), None), tokio::runtime::Handle::current(), None, now)
+        Node::new(&config, &store, SubjectHasher::random(), None, tokio::runtime::Handle::current(), None, now)
             .unwrap();
     let next = case["next"].as_u64().unwrap_or_default();
     shared.ledgers.instances.change(&ID.replace('.', " "), |instance| instance.next = next).unwrap();
@@ -50,12 +49,15 @@ async fn judge(case: &Value, unix: u64) -> [&'static str; 2] {
     headers.insert("saip", case["header"].as_str().unwrap().parse().unwrap());
     let part = |name: &str| case["request"][name].as_str();
     headers.extend(part("user_agent").map(|value| (http::header::USER_AGENT, value.parse().unwrap())));
-    let context = match part("helo") {
-        Some(helo) => Context::Smtp { helo },
-        None => Context::Http { method: part("method").unwrap(), target: part("target").unwrap() },
+    let (headers, peer) = (&headers, [192, 0, 2, 1].into());
+    let request = match part("method").zip(part("target")) {
+        Some((method, target)) => {
+            Request::http(Head { method, target, headers, is_tls: false, peer }, |_| false, now).unwrap()
+        }
+        None => Request::smtp(headers, part("helo").unwrap(), peer, now),
     };
-    let request = Request::new(&headers, context, [192, 0, 2, 1].into());
-    [pipeline.judge(request, now).await, pipeline.judge(request, now).await].map(|verdict| verdict.outcome().as_str())
+    let send = async || pipeline.decide(&request, &pipeline.identify(&request).await).await.outcome().as_str();
+    [send().await, send().await]
 }
 
 #[tokio::test(flavor = "local")]
@@ -85,7 +87,7 @@ async fn each_apertoid_vector_has_its_result() {
         let offline = Offline::new(Config { dns, ..Config::without_file().unwrap() }, now).unwrap();
         let [method, target, body, header, result] =
             ["method", "target", "body", "header", "result"].map(|name| case[name].as_str().unwrap());
-        let headers = HeaderMap::from_iter([(APERTOID.clone(), header.parse().unwrap())]);
+        let headers = HeaderMap::from_iter([("apertoid-signature".parse().unwrap(), header.parse().unwrap())]);
         let saved = Saved {
             method: method.into(),
             target: target.into(),

@@ -18,7 +18,7 @@ const SCORES: Bounds = Bounds { rows: 1 << 17, rows_of_domain: 1 << 12 };
 
 pub struct Ledgers {
     /// By vendor, type and instance.
-    pub instances: Ledger<SequenceState>,
+    pub instances: Arc<Ledger<SequenceState>>,
     /// By account.
     pub scores: Ledger<Score>,
     pub(super) store: Arc<Store>,
@@ -36,7 +36,7 @@ impl Ledgers {
         let (instances, scores) = store.with_database(|database| {
             Ok((ledger_table::load(database, "instances", INSTANCES)?, ledger_table::load(database, "scores", SCORES)?))
         })?;
-        Ok(Self { instances, scores, store, failures: LogLimiter::default() })
+        Ok(Self { instances: Arc::new(instances), scores, store, failures: LogLimiter::default() })
     }
 
     /// When this returns `Ok`, every change that was made before the call is on disk.

@@ -33,10 +33,3 @@ impl Crawler {
         self.domains.iter().any(|domain| is_within(host, domain))
     }
 }
-
-/// Whether the value of a `Host` header names this host or, for `*.domain`, one under that.
-pub fn host_matches(ours: &str, sent: &str) -> bool {
-    let host = sent.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(sent, |(host, _)| host);
-    let host = host.trim_end_matches('.').to_ascii_lowercase();
-    ours.strip_prefix('*').map_or(host == ours, |ending| host.ends_with(ending))
-}

@@ -6,7 +6,6 @@ use saip_proto::{Outcome, Record, RecordError, RecordName};
 
 use super::dns::Unproven;
 use super::{Candidate, SharedSecret};
-use crate::identity::InstanceRecord;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Source {
@@ -45,12 +44,16 @@ pub struct NoKey {
 }
 
 impl Source {
-    pub fn instance_record(&self) -> Option<InstanceRecord<'_>> {
+    /// The name of the DNS record, if it is that of one instance, which several ids can reach.
+    pub fn record_of_instance(&self) -> Option<&str> {
         match self {
-            Self::Record { form, name } if *form != RecordName::Vendor => {
-                Some(InstanceRecord { label: &name[..name.bytes().position(|byte| byte == b'.')?], form: *form })
-            }
+            Self::Record { form, name } if *form != RecordName::Vendor => Some(name),
             _ => None,
         }
+    }
+
+    /// The label before `._saip` in that name.
+    pub fn instance_label(&self) -> Option<&str> {
+        self.record_of_instance().and_then(|name| Some(&name[..name.bytes().position(|byte| byte == b'.')?]))
     }
 }

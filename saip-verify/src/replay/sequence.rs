@@ -22,6 +22,18 @@ pub enum SequenceError {
     RetriesUsed,
     Behind,
     Ahead,
+    /// It has signed with ed25519 before, and now does not.
+    Downgrade,
+}
+
+/// What one request asks of its instance's state.
+#[derive(Clone, Copy)]
+pub struct Step {
+    /// The number of its rolling key.
+    pub number: Option<u64>,
+    pub is_ed25519: bool,
+    /// How many numbers ahead are accepted.
+    pub window: u64,
 }
 
 impl SequenceState {
@@ -35,7 +47,16 @@ impl SequenceState {
         self.next..self.next.saturating_add(width)
     }
 
-    pub fn accept(&mut self, number: u64, width: u64) -> Result<(), SequenceError> {
+    pub fn take(&mut self, Step { number, is_ed25519, window }: Step) -> Result<(), SequenceError> {
+        if self.has_used_ed25519 && !is_ed25519 {
+            return Err(SequenceError::Downgrade);
+        }
+        number.map_or(Ok(()), |number| self.accept(number, window))?;
+        self.has_used_ed25519 |= is_ed25519;
+        Ok(())
+    }
+
+    fn accept(&mut self, number: u64, width: u64) -> Result<(), SequenceError> {
         match self.next.checked_sub(number) {
             _ if self.window(width).contains(&number) => (self.next, self.retries) = (number + 1, 0),
             Some(1) if self.retries < MAX_RETRIES => self.retries += 1,

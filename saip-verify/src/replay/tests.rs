@@ -1,19 +1,23 @@
-use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+use std::{fs, io};
 
 use saip_proto::AgentId;
 
 use super::*;
+use crate::batch::Signed;
+use crate::proof::Signer;
 
 const NOW: u64 = 1_744_200_000;
 const ID: &str = "acme.example.crawler.x";
 
 fn open(folder: &Path, capacity: usize, window: u64, now: u64) -> NonceRecorder {
-    NonceRecorder::new(Arc::new(Nonces::open(folder, (capacity, window), 1, now).unwrap()), 0)
+    NonceRecorder::new(Arc::new(Nonces::in_memory(capacity, window).with_journal(folder, 1, now).unwrap()), 0)
 }
 
 async fn spend(recorder: &NonceRecorder, nonce: &str, ts: u64, now: u64) -> Result<(), ReplayError> {
-    let agent = Verified::new(&Signed::assumed(), AgentId::parse(ID).unwrap().subject(), None);
-    recorder.record(&agent, &Signed::assumed(), Stamp { id: ID, nonce, ts }, now).await
+    let subject = AgentId::parse(ID).unwrap().subject();
+    recorder.record(subject, &Signer::plain(Signed::assumed()), Stamp { id: ID, nonce, ts }, now).await
 }
 
 fn journal_files(folder: &Path) -> usize {
@@ -62,7 +66,14 @@ async fn a_journal_of_version_1_opens_with_a_torn_last_record() {
     assert_eq!(spend(&recorder, "f3k9p2m2", NOW, NOW).await, Ok(()));
 
     fs::write(folder.path().join("journal.json"), head.replace(":1,", ":2,")).unwrap();
-    assert!(Nonces::open(folder.path(), (1000, 300), 1, NOW).err().unwrap().to_string().contains("format version 2"));
+    assert!(
+        Nonces::in_memory(1000, 300)
+            .with_journal(folder.path(), 1, NOW)
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("format version 2")
+    );
 }
 
 #[tokio::test]

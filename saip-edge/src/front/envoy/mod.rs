@@ -10,14 +10,15 @@ use hyper::body::Incoming;
 use messages::{Allowed, CheckRequest, CheckResponse, Code, Denied, Header, HeaderOption};
 use prost::Message;
 use saip_limits::clock::Now;
-use saip_proto::Context;
+use saip_policy::Decision;
 use saip_proxy::Content;
+use saip_verify::Caller;
+use saip_verify::internal::{Body, Head, Request};
 
 use super::auth::Withheld;
 use super::listener::ListenerContext;
 use super::worker::Worker;
 use super::{identity_headers, problem};
-use crate::pipeline::{Body, Request, Site, Verdict};
 
 const METHOD: &str = "/envoy.service.auth.v3.Authorization/Check";
 /// gRPC's own default.
@@ -74,22 +75,25 @@ async fn check(worker: &Worker, body: Incoming) -> Result<CheckResponse, &'stati
         )),
     };
     let target = &*String::from_utf8_lossy(&http.path);
-    let request = Request {
-        site: Site { is_tls: http.scheme == "https", is_forwarded: false, target },
-        body: withheld.as_ref().map_or(&sent as &dyn Body, |withheld| withheld),
-        room: worker.room(),
-        ..Request::new(&headers, Context::Http { method: &http.method, target }, client)
+    let head = Head { method: &http.method, target, headers: &headers, is_tls: http.scheme == "https", peer: client };
+    let mut request = match Request::http(head, |_| false, Now::read()) {
+        Ok(request) => request,
+        // A failed call would let the request through where Envoy has `failure_mode_allow`.
+        Err(failure) => return Ok(describe(&Caller::default(), &Decision::new(Err(failure.into())), &headers)),
     };
-    Ok(describe(worker.pipeline.judge(request, Now::read()).await, &headers))
+    (request.body, request.capacity) =
+        (withheld.as_ref().map_or(&sent as &dyn Body, |withheld| withheld), worker.capacity());
+    let caller = worker.pipeline.identify(&request).await;
+    Ok(describe(&caller, &worker.pipeline.decide(&request, &caller).await, &headers))
 }
 
-fn describe(Verdict { protocol, name, decision, notes, .. }: Verdict<'_>, sent: &HeaderMap) -> CheckResponse {
+fn describe(caller: &Caller, decision: &Decision, sent: &HeaderMap) -> CheckResponse {
     let mut for_agent = HeaderMap::new();
-    notes.iter().for_each(|notes| identity_headers::tell_agent(&mut for_agent, notes));
-    match decision {
+    identity_headers::tell_agent(&mut for_agent, decision);
+    match &decision.verdict {
         Ok(admission) => {
             let mut identity = HeaderMap::new();
-            identity_headers::add(&mut identity, admission, protocol, name);
+            identity_headers::add(&mut identity, caller, *admission);
             let forged = sent.keys().filter(|name| identity_headers::is_ours(name) && !identity.contains_key(*name));
             let headers_to_remove = forged.map(ToString::to_string).collect();
             let allowed =
@@ -97,7 +101,7 @@ fn describe(Verdict { protocol, name, decision, notes, .. }: Verdict<'_>, sent: 
             CheckResponse { status: Code { code: 0 }, denied: None, allowed: Some(allowed) }
         }
         Err(refusal) => {
-            let (head, body) = problem::refusal(&refusal).into_parts();
+            let (head, body) = problem::refusal(refusal).into_parts();
             for_agent.extend(head.headers);
             let denied =
                 Denied { status: Code { code: head.status.as_u16().into() }, headers: options(&for_agent), body };

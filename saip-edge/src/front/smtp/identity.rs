@@ -1,9 +1,10 @@
 //! Who an SMTP session says it is.
 
 use http::HeaderMap;
+use saip_policy::Admission;
+use saip_verify::Caller;
 
 use crate::kernel::Generation;
-use crate::pipeline::{Admission, Kept};
 
 /// STARTTLS and EHLO clear it.
 #[derive(Default)]
@@ -17,8 +18,7 @@ pub enum Identity {
 
 pub struct Claim {
     pub headers: HeaderMap,
-    pub kept: Option<Kept>,
-    pub name: String,
+    pub caller: Caller,
     pub admission: Admission,
     /// The `SAIP` line pays for the first message, as long as the rules stay as they were.
     pub paid_under: Option<Generation>,

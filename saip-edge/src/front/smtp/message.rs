@@ -3,7 +3,7 @@
 //! Only CRLF.CRLF ends a message, and the server is sent no other line ending than CRLF. So the edge and the
 //! server agree on where it ends, and nobody can hide a second one inside.
 
-use crate::pipeline::Admission;
+use saip_policy::Admission;
 
 const FIELD: &[u8] = b"authentication-results";
 /// A longer field is removed unread.

@@ -70,10 +70,10 @@ async fn name_of(listener: &ListenerContext, client: IpAddr) -> String {
     }
     let node = listener.worker.pipeline.node();
     match saip_verify::internal::confirmed_host(
-        &node.dns,
+        &node.verification.dns,
         client,
         |_| true,
-        node.suspects.reputation(client, None, monotonic()),
+        node.verification.recent.suspects.reputation(client, None, monotonic()),
     )
     .await
     {

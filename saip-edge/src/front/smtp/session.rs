@@ -6,10 +6,11 @@ use std::task::Poll;
 
 use http::{HeaderMap, HeaderValue};
 use saip_limits::clock::Now;
-use saip_policy::Mode;
-use saip_proto::{Context, Outcome};
+use saip_policy::{Mode, Refusal};
+use saip_proto::Outcome;
 use saip_proxy::{Endpoints, Shutdown};
-use saip_verify::internal::claim::saip::SAIP;
+use saip_verify::internal::{Request, SAIP};
+use saip_verify::{Caller, Failure};
 
 use super::identity::{Claim, Identity};
 use super::message::Message;
@@ -18,7 +19,6 @@ use super::wire::{Reply, Wire};
 use crate::config::Mail;
 use crate::front::connection::{ClientSocket, Connection, Exchange};
 use crate::front::listener::ListenerContext;
-use crate::pipeline::{Kept, Refusal, Request, Verdict};
 
 /// The server's extensions that leave the dialogue in a form that the edge can follow.
 const EXTENSIONS: [&str; 12] = [
@@ -83,8 +83,10 @@ pub async fn serve(
     let mut client = Wire::new(socket, worker.timeouts.response);
     let Endpoints { remote, local } = connection.endpoints;
     let port = if remote.ip() == address { remote.port() } else { 0 };
-    let greeted = match worker.pipeline.network_block(address, Now::read()) {
-        Some((refusal, Mode::Enforce)) => Err(End::With(format!("554 5.7.1 {}: {}", refusal.outcome, refusal.detail))),
+    let node = worker.pipeline.node();
+    let block = node.networks.load().refusal(address, node.settings.load().policy.mode, Now::read());
+    let greeted = match block {
+        Some((refusal, Mode::Enforce)) => Err(End::With(format!("554 5.7.1 {}", refusal.cause))),
         _ => server::connect(listener, mail, (address, port).into(), local).await.map_err(End::Server),
     };
     let server::Greeted { server, greeting, hostname } = match greeted {
@@ -276,8 +278,11 @@ impl Session<'_> {
         if self.relay(line).await?.code != 354 {
             return Ok(());
         }
-        let claim =
-            if let Identity::Admitted(claim) = &self.identity { Some((claim.admission, &*claim.name)) } else { None };
+        let claim = if let Identity::Admitted(claim) = &self.identity {
+            Some((claim.admission, claim.caller.claimed_name().unwrap_or_default()))
+        } else {
+            None
+        };
         let mut message = Message::begin(&self.hostname, claim, &mut self.server.output);
         while !message.push(&self.client.piece().await.map_err(End::Client)?, &mut self.server.output) {
             self.server.flush_if_full().await.map_err(End::Server)?;
@@ -294,21 +299,18 @@ impl Session<'_> {
         let Some(value) = value.filter(|_| is_in_turn) else {
             return self.object("503 5.5.1 SAIP comes once, between EHLO and MAIL");
         };
-        let (headers, generation) =
-            (HeaderMap::from_iter([(SAIP.clone(), value)]), self.listener.worker.pipeline.generation());
-        let Verdict { name, decision, notes, .. } = self.judge(&headers, None).await;
-        let told: String = notes
-            .iter()
-            .flat_map(|notes| notes.for_agent())
-            .map(|(name, value)| format!("; {name}: {value}"))
-            .collect();
-        match decision {
+        let (headers, pipeline) = (HeaderMap::from_iter([(SAIP.clone(), value)]), &self.listener.worker.pipeline);
+        let (request, generation) = (self.request(&headers), pipeline.generation());
+        let caller = pipeline.identify(&request).await;
+        let decision = pipeline.decide(&request, &caller).await;
+        drop(request);
+        let notices = decision.notices.iter().flat_map(|notices| notices.for_agent());
+        let told: String = notices.map(|(name, value)| format!("; {name}: {value}")).collect();
+        match decision.verdict {
             Ok(admission) => {
                 self.client.say(&format!("250 2.7.0 {}{told}", admission.outcome));
                 self.connection.has_priority.set(admission.is_verified);
-                let (kept, name) = (notes.and_then(|notes| notes.kept), name.unwrap_or_default());
-                self.identity =
-                    Identity::Admitted(Claim { headers, kept, name, admission, paid_under: Some(generation) });
+                self.identity = Identity::Admitted(Claim { headers, caller, admission, paid_under: Some(generation) });
                 Ok(())
             }
             Err(refusal) => self.refuse(&refusal, &told),
@@ -323,9 +325,14 @@ impl Session<'_> {
         {
             return Ok(true);
         }
-        let decision = match &self.identity {
-            Identity::Admitted(claim) => self.judge(&claim.headers, claim.kept.as_ref()).await.decision,
-            _ => self.judge(&HeaderMap::new(), None).await.decision,
+        let (headers, mut caller) = match &self.identity {
+            Identity::Admitted(claim) => (&claim.headers, claim.caller.clone()),
+            _ => (&HeaderMap::new(), Caller::default()),
+        };
+        let decision = {
+            let (pipeline, request) = (&self.listener.worker.pipeline, self.request(headers));
+            pipeline.carry_over(&mut caller, &request).await;
+            pipeline.decide(&request, &caller).await.verdict
         };
         match (decision, &mut self.identity) {
             (Ok(admission), Identity::Admitted(claim)) => claim.admission = admission,
@@ -335,22 +342,17 @@ impl Session<'_> {
         Ok(true)
     }
 
-    async fn judge(&self, headers: &HeaderMap, earlier: Option<&Kept>) -> Verdict<'static> {
-        let (worker, connection) = (&self.listener.worker, self.connection);
-        let context = Context::Smtp { helo: self.helo.as_deref().unwrap_or_default() };
-        let request = Request {
-            connection: Some(&connection.state.reputation),
-            certified: connection.certified.get().map_or(&[], Vec::as_slice),
-            earlier,
-            room: worker.room(),
-            ..Request::new(headers, context, connection.peer.get().address)
-        };
-        let Verdict { protocol, name, decision, is_proved, notes, .. } =
-            worker.pipeline.judge(request, Now::read()).await;
-        Verdict { protocol, id: None, name, decision, is_proved, notes }
+    fn request<'a>(&'a self, headers: &'a HeaderMap) -> Request<'a> {
+        let (connection, helo) = (self.connection, self.helo.as_deref().unwrap_or_default());
+        let mut request = Request::smtp(headers, helo, connection.peer.get().address, Now::read());
+        request.connection = Some(&connection.state.reputation);
+        request.certified = connection.certified.get().map_or(&[], Vec::as_slice);
+        request.capacity = self.listener.worker.capacity();
+        request
     }
 
-    fn refuse(&mut self, Refusal { outcome, detail, .. }: &Refusal, told: &str) -> Result<(), End> {
+    fn refuse(&mut self, refusal: &Refusal, told: &str) -> Result<(), End> {
+        let Failure { outcome, detail, .. } = &refusal.cause;
         if matches!(outcome, Outcome::TempError | Outcome::Throttled) {
             return Err(End::With(format!("421 4.7.1 {outcome}{told}: {detail}")));
         }

@@ -1,0 +1,28 @@
+//! The fleet's store, as the verifier uses it against replays.
+
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use saip_verify::internal::{Advanced, SequenceState, SharedNonce, SharedStore, Step, StoreAnswer};
+
+use super::Link;
+
+pub struct ReplayStore(pub Rc<Link>);
+
+impl SharedStore for ReplayStore {
+    fn use_nonce(&self, nonce: SharedNonce) -> StoreAnswer<'_, bool> {
+        Box::pin(async move { self.0.or_local(self.0.use_nonce(nonce).await) })
+    }
+
+    fn lost_up_to(&self) -> u64 {
+        self.0.health.lost_up_to.load(Relaxed)
+    }
+
+    fn sequence<'a>(&'a self, name: &'a str) -> StoreAnswer<'a, SequenceState> {
+        Box::pin(async move { self.0.or_local(self.0.instance(name).await).map(Option::flatten) })
+    }
+
+    fn advance<'a>(&'a self, name: &'a str, own: Option<SequenceState>, step: Step) -> StoreAnswer<'a, Advanced> {
+        Box::pin(async move { self.0.or_local(self.0.change_instance(name, own, |state| state.take(step)).await) })
+    }
+}

@@ -1,0 +1,95 @@
+//! The reverse proxy's role. [`serve`] is the whole path of a request, from its head to the upstream.
+
+use std::rc::Rc;
+
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{Response, StatusCode};
+use hyper::body::Incoming;
+use saip_limits::clock::Now;
+use saip_policy::{Decision, Refusal};
+use saip_proxy::{Content, Outgoing, Upstream, UpstreamError, UpstreamUrl};
+use saip_verify::Failure;
+use saip_verify::internal::{Head, Request};
+
+use super::buffered_body::BodyBuffer;
+use super::connection::{Connection, Exchange};
+use super::failure::{refuse_request, upstream_failure};
+use super::listener::ListenerContext;
+use super::{identity_headers, problem};
+
+pub async fn serve(
+    listener: &ListenerContext,
+    exchange: &Rc<Exchange>,
+    head: &mut Parts,
+    target: &PathAndQuery,
+    body: Incoming,
+) -> Response<Content> {
+    let (worker, connection) = (&listener.worker, &exchange.connection);
+    let mut request = match read(listener, connection, head, target) {
+        Ok(request) => request,
+        Err(failure) => return refuse_request(listener, connection, StatusCode::BAD_REQUEST, failure.detail()),
+    };
+    let Some((url, upstream)) = route(listener, &request) else {
+        return refuse_request(
+            listener,
+            connection,
+            StatusCode::MISDIRECTED_REQUEST,
+            "this listener serves no such host",
+        );
+    };
+    let body = BodyBuffer::new(body, &request, worker);
+    request.body = &body;
+
+    let caller = worker.pipeline.identify(&request).await;
+    let decision = worker.pipeline.decide(&request, &caller).await;
+    worker.escalation.note(connection, &caller, &decision, request.arrived);
+    drop(request);
+
+    let mut response = match (&decision.verdict, body.release()) {
+        (Err(refusal), _) => refuse(listener, exchange, &decision, refusal).await,
+        (Ok(_), None) => upstream_failure(listener, url, connection, &UpstreamError::BodyBroken),
+        (Ok(admission), Some(body)) => {
+            exchange.mark_served();
+            let identify = |headers: &mut _| identity_headers::add(headers, &caller, *admission);
+            let forwarded = upstream.forward(Outgoing { exchange, head, target, body }, identify).await;
+            forwarded.unwrap_or_else(|error| upstream_failure(listener, url, connection, &error))
+        }
+    };
+    identity_headers::tell_agent(response.headers_mut(), &decision);
+    response
+}
+
+fn read<'a>(
+    listener: &ListenerContext,
+    connection: &'a Connection,
+    head: &'a Parts,
+    target: &'a PathAndQuery,
+) -> Result<Request<'a>, Failure> {
+    let (peer, method, headers) = (connection.peer.get(), head.method.as_str(), &head.headers);
+    let head = Head { method, target: target.as_str(), headers, is_tls: connection.is_tls, peer: peer.address };
+    let mut request = Request::http(head, |hop| peer.is_trusted && listener.config.settings.trusts(hop), Now::read())?;
+    request.connection = (!peer.is_trusted).then_some(&connection.state.reputation);
+    request.certified = connection.certified.get().map_or(&[], Vec::as_slice);
+    request.capacity = listener.worker.capacity();
+    Ok(request)
+}
+
+fn route<'a>(listener: &'a ListenerContext, request: &Request<'_>) -> Option<(&'a UpstreamUrl, &'a Upstream)> {
+    let is_named = |ours: &String| request.host().is_some_and(|host| host.matches(ours));
+    let mut routes = listener.config.upstreams.iter().zip(&listener.upstreams);
+    routes.find(|(route, _)| route.host.as_ref().is_none_or(is_named)).map(|(route, upstream)| (&route.url, upstream))
+}
+
+async fn refuse(
+    listener: &ListenerContext,
+    exchange: &Exchange,
+    decision: &Decision,
+    refusal: &Refusal,
+) -> Response<Content> {
+    if let Some(pause) = listener.worker.escalation.pause(&exchange.connection, decision) {
+        exchange.release_slot();
+        Box::pin(tokio::time::sleep(pause)).await;
+    }
+    problem::refusal(refusal).map(|body| Content::Whole(Some(body)))
+}

@@ -1,0 +1,115 @@
+//! The state that all of the daemon's threads share.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use saip_common::maps::AnswerRate;
+use saip_ed25519::Verifier;
+use saip_limits::ClientNetwork;
+use saip_limits::clock::{Now, monotonic};
+use saip_policy::{CallerTag, NetworkRules, Policy, ShutOuts};
+use saip_verify::internal::{Directories, Dns, FirstUse, Nonces, Recent, Registries, Resources};
+use tokio::runtime::Handle;
+
+use crate::config::Config;
+use crate::fleet::{FleetConfig, Health, Link};
+use crate::kernel::{Kernel, SubjectHasher, Throttled};
+use crate::report::{Audit, Report};
+use crate::snapshot::Snapshot;
+use crate::state::{Ledgers, Store};
+
+pub struct Node {
+    pub settings: ArcSwap<Snapshot>,
+    pub verification: Arc<Resources>,
+    pub ledgers: Arc<Ledgers>,
+    pub policy: Policy,
+    pub fleet: Option<(Arc<FleetConfig>, Arc<Health>)>,
+    pub throttled: Throttled,
+    pub answers: AnswerRate,
+    pub networks: ArcSwap<NetworkRules>,
+    /// `None` unless `kernel.shut_out` is on.
+    pub shut_outs: Option<ShutOuts>,
+    pub subject_hasher: SubjectHasher,
+    pub kernel: Option<Kernel>,
+    pub report: Report,
+}
+
+impl Node {
+    pub fn new(
+        config: &Config,
+        store: &Arc<Store>,
+        subject_hasher: SubjectHasher,
+        kernel: Option<Kernel>,
+        dns_runtime: Handle,
+        audit: Option<Audit>,
+        now: Now,
+    ) -> anyhow::Result<Self> {
+        let (dns, ledgers) = (Dns::new(&config.dns, dns_runtime.clone())?, Arc::new(Ledgers::load(store.clone())?));
+        let nonces = Nonces::in_memory(config.max_nonces, config.windows.longest());
+        let verification = Resources {
+            registries: Registries::new(&config.registries, dns_runtime.clone()),
+            directories: Directories::new(config.directories.clone(), dns.clone(), dns_runtime),
+            dns,
+            first_use: Arc::new(FirstUse::load(Some(store.clone()))?),
+            ed25519: Arc::new(start_verifier(config)),
+            nonces: Arc::new(nonces.with_journal(&config.state_dir.join("nonces"), config.workers, now.unix())?),
+            sequences: ledgers.instances.clone(),
+            recent: Recent::default(),
+        };
+        let answers = AnswerRate::per_second(config.kernel.answers_per_second);
+        Ok(Self {
+            settings: ArcSwap::from_pointee(Snapshot::new(config, store.rules()?).with_names(&store.registry_names()?)),
+            verification: Arc::new(verification),
+            ledgers,
+            policy: Policy::new(config.fleet.is_some()),
+            fleet: config.fleet.clone().map(|fleet| (fleet, Arc::default())),
+            throttled: Throttled::new(answers),
+            answers,
+            networks: ArcSwap::from_pointee(NetworkRules::new(
+                config.network_rules.iter().copied().chain(store.network_rules()?),
+            )),
+            shut_outs: config.kernel.shut_out.then(ShutOuts::default),
+            subject_hasher,
+            kernel,
+            report: Report::new(config.workers, audit),
+        })
+    }
+
+    /// A connection to the fleet's store for this thread.
+    pub fn link(&self) -> Option<std::rc::Rc<Link>> {
+        self.fleet.clone().map(|(config, health)| Link::start(config, health))
+    }
+
+    /// Tells the kernel until when a client is shut out, or that it no longer is.
+    pub fn publish_shut_out(&self, client: ClientNetwork, until: Option<u64>) {
+        if let Some(kernel) = &self.kernel {
+            kernel.set_shut_out(client, until);
+        }
+    }
+
+    /// Ends the shut-outs that `picks`, and gives their number.
+    pub fn lift_shut_outs(&self, picks: impl Fn(ClientNetwork, CallerTag) -> bool) -> usize {
+        let withdraw = |client| self.publish_shut_out(client, None);
+        self.shut_outs.as_ref().map_or(0, |shut_outs| shut_outs.lift(picks, monotonic(), withdraw))
+    }
+
+    /// Takes an id out of the kernel's THROTTLE map.
+    pub fn withdraw_throttle(&self, id: &str) {
+        if let Some(kernel) = &self.kernel {
+            kernel.set_throttle(id, None);
+        }
+    }
+}
+
+fn start_verifier(config: &Config) -> Verifier {
+    let budget = config.limits.key_table_bytes;
+    let verifier =
+        config.backend.map_or_else(|| Verifier::new(budget), |backend| Verifier::with_backend(budget, backend));
+    for failed in verifier.failed_backends() {
+        tracing::error!(
+            "the {failed} back end has FAILED its self-test and is not used; suspect this processor or its emulator"
+        );
+    }
+    tracing::info!("signatures are verified by the {} back end", verifier.backend());
+    verifier
+}

@@ -1,0 +1,65 @@
+//! The configuration snapshot: all that a reload replaces, at once.
+
+use std::sync::Arc;
+
+use saip_limits::clock::Now;
+use saip_policy::{ClassLimit, Matches, Origin, Rule, RuleSet};
+use saip_proto::Subject;
+
+use crate::config::Config;
+
+pub struct Snapshot {
+    pub verify: saip_verify::internal::Settings,
+    pub policy: saip_policy::Settings,
+}
+
+impl Snapshot {
+    pub fn new(config: &Config, live_rules: Vec<Rule>) -> Self {
+        let rules = RuleSet::default();
+        let from_file = config
+            .rules
+            .iter()
+            .map(|(pattern, action, mode)| Rule { mode: *mode, ..Rule::new(pattern.clone(), *action, Origin::File) });
+        for rule in from_file.chain(live_rules) {
+            // A short vendor may have been given its domain since a live rule was made.
+            rules.insert(Arc::new(Rule { pattern: config.vendors.resolve_pattern(&rule.pattern), ..rule }));
+        }
+        let verify = saip_verify::internal::Settings {
+            vendors: config.vendors.clone(),
+            pinned: config.pinned.clone(),
+            stateless: config.stateless,
+            crawlers: config.crawlers.clone(),
+            asns: config.asns.clone(),
+            sequence_window: config.sequence_window,
+            windows: config.windows,
+            web_bot_auth: config.web_bot_auth.clone(),
+            serves_unverified: config.classes.unverified != ClassLimit::Reject,
+        };
+        let (mode, classes, paths) = (config.mode, config.classes, config.paths.clone());
+        Self { verify, policy: saip_policy::Settings { mode, classes, rules, paths } }
+    }
+
+    /// With the short names that registries have given domains. What the configuration says of a name comes first.
+    pub fn with_names(&self, names: &[(String, String)]) -> Self {
+        let (mut verify, mut paths, rules) = (self.verify.clone(), self.policy.paths.clone(), RuleSet::default());
+        for (short, domain) in names {
+            if !verify.vendors.knows(short) && !verify.pinned.names_vendor(short) {
+                verify.vendors.insert(short.clone(), domain.clone());
+            }
+        }
+        for pattern in paths.iter_mut().flat_map(|rule| &mut rule.subjects) {
+            *pattern = verify.vendors.resolve_pattern(pattern);
+        }
+        for rule in self.policy.rules.all() {
+            let pattern = verify.vendors.resolve_pattern(&rule.pattern);
+            rules.insert(Arc::new(Rule { mode: rule.mode, ..Rule::new(pattern, rule.action, rule.origin) }));
+        }
+        Self { verify, policy: saip_policy::Settings { paths, rules, ..self.policy } }
+    }
+
+    /// The rule that refuses a subject whatever it proves.
+    pub fn block_on(&self, subject: Subject<'_>, now: Now) -> Option<Arc<Rule>> {
+        let matches = Matches::of_subject(self.verify.vendors.resolve(subject), &self.policy.rules, now);
+        matches.enforced().block_before_proof().cloned()
+    }
+}

@@ -1,0 +1,163 @@
+//! Web Bot Auth's steps from a signature to a proof: time, key, signature, body and nonce.
+
+mod name;
+
+use futures_util::future::LocalBoxFuture;
+use saip_proto::web_bot_auth::{self, Claim, Digest, TAG, WebKey};
+use saip_proto::{Outcome, Pattern};
+
+use crate::batch::Signed;
+use crate::check::Check;
+use crate::failure::{Failure, Hint};
+use crate::name::Name;
+use crate::proof::{Proof, Signer};
+use crate::protocol::{self, Protocol};
+use crate::replay::Stamp;
+use crate::request::Host;
+use crate::settings::Settings;
+use crate::steps;
+
+/// In seconds.
+const CLOCK_SKEW: u64 = 60;
+
+pub static PROTOCOL: Protocol = Protocol {
+    name: TAG,
+    headers: &["signature-input", "signature", "signature-agent"],
+    is_claimed: web_bot_auth::is_claimed,
+    read: |request, claims| {
+        for claim in web_bot_auth::read(&request.message()).map_err(|error| error.to_string())? {
+            claims.push(Box::new(claim));
+        }
+        Ok(())
+    },
+};
+
+impl protocol::Claim for Claim {
+    fn name(&self, settings: &Settings) -> Name {
+        name::of(self, settings)
+    }
+
+    fn aliases(&self, name: &Name) -> Vec<Pattern> {
+        name::aliases(self, name)
+    }
+
+    fn check<'a>(&'a self, check: &'a Check<'a>) -> LocalBoxFuture<'a, Result<Proof, Failure>> {
+        Box::pin(prove(check, self))
+    }
+}
+
+async fn prove(check: &Check<'_>, claim: &Claim) -> Result<Proof, Failure> {
+    steps::note("header", || format!("keyid {}, created {}, expires {}", claim.key_id, claim.created, claim.expires));
+    steps::note("signed string", || claim.base.clone());
+    check_lifetime(check, claim)?;
+    let (id, window) = (check.name.id(), check.settings.windows.saip);
+    let stamp = match (check.settings.web_bot_auth.single_use, &claim.nonce) {
+        (false, _) => None,
+        (true, None) => {
+            return Err(Failure::new(Outcome::Malformed, "this site serves a signature once, so it needs a `nonce`")
+                .with(Hint::Sign));
+        }
+        // A nonce is remembered for no longer than that.
+        (true, Some(nonce)) => check
+            .require_time("created", claim.created, window)
+            .map(|()| Some(Stamp { id, nonce, ts: claim.created }))?,
+    };
+    let signer = match verify(check, claim).await {
+        Ok(signed) => Signer::plain(signed),
+        Err(failure) => return check.fail(Proof::Failed(failure), stamp),
+    };
+    if !claim.digests.is_empty() {
+        let body = check.request.body.digests().await.inspect_err(|_| check.charge_sender())?;
+        if !claim
+            .digests
+            .iter()
+            .all(|digest| *digest == Digest::Sha256(body.sha256) || Some(*digest) == body.sha512.map(Digest::Sha512))
+        {
+            return check.fail(
+                Proof::Failed(Failure::new(Outcome::SigInvalid, "Content-Digest is not the hash of the body")),
+                stamp,
+            );
+        }
+    }
+    if let Some(stamp) = stamp {
+        check.use_nonce_after_wait(&signer, stamp, window).await?;
+    }
+    Ok(Proof::Signed(signer))
+}
+
+fn check_lifetime(check: &Check<'_>, &Claim { created, expires, .. }: &Claim) -> Result<(), Failure> {
+    let (now, longest) = (check.now(), check.settings.web_bot_auth.max_lifetime);
+    steps::note(steps::SIGNED_AT, || created.to_string());
+    let detail = match expires.checked_sub(created) {
+        None => "`expires` is before `created`".into(),
+        Some(_) if created > now + CLOCK_SKEW => {
+            format!("`created` is {} s ahead of the server's time, which is {now}", created - now)
+        }
+        Some(_) if expires + CLOCK_SKEW < now => {
+            format!("the signature expired {} s before the server's time, which is {now}", now - expires)
+        }
+        Some(lifetime) if lifetime > longest => {
+            format!("the signature lasts {lifetime} s, and may last {longest} s")
+        }
+        Some(_) => return Ok(()),
+    };
+    Err(Failure::new(Outcome::TimestampInvalid, detail).with(Hint::ServerTime(now)))
+}
+
+async fn verify(check: &Check<'_>, claim: &Claim) -> Result<Signed, Failure> {
+    check.require_https("Web Bot Auth")?;
+    let hosts = &check.settings.web_bot_auth.hosts;
+    if !hosts.is_empty()
+        && !hosts.iter().any(|ours| Host::parse(check.request.message().host).is_some_and(|host| host.matches(ours)))
+    {
+        return Err(Failure::new(Outcome::SigInvalid, "the signature is for a host that is not this site's"));
+    }
+    if let Some((_, key)) = check.settings.pinned.by_thumbprint(&claim.key_id, check.subject.vendor) {
+        steps::note("key", || "pinned in the configuration".into());
+        return verify_under(check, key, claim).await;
+    }
+    let url = match &claim.directory {
+        _ if WebKey::is_test_key(&claim.key_id) => Err("this is an RFC's test key, which anyone can sign with"),
+        None => Err("there is no Signature-Agent, and this site has pinned no key with that thumbprint"),
+        Some(url) => Ok(url),
+    };
+    let url = url.map_err(|cause| Failure::new(Outcome::KeyUnknown, cause))?;
+    let directory = check.resources.directories.keys(url, &claim.key_id, check.reputation).await?;
+    let Some(listed) = directory.key(&claim.key_id) else {
+        return Err(Failure::new(Outcome::KeyUnknown, format!("{url} has no key whose thumbprint is `keyid`")));
+    };
+    match (check.now(), *listed.lifetime.start(), *listed.lifetime.end()) {
+        (now, _, end) if now > end => Err(Failure::new(Outcome::Expired, format!("the key expired at {end}"))),
+        (now, start, _) if now + CLOCK_SKEW < start => {
+            Err(Failure::new(Outcome::KeyUnknown, format!("the key is not valid before {start}")))
+        }
+        _ => verify_under(check, &listed.key, claim).await.inspect(|_| check.resources.directories.prove(&directory)),
+    }
+}
+
+async fn verify_under(check: &Check<'_>, key: &WebKey, claim: &Claim) -> Result<Signed, Failure> {
+    if claim.algorithm.as_ref().is_some_and(|named| named != key.algorithm()) {
+        return Err(Failure::new(
+            Outcome::KeyMismatch,
+            format!("`alg` is not {}, which the key is for", key.algorithm()),
+        ));
+    }
+    // The base holds the key's thumbprint.
+    let (base, cache) = (claim.base.as_bytes(), &check.resources.recent.signatures);
+    let cache_key = cache.key(base, &claim.signature);
+    if let Some(signed) = cache.get(cache_key) {
+        return Ok(signed);
+    }
+    let signed = match (key, claim.signature[..].try_into()) {
+        (WebKey::Ed25519(key), Ok(signature)) => check.verify(*key, true, &base.into(), signature).await?,
+        _ => {
+            check.wait_turn().await?;
+            Signed::by_web_key(key, base, &claim.signature)
+        }
+    };
+    let detail = "the signature does not verify; sign the base in `signed_string`";
+    let signed =
+        signed.ok_or_else(|| Failure::new(Outcome::SigInvalid, detail).with(Hint::SignedString(claim.base.clone())))?;
+    cache.insert(cache_key, signed.clone());
+    Ok(signed)
+}

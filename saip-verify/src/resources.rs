@@ -1,0 +1,40 @@
+//! The key sources, caches and stores that the verifiers of all threads share.
+
+use std::sync::Arc;
+
+use saip_limits::{Ledger, LogLimiter};
+
+use crate::batch::{SignatureCache, Suspects};
+use crate::keys::{Directories, Dns, FirstUse, LastKeys, Registries};
+use crate::replay::{Nonces, SequenceState};
+
+pub struct Resources {
+    pub dns: Dns,
+    pub directories: Directories,
+    pub registries: Registries,
+    pub first_use: Arc<FirstUse>,
+    pub ed25519: Arc<saip_ed25519::Verifier>,
+    pub nonces: Arc<Nonces>,
+    /// By vendor, type and instance. Whoever owns them writes them to disk.
+    pub sequences: Arc<Ledger<SequenceState>>,
+    pub recent: Recent,
+}
+
+/// What is learnt from requests, and may be lost at any time.
+#[derive(Default)]
+pub struct Recent {
+    pub suspects: Suspects,
+    pub(crate) last_keys: LastKeys,
+    pub(crate) signatures: SignatureCache,
+    /// For the lines that anyone can cause, and for those that only a key's holder can.
+    pub(crate) sender_log: LogLimiter,
+    pub(crate) signer_log: LogLimiter,
+}
+
+impl Recent {
+    /// Logs how many lines were held back since the last call.
+    pub fn summarize_log(&self) {
+        self.sender_log.summarize("lines about self-asserted keys");
+        self.signer_log.summarize("broken forward-only rules");
+    }
+}
