@@ -36,10 +36,26 @@ mod secrets;
 mod shared_vectors;
 mod signing_proxy;
 mod streaming;
+mod unproved_types;
 mod web_bot_auth;
 
 /// Asserts that a text holds another, and shows both if it does not.
 #[track_caller]
 fn assert_holds(text: &str, part: &str) {
     assert!(text.contains(part), "{part:?} is not in {text:?}");
+}
+
+/// Asserts that each case has one of the `expected` results, and shows all the cases that do not.
+#[track_caller]
+fn assert_each<T: std::fmt::Debug>(
+    cases: impl IntoIterator<Item = T>,
+    expected: &[&str],
+    mut result: impl FnMut(&T) -> String,
+) {
+    let results = cases.into_iter().map(|case| (result(&case), case));
+    let wrong: Vec<_> = results
+        .filter(|(result, _)| !expected.contains(&result.as_str()))
+        .map(|(result, case)| format!("{case:?}: {result}"))
+        .collect();
+    assert!(wrong.is_empty(), "expected {}, but got:\n{}", expected.join(" or "), wrong.join("\n"));
 }
