@@ -4,7 +4,7 @@ use saip_tests::agent::{GOOD, Signing, get};
 use saip_tests::client::Client;
 use saip_tests::edge::Edge;
 
-fn question(target: &str, lines: &str) -> String {
+pub fn question(target: &str, lines: &str) -> String {
     get("/", &format!("X-Forwarded-Method: GET\r\nX-Forwarded-Uri: {target}\r\n{lines}"))
 }
 

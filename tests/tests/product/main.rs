@@ -35,6 +35,7 @@ mod rules;
 mod secrets;
 mod shared_vectors;
 mod signing_proxy;
+mod spellings;
 mod streaming;
 mod unproved_types;
 mod web_bot_auth;
