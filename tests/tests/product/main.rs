@@ -14,6 +14,7 @@ mod federation;
 mod fleet;
 mod forward_auth;
 mod forwarding;
+mod fragments;
 mod hosts;
 mod interop;
 mod key_stores;
