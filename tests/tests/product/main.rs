@@ -7,6 +7,7 @@ mod commands;
 mod compatibility;
 mod delegation;
 mod directories;
+mod directory_urls;
 mod dns;
 mod doctor;
 mod explain;
