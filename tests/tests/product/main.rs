@@ -37,6 +37,7 @@ mod rotation;
 mod rules;
 mod secrets;
 mod shared_vectors;
+mod short_names;
 mod signing_proxy;
 mod spellings;
 mod streaming;

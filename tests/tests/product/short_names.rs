@@ -1,0 +1,117 @@
+//! A live rule that names a vendor by its short name outlasts a change to `[vendors]`.
+
+use rustix::process::Signal;
+use saip_tests::agent::{signed, vendor_key};
+use saip_tests::edge::Edge;
+use saip_tests::process::wait_until;
+use saip_tests::redis::Redis;
+
+use crate::assert_each;
+
+const BEFORE: &str = "vendors.acme = 'acme.example'\n";
+const AFTER: &str = "vendors.acme = 'moved.example'\n";
+
+const RULED: [&str; 3] = ["acme.crawler.revoked", "acme.crawler.blocked", "acme.crawler.throttled"];
+const COMMANDS: [&str; 3] =
+    ["revoke acme.crawler.revoked", "block acme.crawler.blocked", "throttle acme.crawler.throttled --rate 1/day"];
+const REFUSALS: [&str; 3] = ["403 revoked", "403 blocked", "429 throttled"];
+
+/// One key signs for every vendor, so only a rule can refuse it.
+fn settings(more: &str) -> String {
+    format!("kernel.mode = 'off'\nkey = [{{ subject = '*.*.*', public = '{}' }}]\n{more}", vendor_key().public_key())
+}
+
+fn reload(edge: Edge, settings: &str) -> Edge {
+    edge.reload(settings);
+    edge
+}
+
+fn restart(edge: Edge, settings: &str) -> Edge {
+    edge.setup.configure(settings);
+    edge.restart_after(Signal::KILL)
+}
+
+/// The verdict on the second of two requests, since a throttle may have a token for the first.
+fn verdict(edge: &Edge, id: &str) -> String {
+    edge.ask(signed(id));
+    edge.verdict(signed(id))
+}
+
+fn rule_count(edge: &Edge) -> usize {
+    edge.status()["rules"].as_array().unwrap().len()
+}
+
+#[track_caller]
+fn assert_rules_hold(edge: &Edge) {
+    assert_eq!(verdict(edge, "acme.crawler.other"), "200 pass");
+    assert_eq!(RULED.map(|id| verdict(edge, id)), REFUSALS);
+    assert_eq!(rule_count(edge), RULED.len());
+}
+
+fn rules_outlast(change: fn(Edge, &str) -> Edge, vendors: &str) {
+    let edge = Edge::start(&settings(BEFORE));
+    COMMANDS.iter().for_each(|words| drop(edge.command(words)));
+    assert_rules_hold(&edge);
+    let edge = change(edge, &settings(vendors));
+    assert_rules_hold(&edge);
+
+    RULED.iter().for_each(|id| drop(edge.command(&format!("clear {id}"))));
+    assert_eq!((RULED.map(|id| verdict(&edge, id)), rule_count(&edge)), (["200 pass"; 3].map(String::from), 0));
+    let edge = change(edge, &settings(BEFORE));
+    assert_eq!(RULED.map(|id| verdict(&edge, id)), ["200 pass"; 3]);
+}
+
+fn a_fleets_rules_outlast(change: fn(Edge, &str) -> Edge) {
+    let store = Redis::start("");
+    let [before, after] = [BEFORE, AFTER].map(|vendors| settings(&(store.setting() + vendors)));
+    let [first, second] = [(); 2].map(|()| Edge::start(&before));
+    COMMANDS.iter().for_each(|words| drop(first.command(words)));
+    wait_until("the rules to spread", || rule_count(&second) == RULED.len());
+
+    // The last node has never known the earlier domain.
+    let nodes = [change(first, &after), change(second, &after), Edge::start(&after)];
+    for node in &nodes {
+        assert_rules_hold(node);
+    }
+
+    RULED.iter().for_each(|id| drop(nodes[2].command(&format!("clear {id}"))));
+    for node in &nodes {
+        wait_until("the rules to go", || rule_count(node) == 0);
+        assert_eq!(RULED.map(|id| verdict(node, id)), ["200 pass"; 3]);
+    }
+    assert_eq!(rule_count(&Edge::start(&before)), 0);
+}
+
+#[test]
+fn a_rule_outlasts_a_reload_that_gives_its_vendor_another_domain() {
+    rules_outlast(reload, AFTER);
+}
+
+#[test]
+fn a_rule_outlasts_a_restart_that_gives_its_vendor_another_domain() {
+    rules_outlast(restart, AFTER);
+}
+
+#[test]
+fn a_rule_outlasts_a_reload_that_leaves_its_vendor_without_a_domain() {
+    rules_outlast(reload, "");
+}
+
+#[test]
+fn a_fleets_rule_outlasts_reloads_that_give_its_vendor_another_domain() {
+    a_fleets_rules_outlast(reload);
+}
+
+#[test]
+fn a_fleets_rule_outlasts_restarts_that_give_its_vendor_another_domain() {
+    a_fleets_rules_outlast(restart);
+}
+
+#[test]
+fn a_revoked_agent_cannot_return_under_its_vendors_earlier_or_later_domain() {
+    let edge = Edge::start(&settings(BEFORE));
+    edge.command("revoke acme.crawler.a");
+    assert_eq!(edge.verdict(signed("moved.example.crawler.a")), "200 pass");
+    edge.reload(&settings(AFTER));
+    assert_each(["acme.example.crawler.a", "moved.example.crawler.a"], &["403 revoked"], |id| edge.verdict(signed(id)));
+}
