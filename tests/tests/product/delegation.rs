@@ -64,7 +64,6 @@ fn without_a_key_the_networks_decide_and_an_asn_needs_its_file() {
         "_saip TXT \"v=saip1; ip=192.0.2.0/24\"\n_saip.sub TXT \"v=saip1; asn=64496\"",
         "classes.partial = '2/day'",
     );
-    edge.command(&format!("throttle {ID} --rate 1/day"));
     let from = |(client, key)| account(&ask_from(&edge, client, &vendor.get("/", key)));
     assert_eq!([("192.0.2.7", "key"), ("192.0.2.7", "key --pk")].map(from), ["200 partial 2 claimed"; 2]);
     assert_eq!([("192.0.2.7", "key"), ("192.0.2.8", "key --rcert")].map(from), ["429 throttled", "403 key_unknown"]);

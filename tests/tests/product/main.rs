@@ -5,6 +5,7 @@ mod as_root;
 mod audit;
 mod commands;
 mod compatibility;
+mod confirmed_agents;
 mod delegation;
 mod directories;
 mod directory_urls;
