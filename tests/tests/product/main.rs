@@ -39,6 +39,7 @@ mod rules;
 mod secrets;
 mod shared_vectors;
 mod short_names;
+mod signed_crawlers;
 mod signing_proxy;
 mod spellings;
 mod streaming;
