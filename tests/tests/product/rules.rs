@@ -1,11 +1,11 @@
 //! Rules from the file and from the admin socket.
 
 use rustix::process::Signal;
-use saip_tests::agent::{GOOD, ROGUE, forged, signed};
+use saip_tests::agent::{GOOD, ROGUE, Signing, forged, get, signed};
 use saip_tests::edge::Edge;
-use saip_tests::process::wait_until;
+use saip_tests::process::{wait_for, wait_until};
 
-use crate::assert_holds;
+use crate::{assert_each, assert_holds};
 
 const BACKUP: &str = "acme.example.backup.lon-001";
 
@@ -99,4 +99,40 @@ fn a_reload_swaps_the_files_rules_and_a_bad_file_changes_nothing() {
     edge.process.signal(Signal::HUP);
     assert_holds(&edge.process.logged("keeping the old configuration"), "did you mean `rule`?");
     assert_eq!(statuses(&edge), [200, 403, 403]);
+}
+
+#[test]
+fn the_log_names_the_rule_behind_a_refusal() {
+    let edge = start(
+        "rule = [{ subject = 'acme.example.filed.*', action = 'block' }]
+         path = [
+             { path = '/class/*', class = 3 },
+             { path = '/subjects/*', subjects = ['other.example.*.*'] },
+             { path = '/rate/*', rate = '1/day' },
+         ]",
+    );
+    edge.command("block acme.example.blocked.*");
+    edge.command("revoke acme.example.revoked.*");
+    edge.command("throttle acme.example.throttled.* --rate 1/day");
+    edge.command("degrade acme.example.degraded.* --class 1");
+    let request =
+        |id: Option<&str>, target| id.map_or(get(target, ""), |id| Signing { target, ..Signing::by(id) }.request());
+    for id in [Some("acme.example.throttled.one"), None] {
+        assert_eq!(edge.ask(request(id, "/rate/first")).status, 200);
+    }
+    let cases = [
+        (Some("acme.example.filed.one"), "/by-file", "acme.example.filed.*"),
+        (Some("acme.example.blocked.one"), "/by-block", "acme.example.blocked.*"),
+        (Some("acme.example.revoked.one"), "/by-revocation", "acme.example.revoked.*"),
+        (Some("acme.example.throttled.one"), "/by-throttle", "acme.example.throttled.*"),
+        (Some("acme.example.degraded.one"), "/by-degrade", "acme.example.degraded.*"),
+        (None, "/class/page", "/class/*"),
+        (Some(GOOD), "/subjects/page", "/subjects/*"),
+        (None, "/rate/page", "/rate/*"),
+    ];
+    assert_each(cases, &["named"], |&(id, target, rule)| {
+        assert_ne!(edge.ask(request(id, target)).status, 200, "{target}");
+        let line = wait_for(target, || edge.process.log().lines().find(|line| line.contains(target)).map(String::from));
+        if line.split_once("rule=").is_some_and(|(_, rest)| rest.contains(rule)) { "named".into() } else { line }
+    });
 }
