@@ -6,6 +6,7 @@ mod audit;
 mod commands;
 mod compatibility;
 mod confirmed_agents;
+mod declared_paths;
 mod delegation;
 mod directories;
 mod directory_urls;
