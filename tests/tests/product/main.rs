@@ -31,6 +31,7 @@ mod observe;
 mod paths;
 mod promises;
 mod proxying;
+mod real_origins;
 mod registry;
 mod reload;
 mod renegotiation;
