@@ -15,6 +15,7 @@ mod error_log;
 mod exchange;
 mod executor;
 mod forwarded;
+mod fragment;
 mod handler;
 mod listen;
 mod proxy_protocol;

@@ -1,5 +1,6 @@
 //! One connection from its first byte to its close: PROXY header, TLS, then HTTP/1, HTTP/2 or the handler's own protocol.
 
+use std::cell::RefCell;
 use std::convert::Infallible;
 use std::io;
 use std::pin::{Pin, pin};
@@ -17,6 +18,7 @@ use crate::body::{Content, ResponseBody};
 use crate::connection::{Connection, Endpoints, Peer, Shutdown};
 use crate::exchange::Exchange;
 use crate::executor::LocalExecutor;
+use crate::fragment::{Http1Scanner, Http2Scanner, Inspect};
 use crate::handler::Handler;
 use crate::proxy_protocol::{self, Preamble};
 use crate::settings::BUFFER_BYTES;
@@ -128,7 +130,13 @@ impl<H: Handler> Session<H> {
         if limits.header_count != 100 {
             builder.max_headers(limits.header_count);
         }
-        let mut http = builder.serve_connection(TokioIo::new(transport), service_fn(self.responder()));
+        let scanner = RefCell::new(Http1Scanner::default());
+        let transport = Inspect::new(transport, |bytes| {
+            scanner.borrow_mut().scan(bytes);
+            Ok(())
+        });
+        let service = service_fn(|request| self.respond(request, scanner.borrow_mut().take_next()));
+        let mut http = builder.serve_connection(TokioIo::new(transport), service);
         let mut is_finishing = false;
         let result = std::future::poll_fn(|context| {
             if self.should_finish(&mut is_finishing) {
@@ -138,7 +146,7 @@ impl<H: Handler> Session<H> {
         })
         .await;
         let parts = http.into_parts();
-        let mut transport = parts.io.into_inner();
+        let mut transport = parts.io.into_inner().into_inner();
 
         match (result, self.connection.tunnel.take()) {
             (Ok(()), Some(tunnel)) => {
@@ -170,7 +178,11 @@ impl<H: Handler> Session<H> {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_send_buf_size(BUFFER_BYTES);
-        let mut http = pin!(builder.serve_connection(TokioIo::new(transport), service_fn(self.responder())));
+        let mut scanner = Http2Scanner::default();
+        let transport =
+            Inspect::new(transport, |bytes| scanner.scan(bytes).inspect_err(|error| self.log_refusal(error)));
+        let service = service_fn(|request| self.respond(request, false));
+        let mut http = pin!(builder.serve_connection(TokioIo::new(transport), service));
         let mut is_finishing = false;
         let result = std::future::poll_fn(|context| {
             if self.should_finish(&mut is_finishing) {
@@ -181,9 +193,20 @@ impl<H: Handler> Session<H> {
         result.await.map_err(io::Error::other)
     }
 
-    fn responder(&self) -> impl Fn(Request<Incoming>) -> Responding<H::State> + use<H> {
-        let (handler, connection) = (self.handler.clone(), self.connection.clone());
-        move |request| respond(handler.clone(), Exchange::begin(handler.server(), &connection), request)
+    /// The request is taken apart here, since each `async fn` that it passed through would hold a copy.
+    fn respond(&self, request: Request<Incoming>, has_fragment: bool) -> Responding<H::State> {
+        let (handler, exchange) = (self.handler.clone(), Exchange::begin(self.handler.server(), &self.connection));
+        let (mut head, body) = request.into_parts();
+        Box::pin(async move {
+            let response = match validate_head(&mut head, handler.server().limits.header_count, has_fragment) {
+                Ok(target) => handler.respond(&exchange, &mut head, &target, body).await,
+                Err(error) => handler.respond_to_bad_request(&exchange.connection, error),
+            };
+            // hyper leaves the body out by itself only for HTTP/1.
+            let is_bare = head.method == Method::HEAD && exchange.connection.is_http2.get();
+            Ok(response
+                .map(|content| ResponseBody::new(if is_bare { Content::Whole(None) } else { content }, exchange)))
+        })
     }
 
     /// True once. A new connection first gets the chance to make its request.
@@ -206,22 +229,4 @@ impl<H: Handler> Drop for Session<H> {
         self.connection.tunnel.take();
         self.handler.server().connections.remove(&self.connection);
     }
-}
-
-/// The request is taken apart here, since each `async fn` that it passed through would hold a copy.
-fn respond<H: Handler>(
-    handler: Rc<H>,
-    exchange: Rc<Exchange<H::State>>,
-    request: Request<Incoming>,
-) -> Responding<H::State> {
-    let (mut head, body) = request.into_parts();
-    Box::pin(async move {
-        let response = match validate_head(&mut head, handler.server().limits.header_count) {
-            Ok(target) => handler.respond(&exchange, &mut head, &target, body).await,
-            Err(error) => handler.respond_to_bad_request(&exchange.connection, error),
-        };
-        // hyper leaves the body out by itself only for HTTP/1.
-        let is_bare = head.method == Method::HEAD && exchange.connection.is_http2.get();
-        Ok(response.map(|content| ResponseBody::new(if is_bare { Content::Whole(None) } else { content }, exchange)))
-    })
 }

@@ -15,7 +15,7 @@ pub struct BadRequest {
 
 /// Gives the path and query as sent, and leaves the request's one host in `Host`. Refuses whatever
 /// the edge and the upstream could read differently.
-pub fn validate_head(head: &mut Parts, max_headers: usize) -> Result<PathAndQuery, BadRequest> {
+pub fn validate_head(head: &mut Parts, max_headers: usize, has_fragment: bool) -> Result<PathAndQuery, BadRequest> {
     let bad = |cause| BadRequest { status: StatusCode::BAD_REQUEST, cause };
     if head.method == Method::CONNECT {
         return Err(BadRequest {
@@ -34,6 +34,9 @@ pub fn validate_head(head: &mut Parts, max_headers: usize) -> Result<PathAndQuer
             status: StatusCode::NOT_IMPLEMENTED,
             cause: "the only transfer coding here is chunked",
         });
+    }
+    if has_fragment {
+        return Err(bad("the target has a fragment; leave it out, or write a literal # as %23"));
     }
     match (head.uri.authority(), head.headers.get_all(header::HOST).iter().count()) {
         (_, 2..) => return Err(bad("the request has more than one Host header")),
