@@ -19,10 +19,10 @@ impl Snapshot {
         let from_file = config
             .rules
             .iter()
-            .map(|(pattern, action, mode)| Rule { mode: *mode, ..Rule::new(pattern.clone(), *action, Origin::File) });
+            .map(|(pattern, action, mode)| Rule::new(pattern.clone(), *action, Origin::File).with_mode(*mode));
         for rule in from_file.chain(live_rules) {
-            // A short vendor may have been given its domain since a live rule was made.
-            rules.insert(Arc::new(Rule { pattern: config.vendors.resolve_pattern(&rule.pattern), ..rule }));
+            // A short vendor may have been given a domain, or another one, since a live rule was made.
+            rules.insert(Arc::new(rule.resolved(&config.vendors)));
         }
         let verify = saip_verify::internal::Settings {
             vendors: config.vendors.clone(),
@@ -51,8 +51,7 @@ impl Snapshot {
             *pattern = verify.vendors.resolve_pattern(pattern);
         }
         for rule in self.policy.rules.all() {
-            let pattern = verify.vendors.resolve_pattern(&rule.pattern);
-            rules.insert(Arc::new(Rule { mode: rule.mode, ..Rule::new(pattern, rule.action, rule.origin) }));
+            rules.insert(Arc::new(rule.resolved(&verify.vendors)));
         }
         Self { verify, policy: saip_policy::Settings { paths, rules, ..self.policy } }
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 
 use saip_limits::clock::Now;
 use saip_proto::{Class, Pattern, Rate, Subject};
+use saip_verify::internal::Vendors;
 use serde::{Deserialize, Serialize};
 
 use crate::limit::Limit;
@@ -14,6 +15,8 @@ use crate::limit::Limit;
 pub struct Rule {
     /// With its vendor resolved.
     pub pattern: Pattern,
+    /// The vendor as it is stored, if resolving has changed it.
+    stored_vendor: Option<Box<str>>,
     pub action: Action,
     pub origin: Origin,
     pub mode: Mode,
@@ -97,11 +100,31 @@ pub struct ActionSpec {
 
 impl Rule {
     pub fn new(pattern: Pattern, action: Action, origin: Origin) -> Self {
-        Self { pattern, action, origin, mode: Mode::Enforce, answers: AtomicU64::new(0) }
+        Self { pattern, stored_vendor: None, action, origin, mode: Mode::Enforce, answers: AtomicU64::new(0) }
     }
 
     pub fn from_spec(pattern: Pattern, spec: &ActionSpec, origin: Origin) -> Result<Self, String> {
         Ok(Self { mode: spec.mode, ..Self::new(pattern, spec.check()?, origin) })
+    }
+
+    pub fn with_mode(self, mode: Mode) -> Self {
+        Self { mode, ..self }
+    }
+
+    /// A copy with its vendor spelled as `vendors` has it now.
+    pub fn resolved(&self, vendors: &Vendors) -> Self {
+        let pattern = vendors.resolve_pattern(&self.pattern);
+        let stored_vendor =
+            Some(self.stored_vendor()).filter(|stored| *stored != pattern.fields().vendor).map(Box::from);
+        Self { stored_vendor, mode: self.mode, ..Self::new(pattern, self.action, self.origin) }
+    }
+
+    pub fn stored_vendor(&self) -> &str {
+        self.stored_vendor.as_deref().unwrap_or(self.pattern.fields().vendor)
+    }
+
+    pub fn stored_pattern(&self) -> Pattern {
+        Pattern::from_fields(Subject { vendor: self.stored_vendor(), ..self.pattern.fields() })
     }
 
     pub fn spec(&self) -> ActionSpec {

@@ -85,7 +85,8 @@ impl AgentControl<'_> {
             }
             had_algorithm |= ledgers.instances.change(&row, weaken).is_ok_and(|(had, _)| had);
         }
-        let had_key = self.node.verification.first_use.forget(&name)?;
+        let had_key =
+            self.node.verification.first_use.forget(&name)? | self.node.verification.first_use.forget(id.as_str())?;
         ledgers.write().context("the change could not be stored")?;
         ensure!(had_key || had_algorithm, "no key was trusted on first use for {name}, and no algorithm is remembered");
         let forgotten: Vec<_> =

@@ -22,7 +22,7 @@ use crate::fleet::Link;
 use crate::front::Notifier;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
-use crate::state::Store;
+use crate::state::{NewRule, Store};
 
 pub struct Control {
     pub(super) node: Arc<Node>,
@@ -137,11 +137,29 @@ impl Control {
                     .map(|(message, warnings)| (message + &lifetime, warnings));
             }
         };
-        self.share_rule(&target, &spec, expires_ms).await?;
         // Enforcing a rule ends its trial, and a trial leaves the enforced rule alone.
-        let is_replaced =
-            |rule: &Rule| rule.spec().action == spec.action && (spec.mode.is_enforced() || rule.mode == spec.mode);
-        self.change(settings, pattern, is_replaced, Some((&spec, expires_ms)))?;
+        let is_replaced = |rule: &Rule| {
+            rule.origin != Origin::File
+                && rule.spec().action == spec.action
+                && (spec.mode.is_enforced() || rule.mode == spec.mode)
+        };
+        // A restriction is stored as it was typed too, so that it still holds when a short vendor gets another domain.
+        let typed = subject
+            .parse::<Pattern>()
+            .ok()
+            .filter(|typed| action != Action::Allow && settings.verify.vendors.knows(typed.fields().vendor));
+        let replaced = settings
+            .policy
+            .rules
+            .on(pattern)
+            .into_iter()
+            .filter(|rule| is_replaced(rule))
+            .map(|rule| rule.stored_pattern());
+        let spellings = Vec::from_iter(BTreeSet::from_iter(replaced.chain(typed).chain([pattern.clone()])));
+        for spelling in &spellings {
+            self.share_rule(&Target::Subject(spelling.clone()), &spec, expires_ms).await?;
+        }
+        self.change(settings, pattern, is_replaced, Some(NewRule { spellings: &spellings, spec: &spec, expires_ms }))?;
 
         let mut warnings = Vec::from_iter(vendor_warning(pattern, &settings.verify.pinned));
         if pattern.fields().instance.is_empty() {
@@ -167,6 +185,8 @@ impl Control {
         };
         let cleared = self.change(settings, pattern, |_| true, None)?;
         let mut actions: Vec<_> = cleared.iter().map(|rule| rule.action.to_string()).collect();
+        actions.sort();
+        actions.dedup();
         // `clear` lifts what is on exactly this subject, and a score is one instance's.
         if pattern.fields().instance != Pattern::ANY && self.reset_scores(agents, pattern, Penalty::Block).await? > 0 {
             actions.push("its score".into());
@@ -199,7 +219,7 @@ impl Control {
         settings: &Snapshot,
         pattern: &Pattern,
         is_unwanted: impl Fn(&Rule) -> bool,
-        added: Option<(&ActionSpec, Option<u64>)>,
+        added: Option<NewRule<'_>>,
     ) -> Result<Vec<Arc<Rule>>> {
         let row = |rule: &Rule| match rule.origin {
             Origin::Live { row, .. } if is_unwanted(rule) => Some(row),
@@ -210,18 +230,26 @@ impl Control {
         if rows.is_empty() && added.is_none() {
             return Ok(removed);
         }
-        let stored = self.store.change_rules(&rows, added.map(|(action, expires_ms)| (pattern, action, expires_ms)));
-        let new_row = stored.context("nothing has changed, because it could not be stored")?;
-        let new = added.and_then(|(spec, expires_ms)| {
-            Rule::from_spec(pattern.clone(), spec, Origin::Live { row: new_row, expires_ms }).ok()
+        let new_rows =
+            self.store.change_rules(&rows, added).context("nothing has changed, because it could not be stored")?;
+        let rule = |NewRule { spec, expires_ms, .. }, spelling: &Pattern, row| {
+            Some(
+                Rule::from_spec(spelling.clone(), spec, Origin::Live { row, expires_ms })
+                    .ok()?
+                    .resolved(&settings.verify.vendors),
+            )
+        };
+        let stored = added.iter().flat_map(|added| {
+            added.spellings.iter().zip(&new_rows).map(move |(spelling, row)| (*added, spelling, *row))
         });
-        let only_refuses = new.as_ref().is_some_and(Rule::refuses);
+        let new: Vec<_> = stored.filter_map(|(added, spelling, row)| rule(added, spelling, row)).collect();
+        let only_refuses = new.first().is_some_and(Rule::refuses);
         self.expiries
             .borrow_mut()
-            .extend(new.as_ref().and_then(Rule::expires_ms).map(|expires| (expires, pattern.clone())));
+            .extend(new.first().and_then(Rule::expires_ms).map(|expires| (expires, pattern.clone())));
         settings.policy.rules.edit(pattern, |rules| {
             rules.retain(|rule| row(rule).is_none());
-            rules.extend(new.map(Arc::new));
+            rules.extend(new.into_iter().map(Arc::new));
         });
         self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
         if !only_refuses {

@@ -14,6 +14,7 @@ use saip_proto::{AgentId, Pattern};
 use saip_verify::internal::RegistryConfig;
 
 use super::Control;
+use crate::state::NewRule;
 
 const PERIOD: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -112,7 +113,12 @@ impl Control {
             return Ok(());
         }
         self.share_rule(&Target::Subject(pattern.clone()), &spec, None).await?;
-        self.change(&settings, &pattern, |_| false, Some((&spec, None)))?;
+        self.change(
+            &settings,
+            &pattern,
+            |_| false,
+            Some(NewRule { spellings: std::slice::from_ref(&pattern), spec: &spec, expires_ms: None }),
+        )?;
         tracing::info!(registry = config.url, id, "a registry has revoked an instance");
         Ok(())
     }

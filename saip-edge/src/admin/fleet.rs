@@ -2,7 +2,7 @@
 //!
 //! A rule's row is named `rule`, its kind, and its network or its three fields, with spaces between them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::Control;
 use crate::fleet::{Changes, Cursor, Down, Link, SCORE};
 use crate::snapshot::Snapshot;
+use crate::state::NewRule;
 
 const PERIOD: Duration = Duration::from_millis(200);
 /// In this many periods the whole table is read once, which also clears away what has ended.
@@ -68,8 +69,10 @@ impl Control {
         let Some(link) = &self.fleet else { return Ok(()) };
         let spellings = match target {
             Target::Subject(pattern) => {
-                let spelled = |vendor| Target::Subject(Pattern::from_fields(Subject { vendor, ..pattern.fields() }));
-                settings.verify.vendors.spellings(pattern.fields().vendor).map(spelled).collect()
+                let spelled = |vendor| Pattern::from_fields(Subject { vendor, ..pattern.fields() });
+                let stored = settings.policy.rules.on(pattern).into_iter().map(|rule| rule.stored_pattern());
+                let all = settings.verify.vendors.spellings(pattern.fields().vendor).map(spelled).chain(stored);
+                BTreeSet::from_iter(all).into_iter().map(Target::Subject).collect()
             }
             Target::Network(_) => vec![target.clone()],
         };
@@ -138,9 +141,7 @@ impl Control {
                 rows.insert(name, value);
             }
         }
-        // Removals first, since another spelling of the same rule may stay.
-        let (gone, held): (Vec<_>, Vec<_>) = rows.into_iter().partition(|(_, value)| value.is_empty());
-        Ok([gone, held].concat())
+        Ok(rows.into_iter().collect())
     }
 
     fn own_rows(&self) -> Result<BTreeMap<String, String>> {
@@ -178,14 +179,17 @@ impl Control {
         let is_new = |held: Option<RuleRow>| held != new;
         let has_changed = match name.split(' ').collect::<Vec<_>>()[..] {
             ["rule", kind, vendor, type_, instance] => {
-                let pattern = settings.verify.vendors.resolve_pattern(&Pattern::from_fields(Subject {
-                    vendor,
-                    kind: type_,
-                    instance,
-                }));
-                let is_this = |rule: &Rule| rule.origin != Origin::File && is_of_kind(&rule.spec(), kind);
+                let spellings = [Pattern::from_fields(Subject { vendor, kind: type_, instance })];
+                let pattern = settings.verify.vendors.resolve_pattern(&spellings[0]);
+                let is_this = |rule: &Rule| {
+                    rule.origin != Origin::File && rule.stored_vendor() == vendor && is_of_kind(&rule.spec(), kind)
+                };
                 let held = settings.policy.rules.on(&pattern).into_iter().find(|rule| is_this(rule));
-                let added = new.as_ref().filter(|row| row.spec.check().is_ok()).map(|row| (&row.spec, row.expires_ms));
+                let added = new.as_ref().filter(|row| row.spec.check().is_ok()).map(|row| NewRule {
+                    spellings: &spellings,
+                    spec: &row.spec,
+                    expires_ms: row.expires_ms,
+                });
                 is_new(held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.expires_ms() }))
                     && self.change(&settings, &pattern, is_this, added).map(|_| true)?
             }

@@ -141,6 +141,17 @@ impl Status {
         let (mut rules, now) = (node.settings.load().policy.rules.all(), Now::read());
         let seconds_left = |expires_ms: Option<u64>| expires_ms.map(|expires| (expires - now.unix_ms).div_ceil(1000));
         rules.sort_by(|a, b| a.pattern.cmp(&b.pattern));
+        // One that is stored under two spellings is one rule.
+        let mut listed = foldhash::HashSet::default();
+        rules.retain(|rule| {
+            rule.origin == Origin::File
+                || listed.insert((
+                    rule.pattern.clone(),
+                    rule.action.to_string(),
+                    rule.mode.is_enforced(),
+                    rule.expires_ms(),
+                ))
+        });
         let rules = rules.iter().filter(|rule| rule.is_in_force(now)).map(|rule| RuleStatus {
             subject: rule.pattern.to_string(),
             action: rule.spec(),

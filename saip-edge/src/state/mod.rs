@@ -48,6 +48,14 @@ pub struct Store {
     _lock: File,
 }
 
+/// A live rule on a subject, to be stored once for each way in which the subject is spelled.
+#[derive(Clone, Copy)]
+pub struct NewRule<'a> {
+    pub spellings: &'a [Pattern],
+    pub spec: &'a ActionSpec,
+    pub expires_ms: Option<u64>,
+}
+
 impl Store {
     pub fn open(folder: &Path) -> Result<Self> {
         let unusable =
@@ -89,23 +97,27 @@ impl Store {
         })
     }
 
-    /// Removes some rows of rules and adds a rule, all or nothing. Gives the new rule's row.
-    pub fn change_rules(&self, removed: &[i64], added: Option<(&Pattern, &ActionSpec, Option<u64>)>) -> Result<i64> {
+    /// Removes some rows of rules and adds a rule, all or nothing. Gives its row for each of its spellings.
+    pub fn change_rules(&self, removed: &[i64], added: Option<NewRule<'_>>) -> Result<Vec<i64>> {
         self.with_database(|database| {
             let transaction = database.transaction()?;
             for row in removed {
                 transaction.prepare_cached("DELETE FROM rules WHERE id = ?")?.execute([row])?;
             }
-            if let Some((pattern, action, expires_ms)) = added {
-                let (fields, action) = (pattern.fields(), serde_json::to_string(action)?);
-                transaction.execute(
-                    "INSERT INTO rules (vendor, type, instance, action, expires_ms) VALUES (?, ?, ?, ?, ?)",
-                    params![fields.vendor, fields.kind, fields.instance, action, expires_ms.map(u64::cast_signed)],
-                )?;
+            let mut rows = Vec::new();
+            if let Some(NewRule { spellings, spec, expires_ms }) = added {
+                let insert = "INSERT INTO rules (vendor, type, instance, action, expires_ms) VALUES (?, ?, ?, ?, ?)";
+                let (action, expires_ms) = (serde_json::to_string(spec)?, expires_ms.map(u64::cast_signed));
+                for Subject { vendor, kind, instance } in spellings.iter().map(Pattern::fields) {
+                    rows.push(
+                        transaction
+                            .prepare_cached(insert)?
+                            .insert(params![vendor, kind, instance, action, expires_ms])?,
+                    );
+                }
             }
-            let row = transaction.last_insert_rowid();
             transaction.commit()?;
-            Ok(row)
+            Ok(rows)
         })
     }
 
