@@ -1,4 +1,4 @@
-# One Valkey. While it restarts, signed requests get 503; docs/fleet.md has Sentinel and Cluster.
+# One Valkey. While it restarts, signed requests get 503; docs/operators/fleet.md has Sentinel and Cluster.
 apiVersion: v1
 kind: Service
 metadata:

@@ -1,4 +1,4 @@
-//! The saip-edge daemon and its command line. `docs/architecture.md` is the map.
+//! The saip-edge daemon and its command line. `CONTRIBUTING.md` is the map.
 //!
 //! It is a library only so that the benchmarks can reach the pipeline, and has no stable interface.
 

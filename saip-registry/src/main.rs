@@ -1,4 +1,4 @@
-//! A Registration Entity for SAIP. `docs/registry.md` is its manual.
+//! A Registration Entity for SAIP. `docs/bot-authors/running-a-registry.md` is its manual.
 #![forbid(unsafe_code)]
 
 mod api;

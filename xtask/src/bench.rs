@@ -1,4 +1,4 @@
-//! The measurements that `docs/performance.md` reports. Their plots go to `target/plots`.
+//! The measurements that `docs/reference/performance.md` reports. Their plots go to `target/plots`.
 
 use anyhow::Result;
 use clap::ValueEnum;

@@ -258,7 +258,7 @@ pub struct Limits {
     pub held_bodies_mib: Option<Spanned<usize>>,
 }
 
-/// `docs/configuration.md` says what each one bounds.
+/// `docs/reference/configuration.md` says what each one bounds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Timeouts {

@@ -1,4 +1,4 @@
-//! The configuration, checked and ready to use. `docs/configuration.md` describes the file.
+//! The configuration, checked and ready to use. `docs/reference/configuration.md` describes the file.
 
 mod check;
 mod error;

@@ -1,4 +1,4 @@
-//! What the nodes of a fleet share through Redis or Valkey. `docs/fleet.md` gives the keys.
+//! What the nodes of a fleet share through Redis or Valkey. `docs/reference/stored-formats.md` gives the keys.
 //!
 //! In a cluster each command has one key or one hash tag.
 

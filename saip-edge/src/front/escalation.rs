@@ -1,4 +1,4 @@
-//! Escalates refusals: first answers, then drops, then a shut-out. `docs/kernel.md` describes it.
+//! Escalates refusals: first answers, then drops, then a shut-out. `docs/reference/kernel.md` describes it.
 
 use std::net::IpAddr;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! The messages of a Registration Entity. The drafts leave them open, and `docs/registry.md` describes these.
+//! The messages of a Registration Entity. The drafts leave them open, and `docs/reference/registry-api.md` describes these.
 //!
 //! This is what the project's own programs share. The stable interface is the JSON, not these types.
 

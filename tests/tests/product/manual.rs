@@ -7,7 +7,7 @@ use saip_tests::process::{run, system};
 #[test]
 fn every_test_that_the_conformance_page_names_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-    let page = std::fs::read_to_string(root.join("docs/conformance.md")).unwrap();
+    let page = std::fs::read_to_string(root.join("docs/reference/conformance.md")).unwrap();
     let functions =
         run(system("grep", "-rhoE --include=*.rs --exclude-dir=target").args(["fn [a-z0-9_]+", "."]).current_dir(root))
             .unwrap();

@@ -1,4 +1,4 @@
-//! The promises of `docs/architecture.md`, by number. Those that need the kernel are also under `as_root`.
+//! The promises of `docs/reference/design.md`, by number. Those that need the kernel are also under `as_root`.
 
 use std::sync::Barrier;
 use std::thread::scope;

@@ -1,4 +1,4 @@
-//! One line of the audit log. This is a stored format, which `docs/configuration.md` describes.
+//! One line of the audit log. This is a stored format, which `docs/reference/logs-and-metrics.md` describes.
 
 use std::borrow::Cow;
 use std::fmt::Write;
