@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use saip_limits::common_hash;
 use saip_proto::{Class, Outcome, Penalty, Rate, Subject};
 use saip_verify::internal::{Capacity, Hint, Identity, Proof};
 use saip_verify::{Evidence, Failure};
@@ -178,8 +179,10 @@ fn restrict_unsigned(
         return take_throttles(identity, matches, Scope::Request, tokens);
     }
     for rule in matches.throttles() {
-        let (Action::Throttle(limit, _), [vendor, kind, instance]) = (rule.action, fields(rule)) else { continue };
-        let key: &[&[u8]] = &[b"claimed", vendor, kind, instance, &facts.client().0];
+        let (Action::Throttle(limit, per), [vendor, kind, instance]) = (rule.action, fields(rule)) else { continue };
+        // Instances can be made up without end, so one address has no more than 256 buckets for them.
+        let lane = if per == Per::Instance { common_hash(&identity.account().map(str::as_bytes)) as u8 } else { 0 };
+        let key: &[&[u8]] = &[b"claimed", vendor, kind, instance, &facts.client().0, &[lane]];
         tokens.take(Charge {
             table: Table::Addresses,
             key,

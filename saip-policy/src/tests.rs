@@ -130,6 +130,14 @@ fn a_throttle_is_charged_to_a_confirmed_identity_and_to_the_sender_of_a_mere_cla
 }
 
 #[test]
+fn made_up_instances_get_a_bounded_number_of_buckets() {
+    let fixture = Fixture::new(&[("a.*.*", throttle("1/min", Per::Instance))]);
+    let is_served =
+        |number: &u32| fixture.decide(&caller(&format!("a.t.{number}"), Proof::SelfAsserted), CLIENT).is_ok();
+    assert_eq!((0..10_000).filter(is_served).count(), 256);
+}
+
+#[test]
 fn a_degrade_lowers_any_callers_class_and_raises_none() {
     let class = |to, proof| {
         let decided = Fixture::new(&[("a.t.x", Action::Degrade(to))]).decide(&caller("a.t.x", proof), CLIENT);

@@ -142,11 +142,11 @@ fn a_throttle_is_shared_by_all_the_agents_addresses() {
 #[test]
 fn an_impostor_does_not_use_up_the_agents_throttle() {
     let agents = Agents::start();
-    for (settings, impostors_status) in [("", 403), ("classes.unverified = 'unlimited'", 200)] {
+    for (settings, impostors_statuses) in [("", [403; 3]), ("classes.unverified = 'unlimited'", [200, 200, 429])] {
         let edge = agents.edge(settings);
         assert_each(ALL, &[TWO_SERVED], |&evidence| {
             edge.command(&format!("throttle {} --rate 2/day", evidence.id()));
-            assert_eq!([(); 3].map(|()| agents.ask(&edge, evidence, IMPOSTOR).status), [impostors_status; 3]);
+            assert_eq!([(); 3].map(|()| agents.ask(&edge, evidence, IMPOSTOR).status), impostors_statuses);
             agents.verdicts(&edge, evidence)
         });
     }
