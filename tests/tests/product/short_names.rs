@@ -41,21 +41,28 @@ fn rule_count(edge: &Edge) -> usize {
     edge.status()["rules"].as_array().unwrap().len()
 }
 
+/// Once the short name has moved on, each rule is listed for the earlier domain too, and is cleared by that name.
+fn clear_all(edge: &Edge) {
+    RULED.iter().for_each(|id| drop(edge.command(&format!("clear {id}"))));
+    assert_eq!((RULED.map(|id| verdict(edge, id)), rule_count(edge)), (["200 pass"; 3].map(String::from), RULED.len()));
+    RULED.iter().for_each(|id| drop(edge.command(&format!("clear {}", id.replace("acme", "acme.example")))));
+}
+
 #[track_caller]
-fn assert_rules_hold(edge: &Edge) {
+fn assert_rules_hold(edge: &Edge, domains: usize) {
     assert_eq!(verdict(edge, "acme.crawler.other"), "200 pass");
     assert_eq!(RULED.map(|id| verdict(edge, id)), REFUSALS);
-    assert_eq!(rule_count(edge), RULED.len());
+    assert_eq!(rule_count(edge), domains * RULED.len());
 }
 
 fn rules_outlast(change: fn(Edge, &str) -> Edge, vendors: &str) {
     let edge = Edge::start(&settings(BEFORE));
     COMMANDS.iter().for_each(|words| drop(edge.command(words)));
-    assert_rules_hold(&edge);
+    assert_rules_hold(&edge, 1);
     let edge = change(edge, &settings(vendors));
-    assert_rules_hold(&edge);
+    assert_rules_hold(&edge, 2);
 
-    RULED.iter().for_each(|id| drop(edge.command(&format!("clear {id}"))));
+    clear_all(&edge);
     assert_eq!((RULED.map(|id| verdict(&edge, id)), rule_count(&edge)), (["200 pass"; 3].map(String::from), 0));
     let edge = change(edge, &settings(BEFORE));
     assert_eq!(RULED.map(|id| verdict(&edge, id)), ["200 pass"; 3]);
@@ -71,10 +78,10 @@ fn a_fleets_rules_outlast(change: fn(Edge, &str) -> Edge) {
     // The last node has never known the earlier domain.
     let nodes = [change(first, &after), change(second, &after), Edge::start(&after)];
     for node in &nodes {
-        assert_rules_hold(node);
+        assert_rules_hold(node, 2);
     }
 
-    RULED.iter().for_each(|id| drop(nodes[2].command(&format!("clear {id}"))));
+    clear_all(&nodes[2]);
     for node in &nodes {
         wait_until("the rules to go", || rule_count(node) == 0);
         assert_eq!(RULED.map(|id| verdict(node, id)), ["200 pass"; 3]);
