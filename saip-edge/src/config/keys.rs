@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use saip_proto::web_bot_auth::WebKey;
-use saip_proto::{AgentId, Record, SecretFile, decode_text};
+use saip_proto::{Record, SecretFile, decode_text};
 use saip_verify::internal::{Asns, Candidate, Crawler, MAX_KEYS, Pinned, PinnedKey, SharedSecret, Vendors};
 use toml::Spanned;
 use zeroize::Zeroizing;
@@ -82,15 +82,9 @@ pub fn pinned(
 
 pub fn crawler(entry: Spanned<file::Crawler>, source: &Source) -> Checked<Crawler> {
     let (span, entry) = (entry.span(), entry.into_inner());
-    let mark = entry.user_agent.trim().to_ascii_lowercase();
-    let domains: Vec<_> = entry.domains.into_iter().map(|domain| domain.0.0).collect();
-    let label: Vec<_> = mark.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
-    let Some(domain) = domains.first().filter(|_| !label.is_empty()) else {
-        return Err(source.error(span, "a [[crawler]] needs a word in `user_agent`, and at least one of `domains`"));
-    };
-    let id = entry.id.unwrap_or_else(|| format!("{domain}.crawler.{}", label.join("-")));
-    AgentId::parse(&id).map_err(|error| source.error(span, format!("the crawler's `id` is wrong: {error}")))?;
-    Ok(Crawler { mark, domains, id, signs: entry.proof == file::CrawlerProof::Apertoid })
+    let domains = entry.domains.into_iter().map(|domain| domain.0.0).collect();
+    let crawler = Crawler::new(&entry.user_agent, domains, entry.id).map_err(|message| source.error(span, message))?;
+    Ok(Crawler { signs: entry.proof == file::CrawlerProof::Apertoid, ..crawler })
 }
 
 pub fn asns(name: &Spanned<PathBuf>, source: &Source) -> Checked<Arc<Asns>> {

@@ -2,6 +2,7 @@
 
 use http::{HeaderMap, header};
 use memchr::memmem;
+use saip_proto::AgentId;
 
 use crate::domain::is_within;
 
@@ -18,6 +19,18 @@ pub struct Crawler {
 }
 
 impl Crawler {
+    /// One that is confirmed by reverse DNS. Without an `id` it is named after its first domain and its `user_agent`.
+    pub fn new(user_agent: &str, domains: Vec<String>, id: Option<String>) -> Result<Self, String> {
+        let mark = user_agent.trim().to_ascii_lowercase();
+        let label: Vec<_> = mark.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+        let Some(domain) = domains.first().filter(|_| !label.is_empty()) else {
+            return Err("a [[crawler]] needs a word in `user_agent`, and at least one of `domains`".into());
+        };
+        let id = id.unwrap_or_else(|| format!("{domain}.crawler.{}", label.join("-")));
+        AgentId::parse(&id).map_err(|error| format!("the crawler's `id` is wrong: {error}"))?;
+        Ok(Self { mark, domains, id, signs: false })
+    }
+
     /// The first of `crawlers` that a request claims to be.
     pub fn claimed<'a>(crawlers: &'a [Self], headers: &HeaderMap) -> Option<&'a Self> {
         if crawlers.is_empty() {
