@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use http::HeaderMap;
 use saip_proto::{Outcome, Pattern};
 
 use crate::batch::Batcher;
@@ -39,9 +40,9 @@ pub struct Claims<'a> {
 
 impl<'a> Claims<'a> {
     /// A quick look. If it is false, the caller is anonymous.
-    pub fn may_be_made(request: &Request<'_>, settings: &Settings) -> bool {
-        PROTOCOLS.iter().any(|protocol| (protocol.is_claimed)(request.headers))
-            || Crawler::claimed(&settings.crawlers, request.headers).is_some()
+    pub fn may_be_made(headers: &HeaderMap, settings: &Settings) -> bool {
+        PROTOCOLS.iter().any(|protocol| (protocol.is_claimed)(headers))
+            || Crawler::claimed(&settings.crawlers, headers).is_some()
     }
 
     pub fn read(request: &Request<'a>, settings: &'a Settings) -> Self {
@@ -135,6 +136,10 @@ impl Verifier {
             Some(_) if is_owner => None,
             Some(_) => Some(user_agent::confirm(&self.check(&identities[0].name, request, settings), crawler).await),
         };
+        // Restrictions on the crawler are charged to the crawler, which only its own requests may cause.
+        if matches!(proof, Some(Proof::Unconfirmed)) {
+            return;
+        }
         let first = &mut caller.identities_mut()[0];
         first.aliases.push(Pattern::from_fields(Name::new(&crawler.id, &settings.vendors).subject()));
         if let Some(failed @ Proof::Failed(_)) = proof {

@@ -52,7 +52,7 @@ impl Pipeline {
 
     /// Works out who is calling. A caller that is blocked whatever it proves is not checked.
     pub async fn identify(&self, request: &Request<'_>) -> Caller {
-        let is_claimed = Claims::may_be_made(request, &self.node.settings.load().verify);
+        let is_claimed = Claims::may_be_made(request.headers, &self.node.settings.load().verify);
         // Most requests claim nothing, and should not carry the room for a claim.
         if is_claimed { Box::pin(self.check_claims(request)).await } else { Caller::default() }
     }
