@@ -1,4 +1,28 @@
-//! Works out which automated agent sent a request.
+//! Works out which automated agent sent an HTTP request, from its SAIP, ApertoID or Web Bot Auth signature.
+//!
+//! A [`VerifyLayer`] gives each request of an axum or hyper service a [`Caller`], as an extension. It needs no
+//! database, configuration file or privileges.
+//!
+//! ```no_run
+//! use axum::{Extension, Router, routing::get};
+//! use saip_verify::{Builder, Caller};
+//!
+//! async fn greet(Extension(caller): Extension<Caller>) -> String {
+//!     format!("Hello, {}.", caller.verified_name().unwrap_or("whoever you are"))
+//! }
+//!
+//! # async fn serve() -> Result<(), Box<dyn std::error::Error>> {
+//! let app = Router::new().route("/", get(greet)).layer(Builder::new().build()?);
+//! let listener = tokio::net::TcpListener::bind("127.0.0.1:3000").await?;
+//! axum::serve(listener, app.into_make_service_with_connect_info::<std::net::SocketAddr>()).await?;
+//! # Ok(()) }
+//! ```
+//!
+//! The layer refuses nothing. A forgery or a replay reaches the service with no verified name and with a
+//! [`Caller::failure`], which can be sent back as it is.
+//!
+//! The client's address is taken from axum's `ConnectInfo<SocketAddr>`, or from a `SocketAddr` among the request's
+//! extensions. Without one, all clients count as one sender, and no agent is confirmed by its address.
 #![forbid(unsafe_code)]
 
 #[doc(hidden)]
@@ -11,6 +35,7 @@ mod failure;
 mod identity;
 #[doc(hidden)]
 mod keys;
+mod layer;
 #[doc(hidden)]
 mod name;
 #[doc(hidden)]
@@ -38,6 +63,8 @@ mod verifier;
 
 pub use caller::{Caller, Evidence};
 pub use failure::Failure;
+pub use layer::{BuildError, Builder, NonceStore, RequestBody, Verify, VerifyLayer};
+pub use saip_proto::{Class, Outcome, Pattern};
 
 /// What the saip-edge daemon needs beyond the public interface. Any release may change it.
 #[doc(hidden)]

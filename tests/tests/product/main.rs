@@ -22,6 +22,7 @@ mod hosts;
 mod interop;
 mod key_stores;
 mod letters;
+mod library;
 mod limits;
 mod lossy_link;
 mod manual;
