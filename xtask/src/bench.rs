@@ -26,6 +26,8 @@ pub enum Benchmark {
     Features,
     /// A fleet's node with its store, and a node that reloads, beside a plain one
     Fleet,
+    /// This build, beside the saip-edge that BASELINE names
+    Baseline,
     /// Web Bot Auth from headers to verdict, beside the web-bot-auth crate
     WebBotAuth,
     /// A registry's lookups and memory with a million instances, beside a thousand
@@ -56,6 +58,7 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
             Benchmark::Identities => "proxies -- identities",
             Benchmark::Features => "proxies -- features",
             Benchmark::Fleet => "proxies -- fleet",
+            Benchmark::Baseline => "proxies -- baseline",
             Benchmark::WebBotAuth => "web_bot_auth",
             Benchmark::Registry => "registry",
             Benchmark::XdpCost => "xdp_cost",

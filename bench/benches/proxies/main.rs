@@ -1,8 +1,9 @@
 //! saip-edge beside HAProxy and nginx, each on one processor, taking turns round by round.
 //!
-//! An argument picks one of `throughput`, `latency`, `flood`, `identities`, `features` and `fleet`. `ROUNDS` and
-//! `BACKEND` may be set.
+//! An argument picks one of `throughput`, `latency`, `flood`, `identities`, `features`, `fleet` and `baseline`.
+//! `ROUNDS` and `BACKEND` may be set.
 
+mod baseline;
 mod features;
 #[path = "../figures/mod.rs"]
 mod figures;
@@ -27,7 +28,7 @@ const COALESCING_US: u32 = 200;
 
 fn main() {
     let part = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
-    let is_wanted = |name: &str| part.as_ref().is_none_or(|part| part == name);
+    let is_wanted = |name: &str| part.as_ref().map_or(name != "baseline", |part| part == name);
     let stage = Stage::new(if is_wanted("identities") { identities::MOST } else { KEYS });
     let parts = [
         ("throughput", throughput as fn(&Stage)),
@@ -36,6 +37,7 @@ fn main() {
         ("identities", identities::run),
         ("features", features::run),
         ("fleet", fleet::run),
+        ("baseline", baseline::run),
     ];
     for (name, run) in parts.into_iter().filter(|(name, _)| is_wanted(name)) {
         println!("\n{name}: median (least to most) of {} rounds", rounds());

@@ -13,7 +13,11 @@ use crate::stage::{ORIGIN, Stage};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Server {
     Edge(Hooks),
-    HaProxy { drops_silently: bool },
+    /// Another build of saip-edge, as it is by default.
+    Baseline,
+    HaProxy {
+        drops_silently: bool,
+    },
     Nginx,
 }
 
@@ -40,6 +44,7 @@ impl Server {
             Self::Edge(Hooks::SocketFilter) => "saip-edge",
             Self::Edge(Hooks::Xdp) => "saip-edge, XDP",
             Self::Edge(Hooks::None) => "saip-edge, kernel off",
+            Self::Baseline => "saip-edge, baseline",
             Self::HaProxy { drops_silently: false } => "HAProxy",
             Self::HaProxy { drops_silently: true } => "HAProxy, silent-drop",
             Self::Nginx => "nginx",
@@ -54,7 +59,7 @@ impl Server {
     /// `more` are further settings for saip-edge. Rules among them replace the usual ones.
     pub fn start_with(self, stage: &Stage, more: &str) -> Running {
         let kernel = match self {
-            EDGE => "mode = 'require'",
+            EDGE | Self::Baseline => "mode = 'require'",
             EDGE_WITH_XDP => "mode = 'require', interfaces = ['eth0']",
             _ => "mode = 'off'",
         };
@@ -74,8 +79,12 @@ impl Server {
         let settings =
             settings.split_once("rule = ").filter(|_| more.contains("[[rule]]")).map_or(&*settings, |(rest, _)| rest);
         let setup = Setup::new(&format!("http://{ORIGIN}"), &format!("{settings}\n{more}"));
+        if self == Self::Baseline {
+            let program = std::env::var_os("BASELINE").expect("set BASELINE to the absolute path of another saip-edge");
+            std::fs::copy(program, setup.path("saip-edge")).expect("BASELINE cannot be read");
+        }
         let (mut command, config) = match self {
-            Self::Edge(_) => (setup.daemon(), String::new()),
+            Self::Edge(_) | Self::Baseline => (setup.daemon(), String::new()),
             Self::HaProxy { drops_silently } => (system("haproxy", "-db -f peer.conf"), haproxy(drops_silently)),
             Self::Nginx => (system("nginx", "-c peer.conf -p ."), nginx()),
         };
