@@ -89,7 +89,8 @@ fn a_service_learns_who_has_signed_and_gets_no_name_from_a_forgery_or_a_replay()
 
 #[test]
 fn a_type_that_the_record_does_not_prove_is_not_verified() {
-    let server = Server::start(&format!("x._saip TXT {}", saip_tests::agent::record(&vendor_key())), Builder::new());
+    let server =
+        Server::start(&format!("x._saip TXT \"{}\"", saip_tests::agent::record(&vendor_key())), Builder::new());
     assert_eq!(server.ask(signed("vendor.example.crawler.x")), "pass Signature vendor.example.crawler.x false 0");
 }
 
