@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+pub const RESTRICTED_HOST: &str = "api.site.example";
 const RESTRICTED_PATHS: &[&str] =
     &["admin", "admin/users", "admin/a/b", "docs/private/key", "export", "reports/all.csv"];
 const OPEN_PATHS: &[&str] = &["", "docs", "docs/intro", "shop/cart/1", "exports", "administer", "reports/one.csv"];
@@ -54,7 +55,7 @@ impl Grammar {
         let (paths, host) = match self.random.u8(..100) {
             0..50 => (RESTRICTED_PATHS, "site.example".into()),
             50..80 => (OPEN_PATHS, self.pick(OPEN_HOSTS).into()),
-            80..90 => (OPEN_PATHS, self.authority(super::RESTRICTED_HOST)),
+            80..90 => (OPEN_PATHS, self.authority(RESTRICTED_HOST)),
             _ => {
                 let name = self.pick(OPEN_HOSTS);
                 (OPEN_PATHS, self.authority(name))
@@ -68,7 +69,7 @@ impl Grammar {
         let mut target = String::new();
         if self.is_odd() {
             target += self.pick(BEFORE_AUTHORITY);
-            let name = self.pick(&["x", "site.example", super::RESTRICTED_HOST]);
+            let name = self.pick(&["x", "site.example", RESTRICTED_HOST]);
             target += &self.authority(name);
         }
         let mut segments = Vec::new();

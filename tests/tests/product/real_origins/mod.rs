@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::thread::scope;
 
-use grammar::{Case, Grammar};
+use grammar::{Case, Grammar, RESTRICTED_HOST};
 use saip_tests::edge::Edge;
 use servers::{Origin, Reading, readings};
 
@@ -19,7 +19,6 @@ const CASES: usize = 4000;
 /// For each parser, a failure shows this many of the shortest cases.
 const SHOWN: usize = 6;
 
-const RESTRICTED_HOST: &str = "api.site.example";
 const RESTRICTED_FOLDERS: [&str; 2] = ["/admin", "/docs/private"];
 const RESTRICTED_PAGES: [&str; 2] = ["/export", "/reports/all.csv"];
 
