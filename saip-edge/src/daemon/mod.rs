@@ -6,6 +6,8 @@
 mod host;
 mod periodic;
 mod privileges;
+mod runtime;
+mod service_manager;
 mod worker;
 
 use std::io;
@@ -16,11 +18,11 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 pub use host::descriptors_for;
+pub use runtime::local_runtime;
 use saip_limits::clock::Now;
 use saip_proxy::{BoundSockets, ErrorLog};
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
-use tokio::runtime::{Builder, Handle, LocalRuntime};
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
@@ -33,23 +35,12 @@ use crate::output;
 use crate::report::Audit;
 use crate::state::Store;
 
-/// A request is polled several times, so tokio's 61 would ask the kernel for news every dozen requests.
-const TASKS_BETWEEN_POLLS: u32 = 256;
-
 pub struct Daemon {
     pub control: Rc<Control>,
     node: Arc<Node>,
     stopping: watch::Sender<bool>,
     /// Each worker's result. It is closed once all have ended.
     ended: mpsc::UnboundedReceiver<io::Result<()>>,
-}
-
-pub fn local_runtime() -> io::Result<LocalRuntime> {
-    Builder::new_current_thread()
-        .enable_all()
-        .max_blocking_threads(8)
-        .event_interval(TASKS_BETWEEN_POLLS)
-        .build_local(Default::default())
 }
 
 impl Daemon {
@@ -76,7 +67,7 @@ impl Daemon {
         output::log_in_background();
         audit.iter().try_for_each(Audit::start)?;
 
-        let dns_runtime = start_dns_thread()?;
+        let dns_runtime = runtime::start_dns_thread()?;
         let node = Arc::new(Node::new(config, &store, hasher, kernel, dns_runtime.clone(), audit, Now::read())?);
         let (checked, watched) = (node.verification.dns.clone(), node.verification.dns.clone());
         dns_runtime.spawn(async move { checked.client().check_requirement().await }).await??;
@@ -144,7 +135,7 @@ impl Daemon {
         );
         crate::memory::give_back();
         listeners.iter().for_each(|listener| tracing::info!("listening on {listener}"));
-        tell_service_manager(NotifyState::Ready);
+        service_manager::notify(NotifyState::Ready);
         Ok(Self { control, node, stopping, ended })
     }
 
@@ -158,7 +149,7 @@ impl Daemon {
 
     /// Accepts no more connections, and lets those that are open finish.
     pub async fn stop(mut self) -> Result<()> {
-        tell_service_manager(NotifyState::Stopping);
+        service_manager::notify(NotifyState::Stopping);
         self.stopping.send_replace(true);
         // An inherited socket keeps its filter, which must not go on dropping by these rules.
         self.node.kernel.iter().for_each(|kernel| kernel.set_enforcing(false));
@@ -166,17 +157,4 @@ impl Daemon {
         self.node.report.audit.iter().for_each(Audit::flush);
         self.node.verification.nonces.close().context("cannot close the nonce journal")
     }
-}
-
-fn tell_service_manager(state: NotifyState<'_>) {
-    if let Err(error) = sd_notify::notify(&[state]) {
-        tracing::warn!("cannot tell the service manager how the daemon is: {error}");
-    }
-}
-
-fn start_dns_thread() -> io::Result<Handle> {
-    let runtime = Builder::new_current_thread().enable_all().build()?;
-    let handle = runtime.handle().clone();
-    std::thread::Builder::new().name("dns".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-    Ok(handle)
 }

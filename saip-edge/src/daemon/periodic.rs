@@ -9,6 +9,7 @@ use saip_limits::clock::Now;
 use saip_proxy::ErrorLog;
 use tokio::time::sleep;
 
+use super::service_manager;
 use crate::admin::Control;
 use crate::front::Notifier;
 use crate::node::Node;
@@ -44,7 +45,7 @@ pub async fn sweep(node: Arc<Node>, control: Rc<Control>, error_log: Arc<ErrorLo
             tracing::error!("cannot clear away an expired rule: {error:#}");
         }
         if has_watchdog {
-            super::tell_service_manager(sd_notify::NotifyState::Watchdog);
+            service_manager::notify(sd_notify::NotifyState::Watchdog);
         }
         node.report.summarize();
         node.verification.recent.summarize_log();

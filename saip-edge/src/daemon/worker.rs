@@ -13,6 +13,7 @@ use saip_proxy::{ErrorLog, ListenSocket, Server, accept_all};
 use tokio::sync::watch;
 use tokio::task::spawn_local;
 
+use super::runtime::local_runtime;
 use crate::config::{Limits, Listener, Timeouts};
 use crate::front::{AuthCache, Escalation, Inbox, ListenerContext, RoleHandler, Spool, Worker};
 use crate::node::Node;
@@ -37,7 +38,7 @@ pub struct WorkerSetup {
 impl WorkerSetup {
     /// Serves until told to stop, then drains.
     pub fn run(self) -> io::Result<()> {
-        let runtime = super::local_runtime()?;
+        let runtime = local_runtime()?;
         let result = runtime.block_on(self.serve());
         // A lookup of the upstream's name may hang, and must not hold up the exit.
         runtime.shutdown_background();
