@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use saip_policy::NetworkRules;
 
 use super::Control;
-use crate::config::{Config, Listener};
+use crate::config::{self, Config, Listener};
 use crate::snapshot::Snapshot;
 
 /// A file is read once it has been left alone for this long, since a certificate and its key change in turn.
@@ -78,7 +78,7 @@ impl Control {
         let files = self.loaded.watched.borrow().files.clone();
         let before = marks(&files);
         self.loaded.watched.borrow_mut().marks.clone_from(&before);
-        let mut config = Config::load(files.first().context("there is no configuration file to reload")?)?;
+        let mut config = config::load(files.first().context("there is no configuration file to reload")?)?;
         let networks = NetworkRules::new(config.network_rules.iter().copied().chain(self.store.network_rules()?));
         // The nonce cache was made for the windows that the daemon started with.
         let mut settings = Snapshot::new(&config, self.store.rules()?);

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 
 use crate::admin;
-use crate::config::{ADMIN_SOCKET, Config, default_state_root};
+use crate::config::{self, ADMIN_SOCKET, default_state_root};
 
 #[derive(clap::Args)]
 pub struct DaemonAddress {
@@ -20,7 +20,7 @@ pub struct DaemonAddress {
 impl DaemonAddress {
     pub fn socket(self) -> Result<PathBuf> {
         if let Some(config) = self.config {
-            return Ok(Config::admin_socket_of(&config)?);
+            return Ok(config::admin_socket_of(&config)?);
         }
         if let Some(socket) = self.socket {
             return Ok(socket);

@@ -8,7 +8,7 @@ use rustix::process::{Resource, getrlimit};
 
 use crate::admin;
 use crate::admin::protocol::{Command, Reply};
-use crate::config::Config;
+use crate::config;
 use crate::kernel::{HookMode, Kernel, SubjectHasher, XdpHook, missing_capabilities};
 use crate::output::say;
 
@@ -29,8 +29,8 @@ struct Finding(String, Option<String>);
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let mut config = match &arguments.config {
-        Some(path) => Config::load(path)?,
-        None => Config::for_upstream(
+        Some(path) => config::load(path)?,
+        None => config::for_upstream(
             ([127, 0, 0, 1], 0).into(),
             "http://localhost".parse().map_err(anyhow::Error::msg)?,
             None,

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
 use saip_limits::clock::Now;
 
 use super::DaemonAddress;
-use crate::config::Config;
+use crate::config;
 use crate::daemon::local_runtime;
 use crate::explain::{Saved, explain};
 use crate::output::{printable, say};
@@ -41,8 +41,8 @@ pub struct Arguments {
 pub fn run(arguments: Arguments) -> Result<()> {
     let request = arguments.saved()?;
     let config = match &arguments.daemon.config {
-        Some(path) => Config::load(path)?,
-        None => Config::without_file()?,
+        Some(path) => config::load(path)?,
+        None => config::without_file()?,
     };
     let now = arguments.at.map_or(Now::read(), |at| Now { unix_ms: u64::from(at) * 1000, ..Now::read() });
     let socket = arguments.daemon.socket().ok();

@@ -16,7 +16,7 @@ use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 use daemon_address::DaemonAddress;
 
-use crate::config::Config;
+use crate::config;
 use crate::output::say;
 
 /// Verifies signed agent identities in front of a site, and enforces blocks in the kernel
@@ -67,7 +67,7 @@ pub fn run() -> Result<()> {
         Command::Demo { stay } => crate::demo::run(stay),
         Command::Run(arguments) => run::run(arguments),
         Command::Check { config: path } => {
-            let config = Config::load(&path)?;
+            let config = config::load(&path)?;
             config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
             for listener in &config.listeners {
                 say(format_args!("listen {} in front of {}", listener.address, listener.describe()))?;

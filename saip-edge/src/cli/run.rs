@@ -6,7 +6,7 @@ use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
-use crate::config::{Config, ListenAddress, UpstreamUrl};
+use crate::config::{self, Config, ListenAddress, UpstreamUrl};
 use crate::daemon::{Daemon, local_runtime};
 use crate::output::{LogFormat, start_log};
 
@@ -35,8 +35,8 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let config = match arguments.upstream {
-        Some(upstream) => Config::for_upstream(arguments.listen.0, upstream, arguments.state_dir)?,
-        None => Config::load(arguments.config.as_deref().unwrap_or(Path::new("")))?,
+        Some(upstream) => config::for_upstream(arguments.listen.0, upstream, arguments.state_dir)?,
+        None => config::load(arguments.config.as_deref().unwrap_or(Path::new("")))?,
     };
     let _log = start_log(arguments.log_level, arguments.log_format);
     local_runtime()?.block_on(serve(config))

@@ -10,20 +10,17 @@ use hickory_resolver::proto::rr::Name;
 use saip_ed25519::Backend;
 use saip_policy::{Access, ActionSpec, Classes, NetworkRule, Target, Verb};
 use saip_proto::AgentId;
-use saip_verify::internal::{DirectoryConfig, DnsConfig, Vendors};
+use saip_verify::internal::{DirectoryConfig, DnsConfig, Vendors, WebBotAuth, Windows};
 use toml::Spanned;
 
-use super::error::{Source, read_text};
+use super::error::{Checked, Source, read_text};
 use super::file::{self, File};
+use super::settings::{Config, KernelConfig, Limits};
 use super::values::{Domain, Text};
-use super::{
-    Config, ConfigError, KernelConfig, Limits, WebBotAuth, Windows, fleet, keys, listeners, paths, pem, registries,
-    state_dir, vendor_warning,
-};
+use super::vendor_warning::vendor_warning;
+use super::{fleet, keys, listeners, paths, pem, registries, state_dir};
 
 const MAX_WINDOW: u64 = 300;
-
-pub(super) type Checked<T> = Result<T, ConfigError>;
 
 pub fn check(file: File, source: &Source) -> Checked<Config> {
     let number = |value: Option<Spanned<usize>>, range: RangeInclusive<usize>, default: usize| match value {

@@ -14,6 +14,8 @@ const MAX_FILE_LEN: u64 = 256 << 20;
 #[error("{0}")]
 pub struct ConfigError(String);
 
+pub(super) type Checked<T> = Result<T, ConfigError>;
+
 /// A configuration's text, and where it came from.
 pub(super) struct Source {
     path: Option<PathBuf>,

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use redis::IntoConnectionInfo;
 
-use super::check::Checked;
-use super::error::{Source, read_text};
+use super::error::{Checked, Source, read_text};
 use super::file::{Fleet, Urls};
 use super::pem;
 use crate::fleet::{FleetConfig, Topology};

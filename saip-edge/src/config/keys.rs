@@ -11,8 +11,7 @@ use saip_verify::internal::{Asns, Candidate, Crawler, MAX_KEYS, Pinned, PinnedKe
 use toml::Spanned;
 use zeroize::Zeroizing;
 
-use super::check::Checked;
-use super::error::{Source, read_text};
+use super::error::{Checked, Source, read_text};
 use super::file;
 
 const MAX_SECRET_FILE_LEN: usize = 4096;

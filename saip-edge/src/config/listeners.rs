@@ -8,8 +8,7 @@ use http::HeaderName;
 use saip_proxy::{ListenerSettings, UpstreamUrl};
 use toml::Spanned;
 
-use super::check::Checked;
-use super::error::Source;
+use super::error::{Checked, Source};
 use super::file::{self, ClientAddress};
 use super::values::{Host, ListenAddress};
 use super::{pem, tls};

@@ -1,4 +1,4 @@
-//! The configuration, checked and ready to use. `docs/reference/configuration.md` describes the file.
+//! Reads and checks the configuration. `docs/reference/configuration.md` describes the file.
 
 mod check;
 mod error;
@@ -6,190 +6,23 @@ mod file;
 mod fleet;
 mod keys;
 mod listeners;
+mod load;
 mod paths;
 mod pem;
 mod registries;
+mod settings;
 mod state_dir;
 #[cfg(test)]
 mod tests;
 mod tls;
 mod values;
+mod vendor_warning;
 
-use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
-
-pub use error::ConfigError;
 pub use file::{ClientAddress, KernelMode, Timeouts};
 pub use listeners::{Listener, Mail, Role};
-use saip_policy::{Action, Classes, Mode, NetworkRule, PathRule};
-use saip_proto::Pattern;
-use saip_proxy::ListenerSettings;
+pub use load::{admin_socket_of, for_upstream, load, without_file};
 pub use saip_proxy::UpstreamUrl;
-use saip_verify::internal::{
-    Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors, WebBotAuth, Windows,
-};
+pub use settings::{Config, Limits};
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
 pub use values::{ListenAddress, Span};
-
-use crate::fleet::FleetConfig;
-
-pub struct Config {
-    /// The files that it was read from, which a reload reads again.
-    pub files: Vec<PathBuf>,
-    pub watches_files: bool,
-    pub mode: Mode,
-    pub fleet: Option<Arc<FleetConfig>>,
-    pub registries: Vec<RegistryConfig>,
-    pub state_dir: PathBuf,
-    pub workers: usize,
-    /// `None` for the fastest that works.
-    pub backend: Option<saip_ed25519::Backend>,
-    pub listeners: Vec<Arc<Listener>>,
-    pub admin_socket: PathBuf,
-    pub admin_http: Option<SocketAddr>,
-    pub kernel: KernelConfig,
-    pub dns: DnsConfig,
-    pub windows: Windows,
-    pub web_bot_auth: WebBotAuth,
-    pub directories: DirectoryConfig,
-    pub paths: Vec<PathRule>,
-    pub max_nonces: usize,
-    pub limits: Limits,
-    pub timeouts: Timeouts,
-    pub vendors: Vendors,
-    pub pinned: Pinned,
-    pub stateless: Stateless,
-    pub crawlers: Vec<Crawler>,
-    pub asns: Option<Arc<Asns>>,
-    pub sequence_window: u64,
-    pub audit_file: Option<PathBuf>,
-    pub classes: Classes,
-    pub rules: Vec<(Pattern, Action, Mode)>,
-    pub network_rules: Vec<NetworkRule>,
-    /// What is valid but probably not meant.
-    pub warnings: Vec<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct KernelConfig {
-    pub mode: KernelMode,
-    pub interfaces: Vec<String>,
-    pub answers_per_second: u32,
-    pub max_subjects: u32,
-    pub shut_out: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
-    pub connections: usize,
-    pub requests: usize,
-    pub header_bytes: usize,
-    pub header_count: usize,
-    pub key_table_bytes: usize,
-    pub signed_body_bytes: usize,
-    pub held_body_bytes: usize,
-}
-
-impl Config {
-    pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let source = error::Source::read(path)?;
-        check::check(source.parse()?, &source)
-    }
-
-    /// The defaults, for one listener and no file.
-    pub fn for_upstream(
-        address: SocketAddr,
-        upstream: UpstreamUrl,
-        state_dir: Option<PathBuf>,
-    ) -> Result<Self, ConfigError> {
-        let source = error::Source::command_line();
-        let state_dir = state_dir.unwrap_or_else(|| default_state_root().join(address.to_string()));
-        check::check(file::File::for_upstream(address, upstream, state_dir), &source)
-    }
-
-    /// The defaults, for a command that serves nothing.
-    pub fn without_file() -> Result<Self, ConfigError> {
-        Self::for_upstream(([127, 0, 0, 1], 8080).into(), UpstreamUrl::Unix("upstream".into()), None)
-    }
-
-    /// Reads only where the admin socket is, so that a command works while the rest is being edited.
-    pub fn admin_socket_of(path: &Path) -> Result<PathBuf, ConfigError> {
-        let source = error::Source::read(path)?;
-        let places: file::Places = source.parse()?;
-        Ok(state_dir::resolve(&source, places.state_dir, places.admin.socket).1)
-    }
-
-    /// Everything that a reload cannot change, by name and in a form that can be compared. It holds secrets.
-    pub fn fixed_parts(&self) -> Vec<(&'static str, String)> {
-        let listeners = Vec::from_iter(self.listeners.iter().map(|it| {
-            let roots = it.upstream_roots.as_ref().map(|store| &store.roots);
-            let ListenerSettings { tls, trusted_proxies, proxy_protocol } = &it.settings;
-            (it.address, &it.role, tls.is_some(), trusted_proxies, proxy_protocol, &it.upstreams, roots)
-        }));
-        let fleet = self.fleet.as_ref().map(|fleet| (fleet, fleet.credentials()));
-        let anchors = self
-            .dns
-            .trust_anchor
-            .as_ref()
-            .map(|(keys, zone)| (Vec::from_iter((0..keys.len()).map(|at| keys.get(at))), zone));
-        let parts: [(_, &dyn std::fmt::Debug); _] = [
-            ("[[listen]]", &listeners),
-            ("state_dir", &self.state_dir),
-            ("workers", &self.workers),
-            ("backend", &self.backend),
-            ("[admin]", &(&self.admin_socket, self.admin_http)),
-            ("[kernel]", &self.kernel),
-            ("[limits]", &self.limits),
-            ("[timeouts]", &self.timeouts),
-            ("[audit]", &self.audit_file),
-            ("[fleet]", &fleet),
-            ("[[registry]]", &self.registries),
-            ("[dns]", &(&self.dns.servers, self.dns.dnssec, anchors)),
-            ("replay.window", &self.windows.saip),
-            ("apertoid.window", &self.windows.apertoid),
-            ("replay.max_nonces", &self.max_nonces),
-            ("[directories]", &self.directories),
-        ];
-        parts.map(|(name, part)| (name, format!("{part:?}"))).into()
-    }
-}
-
-/// A warning if no agent can ever verify under this pattern's vendor.
-pub fn vendor_warning(pattern: &Pattern, pinned: &Pinned) -> Option<String> {
-    let fields = pattern.fields();
-    if fields.domain().is_some()
-        || fields.vendor.contains(':')
-        || fields.vendor == Pattern::ANY
-        || pinned.has_vendor(fields.vendor)
-    {
-        return None;
-    }
-    let labels: Vec<_> = [fields.vendor, fields.kind, fields.instance]
-        .into_iter()
-        .filter(|label| !["", Pattern::ANY].contains(label))
-        .collect();
-    let likely = match labels[..] {
-        [vendor] => format!("`{vendor}.com.*.*`"),
-        [_, _, _] => format!("`{0}.*.*`; for one of its types, like `{0}.*`", labels.join(".")),
-        _ => format!("`{}.*.*`", labels.join(".")),
-    };
-    Some(format!(
-        "`{pattern}` is read as {}, and the short vendor `{}` has no domain or key. For a whole domain, write it like {likely}",
-        pattern.describe(),
-        fields.vendor,
-    ))
-}
-
-impl From<Limits> for saip_proxy::Limits {
-    fn from(Limits { connections, header_bytes, header_count, .. }: Limits) -> Self {
-        Self { connections, header_bytes, header_count }
-    }
-}
-
-impl From<Span> for Duration {
-    fn from(span: Span) -> Self {
-        span.0
-    }
-}
+pub use vendor_warning::vendor_warning;

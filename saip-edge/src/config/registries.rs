@@ -5,8 +5,7 @@ use saip_verify::internal::RegistryConfig;
 use toml::Spanned;
 use zeroize::Zeroizing;
 
-use super::check::Checked;
-use super::error::{Source, read_text};
+use super::error::{Checked, Source, read_text};
 use super::{file, pem};
 
 pub fn check(entry: Spanned<file::Registry>, source: &Source) -> Checked<RegistryConfig> {

@@ -36,7 +36,7 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<String, String> {
     let path = folder.path().join("edge.toml");
     std::fs::write(&path, bytes).unwrap();
     let tidy = |text: String| text.replace(&format!("{}/", folder.path().display()), "FOLDER/");
-    let config = Config::load(&path).map_err(|error| tidy(error.to_string()))?;
+    let config = load(&path).map_err(|error| tidy(error.to_string()))?;
     let rules: Vec<_> = config.rules.iter().map(|(pattern, action, _)| format!("{pattern}: {action}")).collect();
     Ok(tidy(format!("{:?} {rules:?} {:?} {:?}", config.fixed_parts(), config.classes, config.warnings)))
 }

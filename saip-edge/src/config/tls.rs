@@ -9,8 +9,7 @@ use rustls::sign::CertifiedKey;
 use saip_proxy::Tls;
 use toml::Spanned;
 
-use super::check::Checked;
-use super::error::Source;
+use super::error::{Checked, Source};
 use super::{file, pem};
 
 pub fn check(entry: &file::Tls, speaks_http: bool, source: &Source) -> Checked<Tls> {

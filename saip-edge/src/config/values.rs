@@ -97,6 +97,12 @@ impl FromStr for Span {
     }
 }
 
+impl From<Span> for Duration {
+    fn from(span: Span) -> Self {
+        span.0
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

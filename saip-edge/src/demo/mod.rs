@@ -20,7 +20,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::admin::protocol::Command;
 use crate::admin::{self};
-use crate::config::Config;
+use crate::config;
 use crate::daemon::{Daemon, local_runtime};
 use crate::output::say;
 
@@ -75,7 +75,7 @@ impl Demo {
             "[[listen]]\naddress = \"127.0.0.1:0\"\nupstream = \"http://{origin}\"\n\n[dns]\nservers = [\"{dns}\"]\ndnssec = \"off\"\n"
         );
         std::fs::write(&config_path, text)?;
-        let config = Config::load(&config_path)?;
+        let config = config::load(&config_path)?;
         let daemon = Daemon::start(&config).await?;
         let edge = daemon.control.status().listeners[0].address;
 

@@ -12,7 +12,7 @@ use saip_proto::Outcome;
 use saip_verify::internal::{Body, Head, Request};
 use tempfile::TempDir;
 
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::kernel::SubjectHasher;
 use crate::node::Node;
 use crate::pipeline::Pipeline;
@@ -38,7 +38,7 @@ pub struct Saved {
 impl Offline {
     /// With the configuration in this file.
     pub fn load(path: &Path) -> Result<Self> {
-        Self::new(Config::load(path)?, Now::read())
+        Self::new(config::load(path)?, Now::read())
     }
 
     /// The result of `GET target` over HTTPS.

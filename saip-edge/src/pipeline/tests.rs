@@ -8,7 +8,7 @@ use saip_verify::internal::{DnsConfig, Dnssec, Head, Request};
 use serde_json::Value;
 
 use super::Pipeline;
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::explain::{Offline, Saved};
 use crate::kernel::SubjectHasher;
 use crate::node::Node;
@@ -36,7 +36,7 @@ async fn judge(case: &Value, unix: u64) -> [&'static str; 2] {
             &format!("key = [{{ subject = '{ID}', secret_file = 'secret', rolling = {} }}]", case["rolling"] == true);
     }
     std::fs::write(&path, text).unwrap();
-    let (config, now) = (Config::load(&path).unwrap(), Now { unix_ms: unix * 1000, ..Now::read() });
+    let (config, now) = (config::load(&path).unwrap(), Now { unix_ms: unix * 1000, ..Now::read() });
     let store = Arc::new(Store::open(&config.state_dir).unwrap());
     let shared =
         Node::new(&config, &store, SubjectHasher::random(), None, tokio::runtime::Handle::current(), None, now)
@@ -84,7 +84,7 @@ async fn each_apertoid_vector_has_its_result() {
     let servers = vec![crate::demo::dns::start(records.collect()).await.unwrap()];
     for case in vectors["cases"].as_array().unwrap() {
         let dns = DnsConfig { servers: servers.clone(), dnssec: Dnssec::Off, trust_anchor: None };
-        let offline = Offline::new(Config { dns, ..Config::without_file().unwrap() }, now).unwrap();
+        let offline = Offline::new(Config { dns, ..config::without_file().unwrap() }, now).unwrap();
         let [method, target, body, header, result] =
             ["method", "target", "body", "header", "result"].map(|name| case[name].as_str().unwrap());
         let headers = HeaderMap::from_iter([("apertoid-signature".parse().unwrap(), header.parse().unwrap())]);

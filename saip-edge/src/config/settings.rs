@@ -1,0 +1,115 @@
+//! The configuration, checked and ready to use.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use saip_policy::{Action, Classes, Mode, NetworkRule, PathRule};
+use saip_proto::Pattern;
+use saip_proxy::ListenerSettings;
+use saip_verify::internal::{
+    Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors, WebBotAuth, Windows,
+};
+
+use super::file::{KernelMode, Timeouts};
+use super::listeners::Listener;
+use crate::fleet::FleetConfig;
+
+pub struct Config {
+    /// The files that it was read from, which a reload reads again.
+    pub files: Vec<PathBuf>,
+    pub watches_files: bool,
+    pub mode: Mode,
+    pub fleet: Option<Arc<FleetConfig>>,
+    pub registries: Vec<RegistryConfig>,
+    pub state_dir: PathBuf,
+    pub workers: usize,
+    /// `None` for the fastest that works.
+    pub backend: Option<saip_ed25519::Backend>,
+    pub listeners: Vec<Arc<Listener>>,
+    pub admin_socket: PathBuf,
+    pub admin_http: Option<SocketAddr>,
+    pub kernel: KernelConfig,
+    pub dns: DnsConfig,
+    pub windows: Windows,
+    pub web_bot_auth: WebBotAuth,
+    pub directories: DirectoryConfig,
+    pub paths: Vec<PathRule>,
+    pub max_nonces: usize,
+    pub limits: Limits,
+    pub timeouts: Timeouts,
+    pub vendors: Vendors,
+    pub pinned: Pinned,
+    pub stateless: Stateless,
+    pub crawlers: Vec<Crawler>,
+    pub asns: Option<Arc<Asns>>,
+    pub sequence_window: u64,
+    pub audit_file: Option<PathBuf>,
+    pub classes: Classes,
+    pub rules: Vec<(Pattern, Action, Mode)>,
+    pub network_rules: Vec<NetworkRule>,
+    /// What is valid but probably not meant.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KernelConfig {
+    pub mode: KernelMode,
+    pub interfaces: Vec<String>,
+    pub answers_per_second: u32,
+    pub max_subjects: u32,
+    pub shut_out: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub connections: usize,
+    pub requests: usize,
+    pub header_bytes: usize,
+    pub header_count: usize,
+    pub key_table_bytes: usize,
+    pub signed_body_bytes: usize,
+    pub held_body_bytes: usize,
+}
+
+impl Config {
+    /// Everything that a reload cannot change, by name and in a form that can be compared. It holds secrets.
+    pub fn fixed_parts(&self) -> Vec<(&'static str, String)> {
+        let listeners = Vec::from_iter(self.listeners.iter().map(|it| {
+            let roots = it.upstream_roots.as_ref().map(|store| &store.roots);
+            let ListenerSettings { tls, trusted_proxies, proxy_protocol } = &it.settings;
+            (it.address, &it.role, tls.is_some(), trusted_proxies, proxy_protocol, &it.upstreams, roots)
+        }));
+        let fleet = self.fleet.as_ref().map(|fleet| (fleet, fleet.credentials()));
+        let anchors = self
+            .dns
+            .trust_anchor
+            .as_ref()
+            .map(|(keys, zone)| (Vec::from_iter((0..keys.len()).map(|at| keys.get(at))), zone));
+        let parts: [(_, &dyn std::fmt::Debug); _] = [
+            ("[[listen]]", &listeners),
+            ("state_dir", &self.state_dir),
+            ("workers", &self.workers),
+            ("backend", &self.backend),
+            ("[admin]", &(&self.admin_socket, self.admin_http)),
+            ("[kernel]", &self.kernel),
+            ("[limits]", &self.limits),
+            ("[timeouts]", &self.timeouts),
+            ("[audit]", &self.audit_file),
+            ("[fleet]", &fleet),
+            ("[[registry]]", &self.registries),
+            ("[dns]", &(&self.dns.servers, self.dns.dnssec, anchors)),
+            ("replay.window", &self.windows.saip),
+            ("apertoid.window", &self.windows.apertoid),
+            ("replay.max_nonces", &self.max_nonces),
+            ("[directories]", &self.directories),
+        ];
+        parts.map(|(name, part)| (name, format!("{part:?}"))).into()
+    }
+}
+
+impl From<Limits> for saip_proxy::Limits {
+    fn from(Limits { connections, header_bytes, header_count, .. }: Limits) -> Self {
+        Self { connections, header_bytes, header_count }
+    }
+}
