@@ -12,7 +12,7 @@ use saip_verify::internal::{Directories, Dns, FirstUse, Nonces, Recent, Registri
 use tokio::runtime::Handle;
 
 use crate::config::Config;
-use crate::fleet::{FleetConfig, Health, Link};
+use crate::fleet::{FleetConfig, FleetStore, Health};
 use crate::kernel::{Kernel, SubjectHasher, Throttled};
 use crate::report::{Audit, Report};
 use crate::snapshot::Snapshot;
@@ -76,8 +76,8 @@ impl Node {
     }
 
     /// A connection to the fleet's store for this thread.
-    pub fn link(&self) -> Option<std::rc::Rc<Link>> {
-        self.fleet.clone().map(|(config, health)| Link::start(config, health))
+    pub fn fleet_store(&self) -> Option<std::rc::Rc<FleetStore>> {
+        self.fleet.clone().map(|(config, health)| FleetStore::start(config, health))
     }
 
     /// Tells the kernel until when a client is shut out, or that it no longer is.

@@ -7,14 +7,14 @@ use saip_proto::{AgentId, Pattern, Penalty, Subject};
 use saip_verify::internal::SequenceState;
 use serde::{Deserialize, Serialize};
 
-use crate::fleet::{Link, SCORE};
+use crate::fleet::{FleetStore, SCORE};
 use crate::node::Node;
 use crate::snapshot::Snapshot;
 
 pub struct AgentControl<'a> {
     pub node: &'a Node,
     pub settings: &'a Snapshot,
-    pub fleet: Option<&'a Link>,
+    pub fleet: Option<&'a FleetStore>,
 }
 
 /// This is the format of `saip-edge score --json`.
@@ -49,8 +49,8 @@ impl AgentControl<'_> {
         let ledgers = &self.node.ledgers;
         let mut count = 0;
         for (name, _) in self.select(pattern).filter(|(_, score)| score.penalty() >= least) {
-            if let Some(link) = self.fleet {
-                link.put_row(&[SCORE, &name].concat(), "", None).await?;
+            if let Some(fleet) = self.fleet {
+                fleet.table.put_row(&[SCORE, &name].concat(), "", None).await?;
             }
             ledgers.scores.remove_if(&name, |_| true);
             count += 1;
@@ -62,7 +62,7 @@ impl AgentControl<'_> {
     pub async fn next_sequence(&self, id: AgentId<'_>) -> Result<u64> {
         let mut next = 0;
         for name in self.row_names(id) {
-            let shared = if let Some(link) = self.fleet { link.instance(&name).await? } else { None };
+            let shared = if let Some(fleet) = self.fleet { fleet.sequences.get(&name).await? } else { None };
             next = shared
                 .into_iter()
                 .chain(self.node.ledgers.instances.get(&name))
@@ -78,10 +78,10 @@ impl AgentControl<'_> {
         let name = vendors.name(vendors.resolve(id.subject()));
         let (weaken, mut had_algorithm) = (|row: &mut SequenceState| std::mem::take(&mut row.has_used_ed25519), false);
         for row in self.row_names(id) {
-            if let Some(link) = self.fleet
-                && let Some(held) = link.instance(&row).await?
+            if let Some(fleet) = self.fleet
+                && let Some(held) = fleet.sequences.get(&row).await?
             {
-                had_algorithm |= link.change_instance(&row, Some(held), weaken).await?.0;
+                had_algorithm |= fleet.sequences.change(&row, Some(held), weaken).await?.0;
             }
             had_algorithm |= ledgers.instances.change(&row, weaken).is_ok_and(|(had, _)| had);
         }

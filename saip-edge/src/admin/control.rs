@@ -18,7 +18,7 @@ use super::protocol::{Command, Reply};
 use super::reload::Loaded;
 use super::{Gauges, Status};
 use crate::config::{Config, vendor_warning};
-use crate::fleet::Link;
+use crate::fleet::FleetStore;
 use crate::front::Notifier;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -30,7 +30,7 @@ pub struct Control {
     pub(super) gauges: Gauges,
     pub(super) workers: Notifier,
     pub(super) loaded: Loaded,
-    pub(super) fleet: Option<Rc<Link>>,
+    pub(super) fleet: Option<Rc<FleetStore>>,
     /// Held for each change, so that one from the fleet never comes between a command's two halves.
     pub(super) turn: tokio::sync::Mutex<()>,
     /// When a live rule on each pattern ends, in Unix milliseconds.
@@ -39,7 +39,7 @@ pub struct Control {
 
 impl Control {
     pub fn new(node: Arc<Node>, store: Arc<Store>, gauges: Gauges, workers: Notifier, config: &Config) -> Self {
-        let (fleet, loaded, (turn, expiries)) = (node.link(), Loaded::new(config), Default::default());
+        let (fleet, loaded, (turn, expiries)) = (node.fleet_store(), Loaded::new(config), Default::default());
         let control = Self { node, store, gauges, workers, loaded, fleet, turn, expiries };
         control.publish_all();
         control

@@ -14,7 +14,7 @@ use saip_proto::{Pattern, Subject};
 use serde::{Deserialize, Serialize};
 
 use super::Control;
-use crate::fleet::{Changes, Cursor, Down, Link, SCORE};
+use crate::fleet::{Changes, Cursor, Down, FleetStore, SCORE};
 use crate::snapshot::Snapshot;
 use crate::state::NewRule;
 
@@ -34,39 +34,39 @@ struct RuleRow {
 impl Control {
     /// Catches up if the store is there, and follows it from then on.
     pub async fn join_fleet(self: &Rc<Self>) {
-        let Some(link) = self.fleet.clone() else { return };
-        link.settle().await;
-        if let Some(policy) = link.eviction_policy().await {
+        let Some(fleet) = self.fleet.clone() else { return };
+        fleet.link.settle().await;
+        if let Some(policy) = fleet.link.eviction_policy().await {
             tracing::warn!(
                 "the fleet's store has maxmemory-policy {policy}, and would forget live nonces when it is full; set noeviction"
             );
         }
         let (control, mut cursor, mut fault) = (self.clone(), Cursor::default(), String::new());
-        control.follow(&link, &mut cursor, false, &mut fault).await;
+        control.follow(&fleet, &mut cursor, false, &mut fault).await;
         tokio::task::spawn_local(async move {
             for round in (1..=PERIODS_BETWEEN_SWEEPS).cycle() {
                 tokio::time::sleep(PERIOD).await;
-                control.follow(&link, &mut cursor, round == PERIODS_BETWEEN_SWEEPS, &mut fault).await;
+                control.follow(&fleet, &mut cursor, round == PERIODS_BETWEEN_SWEEPS, &mut fault).await;
             }
         });
     }
 
     /// Stores a rule for the whole fleet, before it is made here.
     pub(super) async fn share_rule(&self, target: &Target, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<()> {
-        let Some(link) = &self.fleet else { return Ok(()) };
+        let Some(fleet) = &self.fleet else { return Ok(()) };
         let value = serde_json::to_string(&RuleRow {
             spec: spec.check().map_err(anyhow::Error::msg)?.spec().with_mode(spec.mode),
             expires_ms,
         })?;
-        link.put_row(&row_name(target, spec.action, spec.mode), &value, None).await.map_err(not_made)?;
+        fleet.table.put_row(&row_name(target, spec.action, spec.mode), &value, None).await.map_err(not_made)?;
         if spec.mode.is_enforced() {
-            link.put_row(&row_name(target, spec.action, Mode::Observe), "", None).await?;
+            fleet.table.put_row(&row_name(target, spec.action, Mode::Observe), "", None).await?;
         }
         Ok(())
     }
 
     pub(super) async fn withdraw_rules(&self, target: &Target, settings: &Snapshot) -> Result<()> {
-        let Some(link) = &self.fleet else { return Ok(()) };
+        let Some(fleet) = &self.fleet else { return Ok(()) };
         let spellings = match target {
             Target::Subject(pattern) => {
                 let spelled = |vendor| Pattern::from_fields(Subject { vendor, ..pattern.fields() });
@@ -83,15 +83,15 @@ impl Control {
             })
             .flatten()
         {
-            link.put_row(&name, "", None).await.map_err(not_made)?;
+            fleet.table.put_row(&name, "", None).await.map_err(not_made)?;
         }
         Ok(())
     }
 
     /// `fault` is the last error, which is not logged again.
-    async fn follow(&self, link: &Link, cursor: &mut Cursor, sweeps: bool, fault: &mut String) {
+    async fn follow(&self, fleet: &FleetStore, cursor: &mut Cursor, sweeps: bool, fault: &mut String) {
         let _turn = self.turn.lock().await;
-        match self.catch_up(link, cursor, sweeps).await {
+        match self.catch_up(fleet, cursor, sweeps).await {
             Ok(next) => (*cursor, *fault) = (next, String::new()),
             // The link has said so.
             Err(error) if error.is::<Down>() => {}
@@ -100,12 +100,12 @@ impl Control {
         }
     }
 
-    async fn catch_up(&self, link: &Link, cursor: &Cursor, sweeps: bool) -> Result<Cursor> {
-        let (changes, next) = link.changes(cursor).await?;
+    async fn catch_up(&self, fleet: &FleetStore, cursor: &Cursor, sweeps: bool) -> Result<Cursor> {
+        let (changes, next) = fleet.table.changes(cursor).await?;
         let rows = match changes {
             Changes::LaterFormat(version) => bail!("its store has format version {version}; use a later saip-edge"),
             Changes::Rows(rows) if !sweeps => rows,
-            _ => self.all_differences(link, cursor, &next).await?,
+            _ => self.all_differences(fleet, cursor, &next).await?,
         };
         let mut has_changed = false;
         for (name, value) in &rows {
@@ -119,24 +119,29 @@ impl Control {
     }
 
     /// Every row of the store, and an empty one for each that only this node has.
-    async fn all_differences(&self, link: &Link, before: &Cursor, now: &Cursor) -> Result<Vec<(String, String)>> {
+    async fn all_differences(
+        &self,
+        fleet: &FleetStore,
+        before: &Cursor,
+        now: &Cursor,
+    ) -> Result<Vec<(String, String)>> {
         let mut rows = self.own_rows()?;
         if self.store.fleet_epoch()?.as_ref() != Some(&now.epoch) {
             if !before.epoch.is_empty() {
                 tracing::warn!(
                     "the fleet's store has lost its data; this node puts its rules and scores back, and refuses earlier signatures"
                 );
-                link.health.lost_up_to.fetch_max(Now::read().unix(), Relaxed);
+                fleet.link.health.lost_up_to.fetch_max(Now::read().unix(), Relaxed);
             }
             for (name, value) in &rows {
-                link.put_row(name, value, Some("")).await?;
+                fleet.table.put_row(name, value, Some("")).await?;
             }
             self.store.set_fleet_epoch(&now.epoch)?;
         }
         rows.values_mut().for_each(String::clear);
-        for (name, value) in link.all_rows().await? {
+        for (name, value) in fleet.table.all_rows().await? {
             if has_ended(&name, &value) {
-                link.put_row(&name, "", Some(&value)).await?;
+                fleet.table.put_row(&name, "", Some(&value)).await?;
             } else {
                 rows.insert(name, value);
             }

@@ -61,8 +61,8 @@ impl WorkerSetup {
 
         spawn_local(renew_protection(worker.clone()));
 
-        if let Some(link) = &worker.pipeline.fleet {
-            link.settle().await;
+        if let Some(fleet) = &worker.pipeline.fleet {
+            fleet.link.settle().await;
         }
         let accepting = self.listeners.into_iter().map(|(listener, socket)| {
             let handler = RoleHandler(ListenerContext::new(worker.clone(), listener));

@@ -8,8 +8,7 @@ use std::rc::Rc;
 
 use tokio::sync::oneshot;
 
-use super::link::Script;
-use super::{Down, Link};
+use super::link::{Down, Link, Script};
 
 /// The store does nothing else during a call.
 const MOST_IN_A_CALL: usize = 256;

@@ -15,8 +15,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::connect::Connection;
-use super::gather::Gathering;
-use super::{FleetConfig, SPEND, TAKE, Topology, WhenDown};
+use super::{FleetConfig, Topology, WhenDown};
 
 const RETRY: Duration = Duration::from_millis(200);
 /// How often the Sentinels are asked whether there is a new master.
@@ -36,8 +35,6 @@ pub struct Health {
 pub struct Link {
     pub(super) config: Arc<FleetConfig>,
     pub health: Arc<Health>,
-    pub(super) nonces: Rc<Gathering<1>>,
-    pub(super) tokens: Rc<Gathering<2>>,
     connection: RefCell<Option<Connection>>,
     /// How many connections it has made.
     generation: Cell<u64>,
@@ -71,9 +68,7 @@ impl Link {
     /// Starts the task that keeps it connected, on this thread.
     pub fn start(config: Arc<FleetConfig>, health: Arc<Health>) -> Rc<Self> {
         let (connection, generation, fault, has_failed, has_tried) = Default::default();
-        let (nonces, tokens) = (Gathering::new(&SPEND), Gathering::new(&TAKE));
-        let link =
-            Rc::new(Self { config, health, nonces, tokens, connection, generation, fault, has_failed, has_tried });
+        let link = Rc::new(Self { config, health, connection, generation, fault, has_failed, has_tried });
         tokio::task::spawn_local(link.clone().keep());
         link
     }
@@ -103,7 +98,18 @@ impl Link {
         self.config.when_down == WhenDown::Refuse
     }
 
-    pub async fn ask<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Down> {
+    /// The policy by which a full store would forget nonces, if it has one.
+    pub async fn eviction_policy(&self) -> Option<String> {
+        let info = format!("{:?}", self.ask::<redis::Value>(redis::cmd("INFO").arg("memory")).await.ok()?);
+        let policies = info.split("maxmemory_policy:").skip(1).filter_map(|rest| rest.split('\\').next());
+        policies.map(String::from).find(|policy| policy != "noeviction")
+    }
+
+    pub(super) fn key(&self, kind: &str, name: u128) -> Vec<u8> {
+        [self.config.prefix.as_bytes(), b":", kind.as_bytes(), b":", &name.to_le_bytes()].concat()
+    }
+
+    pub(super) async fn ask<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Down> {
         let generation = self.generation();
         self.try_ask(command).await?.map_err(|error| self.fail(generation, error.to_string()))
     }

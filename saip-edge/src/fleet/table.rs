@@ -1,12 +1,13 @@
 //! The rows that every node keeps a copy of: live rules and scores. A log of the names that have changed lets
 //! a node ask for only those.
 
+use std::rc::Rc;
 use std::sync::LazyLock;
 
 use saip_policy::Score;
 
-use super::link::Script;
-use super::{Down, Link, swap_until_held};
+use super::link::{Down, Link, Script};
+use super::swap::swap_until_held;
 
 /// What the name of a score's row begins with.
 pub const SCORE: &str = "score ";
@@ -59,13 +60,21 @@ pub enum Changes {
     LaterFormat(u64),
 }
 
-impl Link {
+pub struct Table {
+    link: Rc<Link>,
+}
+
+impl Table {
+    pub(super) fn new(link: Rc<Link>) -> Self {
+        Self { link }
+    }
+
     /// What has changed since `cursor`, and the cursor after that.
     pub async fn changes(&self, cursor: &Cursor) -> Result<(Changes, Cursor), Down> {
         type Answer = (u64, String, u64, u64, Vec<(String, String, u64)>);
-        let generation = self.generation();
+        let generation = self.link.generation();
         let (version, epoch, trimmed, count, rows): Answer =
-            self.run(&CHANGES, &self.table_keys(), (cursor.place, VERSION)).await?;
+            self.link.run(&CHANGES, &self.table_keys(), (cursor.place, VERSION)).await?;
         if version > VERSION {
             return Ok((Changes::LaterFormat(version), cursor.clone()));
         }
@@ -83,7 +92,7 @@ impl Link {
         let ([key, ..], mut rows, mut next) = (self.table_keys(), Vec::new(), 0_u64);
         loop {
             let (place, some): (u64, Vec<_>) =
-                self.ask(redis::cmd("HSCAN").arg(&key).arg(next).arg("COUNT").arg(1000)).await?;
+                self.link.ask(redis::cmd("HSCAN").arg(&key).arg(next).arg("COUNT").arg(1000)).await?;
             rows.extend(some);
             next = place;
             if next == 0 {
@@ -94,7 +103,7 @@ impl Link {
 
     /// With `expected`, a row that has another value is left alone, and that value is given.
     pub async fn put_row(&self, name: &str, value: &str, expected: Option<&str>) -> Result<Option<String>, Down> {
-        self.run(&PUT, &self.table_keys(), (name, value, expected)).await
+        self.link.run(&PUT, &self.table_keys(), (name, value, expected)).await
     }
 
     /// Changes a score as one step. `own` is this node's copy.
@@ -114,14 +123,7 @@ impl Link {
             .map(|((), score)| score)
     }
 
-    /// The policy by which a full store would forget nonces, if it has one.
-    pub async fn eviction_policy(&self) -> Option<String> {
-        let info = format!("{:?}", self.ask::<redis::Value>(redis::cmd("INFO").arg("memory")).await.ok()?);
-        let policies = info.split("maxmemory_policy:").skip(1).filter_map(|rest| rest.split('\\').next());
-        policies.map(String::from).find(|policy| policy != "noeviction")
-    }
-
     fn table_keys(&self) -> [Vec<u8>; 3] {
-        ["rows", "log", "head"].map(|name| format!("{}:{{table}}:{name}", self.config.prefix).into())
+        ["rows", "log", "head"].map(|name| format!("{}:{{table}}:{name}", self.link.config.prefix).into())
     }
 }

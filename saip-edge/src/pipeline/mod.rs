@@ -14,7 +14,7 @@ use saip_verify::internal::{Claims, Proof, Request, SharedStore, Verifier};
 use saip_verify::{Caller, Evidence, Failure};
 use scoring::Scoring;
 
-use crate::fleet::{Link, ReplayStore};
+use crate::fleet::{FleetStore, ReplayStore};
 use crate::kernel::Generation;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -29,14 +29,14 @@ pub struct Pipeline {
     worker: usize,
     verifier: Verifier,
     committer: Rc<Committer>,
-    pub fleet: Option<Rc<Link>>,
+    pub fleet: Option<Rc<FleetStore>>,
 }
 
 impl Pipeline {
     /// Must be called on the worker's thread.
     pub fn start(node: Arc<Node>, worker: usize) -> Self {
-        let fleet = node.link();
-        let store = fleet.clone().map(|link| Box::new(ReplayStore(link)) as Box<dyn SharedStore>);
+        let fleet = node.fleet_store();
+        let store = fleet.clone().map(|fleet| Box::new(ReplayStore(fleet)) as Box<dyn SharedStore>);
         let verifier = Verifier::start(node.verification.clone(), worker, store);
         Self { verifier, committer: Committer::start(node.ledgers.clone()), fleet, node, worker }
     }
@@ -148,8 +148,8 @@ impl Pipeline {
                 now,
             })
         };
-        if let Some(link) = self.fleet.as_ref().filter(|_| decision.verdict.is_ok() && !reservations.is_empty())
-            && let Some(refusal) = Box::pin(confirm_tokens(link, &reservations, caller)).await
+        if let Some(fleet) = self.fleet.as_ref().filter(|_| decision.verdict.is_ok() && !reservations.is_empty())
+            && let Some(refusal) = Box::pin(confirm_tokens(fleet, &reservations, caller)).await
         {
             self.node.policy.give_back(&reservations);
             decision.overrule(refusal, self.node.settings.load().policy.mode);
@@ -179,8 +179,8 @@ impl Pipeline {
 }
 
 /// Takes from the fleet's store the tokens that this node has granted, and gives the refusal if one is lacking.
-async fn confirm_tokens(link: &Rc<Link>, reservations: &[Reservation], caller: &Caller) -> Option<Refusal> {
-    match link.or_local(link.take_tokens(reservations).await) {
+async fn confirm_tokens(fleet: &Rc<FleetStore>, reservations: &[Reservation], caller: &Caller) -> Option<Refusal> {
+    match fleet.link.or_local(fleet.tokens.take(reservations).await) {
         Ok(lacking) => {
             let (Reservation { rule, limit, scope, .. }, wait) = lacking.flatten()?;
             // No rule can have ended without this node's having heard within a second. Other nodes may have used up

@@ -7,13 +7,13 @@ use saip_proto::{Breach, Outcome, Rate, Subject};
 use saip_verify::internal::{Findings, Identity, Request, SignedReport, Signer, WrongLetter};
 use saip_verify::{Caller, Failure};
 
-use crate::fleet::Link;
+use crate::fleet::FleetStore;
 use crate::node::Node;
 
 /// The scoring of one request.
 pub struct Scoring<'a> {
     node: &'a Node,
-    fleet: Option<&'a Rc<Link>>,
+    fleet: Option<&'a Rc<FleetStore>>,
     request: &'a Request<'a>,
     pub notices: Notices,
     /// Whether the answer tells of a sequence or a score that has to be on disk first.
@@ -29,7 +29,7 @@ impl<'a> Scoring<'a> {
         })
     }
 
-    pub fn new(node: &'a Node, fleet: Option<&'a Rc<Link>>, request: &'a Request<'a>) -> Self {
+    pub fn new(node: &'a Node, fleet: Option<&'a Rc<FleetStore>>, request: &'a Request<'a>) -> Self {
         Self { node, fleet, request, notices: Notices::default(), needs_commit: false }
     }
 
@@ -77,8 +77,8 @@ impl<'a> Scoring<'a> {
         let Some(reservations) = policy.take_declared(identity, declared, self.request.arrived.advanced()) else {
             return false;
         };
-        let Some(link) = self.fleet else { return true };
-        let lacking = link.take_tokens(&reservations).await.ok().flatten();
+        let Some(fleet) = self.fleet else { return true };
+        let lacking = fleet.tokens.take(&reservations).await.ok().flatten();
         lacking.inspect(|_| policy.give_back(&reservations)).is_none()
     }
 
@@ -122,7 +122,7 @@ impl<'a> Scoring<'a> {
         };
         let (scores, name) = (&self.node.ledgers.scores, row_name(identity, signer));
         let shared = match self.fleet.filter(|_| scores.has_room_for(&name)) {
-            Some(link) => link.or_local(link.change_score(&name, scores.get(&name), &update).await)?,
+            Some(fleet) => fleet.link.or_local(fleet.table.change_score(&name, scores.get(&name), &update).await)?,
             None => None,
         };
         let keep = |score: &mut Score| {

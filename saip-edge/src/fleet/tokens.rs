@@ -1,0 +1,65 @@
+//! The token buckets that the nodes of a fleet share.
+
+use std::rc::Rc;
+use std::sync::LazyLock;
+
+use futures_util::future::join_all;
+use saip_policy::Reservation;
+
+use super::gather::Gathering;
+use super::link::{Down, Link, Script};
+
+/// Takes a token from each bucket, which has an interval and a burst, or with a negative interval gives one
+/// back. Gives the microseconds until there is one.
+static TAKE: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local time, held = redis.call('TIME'), redis.call('MGET', unpack(KEYS))
+         local now, waits, changed, max, ceil = time[1] * 1e6 + time[2], {}, {}, math.max, math.ceil
+         for place, key in ipairs(KEYS) do
+             local interval = ARGV[2 * place - 1] / 1000
+             local after = max(changed[key] or tonumber(held[place]) or 0, now) + interval
+             local wait = after - interval * ARGV[2 * place] - now
+             if wait > 1 and interval > 0 then waits[place] = ceil(wait) else waits[place], changed[key] = 0, after end
+         end
+         for key, after in pairs(changed) do
+             local full, lasts = string.format('%d.%02d', after, after % 1 * 100), ceil(max(after - now, 0) / 1000) + 1000
+             redis.call('SET', key, full, 'PX', string.format('%d', lasts))
+         end
+         return waits",
+    )
+});
+
+pub struct TokenBuckets {
+    link: Rc<Link>,
+    calls: Rc<Gathering<2>>,
+}
+
+impl TokenBuckets {
+    pub(super) fn new(link: Rc<Link>) -> Self {
+        Self { link, calls: Gathering::new(&TAKE) }
+    }
+
+    /// Takes all the tokens or none. Gives the one that is lacking, and the nanoseconds until it is there.
+    pub async fn take<'a>(&self, reservations: &'a [Reservation]) -> Result<Option<(&'a Reservation, u64)>, Down> {
+        let take = async |reservation: &Reservation, sign: i64| {
+            let arguments = [sign * reservation.limit.quota().interval as i64, reservation.limit.burst.get().into()];
+            self.calls.run(&self.link, self.link.key("r", reservation.name), arguments).await
+        };
+        let waits = join_all(reservations.iter().map(|reservation| take(reservation, 1)))
+            .await
+            .into_iter()
+            .collect::<Result<Vec<_>, _>>()?;
+        let lacking = reservations.iter().zip(&waits).filter(|(_, wait)| **wait > 0).max_by_key(|(_, wait)| **wait);
+        if lacking.is_some() {
+            join_all(
+                reservations
+                    .iter()
+                    .zip(&waits)
+                    .filter(|(_, wait)| **wait == 0)
+                    .map(|(reservation, _)| take(reservation, -1)),
+            )
+            .await;
+        }
+        Ok(lacking.map(|(reservation, wait)| (reservation, wait * 1000)))
+    }
+}
