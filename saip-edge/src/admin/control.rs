@@ -14,7 +14,7 @@ use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
 use super::networks::NetworkControl;
-use super::protocol::{Command, Reply};
+use super::protocol::{Command, Done, Reply};
 use super::reload::Loaded;
 use super::{Gauges, Status};
 use crate::config::{Config, vendor_warning};
@@ -56,36 +56,37 @@ impl Control {
             Command::Status => Reply::Status(Box::new(self.status().with_lists(&self.node))),
             Command::Callers => Reply::Callers(Box::new(self.status()), self.node.report.callers.look(monotonic())),
             Command::Scores { subject } => Reply::Scores(agents.scores(&subject.parse()?)),
-            Command::Sequence { id } => Reply::Done {
-                message: agents.next_sequence(AgentId::parse(&id)?).await?.to_string(),
-                warnings: Vec::new(),
-            },
+            Command::Sequence { id } => {
+                Reply::Done(Done::without_warnings(agents.next_sequence(AgentId::parse(&id)?).await?.to_string()))
+            }
             Command::Reload => {
-                Reply::Done { warnings: self.reload().await?, message: "reloaded the configuration".into() }
+                Reply::Done(Done { warnings: self.reload().await?, message: "reloaded the configuration".into() })
             }
             Command::Add { subject, rule, for_ms } => self.in_turn(self.add(&settings, &subject, rule, for_ms)).await?,
             Command::Clear { subject } => self.in_turn(self.clear(&agents, &subject)).await?,
             Command::Forget { id } => {
-                self.in_turn(async { Ok((agents.forget(AgentId::parse(&id)?).await?, Vec::new())) }).await?
+                self.in_turn(async { agents.forget(AgentId::parse(&id)?).await.map(Done::without_warnings) }).await?
             }
             Command::ResetScores { subject } => {
                 let pattern = settings.verify.vendors.resolve_pattern(&subject.parse()?);
                 let reset = async {
                     let count = self.reset_scores(&agents, &pattern, Penalty::None).await?;
-                    Ok((format!("{pattern} ({}): reset {count} of the scores", pattern.describe()), Vec::new()))
+                    Ok(Done::without_warnings(format!(
+                        "{pattern} ({}): reset {count} of the scores",
+                        pattern.describe()
+                    )))
                 };
                 self.in_turn(reset).await?
             }
         })
     }
 
-    /// `change` gives what it has done, and warnings.
-    async fn in_turn(&self, change: impl Future<Output = Result<(String, Vec<String>)>>) -> Result<Reply> {
+    async fn in_turn(&self, change: impl Future<Output = Result<Done>>) -> Result<Reply> {
         let _turn = self.turn.lock().await;
-        let (message, warnings) = change.await?;
+        let done = change.await?;
         self.workers.rules_changed().await;
-        tracing::info!("{message}");
-        Ok(Reply::Done { message, warnings })
+        tracing::info!("{}", done.message);
+        Ok(Reply::Done(done))
     }
 
     /// Clears away the live rules that have ended. They had no effect from that moment.
@@ -110,13 +111,7 @@ impl Control {
         NetworkControl { node: &self.node, store: &self.store }
     }
 
-    async fn add(
-        &self,
-        settings: &Snapshot,
-        subject: &str,
-        spec: ActionSpec,
-        for_ms: Option<u64>,
-    ) -> Result<(String, Vec<String>)> {
+    async fn add(&self, settings: &Snapshot, subject: &str, spec: ActionSpec, for_ms: Option<u64>) -> Result<Done> {
         let (target, action, now) = (read(subject, settings)?, spec.check().map_err(anyhow::Error::msg)?, Now::read());
         let expires_ms = for_ms.map(|lifetime| now.unix_ms.saturating_add(lifetime).min(i64::MAX as u64));
         ensure!(
@@ -134,7 +129,7 @@ impl Control {
                 return self
                     .networks()
                     .add(*network, &spec, expires_ms)
-                    .map(|(message, warnings)| (message + &lifetime, warnings));
+                    .map(|done| Done { message: done.message + &lifetime, ..done });
             }
         };
         // Enforcing a rule ends its trial, and a trial leaves the enforced rule alone.
@@ -173,10 +168,11 @@ impl Control {
         if !settings.policy.mode.is_enforced() {
             warnings.push("the edge has mode = \"observe\", so it refuses nothing".into());
         }
-        Ok((format!("{pattern} ({}): {action}{}{lifetime}", pattern.describe(), spec.mode.remark()), warnings))
+        let message = format!("{pattern} ({}): {action}{}{lifetime}", pattern.describe(), spec.mode.remark());
+        Ok(Done { message, warnings })
     }
 
-    async fn clear(&self, agents: &AgentControl<'_>, subject: &str) -> Result<(String, Vec<String>)> {
+    async fn clear(&self, agents: &AgentControl<'_>, subject: &str) -> Result<Done> {
         let (settings, target) = (agents.settings, read(subject, agents.settings)?);
         self.withdraw_rules(&target, settings).await?;
         let pattern = match &target {
@@ -196,7 +192,7 @@ impl Control {
         let mut warnings = Vec::from_iter(still_refused(settings, pattern, Now::read()));
         let from_file = settings.policy.rules.on(pattern).into_iter().filter(|rule| !rule.refuses());
         warnings.extend(from_file.map(|rule| format!("the configuration file still says: {}", rule.action)));
-        Ok((format!("{pattern} ({}): {done}", pattern.describe()), warnings))
+        Ok(Done { message: format!("{pattern} ({}): {done}", pattern.describe()), warnings })
     }
 
     async fn reset_scores(&self, agents: &AgentControl<'_>, pattern: &Pattern, least: Penalty) -> Result<usize> {

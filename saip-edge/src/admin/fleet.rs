@@ -14,7 +14,7 @@ use saip_proto::{Pattern, Subject};
 use serde::{Deserialize, Serialize};
 
 use super::Control;
-use crate::fleet::{Changes, Cursor, Down, FleetStore, SCORE};
+use crate::fleet::{Changes, Cursor, Down, FleetStore, Row, SCORE};
 use crate::snapshot::Snapshot;
 use crate::state::NewRule;
 
@@ -108,7 +108,7 @@ impl Control {
             _ => self.all_differences(fleet, cursor, &next).await?,
         };
         let mut has_changed = false;
-        for (name, value) in &rows {
+        for Row { name, value } in &rows {
             has_changed |= self.apply(name, value).with_context(|| format!("the row {name:?}"))?;
         }
         if has_changed {
@@ -119,12 +119,7 @@ impl Control {
     }
 
     /// Every row of the store, and an empty one for each that only this node has.
-    async fn all_differences(
-        &self,
-        fleet: &FleetStore,
-        before: &Cursor,
-        now: &Cursor,
-    ) -> Result<Vec<(String, String)>> {
+    async fn all_differences(&self, fleet: &FleetStore, before: &Cursor, now: &Cursor) -> Result<Vec<Row>> {
         let mut rows = self.own_rows()?;
         if self.store.fleet_epoch()?.as_ref() != Some(&now.epoch) {
             if !before.epoch.is_empty() {
@@ -139,14 +134,14 @@ impl Control {
             self.store.set_fleet_epoch(&now.epoch)?;
         }
         rows.values_mut().for_each(String::clear);
-        for (name, value) in fleet.table.all_rows().await? {
+        for Row { name, value } in fleet.table.all_rows().await? {
             if has_ended(&name, &value) {
                 fleet.table.put_row(&name, "", Some(&value)).await?;
             } else {
                 rows.insert(name, value);
             }
         }
-        Ok(rows.into_iter().collect())
+        Ok(rows.into_iter().map(|(name, value)| Row { name, value }).collect())
     }
 
     fn own_rows(&self) -> Result<BTreeMap<String, String>> {

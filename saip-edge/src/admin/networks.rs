@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use saip_limits::clock::Now;
 use saip_policy::{Access, ActionSpec, NetworkRule, NetworkRules};
 
+use super::protocol::Done;
 use crate::node::Node;
 use crate::state::Store;
 
@@ -16,8 +17,7 @@ pub struct NetworkControl<'a> {
 }
 
 impl NetworkControl<'_> {
-    /// Gives what was done, and warnings.
-    pub fn add(&self, network: IpNet, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<(String, Vec<String>)> {
+    pub fn add(&self, network: IpNet, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<Done> {
         let access = Access::of(spec).map_err(anyhow::Error::msg)?;
         let added = NetworkRule { network, access, is_live: true, expires_ms };
         self.change(
@@ -28,10 +28,10 @@ impl NetworkControl<'_> {
             Some(added),
         )?;
         let warnings = if access == Access::Block { self.still(Access::Allow, network) } else { Vec::new() };
-        Ok((format!("{network} (addresses): {access}"), warnings))
+        Ok(Done { message: format!("{network} (addresses): {access}"), warnings })
     }
 
-    pub fn clear(&self, network: IpNet) -> Result<(String, Vec<String>)> {
+    pub fn clear(&self, network: IpNet) -> Result<Done> {
         let removed = self.change(|rule| rule.network == network, None)?;
         let mut cleared: Vec<_> = removed.iter().map(|rule| rule.access.to_string()).collect();
         if self.node.lift_shut_outs(|client, _| overlap(client.network(), network)) > 0 {
@@ -39,7 +39,7 @@ impl NetworkControl<'_> {
         }
         let done =
             if cleared.is_empty() { "no live rule to clear".into() } else { format!("cleared {}", cleared.join("; ")) };
-        Ok((format!("{network} (addresses): {done}"), self.still(Access::Block, network)))
+        Ok(Done { message: format!("{network} (addresses): {done}"), warnings: self.still(Access::Block, network) })
     }
 
     pub fn expire(&self, now: Now) -> Result<()> {

@@ -44,6 +44,19 @@ pub enum Reply {
     Status(Box<Status>),
     Scores(Vec<ScoreStatus>),
     Callers(Box<Status>, Vec<CallerStatus>),
-    Done { message: String, warnings: Vec<String> },
+    Done(Done),
     Error(String),
+}
+
+/// What a command has done.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Done {
+    pub message: String,
+    pub warnings: Vec<String>,
+}
+
+impl Done {
+    pub fn without_warnings(message: String) -> Self {
+        Self { message, warnings: Vec::new() }
+    }
 }

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use saip_policy::NetworkRules;
 
 use super::Control;
-use crate::config::{self, Config, Listener};
+use crate::config::{self, Config, FixedPart, Listener};
 use crate::snapshot::Snapshot;
 
 /// A file is read once it has been left alone for this long, since a certificate and its key change in turn.
@@ -18,7 +18,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 
 /// What the daemon has started with.
 pub struct Loaded {
-    fixed_parts: Vec<(&'static str, String)>,
+    fixed_parts: Vec<FixedPart>,
     listeners: Vec<Arc<Listener>>,
     watched: RefCell<Watched>,
 }
@@ -100,7 +100,7 @@ impl Control {
         self.publish_all();
         self.workers.rules_changed().await;
         let changed = config.fixed_parts().into_iter().filter(|part| !self.loaded.fixed_parts.contains(part));
-        config.warnings.extend(changed.map(|(name, _)| format!("the change to {name} needs a restart")));
+        config.warnings.extend(changed.map(|part| format!("the change to {} needs a restart", part.name)));
         let marks = if config.files == files { before } else { marks(&config.files) };
         self.loaded.watched.replace(Watched { is_on: config.watches_files, files: config.files, marks });
         Ok(config.warnings)

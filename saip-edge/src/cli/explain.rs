@@ -11,7 +11,7 @@ use saip_limits::clock::Now;
 use super::DaemonAddress;
 use crate::config;
 use crate::daemon::local_runtime;
-use crate::explain::{Saved, explain};
+use crate::explain::{Explanation, Saved, explain};
 use crate::output::{printable, say};
 
 #[derive(clap::Args)]
@@ -46,7 +46,8 @@ pub fn run(arguments: Arguments) -> Result<()> {
     };
     let now = arguments.at.map_or(Now::read(), |at| Now { unix_ms: u64::from(at) * 1000, ..Now::read() });
     let socket = arguments.daemon.socket().ok();
-    let (steps, is_served) = local_runtime()?.block_on(explain(config, socket.as_deref(), &request, now))?;
+    let Explanation { steps, is_served } =
+        local_runtime()?.block_on(explain(config, socket.as_deref(), &request, now))?;
     for (heading, text) in steps {
         for (number, line) in text.lines().enumerate() {
             let line = printable(line);
@@ -60,14 +61,14 @@ pub fn run(arguments: Arguments) -> Result<()> {
 impl Arguments {
     fn saved(&self) -> Result<Saved> {
         let (mut headers, client) = (HeaderMap::new(), self.client);
-        let (method, url, body) =
+        let Parts { method, url, body } =
             if self.request.starts_with('/') && !Path::new(&self.request).is_file() || self.request.contains("://") {
                 let method = self.method.as_deref().unwrap_or(if self.data.is_some() { "POST" } else { "GET" });
-                (
-                    method.to_ascii_uppercase(),
-                    self.request.clone(),
-                    self.data.as_deref().map(text_or_file).transpose()?.unwrap_or_default(),
-                )
+                Parts {
+                    method: method.to_ascii_uppercase(),
+                    url: self.request.clone(),
+                    body: self.data.as_deref().map(text_or_file).transpose()?.unwrap_or_default(),
+                }
             } else {
                 parse(&read(&self.request)?, &mut headers).with_context(|| self.request.clone())?
             };
@@ -89,8 +90,16 @@ impl Arguments {
     }
 }
 
-/// The method, target and body of a saved request.
-fn parse(bytes: &[u8], headers: &mut HeaderMap) -> Result<(String, String, Vec<u8>)> {
+/// A request without its headers.
+struct Parts {
+    method: String,
+    /// Or only the target.
+    url: String,
+    body: Vec<u8>,
+}
+
+/// Reads a saved request, and adds its headers to `headers`.
+fn parse(bytes: &[u8], headers: &mut HeaderMap) -> Result<Parts> {
     // An editor may have added a byte-order mark or UTF-16, or lost the empty line at the end.
     let is_utf16 = bytes.iter().take(4).any(|byte| *byte == 0);
     let bytes = if is_utf16 {
@@ -123,7 +132,7 @@ fn parse(bytes: &[u8], headers: &mut HeaderMap) -> Result<(String, String, Vec<u
                 .context("the body is shorter than its Content-Length")?,
         );
     }
-    Ok((request.method.unwrap_or_default().into(), request.path.unwrap_or_default().into(), body))
+    Ok(Parts { method: request.method.unwrap_or_default().into(), url: request.path.unwrap_or_default().into(), body })
 }
 
 fn text_or_file(given: &str) -> Result<Vec<u8>> {

@@ -112,7 +112,7 @@ pub fn run(command: Command) -> Result<()> {
 
 /// Gives the daemon a command, and prints what it has done.
 pub fn order(daemon: DaemonAddress, command: &protocol::Command) -> Result<()> {
-    let protocol::Reply::Done { message, warnings } = admin::ask(&daemon.socket()?, command)? else {
+    let protocol::Reply::Done(protocol::Done { message, warnings }) = admin::ask(&daemon.socket()?, command)? else {
         bail!("the daemon answered another question");
     };
     say(message)?;

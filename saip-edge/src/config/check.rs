@@ -16,6 +16,7 @@ use toml::Spanned;
 use super::error::{Checked, Source, read_text};
 use super::file::{self, File};
 use super::settings::{Config, KernelConfig, Limits};
+use super::state_dir::StatePaths;
 use super::values::{Domain, Text};
 use super::vendor_warning::vendor_warning;
 use super::{fleet, keys, listeners, paths, pem, registries, state_dir};
@@ -69,7 +70,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     });
     let signed_body_mib = number(file.limits.signed_body_mib, 1..=1 << 16, 16)?;
     let connections = file.limits.connections.map_or(16_384, NonZeroUsize::get);
-    let (state_dir, admin_socket) = state_dir::resolve(source, file.state_dir, file.admin.socket);
+    let StatePaths { state_dir, admin_socket } = state_dir::resolve(source, file.state_dir, file.admin.socket);
     let classes = file.classes;
     Ok(Config {
         mode: file.mode,

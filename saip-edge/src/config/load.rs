@@ -35,5 +35,5 @@ pub fn without_file() -> Result<Config, ConfigError> {
 pub fn admin_socket_of(path: &Path) -> Result<PathBuf, ConfigError> {
     let source = error::Source::read(path)?;
     let places: file::Places = source.parse()?;
-    Ok(state_dir::resolve(&source, places.state_dir, places.admin.socket).1)
+    Ok(state_dir::resolve(&source, places.state_dir, places.admin.socket).admin_socket)
 }

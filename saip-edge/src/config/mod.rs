@@ -22,7 +22,7 @@ pub use file::{ClientAddress, KernelMode, Timeouts};
 pub use listeners::{Listener, Mail, Role};
 pub use load::{admin_socket_of, for_upstream, load, without_file};
 pub use saip_proxy::UpstreamUrl;
-pub use settings::{Config, Limits};
+pub use settings::{Config, FixedPart, Limits};
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
 pub use values::{ListenAddress, Span};
 pub use vendor_warning::vendor_warning;

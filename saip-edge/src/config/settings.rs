@@ -72,9 +72,18 @@ pub struct Limits {
     pub held_body_bytes: usize,
 }
 
+/// A setting that only a restart can change.
+#[derive(PartialEq, Eq)]
+#[cfg_attr(test, derive(Debug))]
+pub struct FixedPart {
+    pub name: &'static str,
+    /// In a form that can be compared. It may hold secrets.
+    value: String,
+}
+
 impl Config {
-    /// Everything that a reload cannot change, by name and in a form that can be compared. It holds secrets.
-    pub fn fixed_parts(&self) -> Vec<(&'static str, String)> {
+    /// Everything that a reload cannot change.
+    pub fn fixed_parts(&self) -> Vec<FixedPart> {
         let listeners = Vec::from_iter(self.listeners.iter().map(|it| {
             let roots = it.upstream_roots.as_ref().map(|store| &store.roots);
             let ListenerSettings { tls, trusted_proxies, proxy_protocol } = &it.settings;
@@ -104,7 +113,7 @@ impl Config {
             ("replay.max_nonces", &self.max_nonces),
             ("[directories]", &self.directories),
         ];
-        parts.map(|(name, part)| (name, format!("{part:?}"))).into()
+        parts.map(|(name, part)| FixedPart { name, value: format!("{part:?}") }).into()
     }
 }
 

@@ -20,9 +20,13 @@ pub fn default_state_root() -> PathBuf {
     }
 }
 
-/// The state folder and the admin socket.
-pub(super) fn resolve(source: &Source, state_dir: Option<PathBuf>, socket: Option<PathBuf>) -> (PathBuf, PathBuf) {
+pub(super) struct StatePaths {
+    pub state_dir: PathBuf,
+    pub admin_socket: PathBuf,
+}
+
+pub(super) fn resolve(source: &Source, state_dir: Option<PathBuf>, socket: Option<PathBuf>) -> StatePaths {
     let state_dir = source.resolve(&state_dir.unwrap_or_else(|| "state".into()));
-    let socket = socket.map_or_else(|| state_dir.join(ADMIN_SOCKET), |socket| source.resolve(&socket));
-    (state_dir, socket)
+    let admin_socket = socket.map_or_else(|| state_dir.join(ADMIN_SOCKET), |socket| source.resolve(&socket));
+    StatePaths { state_dir, admin_socket }
 }

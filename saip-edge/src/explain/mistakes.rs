@@ -6,8 +6,14 @@ use saip_proto::OriginPath;
 
 use super::Saved;
 
-/// Each is what the signer did wrong, and the request that it would have signed then.
-pub fn variations(sent: &Saved) -> Vec<(String, Saved)> {
+/// A request that a signer may have signed in place of the one that it sent.
+pub struct Variation {
+    /// How it differs.
+    pub what: String,
+    pub request: Saved,
+}
+
+pub fn variations(sent: &Saved) -> Vec<Variation> {
     let host = sent.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
     let (path, query) = sent.target.split_at(sent.target.find('?').unwrap_or(sent.target.len()));
     let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
@@ -22,20 +28,27 @@ pub fn variations(sent: &Saved) -> Vec<(String, Saved)> {
         ("the whole URL", format!("http{}://{host}{}", if sent.is_https { "s" } else { "" }, sent.target)),
     ];
     let targets = targets.into_iter().filter(|(_, target)| *target != sent.target);
-    let mut found: Vec<_> =
-        targets.map(|(what, target)| (format!("{what}, `{target}`"), Saved { target, ..sent.clone() })).collect();
+    let mut found: Vec<_> = targets
+        .map(|(what, target)| Variation {
+            what: format!("{what}, `{target}`"),
+            request: Saved { target, ..sent.clone() },
+        })
+        .collect();
     for method in ["GET", "POST", "HEAD", "PUT", "PATCH", "DELETE"].into_iter().filter(|method| *method != sent.method)
     {
-        found.push((format!("the method {method}"), Saved { method: method.into(), ..sent.clone() }));
+        let request = Saved { method: method.into(), ..sent.clone() };
+        found.push(Variation { what: format!("the method {method}"), request });
     }
     for (what, body) in [("an empty body", &[][..]), ("the body without the spaces around it", sent.body.trim_ascii())]
     {
-        found.extend((body != sent.body).then(|| (what.into(), Saved { body: body.into(), ..sent.clone() })));
+        if body != sent.body {
+            found.push(Variation { what: what.into(), request: Saved { body: body.into(), ..sent.clone() } });
+        }
     }
     if let Some(bare) = host.rsplit_once(':').and_then(|(bare, _)| bare.parse().ok()) {
         let mut other = sent.clone();
         other.headers.insert(header::HOST, bare);
-        found.push(("the host without its port".into(), other));
+        found.push(Variation { what: "the host without its port".into(), request: other });
     }
     found
 }

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
+use mistakes::Variation;
 pub use offline::{Offline, Saved};
 use saip_limits::clock::Now;
 use saip_policy::{Access, Decision, NetworkRule, NetworkRules, Origin, Rule, Target};
@@ -15,13 +16,19 @@ use saip_verify::internal::steps::{self, SIGNED_AT, Step};
 use saip_verify::internal::{SAIP, SequenceState};
 
 use crate::admin;
-use crate::admin::protocol::{Command, Reply};
+use crate::admin::protocol::{Command, Done, Reply};
 use crate::config::Config;
 
 const MISTAKE: &str = "likely mistake";
 
-/// The steps, and whether the request would be served. `daemon` is the socket of one whose live rules apply.
-pub async fn explain(config: Config, daemon: Option<&Path>, request: &Saved, now: Now) -> Result<(Vec<Step>, bool)> {
+pub struct Explanation {
+    pub steps: Vec<Step>,
+    /// Whether the request would be served.
+    pub is_served: bool,
+}
+
+/// `daemon` is the socket of one whose live rules apply.
+pub async fn explain(config: Config, daemon: Option<&Path>, request: &Saved, now: Now) -> Result<Explanation> {
     let offline = Offline::new(config, Now { unix_ms: 0, ..now })?;
     let consulted = daemon.is_some_and(|socket| copy_live_state(&offline, socket, request).is_ok());
     let (decision, mut steps) = steps::record(offline.judge(request, now)).await;
@@ -56,11 +63,11 @@ pub async fn explain(config: Config, daemon: Option<&Path>, request: &Saved, now
     steps.retain(|(heading, _)| *heading != SIGNED_AT);
     let live = if consulted { "the daemon's live rules are" } else { "no daemon answers, so live rules are not" };
     steps.push(("note", format!("{live} included; used nonces, rates and scores are not")));
-    Ok((steps, is_served))
+    Ok(Explanation { steps, is_served })
 }
 
 async fn wrong_string(offline: &Offline, request: &Saved, now: Now) -> String {
-    for (what, other) in mistakes::variations(request) {
+    for Variation { what, request: other } in mistakes::variations(request) {
         let decision = offline.judge(&other, now).await;
         if ![Outcome::SigInvalid, Outcome::Malformed, Outcome::TempError, Outcome::Throttled]
             .contains(&decision.outcome())
@@ -106,7 +113,7 @@ fn copy_live_state(offline: &Offline, socket: &Path, request: &Saved) -> Result<
     }
     node.networks.store(NetworkRules::new(node.networks.load().all().chain(networks)).into());
     if let Some(Header { id, .. }) = request.headers.get(&SAIP).and_then(|value| Header::parse(value.as_bytes()).ok())
-        && let Reply::Done { message, .. } = admin::ask(socket, &Command::Sequence { id: id.to_string() })?
+        && let Reply::Done(Done { message, .. }) = admin::ask(socket, &Command::Sequence { id: id.to_string() })?
     {
         let next = message.parse()?;
         let _ = node.ledgers.instances.change(&SequenceState::row_name(id.subject()), |instance| instance.next = next);

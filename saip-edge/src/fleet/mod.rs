@@ -17,4 +17,5 @@ pub use connect::{FleetConfig, Topology, WhenDown};
 pub use link::{Down, Health};
 pub use replay::ReplayStore;
 pub use store::FleetStore;
-pub use table::{Changes, Cursor, SCORE};
+pub use table::{Changes, Cursor, Row, SCORE};
+pub use tokens::Shortage;

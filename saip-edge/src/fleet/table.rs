@@ -51,9 +51,14 @@ pub struct Cursor {
     generation: u64,
 }
 
+pub struct Row {
+    pub name: String,
+    /// It is empty if the row is gone.
+    pub value: String,
+}
+
 pub enum Changes {
-    /// Names and values. The value of a row that is gone is empty.
-    Rows(Vec<(String, String)>),
+    Rows(Vec<Row>),
     /// The log does not tell, so the whole table has to be read.
     Unknown,
     /// A later release has written the store.
@@ -83,17 +88,17 @@ impl Table {
         }
         let place = rows.last().map_or(cursor.place, |(.., place)| *place);
         Ok((
-            Changes::Rows(rows.into_iter().map(|(name, value, _)| (name, value)).collect()),
+            Changes::Rows(rows.into_iter().map(|(name, value, _)| Row { name, value }).collect()),
             Cursor { epoch, place, generation },
         ))
     }
 
-    pub async fn all_rows(&self) -> Result<Vec<(String, String)>, Down> {
+    pub async fn all_rows(&self) -> Result<Vec<Row>, Down> {
         let ([key, ..], mut rows, mut next) = (self.table_keys(), Vec::new(), 0_u64);
         loop {
             let (place, some): (u64, Vec<_>) =
                 self.link.ask(redis::cmd("HSCAN").arg(&key).arg(next).arg("COUNT").arg(1000)).await?;
-            rows.extend(some);
+            rows.extend(some.into_iter().map(|(name, value)| Row { name, value }));
             next = place;
             if next == 0 {
                 return Ok(rows);

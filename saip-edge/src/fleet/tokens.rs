@@ -34,13 +34,20 @@ pub struct TokenBuckets {
     calls: Rc<Gathering<2>>,
 }
 
+/// A token that a bucket does not have.
+pub struct Shortage<'a> {
+    pub reservation: &'a Reservation,
+    /// The nanoseconds until it is there.
+    pub wait: u64,
+}
+
 impl TokenBuckets {
     pub(super) fn new(link: Rc<Link>) -> Self {
         Self { link, calls: Gathering::new(&TAKE) }
     }
 
-    /// Takes all the tokens or none. Gives the one that is lacking, and the nanoseconds until it is there.
-    pub async fn take<'a>(&self, reservations: &'a [Reservation]) -> Result<Option<(&'a Reservation, u64)>, Down> {
+    /// Takes all the tokens or none. Gives the one that is lacking.
+    pub async fn take<'a>(&self, reservations: &'a [Reservation]) -> Result<Option<Shortage<'a>>, Down> {
         let take = async |reservation: &Reservation, sign: i64| {
             let arguments = [sign * reservation.limit.quota().interval as i64, reservation.limit.burst.get().into()];
             self.calls.run(&self.link, self.link.key("r", reservation.name), arguments).await
@@ -60,6 +67,6 @@ impl TokenBuckets {
             )
             .await;
         }
-        Ok(lacking.map(|(reservation, wait)| (reservation, wait * 1000)))
+        Ok(lacking.map(|(reservation, wait)| Shortage { reservation, wait: wait * 1000 }))
     }
 }

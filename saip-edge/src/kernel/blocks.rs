@@ -54,9 +54,14 @@ impl Blocks {
         Self { map, shapes: 0, capacity, held: Default::default(), waiting: Default::default() }
     }
 
-    /// How many patterns the map holds, and how many it has no room for.
-    pub fn usage(&self) -> (usize, usize) {
-        (self.held.len(), self.waiting.len())
+    /// How many patterns the map holds.
+    pub fn held(&self) -> usize {
+        self.held.len()
+    }
+
+    /// How many patterns it has no room for.
+    pub fn left_out(&self) -> usize {
+        self.waiting.len()
     }
 
     /// Like [`Self::apply`], and removes every entry that `changes` does not name.

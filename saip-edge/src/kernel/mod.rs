@@ -179,7 +179,10 @@ impl Kernel {
     pub fn status(&self) -> KernelStatus {
         let dropped =
             |hook| self.counters.get(&hook, 0).map_or(Dropped::total(&[]), |counters| Dropped::total(&counters));
-        let (subjects, subjects_left_out) = self.rules.lock().blocks.usage();
+        let (subjects, subjects_left_out) = {
+            let blocks = &self.rules.lock().blocks;
+            (blocks.held(), blocks.left_out())
+        };
         KernelStatus {
             socket_filter: dropped(HookCounters::FILTER),
             xdp: dropped(HookCounters::XDP),
@@ -227,10 +230,10 @@ impl Kernel {
         if !self.is_working() {
             return;
         }
-        let left_out_before = maps.blocks.usage().1;
+        let left_out_before = maps.blocks.left_out();
         if let Err(error) = change(&mut maps) {
             self.switch_off(&mut maps, error);
-        } else if left_out_before == 0 && maps.blocks.usage().1 > 0 {
+        } else if left_out_before == 0 && maps.blocks.left_out() > 0 {
             tracing::warn!(
                 "the kernel's BLOCK map is full, so the daemon enforces some blocks alone; raise kernel.max_subjects"
             );

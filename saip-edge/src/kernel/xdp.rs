@@ -37,8 +37,14 @@ pub struct Attachment {
 
 struct Link {
     _link: FdLink,
-    /// Its file in `/proc/self/fdinfo`, which names its program and interface, and what that said at first.
-    report: Option<(File, Vec<u8>)>,
+    report: Option<FdInfo>,
+}
+
+/// A link's file in `/proc/self/fdinfo`, which names its program and interface.
+struct FdInfo {
+    file: File,
+    /// What it said when the link was made.
+    first: Vec<u8>,
 }
 
 /// Attaches in the best mode that each interface allows.
@@ -68,7 +74,7 @@ impl Attachment {
     /// Notices that someone else has taken the hook, and does not fight for it.
     pub fn check(&mut self) {
         let report = self.link.as_ref().and_then(|link| link.report.as_ref());
-        if report.is_some_and(|(file, first)| read(file).is_some_and(|now| now != *first)) {
+        if report.is_some_and(|FdInfo { file, first }| read(file).is_some_and(|now| now != *first)) {
             let reason = "the interface has gone, or another program has taken its XDP hook";
             tracing::warn!("XDP is off {}, so the socket filter works alone: {reason}", self.hook.interface);
             (self.hook.mode, self.hook.reason) = (HookMode::Off, Some(reason.into()));
@@ -110,12 +116,12 @@ fn attach_in(mode: XdpMode, program: &mut Xdp, interface: &str) -> Result<Link, 
     Ok(Link { report: report_of(&link), _link: link })
 }
 
-fn report_of(link: &FdLink) -> Option<(File, Vec<u8>)> {
+fn report_of(link: &FdLink) -> Option<FdInfo> {
     let line = format!("link_id:\t{}\n", link.info().ok()?.id());
     fs::read_dir("/proc/self/fdinfo").ok()?.find_map(|entry| {
         let file = File::open(entry.ok()?.path()).ok()?;
         let text = read(&file)?;
-        String::from_utf8_lossy(&text).contains(&line).then_some((file, text))
+        String::from_utf8_lossy(&text).contains(&line).then_some(FdInfo { file, first: text })
     })
 }
 

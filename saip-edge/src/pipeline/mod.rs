@@ -14,7 +14,7 @@ use saip_verify::internal::{Claims, Proof, Request, SharedStore, Verifier};
 use saip_verify::{Caller, Evidence, Failure};
 use scoring::Scoring;
 
-use crate::fleet::{FleetStore, ReplayStore};
+use crate::fleet::{FleetStore, ReplayStore, Shortage};
 use crate::kernel::Generation;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -182,7 +182,7 @@ impl Pipeline {
 async fn confirm_tokens(fleet: &Rc<FleetStore>, reservations: &[Reservation], caller: &Caller) -> Option<Refusal> {
     match fleet.link.or_local(fleet.tokens.take(reservations).await) {
         Ok(lacking) => {
-            let (Reservation { rule, limit, scope, .. }, wait) = lacking.flatten()?;
+            let Shortage { reservation: Reservation { rule, limit, scope, .. }, wait } = lacking.flatten()?;
             // No rule can have ended without this node's having heard within a second. Other nodes may have used up
             // an address's rate, so that is not held against the sender.
             let scope = match scope {

@@ -16,6 +16,14 @@ pub struct Message<'a> {
     after: After,
 }
 
+/// What the edge's own `Authentication-Results` field says.
+#[derive(Clone, Copy)]
+pub struct AuthResult<'a> {
+    pub admission: Admission,
+    /// The id that the session has claimed.
+    pub name: &'a str,
+}
+
 #[derive(PartialEq)]
 enum Place {
     /// Right behind the edge's own field.
@@ -35,8 +43,8 @@ enum After {
 
 impl<'a> Message<'a> {
     /// Writes the field for a session that has made a claim.
-    pub fn begin(hostname: &'a str, claim: Option<(Admission, &str)>, output: &mut Vec<u8>) -> Self {
-        if let Some((Admission { outcome, class, is_verified }, name)) = claim {
+    pub fn begin(hostname: &'a str, claim: Option<AuthResult<'_>>, output: &mut Vec<u8>) -> Self {
+        if let Some(AuthResult { admission: Admission { outcome, class, is_verified }, name }) = claim {
             let (result, class) = (outcome.as_str().replace('_', "-"), class.number());
             let id = if is_verified { "verified-id" } else { "claimed-id" };
             let field =
@@ -157,7 +165,7 @@ mod tests {
     fn passed(sent: &str) -> String {
         let (mut output, admission) =
             (Vec::new(), Admission { outcome: Outcome::Pass, class: Class::Verified, is_verified: true });
-        let mut message = Message::begin("mx.example", Some((admission, "a.b.c")), &mut output);
+        let mut message = Message::begin("mx.example", Some(AuthResult { admission, name: "a.b.c" }), &mut output);
         assert!(
             format!("{sent}\r\n.\r\n").split_inclusive('\n').any(|line| message.push(line.as_bytes(), &mut output))
         );

@@ -13,7 +13,7 @@ use saip_verify::internal::{Request, SAIP};
 use saip_verify::{Caller, Failure};
 
 use super::identity::{Claim, Identity};
-use super::message::Message;
+use super::message::{AuthResult, Message};
 use super::server;
 use super::wire::{Reply, Wire};
 use crate::config::Mail;
@@ -279,7 +279,7 @@ impl Session<'_> {
             return Ok(());
         }
         let claim = if let Identity::Admitted(claim) = &self.identity {
-            Some((claim.admission, claim.caller.claimed_name().unwrap_or_default()))
+            Some(AuthResult { admission: claim.admission, name: claim.caller.claimed_name().unwrap_or_default() })
         } else {
             None
         };
