@@ -1,25 +1,22 @@
-//! Changes the rules while the daemon runs. A change is stored, then made in the daemon, then in the
-//! kernel, and only then acknowledged.
+//! Carries out the commands that come over the admin socket.
 
-use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use saip_limits::clock::{Now, monotonic};
-use saip_policy::{Access, Action, ActionSpec, CallerTag, Origin, Rule, Target};
+use saip_policy::{Access, Action, ActionSpec, Origin, Rule, Target};
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
-use super::networks::NetworkControl;
+use super::live_rules::LiveRules;
 use super::protocol::{Command, Done, Reply};
 use super::reload::Loaded;
 use super::{Gauges, Status};
 use crate::config::{Config, vendor_warning};
 use crate::fleet::FleetStore;
-use crate::front::Notifier;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
 use crate::state::{NewRule, Store};
@@ -28,21 +25,14 @@ pub struct Control {
     pub(super) node: Arc<Node>,
     pub(super) store: Arc<Store>,
     pub(super) gauges: Gauges,
-    pub(super) workers: Notifier,
+    pub(super) rules: Rc<LiveRules>,
     pub(super) loaded: Loaded,
     pub(super) fleet: Option<Rc<FleetStore>>,
-    /// Held for each change, so that one from the fleet never comes between a command's two halves.
-    pub(super) turn: tokio::sync::Mutex<()>,
-    /// When a live rule on each pattern ends, in Unix milliseconds.
-    expiries: RefCell<BTreeSet<(u64, Pattern)>>,
 }
 
 impl Control {
-    pub fn new(node: Arc<Node>, store: Arc<Store>, gauges: Gauges, workers: Notifier, config: &Config) -> Self {
-        let (fleet, loaded, (turn, expiries)) = (node.fleet_store(), Loaded::new(config), Default::default());
-        let control = Self { node, store, gauges, workers, loaded, fleet, turn, expiries };
-        control.publish_all();
-        control
+    pub fn new(node: Arc<Node>, store: Arc<Store>, gauges: Gauges, rules: Rc<LiveRules>, config: &Config) -> Self {
+        Self { fleet: node.fleet_store(), loaded: Loaded::new(config), node, store, gauges, rules }
     }
 
     pub fn status(&self) -> Status {
@@ -82,33 +72,11 @@ impl Control {
     }
 
     async fn in_turn(&self, change: impl Future<Output = Result<Done>>) -> Result<Reply> {
-        let _turn = self.turn.lock().await;
+        let _lock = self.rules.lock().await;
         let done = change.await?;
-        self.workers.rules_changed().await;
+        self.rules.notify_workers().await;
         tracing::info!("{}", done.message);
         Ok(Reply::Done(done))
-    }
-
-    /// Clears away the live rules that have ended. They had no effect from that moment.
-    pub fn expire(&self, now: Now) -> Result<()> {
-        let settings = self.node.settings.load();
-        let due: Vec<_> = self
-            .expiries
-            .borrow()
-            .iter()
-            .take_while(|(expires, _)| *expires <= now.unix_ms)
-            .take(1000)
-            .cloned()
-            .collect();
-        for expiry in due {
-            self.change(&settings, &expiry.1, |rule| !rule.is_in_force(now), None)?;
-            self.expiries.borrow_mut().remove(&expiry);
-        }
-        self.networks().expire(now)
-    }
-
-    pub(super) fn networks(&self) -> NetworkControl<'_> {
-        NetworkControl { node: &self.node, store: &self.store }
     }
 
     async fn add(&self, settings: &Snapshot, subject: &str, spec: ActionSpec, for_ms: Option<u64>) -> Result<Done> {
@@ -127,6 +95,7 @@ impl Control {
                 Access::of(&spec).map_err(anyhow::Error::msg)?;
                 self.share_rule(&target, &spec, expires_ms).await?;
                 return self
+                    .rules
                     .networks()
                     .add(*network, &spec, expires_ms)
                     .map(|done| Done { message: done.message + &lifetime, ..done });
@@ -154,7 +123,12 @@ impl Control {
         for spelling in &spellings {
             self.share_rule(&Target::Subject(spelling.clone()), &spec, expires_ms).await?;
         }
-        self.change(settings, pattern, is_replaced, Some(NewRule { spellings: &spellings, spec: &spec, expires_ms }))?;
+        self.rules.change(
+            settings,
+            pattern,
+            is_replaced,
+            Some(NewRule { spellings: &spellings, spec: &spec, expires_ms }),
+        )?;
 
         let mut warnings = Vec::from_iter(vendor_warning(pattern, &settings.verify.pinned));
         if pattern.fields().instance.is_empty() {
@@ -177,9 +151,9 @@ impl Control {
         self.withdraw_rules(&target, settings).await?;
         let pattern = match &target {
             Target::Subject(pattern) => pattern,
-            Target::Network(network) => return self.networks().clear(*network),
+            Target::Network(network) => return self.rules.networks().clear(*network),
         };
-        let cleared = self.change(settings, pattern, |_| true, None)?;
+        let cleared = self.rules.change(settings, pattern, |_| true, None)?;
         let mut actions: Vec<_> = cleared.iter().map(|rule| rule.action.to_string()).collect();
         actions.sort();
         actions.dedup();
@@ -198,90 +172,9 @@ impl Control {
     async fn reset_scores(&self, agents: &AgentControl<'_>, pattern: &Pattern, least: Penalty) -> Result<usize> {
         let count = agents.reset_scores(pattern, least).await?;
         if count > 0 {
-            self.ease();
+            self.rules.ease();
         }
         Ok(count)
-    }
-
-    /// Takes back what was published of sanctions and rates, which may no longer hold.
-    pub(super) fn ease(&self) {
-        self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
-        self.pardon();
-    }
-
-    /// Removes the live rules on a pattern that `is_unwanted` picks, adds one, and gives those removed.
-    pub(super) fn change(
-        &self,
-        settings: &Snapshot,
-        pattern: &Pattern,
-        is_unwanted: impl Fn(&Rule) -> bool,
-        added: Option<NewRule<'_>>,
-    ) -> Result<Vec<Arc<Rule>>> {
-        let row = |rule: &Rule| match rule.origin {
-            Origin::Live { row, .. } if is_unwanted(rule) => Some(row),
-            _ => None,
-        };
-        let (rows, removed): (Vec<_>, Vec<_>) =
-            settings.policy.rules.on(pattern).into_iter().filter_map(|rule| Some((row(&rule)?, rule))).unzip();
-        if rows.is_empty() && added.is_none() {
-            return Ok(removed);
-        }
-        let new_rows =
-            self.store.change_rules(&rows, added).context("nothing has changed, because it could not be stored")?;
-        let rule = |NewRule { spec, expires_ms, .. }, spelling: &Pattern, row| {
-            Some(
-                Rule::from_spec(spelling.clone(), spec, Origin::Live { row, expires_ms })
-                    .ok()?
-                    .resolved(&settings.verify.vendors),
-            )
-        };
-        let stored = added.iter().flat_map(|added| {
-            added.spellings.iter().zip(&new_rows).map(move |(spelling, row)| (*added, spelling, *row))
-        });
-        let new: Vec<_> = stored.filter_map(|(added, spelling, row)| rule(added, spelling, row)).collect();
-        let only_refuses = new.first().is_some_and(Rule::refuses);
-        self.expiries
-            .borrow_mut()
-            .extend(new.first().and_then(Rule::expires_ms).map(|expires| (expires, pattern.clone())));
-        settings.policy.rules.edit(pattern, |rules| {
-            rules.retain(|rule| row(rule).is_none());
-            rules.extend(new.into_iter().map(Arc::new));
-        });
-        self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
-        if !only_refuses {
-            self.pardon();
-        }
-        if let Some(kernel) = &self.node.kernel {
-            kernel.sync_pattern(pattern, &settings.policy.rules, &settings.verify.vendors, Now::read());
-        }
-        Ok(removed)
-    }
-
-    pub fn publish_all(&self) {
-        let settings = self.node.settings.load();
-        self.expiries.replace(
-            settings
-                .policy
-                .rules
-                .all()
-                .iter()
-                .filter_map(|rule| Some((rule.expires_ms()?, rule.pattern.clone())))
-                .collect(),
-        );
-        self.ease();
-        if !settings.policy.mode.is_enforced() {
-            self.node.lift_shut_outs(|_, _| true);
-        }
-        self.networks().publish();
-        if let Some(kernel) = &self.node.kernel {
-            kernel.sync_all(&settings.policy.rules, &settings.verify.vendors, Now::read());
-            kernel.set_enforcing(settings.policy.mode.is_enforced());
-        }
-    }
-
-    /// The rule for which a subject's address was shut out may be gone. If not, it is soon shut out again.
-    fn pardon(&self) {
-        self.node.lift_shut_outs(|_, cause| cause != CallerTag::Anyone);
     }
 }
 

@@ -71,7 +71,7 @@ impl Control {
             .context("it is silent")??;
         let Some((last, _)) = feed.events.last() else { return Ok(false) };
         for (_, event) in &feed.events {
-            let _turn = self.turn.lock().await;
+            let _lock = self.rules.lock().await;
             match event {
                 Event::Changed { id } => self.node.verification.registries.forget(id),
                 Event::Revoked { id } => {
@@ -86,14 +86,14 @@ impl Control {
                         self.node
                             .settings
                             .store(self.node.settings.load().with_names(&[(short.clone(), domain.clone())]).into());
-                        self.publish_all();
+                        self.rules.publish_all();
                         tracing::info!(short, domain, "a registry has named a vendor");
                     }
                 }
             }
             tokio::task::yield_now().await;
         }
-        self.workers.rules_changed().await;
+        self.rules.notify_workers().await;
         self.store.set_registry_place(&reader, *last).map(|_| true)
     }
 
@@ -113,7 +113,7 @@ impl Control {
             return Ok(());
         }
         self.share_rule(&Target::Subject(pattern.clone()), &spec, None).await?;
-        self.change(
+        self.rules.change(
             &settings,
             &pattern,
             |_| false,

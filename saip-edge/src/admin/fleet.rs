@@ -90,7 +90,7 @@ impl Control {
 
     /// `fault` is the last error, which is not logged again.
     async fn follow(&self, fleet: &FleetStore, cursor: &mut Cursor, sweeps: bool, fault: &mut String) {
-        let _turn = self.turn.lock().await;
+        let _lock = self.rules.lock().await;
         match self.catch_up(fleet, cursor, sweeps).await {
             Ok(next) => (*cursor, *fault) = (next, String::new()),
             // The link has said so.
@@ -113,7 +113,7 @@ impl Control {
         }
         if has_changed {
             self.node.ledgers.write()?;
-            self.workers.rules_changed().await;
+            self.rules.notify_workers().await;
         }
         Ok(next)
     }
@@ -169,7 +169,7 @@ impl Control {
                 None => scores.remove_if(name, |_| true),
             }
             if new.as_ref().map(Score::penalty) < old.as_ref().map(Score::penalty) {
-                self.ease();
+                self.rules.ease();
             }
             return Ok(old != new);
         }
@@ -191,7 +191,7 @@ impl Control {
                     expires_ms: row.expires_ms,
                 });
                 is_new(held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.expires_ms() }))
-                    && self.change(&settings, &pattern, is_this, added).map(|_| true)?
+                    && self.rules.change(&settings, &pattern, is_this, added).map(|_| true)?
             }
             ["rule", kind, network] if let Ok(network) = network.parse() => {
                 let is_this = |rule: &NetworkRule| {
@@ -207,7 +207,7 @@ impl Control {
                     })
                 };
                 is_new(held.map(|rule| RuleRow { spec: rule.access.spec(), expires_ms: rule.expires_ms }))
-                    && self.networks().change(is_this, new.as_ref().and_then(rule)).map(|_| true)?
+                    && self.rules.networks().change(is_this, new.as_ref().and_then(rule)).map(|_| true)?
             }
             _ => false,
         };

@@ -5,6 +5,7 @@ mod control;
 mod feeds;
 mod fleet;
 mod http;
+mod live_rules;
 mod metrics;
 mod networks;
 pub mod protocol;
@@ -14,6 +15,7 @@ mod status;
 
 pub use agents::ScoreStatus;
 pub use control::Control;
+pub use live_rules::LiveRules;
 pub use socket::{AdminSocket, ask, connect};
 pub use status::{Gauges, ListenerStatus, Status};
 

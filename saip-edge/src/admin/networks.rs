@@ -1,4 +1,4 @@
-//! Changes the rules on addresses, in the order that `control` does those on subjects.
+//! Changes the rules on addresses, in the order that `live_rules` does those on subjects.
 
 use std::sync::Arc;
 

@@ -44,7 +44,7 @@ impl Loaded {
 impl Control {
     /// Gives warnings. After an error nothing has changed.
     pub async fn reload(&self) -> Result<Vec<String>> {
-        let _turn = self.turn.lock().await;
+        let _lock = self.rules.lock().await;
         let reloaded = self.load().await;
         match &reloaded {
             Ok(warnings) => {
@@ -97,8 +97,8 @@ impl Control {
                 .zip(new.and_then(|new| new.settings.tls.as_ref()))
                 .for_each(|(running, new)| running.replace(new));
         }
-        self.publish_all();
-        self.workers.rules_changed().await;
+        self.rules.publish_all();
+        self.rules.notify_workers().await;
         let changed = config.fixed_parts().into_iter().filter(|part| !self.loaded.fixed_parts.contains(part));
         config.warnings.extend(changed.map(|part| format!("the change to {} needs a restart", part.name)));
         let marks = if config.files == files { before } else { marks(&config.files) };

@@ -26,7 +26,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
-use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus};
+use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus, LiveRules};
 use crate::config::Config;
 use crate::front::{AuthCache, Notifier, Spool};
 use crate::kernel::SubjectHasher;
@@ -92,7 +92,8 @@ impl Daemon {
             connections: connections.clone(),
         };
         let (notifier, inboxes) = Notifier::new(config.workers);
-        let control = Rc::new(Control::new(node.clone(), store, gauges, notifier.clone(), config));
+        let rules = Rc::new(LiveRules::new(node.clone(), store.clone(), notifier.clone()));
+        let control = Rc::new(Control::new(node.clone(), store, gauges, rules.clone(), config));
         control.join_fleet().await;
         control.follow_registries();
         let stopping = watch::Sender::new(false);
@@ -122,7 +123,7 @@ impl Daemon {
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || report_end.send(setup.run()))?;
         }
 
-        spawn_local(periodic::sweep(node.clone(), control.clone(), error_log));
+        spawn_local(periodic::sweep(node.clone(), rules, error_log));
         spawn_local(periodic::relay_drops(node.clone(), notifier));
         let watched = control.clone();
         spawn_local(async move { watched.watch_files().await });

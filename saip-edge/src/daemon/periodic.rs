@@ -10,7 +10,7 @@ use saip_proxy::ErrorLog;
 use tokio::time::sleep;
 
 use super::service_manager;
-use crate::admin::Control;
+use crate::admin::LiveRules;
 use crate::front::Notifier;
 use crate::node::Node;
 
@@ -23,7 +23,7 @@ const DROP_POLL: Duration = Duration::from_millis(100);
 const DROP_DELAY: usize = 4;
 
 /// Sweeps what has expired, each second.
-pub async fn sweep(node: Arc<Node>, control: Rc<Control>, error_log: Arc<ErrorLog>) {
+pub async fn sweep(node: Arc<Node>, rules: Rc<LiveRules>, error_log: Arc<ErrorLog>) {
     let (mut narrowings, mut last, mut doubts_clock_until) = (0, Now::read(), 0);
     let has_watchdog = sd_notify::watchdog_enabled().is_some();
     for round in 1.. {
@@ -36,12 +36,12 @@ pub async fn sweep(node: Arc<Node>, control: Rc<Control>, error_log: Arc<ErrorLo
                 step_ms / 1000
             );
             doubts_clock_until = round + CLOCK_DOUBT;
-            control.publish_all();
+            rules.publish_all();
         }
         last = now;
         // If the clock is put right again, what had seemed to end is still there.
         let may_clear = round >= doubts_clock_until;
-        if may_clear && let Err(error) = control.expire(now) {
+        if may_clear && let Err(error) = rules.expire(now) {
             tracing::error!("cannot clear away an expired rule: {error:#}");
         }
         if has_watchdog {

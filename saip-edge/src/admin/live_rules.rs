@@ -1,0 +1,150 @@
+//! Changes the rules while the daemon runs. A change is stored, then made in the daemon, then in the
+//! kernel, and only then acknowledged.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use saip_limits::clock::Now;
+use saip_policy::{CallerTag, Origin, Rule};
+use saip_proto::Pattern;
+use tokio::sync::{Mutex, MutexGuard};
+
+use super::networks::NetworkControl;
+use crate::front::Notifier;
+use crate::node::Node;
+use crate::snapshot::Snapshot;
+use crate::state::{NewRule, Store};
+
+/// This node's live rules. Commands, the fleet, the registries' feeds and reloads all change them through it.
+pub struct LiveRules {
+    node: Arc<Node>,
+    store: Arc<Store>,
+    workers: Notifier,
+    changing: Mutex<()>,
+    /// When a live rule on each pattern ends, in Unix milliseconds.
+    expiries: RefCell<BTreeSet<(u64, Pattern)>>,
+}
+
+impl LiveRules {
+    /// Publishes the rules that the node has started with.
+    pub fn new(node: Arc<Node>, store: Arc<Store>, workers: Notifier) -> Self {
+        let rules = Self { node, store, workers, changing: Mutex::default(), expiries: RefCell::default() };
+        rules.publish_all();
+        rules
+    }
+
+    /// Held for each change, so that one from the fleet never comes between a command's two halves.
+    pub(super) async fn lock(&self) -> MutexGuard<'_, ()> {
+        self.changing.lock().await
+    }
+
+    /// Returns when the open connections are under the new rules.
+    pub(super) async fn notify_workers(&self) {
+        self.workers.rules_changed().await;
+    }
+
+    /// Clears away the live rules that have ended. They had no effect from that moment.
+    pub fn expire(&self, now: Now) -> Result<()> {
+        let settings = self.node.settings.load();
+        let due: Vec<_> = self
+            .expiries
+            .borrow()
+            .iter()
+            .take_while(|(expires, _)| *expires <= now.unix_ms)
+            .take(1000)
+            .cloned()
+            .collect();
+        for expiry in due {
+            self.change(&settings, &expiry.1, |rule| !rule.is_in_force(now), None)?;
+            self.expiries.borrow_mut().remove(&expiry);
+        }
+        self.networks().expire(now)
+    }
+
+    pub(super) fn networks(&self) -> NetworkControl<'_> {
+        NetworkControl { node: &self.node, store: &self.store }
+    }
+
+    /// Takes back what was published of sanctions and rates, which may no longer hold.
+    pub(super) fn ease(&self) {
+        self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
+        self.pardon();
+    }
+
+    /// Removes the live rules on a pattern that `is_unwanted` picks, adds one, and gives those removed.
+    pub(super) fn change(
+        &self,
+        settings: &Snapshot,
+        pattern: &Pattern,
+        is_unwanted: impl Fn(&Rule) -> bool,
+        added: Option<NewRule<'_>>,
+    ) -> Result<Vec<Arc<Rule>>> {
+        let row = |rule: &Rule| match rule.origin {
+            Origin::Live { row, .. } if is_unwanted(rule) => Some(row),
+            _ => None,
+        };
+        let (rows, removed): (Vec<_>, Vec<_>) =
+            settings.policy.rules.on(pattern).into_iter().filter_map(|rule| Some((row(&rule)?, rule))).unzip();
+        if rows.is_empty() && added.is_none() {
+            return Ok(removed);
+        }
+        let new_rows =
+            self.store.change_rules(&rows, added).context("nothing has changed, because it could not be stored")?;
+        let rule = |NewRule { spec, expires_ms, .. }, spelling: &Pattern, row| {
+            Some(
+                Rule::from_spec(spelling.clone(), spec, Origin::Live { row, expires_ms })
+                    .ok()?
+                    .resolved(&settings.verify.vendors),
+            )
+        };
+        let stored = added.iter().flat_map(|added| {
+            added.spellings.iter().zip(&new_rows).map(move |(spelling, row)| (*added, spelling, *row))
+        });
+        let new: Vec<_> = stored.filter_map(|(added, spelling, row)| rule(added, spelling, row)).collect();
+        let only_refuses = new.first().is_some_and(Rule::refuses);
+        self.expiries
+            .borrow_mut()
+            .extend(new.first().and_then(Rule::expires_ms).map(|expires| (expires, pattern.clone())));
+        settings.policy.rules.edit(pattern, |rules| {
+            rules.retain(|rule| row(rule).is_none());
+            rules.extend(new.into_iter().map(Arc::new));
+        });
+        self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
+        if !only_refuses {
+            self.pardon();
+        }
+        if let Some(kernel) = &self.node.kernel {
+            kernel.sync_pattern(pattern, &settings.policy.rules, &settings.verify.vendors, Now::read());
+        }
+        Ok(removed)
+    }
+
+    pub fn publish_all(&self) {
+        let settings = self.node.settings.load();
+        self.expiries.replace(
+            settings
+                .policy
+                .rules
+                .all()
+                .iter()
+                .filter_map(|rule| Some((rule.expires_ms()?, rule.pattern.clone())))
+                .collect(),
+        );
+        self.ease();
+        if !settings.policy.mode.is_enforced() {
+            self.node.lift_shut_outs(|_, _| true);
+        }
+        self.networks().publish();
+        if let Some(kernel) = &self.node.kernel {
+            kernel.sync_all(&settings.policy.rules, &settings.verify.vendors, Now::read());
+            kernel.set_enforcing(settings.policy.mode.is_enforced());
+        }
+    }
+
+    /// The rule for which a subject's address was shut out may be gone. If not, it is soon shut out again.
+    fn pardon(&self) {
+        self.node.lift_shut_outs(|_, cause| cause != CallerTag::Anyone);
+    }
+}
