@@ -11,6 +11,7 @@ use saip_policy::{Access, Action, ActionSpec, Origin, Rule, Target};
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
+use super::fleet_rules::FleetRules;
 use super::live_rules::LiveRules;
 use super::protocol::{Command, Done, Reply};
 use super::reload::Loaded;
@@ -31,8 +32,15 @@ pub struct Control {
 }
 
 impl Control {
-    pub fn new(node: Arc<Node>, store: Arc<Store>, gauges: Gauges, rules: Rc<LiveRules>, config: &Config) -> Self {
-        Self { fleet: node.fleet_store(), loaded: Loaded::new(config), node, store, gauges, rules }
+    pub fn new(
+        node: Arc<Node>,
+        store: Arc<Store>,
+        gauges: Gauges,
+        rules: Rc<LiveRules>,
+        fleet: Option<Rc<FleetStore>>,
+        config: &Config,
+    ) -> Self {
+        Self { fleet, loaded: Loaded::new(config), node, store, gauges, rules }
     }
 
     pub fn status(&self) -> Status {
@@ -93,7 +101,7 @@ impl Control {
             Target::Subject(pattern) => pattern,
             Target::Network(network) => {
                 Access::of(&spec).map_err(anyhow::Error::msg)?;
-                self.share_rule(&target, &spec, expires_ms).await?;
+                FleetRules(self.fleet.as_deref()).share(&target, &spec, expires_ms).await?;
                 return self
                     .rules
                     .networks()
@@ -121,7 +129,7 @@ impl Control {
             .map(|rule| rule.stored_pattern());
         let spellings = Vec::from_iter(BTreeSet::from_iter(replaced.chain(typed).chain([pattern.clone()])));
         for spelling in &spellings {
-            self.share_rule(&Target::Subject(spelling.clone()), &spec, expires_ms).await?;
+            FleetRules(self.fleet.as_deref()).share(&Target::Subject(spelling.clone()), &spec, expires_ms).await?;
         }
         self.rules.change(
             settings,
@@ -148,7 +156,7 @@ impl Control {
 
     async fn clear(&self, agents: &AgentControl<'_>, subject: &str) -> Result<Done> {
         let (settings, target) = (agents.settings, read(subject, agents.settings)?);
-        self.withdraw_rules(&target, settings).await?;
+        FleetRules(self.fleet.as_deref()).withdraw(&target, settings).await?;
         let pattern = match &target {
             Target::Subject(pattern) => pattern,
             Target::Network(network) => return self.rules.networks().clear(*network),

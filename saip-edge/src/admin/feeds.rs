@@ -14,6 +14,7 @@ use saip_proto::{AgentId, Pattern};
 use saip_verify::internal::RegistryConfig;
 
 use super::Control;
+use super::fleet_rules::FleetRules;
 use crate::state::NewRule;
 
 const PERIOD: Duration = Duration::from_millis(500);
@@ -112,7 +113,7 @@ impl Control {
         {
             return Ok(());
         }
-        self.share_rule(&Target::Subject(pattern.clone()), &spec, None).await?;
+        FleetRules(self.fleet.as_deref()).share(&Target::Subject(pattern.clone()), &spec, None).await?;
         self.rules.change(
             &settings,
             &pattern,

@@ -3,18 +3,21 @@
 mod agents;
 mod control;
 mod feeds;
-mod fleet;
+mod fleet_rules;
+mod fleet_sync;
 mod http;
 mod live_rules;
 mod metrics;
 mod networks;
 pub mod protocol;
 mod reload;
+mod rule_row;
 mod socket;
 mod status;
 
 pub use agents::ScoreStatus;
 pub use control::Control;
+pub use fleet_sync::FleetSync;
 pub use live_rules::LiveRules;
 pub use socket::{AdminSocket, ask, connect};
 pub use status::{Gauges, ListenerStatus, Status};

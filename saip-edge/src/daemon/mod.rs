@@ -26,7 +26,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
-use crate::admin::{self, AdminSocket, Control, Gauges, ListenerStatus, LiveRules};
+use crate::admin::{self, AdminSocket, Control, FleetSync, Gauges, ListenerStatus, LiveRules};
 use crate::config::Config;
 use crate::front::{AuthCache, Notifier, Spool};
 use crate::kernel::SubjectHasher;
@@ -93,8 +93,11 @@ impl Daemon {
         };
         let (notifier, inboxes) = Notifier::new(config.workers);
         let rules = Rc::new(LiveRules::new(node.clone(), store.clone(), notifier.clone()));
-        let control = Rc::new(Control::new(node.clone(), store, gauges, rules.clone(), config));
-        control.join_fleet().await;
+        let fleet = node.fleet_store();
+        let control = Rc::new(Control::new(node.clone(), store.clone(), gauges, rules.clone(), fleet.clone(), config));
+        if let Some(fleet) = fleet.clone() {
+            FleetSync { node: node.clone(), store: store.clone(), rules: rules.clone(), fleet }.start().await;
+        }
         control.follow_registries();
         let stopping = watch::Sender::new(false);
         if let Some(listener) = admin_http {

@@ -1,97 +1,56 @@
 //! Keeps this node's live rules and scores equal to the fleet's.
-//!
-//! A rule's row is named `rule`, its kind, and its network or its three fields, with spaces between them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use saip_limits::clock::Now;
-use saip_policy::{Access, ActionSpec, Mode, NetworkRule, Origin, Rule, Score, Target, Verb};
+use saip_policy::{Access, ActionSpec, NetworkRule, Origin, Rule, Score, Target};
 use saip_proto::{Pattern, Subject};
-use serde::{Deserialize, Serialize};
 
-use super::Control;
+use super::live_rules::LiveRules;
+use super::rule_row::{self, RuleRow, row_name};
 use crate::fleet::{Changes, Cursor, Down, FleetStore, Row, SCORE};
-use crate::snapshot::Snapshot;
-use crate::state::NewRule;
+use crate::node::Node;
+use crate::state::{NewRule, Store};
 
 const PERIOD: Duration = Duration::from_millis(200);
 /// In this many periods the whole table is read once, which also clears away what has ended.
 const PERIODS_BETWEEN_SWEEPS: u32 = 3000;
-const VERBS: [Verb; 5] = [Verb::Allow, Verb::Degrade, Verb::Block, Verb::Revoke, Verb::Throttle];
 
-/// This is a stored format.
-#[derive(PartialEq, Serialize, Deserialize)]
-struct RuleRow {
-    #[serde(flatten)]
-    spec: ActionSpec,
-    expires_ms: Option<u64>,
+pub struct FleetSync {
+    pub node: Arc<Node>,
+    pub store: Arc<Store>,
+    pub rules: Rc<LiveRules>,
+    pub fleet: Rc<FleetStore>,
 }
 
-impl Control {
+impl FleetSync {
     /// Catches up if the store is there, and follows it from then on.
-    pub async fn join_fleet(self: &Rc<Self>) {
-        let Some(fleet) = self.fleet.clone() else { return };
-        fleet.link.settle().await;
-        if let Some(policy) = fleet.link.eviction_policy().await {
+    pub async fn start(self) {
+        self.fleet.link.settle().await;
+        if let Some(policy) = self.fleet.link.eviction_policy().await {
             tracing::warn!(
                 "the fleet's store has maxmemory-policy {policy}, and would forget live nonces when it is full; set noeviction"
             );
         }
-        let (control, mut cursor, mut fault) = (self.clone(), Cursor::default(), String::new());
-        control.follow(&fleet, &mut cursor, false, &mut fault).await;
+        let (mut cursor, mut fault) = (Cursor::default(), String::new());
+        self.follow(&mut cursor, false, &mut fault).await;
         tokio::task::spawn_local(async move {
             for round in (1..=PERIODS_BETWEEN_SWEEPS).cycle() {
                 tokio::time::sleep(PERIOD).await;
-                control.follow(&fleet, &mut cursor, round == PERIODS_BETWEEN_SWEEPS, &mut fault).await;
+                self.follow(&mut cursor, round == PERIODS_BETWEEN_SWEEPS, &mut fault).await;
             }
         });
     }
 
-    /// Stores a rule for the whole fleet, before it is made here.
-    pub(super) async fn share_rule(&self, target: &Target, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<()> {
-        let Some(fleet) = &self.fleet else { return Ok(()) };
-        let value = serde_json::to_string(&RuleRow {
-            spec: spec.check().map_err(anyhow::Error::msg)?.spec().with_mode(spec.mode),
-            expires_ms,
-        })?;
-        fleet.table.put_row(&row_name(target, spec.action, spec.mode), &value, None).await.map_err(not_made)?;
-        if spec.mode.is_enforced() {
-            fleet.table.put_row(&row_name(target, spec.action, Mode::Observe), "", None).await?;
-        }
-        Ok(())
-    }
-
-    pub(super) async fn withdraw_rules(&self, target: &Target, settings: &Snapshot) -> Result<()> {
-        let Some(fleet) = &self.fleet else { return Ok(()) };
-        let spellings = match target {
-            Target::Subject(pattern) => {
-                let spelled = |vendor| Pattern::from_fields(Subject { vendor, ..pattern.fields() });
-                let stored = settings.policy.rules.on(pattern).into_iter().map(|rule| rule.stored_pattern());
-                let all = settings.verify.vendors.spellings(pattern.fields().vendor).map(spelled).chain(stored);
-                BTreeSet::from_iter(all).into_iter().map(Target::Subject).collect()
-            }
-            Target::Network(_) => vec![target.clone()],
-        };
-        for name in spellings
-            .iter()
-            .flat_map(|target| {
-                VERBS.map(|verb| [Mode::Enforce, Mode::Observe].map(|mode| row_name(target, verb, mode)))
-            })
-            .flatten()
-        {
-            fleet.table.put_row(&name, "", None).await.map_err(not_made)?;
-        }
-        Ok(())
-    }
-
     /// `fault` is the last error, which is not logged again.
-    async fn follow(&self, fleet: &FleetStore, cursor: &mut Cursor, sweeps: bool, fault: &mut String) {
+    async fn follow(&self, cursor: &mut Cursor, sweeps: bool, fault: &mut String) {
         let _lock = self.rules.lock().await;
-        match self.catch_up(fleet, cursor, sweeps).await {
+        match self.catch_up(cursor, sweeps).await {
             Ok(next) => (*cursor, *fault) = (next, String::new()),
             // The link has said so.
             Err(error) if error.is::<Down>() => {}
@@ -100,12 +59,12 @@ impl Control {
         }
     }
 
-    async fn catch_up(&self, fleet: &FleetStore, cursor: &Cursor, sweeps: bool) -> Result<Cursor> {
-        let (changes, next) = fleet.table.changes(cursor).await?;
+    async fn catch_up(&self, cursor: &Cursor, sweeps: bool) -> Result<Cursor> {
+        let (changes, next) = self.fleet.table.changes(cursor).await?;
         let rows = match changes {
             Changes::LaterFormat(version) => bail!("its store has format version {version}; use a later saip-edge"),
             Changes::Rows(rows) if !sweeps => rows,
-            _ => self.all_differences(fleet, cursor, &next).await?,
+            _ => self.all_differences(cursor, &next).await?,
         };
         let mut has_changed = false;
         for Row { name, value } in &rows {
@@ -119,24 +78,24 @@ impl Control {
     }
 
     /// Every row of the store, and an empty one for each that only this node has.
-    async fn all_differences(&self, fleet: &FleetStore, before: &Cursor, now: &Cursor) -> Result<Vec<Row>> {
+    async fn all_differences(&self, before: &Cursor, now: &Cursor) -> Result<Vec<Row>> {
         let mut rows = self.own_rows()?;
         if self.store.fleet_epoch()?.as_ref() != Some(&now.epoch) {
             if !before.epoch.is_empty() {
                 tracing::warn!(
                     "the fleet's store has lost its data; this node puts its rules and scores back, and refuses earlier signatures"
                 );
-                fleet.link.health.lost_up_to.fetch_max(Now::read().unix(), Relaxed);
+                self.fleet.link.health.lost_up_to.fetch_max(Now::read().unix(), Relaxed);
             }
             for (name, value) in &rows {
-                fleet.table.put_row(name, value, Some("")).await?;
+                self.fleet.table.put_row(name, value, Some("")).await?;
             }
             self.store.set_fleet_epoch(&now.epoch)?;
         }
         rows.values_mut().for_each(String::clear);
-        for Row { name, value } in fleet.table.all_rows().await? {
+        for Row { name, value } in self.fleet.table.all_rows().await? {
             if has_ended(&name, &value) {
-                fleet.table.put_row(&name, "", Some(&value)).await?;
+                self.fleet.table.put_row(&name, "", Some(&value)).await?;
             } else {
                 rows.insert(name, value);
             }
@@ -175,7 +134,7 @@ impl Control {
         }
         let is_in_force = |row: &RuleRow| row.expires_ms.is_none_or(|end| Now::read().unix_ms < end);
         let (settings, new) = (self.node.settings.load(), serde_json::from_str(value).ok().filter(is_in_force));
-        let is_of_kind = |spec: &ActionSpec, kind: &str| self::kind(spec.action, spec.mode) == kind;
+        let is_of_kind = |spec: &ActionSpec, kind: &str| rule_row::kind(spec.action, spec.mode) == kind;
         let is_new = |held: Option<RuleRow>| held != new;
         let has_changed = match name.split(' ').collect::<Vec<_>>()[..] {
             ["rule", kind, vendor, type_, instance] => {
@@ -218,20 +177,6 @@ impl Control {
     }
 }
 
-fn row_name(target: &Target, verb: Verb, mode: Mode) -> String {
-    match target {
-        Target::Subject(pattern) => {
-            let Subject { vendor, kind: type_, instance } = pattern.fields();
-            format!("rule {} {vendor} {type_} {instance}", kind(verb, mode))
-        }
-        Target::Network(network) => format!("rule {} {network}", kind(verb, mode)),
-    }
-}
-
-fn kind(verb: Verb, mode: Mode) -> String {
-    format!("{verb:?}{}", if mode.is_enforced() { "" } else { "-observed" }).to_lowercase()
-}
-
 /// A day after its end, in case this node's clock is wrong.
 fn has_ended(name: &str, value: &str) -> bool {
     let day_ago = Now::read().unix().saturating_sub(86_400);
@@ -243,8 +188,4 @@ fn has_ended(name: &str, value: &str) -> bool {
         false => serde_json::from_str::<RuleRow>(value)
             .is_ok_and(|row| row.expires_ms.is_some_and(|end| end / 1000 < day_ago)),
     }
-}
-
-fn not_made(down: Down) -> anyhow::Error {
-    anyhow::anyhow!("{down}, so the change is not made; a [[rule]] in the file and `saip-edge reload` work without it")
 }
