@@ -1,6 +1,7 @@
 //! Follows the registries' feeds. A revocation becomes a live rule, and so reaches the kernel and the fleet.
 
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -13,9 +14,11 @@ use saip_proto::registry::Event;
 use saip_proto::{AgentId, Pattern};
 use saip_verify::internal::RegistryConfig;
 
-use super::Control;
 use super::fleet_rules::FleetRules;
-use crate::state::NewRule;
+use super::live_rules::LiveRules;
+use crate::fleet::FleetStore;
+use crate::node::Node;
+use crate::state::{NewRule, Store};
 
 const PERIOD: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -26,16 +29,20 @@ const MAX_OF_DOMAIN: usize = 1 << 16;
 /// The revocations that are held: by registered domain, and under the empty name all of them.
 type Counts = HashMap<String, usize>;
 
-impl Control {
-    pub fn follow_registries(self: &Rc<Self>) {
-        for (config, _) in self.node.verification.registries.all().iter().filter(|(config, _)| config.follows) {
-            // Its own connection, which no flood of lookups holds up.
-            let registry = Registry { url: config.url.clone(), key: config.key, http: web::client(&config.roots) };
-            tokio::task::spawn_local(self.clone().follow_feed(config.clone(), registry));
-        }
-    }
+/// Follows one registry's feed.
+pub struct FeedFollower {
+    pub config: RegistryConfig,
+    pub node: Arc<Node>,
+    pub store: Arc<Store>,
+    pub rules: Rc<LiveRules>,
+    pub fleet: Option<Rc<FleetStore>>,
+}
 
-    async fn follow_feed(self: Rc<Self>, config: RegistryConfig, registry: Registry) {
+impl FeedFollower {
+    pub async fn run(self) {
+        let config = &self.config;
+        // Its own connection, which no flood of lookups holds up.
+        let registry = Registry { url: config.url.clone(), key: config.key, http: web::client(&config.roots) };
         let (mut counts, mut is_lost) = (Counts::default(), false);
         self.node
             .settings
@@ -47,7 +54,7 @@ impl Control {
             .filter(|rule| rule.action == Action::Revoke)
             .for_each(|rule| _ = count(&mut counts, rule.pattern.fields().vendor));
         loop {
-            let taken = self.take_page(&config, &registry, &mut counts).await;
+            let taken = self.take_page(&registry, &mut counts).await;
             match (&taken, std::mem::replace(&mut is_lost, taken.is_err())) {
                 (Err(error), false) => tracing::warn!(
                     registry = config.url,
@@ -64,9 +71,9 @@ impl Control {
     }
 
     /// Says whether it had any events.
-    async fn take_page(&self, config: &RegistryConfig, registry: &Registry, counts: &mut Counts) -> Result<bool> {
+    async fn take_page(&self, registry: &Registry, counts: &mut Counts) -> Result<bool> {
         // With other `vendors` it starts again, since it may have passed over their events.
-        let reader = [config.key.as_bytes(), config.vendors.join(" ").as_bytes()].concat();
+        let reader = [self.config.key.as_bytes(), self.config.vendors.join(" ").as_bytes()].concat();
         let feed = tokio::time::timeout(PATIENCE, registry.feed(self.store.registry_place(&reader)?))
             .await
             .context("it is silent")??;
@@ -77,13 +84,13 @@ impl Control {
                 Event::Changed { id } => self.node.verification.registries.forget(id),
                 Event::Revoked { id } => {
                     self.node.verification.registries.forget(id);
-                    self.take_revocation(config, id, counts).await?;
+                    self.take_revocation(id, counts).await?;
                 }
                 Event::Named { short, domain } => {
                     let is_valid = [short, domain].iter().all(|name| AgentId::parse(name).is_ok())
                         && !short.contains('.')
                         && domain.contains('.');
-                    if is_valid && config.speaks_for(domain) && self.store.add_registry_name(short, domain)? > 0 {
+                    if is_valid && self.config.speaks_for(domain) && self.store.add_registry_name(short, domain)? > 0 {
                         self.node
                             .settings
                             .store(self.node.settings.load().with_names(&[(short.clone(), domain.clone())]).into());
@@ -98,11 +105,11 @@ impl Control {
         self.store.set_registry_place(&reader, *last).map(|_| true)
     }
 
-    async fn take_revocation(&self, config: &RegistryConfig, id: &str, counts: &mut Counts) -> Result<()> {
+    async fn take_revocation(&self, id: &str, counts: &mut Counts) -> Result<()> {
         let subject = AgentId::parse(id)
             .map(AgentId::subject)
             .ok()
-            .filter(|subject| subject.domain().is_some_and(|domain| config.speaks_for(domain)));
+            .filter(|subject| subject.domain().is_some_and(|domain| self.config.speaks_for(domain)));
         let (Some(pattern), settings, spec) =
             (subject.map(Pattern::from_fields), self.node.settings.load_full(), ActionSpec::plain(Verb::Revoke))
         else {
@@ -120,7 +127,7 @@ impl Control {
             |_| false,
             Some(NewRule { spellings: std::slice::from_ref(&pattern), spec: &spec, expires_ms: None }),
         )?;
-        tracing::info!(registry = config.url, id, "a registry has revoked an instance");
+        tracing::info!(registry = self.config.url, id, "a registry has revoked an instance");
         Ok(())
     }
 }

@@ -17,6 +17,7 @@ mod status;
 
 pub use agents::ScoreStatus;
 pub use control::Control;
+pub use feeds::FeedFollower;
 pub use fleet_sync::FleetSync;
 pub use live_rules::LiveRules;
 pub use socket::{AdminSocket, ask, connect};

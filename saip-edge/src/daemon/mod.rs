@@ -26,7 +26,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
-use crate::admin::{self, AdminSocket, Control, FleetSync, Gauges, ListenerStatus, LiveRules};
+use crate::admin::{self, AdminSocket, Control, FeedFollower, FleetSync, Gauges, ListenerStatus, LiveRules};
 use crate::config::Config;
 use crate::front::{AuthCache, Notifier, Spool};
 use crate::kernel::SubjectHasher;
@@ -98,7 +98,16 @@ impl Daemon {
         if let Some(fleet) = fleet.clone() {
             FleetSync { node: node.clone(), store: store.clone(), rules: rules.clone(), fleet }.start().await;
         }
-        control.follow_registries();
+        for (registry, _) in node.verification.registries.all().iter().filter(|(registry, _)| registry.follows) {
+            let follower = FeedFollower {
+                config: registry.clone(),
+                node: node.clone(),
+                store: store.clone(),
+                rules: rules.clone(),
+                fleet: fleet.clone(),
+            };
+            spawn_local(follower.run());
+        }
         let stopping = watch::Sender::new(false);
         if let Some(listener) = admin_http {
             tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
