@@ -14,37 +14,25 @@ use super::agents::AgentControl;
 use super::fleet_rules::FleetRules;
 use super::live_rules::LiveRules;
 use super::protocol::{Command, Done, Reply};
-use super::reload::Loaded;
+use super::reload::Reloader;
 use super::{Gauges, Status};
-use crate::config::{Config, vendor_warning};
+use crate::config::vendor_warning;
 use crate::fleet::FleetStore;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
-use crate::state::{NewRule, Store};
+use crate::state::NewRule;
 
 pub struct Control {
-    pub(super) node: Arc<Node>,
-    pub(super) store: Arc<Store>,
-    pub(super) gauges: Gauges,
-    pub(super) rules: Rc<LiveRules>,
-    pub(super) loaded: Loaded,
-    pub(super) fleet: Option<Rc<FleetStore>>,
+    pub node: Arc<Node>,
+    pub gauges: Gauges,
+    pub rules: Rc<LiveRules>,
+    pub reloader: Rc<Reloader>,
+    pub fleet: Option<Rc<FleetStore>>,
 }
 
 impl Control {
-    pub fn new(
-        node: Arc<Node>,
-        store: Arc<Store>,
-        gauges: Gauges,
-        rules: Rc<LiveRules>,
-        fleet: Option<Rc<FleetStore>>,
-        config: &Config,
-    ) -> Self {
-        Self { fleet, loaded: Loaded::new(config), node, store, gauges, rules }
-    }
-
     pub fn status(&self) -> Status {
-        Status::gather(&self.node, &self.gauges)
+        Status::gather(&self.node, &self.gauges, self.reloader.reloads())
     }
 
     pub(super) async fn run(&self, command: Command) -> Result<Reply> {
@@ -57,9 +45,10 @@ impl Control {
             Command::Sequence { id } => {
                 Reply::Done(Done::without_warnings(agents.next_sequence(AgentId::parse(&id)?).await?.to_string()))
             }
-            Command::Reload => {
-                Reply::Done(Done { warnings: self.reload().await?, message: "reloaded the configuration".into() })
-            }
+            Command::Reload => Reply::Done(Done {
+                warnings: self.reloader.reload().await?,
+                message: "reloaded the configuration".into(),
+            }),
             Command::Add { subject, rule, for_ms } => self.in_turn(self.add(&settings, &subject, rule, for_ms)).await?,
             Command::Clear { subject } => self.in_turn(self.clear(&agents, &subject)).await?,
             Command::Forget { id } => {

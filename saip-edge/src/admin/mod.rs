@@ -20,6 +20,7 @@ pub use control::Control;
 pub use feeds::FeedFollower;
 pub use fleet_sync::FleetSync;
 pub use live_rules::LiveRules;
+pub use reload::Reloader;
 pub use socket::{AdminSocket, ask, connect};
 pub use status::{Gauges, ListenerStatus, Status};
 

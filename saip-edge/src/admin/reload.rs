@@ -1,26 +1,40 @@
 //! Reads the configuration again: on a signal, on a command, and when one of its files changes.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use saip_policy::NetworkRules;
 
-use super::Control;
+use super::live_rules::LiveRules;
 use crate::config::{self, Config, FixedPart, Listener};
+use crate::node::Node;
 use crate::snapshot::Snapshot;
+use crate::state::Store;
 
 /// A file is read once it has been left alone for this long, since a certificate and its key change in turn.
 const PERIOD: Duration = Duration::from_secs(1);
 
-/// What the daemon has started with.
-pub struct Loaded {
+pub struct Reloader {
+    node: Arc<Node>,
+    store: Arc<Store>,
+    rules: Rc<LiveRules>,
+    /// As they were when the daemon started.
     fixed_parts: Vec<FixedPart>,
     listeners: Vec<Arc<Listener>>,
     watched: RefCell<Watched>,
+    reloads: Cell<Reloads>,
+}
+
+/// The attempts to reload so far.
+#[derive(Clone, Copy, Default)]
+pub struct Reloads {
+    pub count: u64,
+    pub has_last_failed: bool,
 }
 
 struct Watched {
@@ -34,14 +48,24 @@ struct Watched {
 /// Follows links, which is how Kubernetes swaps what it mounts.
 type Mark = Option<(u64, u64, i64, i64)>;
 
-impl Loaded {
-    pub fn new(config: &Config) -> Self {
+impl Reloader {
+    pub fn new(node: Arc<Node>, store: Arc<Store>, rules: Rc<LiveRules>, config: &Config) -> Self {
         let watched = Watched { is_on: config.watches_files, files: config.files.clone(), marks: marks(&config.files) };
-        Self { fixed_parts: config.fixed_parts(), listeners: config.listeners.clone(), watched: watched.into() }
+        Self {
+            node,
+            store,
+            rules,
+            fixed_parts: config.fixed_parts(),
+            listeners: config.listeners.clone(),
+            watched: watched.into(),
+            reloads: Cell::default(),
+        }
     }
-}
 
-impl Control {
+    pub fn reloads(&self) -> Reloads {
+        self.reloads.get()
+    }
+
     /// Gives warnings. After an error nothing has changed.
     pub async fn reload(&self) -> Result<Vec<String>> {
         let _lock = self.rules.lock().await;
@@ -53,7 +77,7 @@ impl Control {
             }
             Err(error) => tracing::error!("keeping the old configuration: {error:#}"),
         }
-        self.gauges.reloads.update(|(count, _)| (count + 1, reloaded.is_err()));
+        self.reloads.update(|before| Reloads { count: before.count + 1, has_last_failed: reloaded.is_err() });
         reloaded.context("the old configuration is kept")
     }
 
@@ -62,7 +86,7 @@ impl Control {
         loop {
             tokio::time::sleep(PERIOD).await;
             let is_due = {
-                let watched = self.loaded.watched.borrow();
+                let watched = self.watched.borrow();
                 let now = marks(&watched.files);
                 std::mem::replace(&mut before, now.clone()) == now && now != watched.marks && watched.is_on
             };
@@ -75,9 +99,9 @@ impl Control {
 
     /// Live rules stay.
     async fn load(&self) -> Result<Vec<String>> {
-        let files = self.loaded.watched.borrow().files.clone();
+        let files = self.watched.borrow().files.clone();
         let before = marks(&files);
-        self.loaded.watched.borrow_mut().marks.clone_from(&before);
+        self.watched.borrow_mut().marks.clone_from(&before);
         let mut config = config::load(files.first().context("there is no configuration file to reload")?)?;
         let networks = NetworkRules::new(config.network_rules.iter().copied().chain(self.store.network_rules()?));
         // The nonce cache was made for the windows that the daemon started with.
@@ -86,9 +110,8 @@ impl Control {
 
         self.node.settings.store(settings.with_names(&self.store.registry_names()?).into());
         self.node.networks.store(networks.into());
-        for (place, running) in self.loaded.listeners.iter().enumerate() {
-            let twins_before =
-                self.loaded.listeners[..place].iter().filter(|other| other.address == running.address).count();
+        for (place, running) in self.listeners.iter().enumerate() {
+            let twins_before = self.listeners[..place].iter().filter(|other| other.address == running.address).count();
             let new = config.listeners.iter().filter(|new| new.address == running.address).nth(twins_before);
             running
                 .settings
@@ -99,10 +122,10 @@ impl Control {
         }
         self.rules.publish_all();
         self.rules.notify_workers().await;
-        let changed = config.fixed_parts().into_iter().filter(|part| !self.loaded.fixed_parts.contains(part));
+        let changed = config.fixed_parts().into_iter().filter(|part| !self.fixed_parts.contains(part));
         config.warnings.extend(changed.map(|part| format!("the change to {} needs a restart", part.name)));
         let marks = if config.files == files { before } else { marks(&config.files) };
-        self.loaded.watched.replace(Watched { is_on: config.watches_files, files: config.files, marks });
+        self.watched.replace(Watched { is_on: config.watches_files, files: config.files, marks });
         Ok(config.warnings)
     }
 }

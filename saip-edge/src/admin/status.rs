@@ -12,6 +12,7 @@ use saip_policy::{ActionSpec, Mode, Origin, ShutOuts};
 use saip_proxy::ErrorLog;
 use serde::{Deserialize, Serialize};
 
+use super::reload::Reloads;
 use crate::kernel::{Kernel, KernelStatus};
 use crate::node::Node;
 use crate::report::Audit;
@@ -20,8 +21,6 @@ use crate::report::Audit;
 pub struct Gauges {
     pub started: Instant,
     pub error_log: Arc<ErrorLog>,
-    /// How many there have been, and whether the last has failed.
-    pub reloads: std::cell::Cell<(u64, bool)>,
     pub listeners: Vec<ListenerStatus>,
     /// Why the kernel programs are not loaded.
     pub kernel_off: Option<String>,
@@ -103,7 +102,7 @@ pub struct RuleStatus {
 
 impl Status {
     /// Without the rules and the shut-out clients, which can be many.
-    pub(super) fn gather(node: &Node, gauges: &Gauges) -> Self {
+    pub(super) fn gather(node: &Node, gauges: &Gauges, reloads: Reloads) -> Self {
         let (nonces, window_narrowings) = node.verification.nonces.usage();
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -114,8 +113,8 @@ impl Status {
             observed: node.report.totals().map(|(outcome, _, count)| (outcome.to_string(), count)).collect(),
             mode: node.settings.load().policy.mode,
             upstream_failures: gauges.error_log.upstream_failures.load(Relaxed),
-            reloads: gauges.reloads.get().0,
-            last_reload_failed: gauges.reloads.get().1,
+            reloads: reloads.count,
+            last_reload_failed: reloads.has_last_failed,
             fleet: node
                 .fleet
                 .as_ref()

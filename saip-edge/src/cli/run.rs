@@ -54,7 +54,7 @@ async fn serve(config: Config) -> Result<()> {
                     _ = terminate.recv() => break,
                     _ = interrupt.recv() => break,
                     // The result has been logged.
-        _ = hangup.recv() => drop(daemon.control.reload().await),
+        _ = hangup.recv() => drop(daemon.control.reloader.reload().await),
         error = daemon.failure() => return Err(error),
                 }
     }

@@ -26,7 +26,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
-use crate::admin::{self, AdminSocket, Control, FeedFollower, FleetSync, Gauges, ListenerStatus, LiveRules};
+use crate::admin::{self, AdminSocket, Control, FeedFollower, FleetSync, Gauges, ListenerStatus, LiveRules, Reloader};
 use crate::config::Config;
 use crate::front::{AuthCache, Notifier, Spool};
 use crate::kernel::SubjectHasher;
@@ -85,7 +85,6 @@ impl Daemon {
         let error_log = Arc::new(ErrorLog::default());
         let gauges = Gauges {
             error_log: error_log.clone(),
-            reloads: Default::default(),
             started: Instant::now(),
             listeners: listeners.clone(),
             kernel_off,
@@ -94,7 +93,14 @@ impl Daemon {
         let (notifier, inboxes) = Notifier::new(config.workers);
         let rules = Rc::new(LiveRules::new(node.clone(), store.clone(), notifier.clone()));
         let fleet = node.fleet_store();
-        let control = Rc::new(Control::new(node.clone(), store.clone(), gauges, rules.clone(), fleet.clone(), config));
+        let reloader = Rc::new(Reloader::new(node.clone(), store.clone(), rules.clone(), config));
+        let control = Rc::new(Control {
+            node: node.clone(),
+            gauges,
+            rules: rules.clone(),
+            reloader: reloader.clone(),
+            fleet: fleet.clone(),
+        });
         if let Some(fleet) = fleet.clone() {
             FleetSync { node: node.clone(), store: store.clone(), rules: rules.clone(), fleet }.start().await;
         }
@@ -137,8 +143,7 @@ impl Daemon {
 
         spawn_local(periodic::sweep(node.clone(), rules, error_log));
         spawn_local(periodic::relay_drops(node.clone(), notifier));
-        let watched = control.clone();
-        spawn_local(async move { watched.watch_files().await });
+        spawn_local(async move { reloader.watch_files().await });
         let served = control.clone();
         spawn_local(async move { admin_socket.serve(served).await });
         tracing::info!(
