@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use saip_limits::clock::{Now, monotonic};
-use saip_policy::{Access, Action, ActionSpec, Origin, Rule, Target};
+use saip_policy::{Access, Action, ActionSpec, Origin, Rule, Target, Verb};
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
@@ -77,70 +77,38 @@ impl Control {
     }
 
     async fn add(&self, settings: &Snapshot, subject: &str, spec: ActionSpec, for_ms: Option<u64>) -> Result<Done> {
-        let (target, action, now) = (read(subject, settings)?, spec.check().map_err(anyhow::Error::msg)?, Now::read());
-        let expires_ms = for_ms.map(|lifetime| now.unix_ms.saturating_add(lifetime).min(i64::MAX as u64));
+        let target = read(subject, settings)?;
+        let action = spec.check().map_err(anyhow::Error::msg)?;
         ensure!(
-            action != Action::Revoke || expires_ms.is_none(),
+            action != Action::Revoke || for_ms.is_none(),
             "only `clear` lifts a revocation; for a limited time, use `block --for`"
         );
-        let lifetime = for_ms
-            .map(|lifetime| format!(", for {}", humantime::format_duration(Duration::from_millis(lifetime))))
-            .unwrap_or_default();
-        let pattern = match &target {
-            Target::Subject(pattern) => pattern,
+        let now = Now::read();
+        let expires_ms = for_ms.map(|lifetime| now.unix_ms.saturating_add(lifetime).min(i64::MAX as u64));
+        let fleet = FleetRules(self.fleet.as_deref());
+        let mut done = match &target {
             Target::Network(network) => {
                 Access::of(&spec).map_err(anyhow::Error::msg)?;
-                FleetRules(self.fleet.as_deref()).share(&target, &spec, expires_ms).await?;
-                return self
-                    .rules
-                    .networks()
-                    .add(*network, &spec, expires_ms)
-                    .map(|done| Done { message: done.message + &lifetime, ..done });
+                fleet.share(&target, &spec, expires_ms).await?;
+                self.rules.networks().add(*network, &spec, expires_ms)?
+            }
+            Target::Subject(pattern) => {
+                let spellings = spellings_to_store(settings, subject, pattern, &spec);
+                for spelling in &spellings {
+                    fleet.share(&Target::Subject(spelling.clone()), &spec, expires_ms).await?;
+                }
+                let added = NewRule { spellings: &spellings, spec: &spec, expires_ms };
+                self.rules.change(settings, pattern, |old| replaces(&spec, old), Some(added))?;
+                Done {
+                    message: format!("{pattern} ({}): {action}{}", pattern.describe(), spec.mode.remark()),
+                    warnings: warnings_on_new_rule(settings, pattern, &action, now),
+                }
             }
         };
-        // Enforcing a rule ends its trial, and a trial leaves the enforced rule alone.
-        let is_replaced = |rule: &Rule| {
-            rule.origin != Origin::File
-                && rule.spec().action == spec.action
-                && (spec.mode.is_enforced() || rule.mode == spec.mode)
-        };
-        // A restriction is stored as it was typed too, so that it still holds when a short vendor gets another domain.
-        let typed = subject
-            .parse::<Pattern>()
-            .ok()
-            .filter(|typed| action != Action::Allow && settings.verify.vendors.knows(typed.fields().vendor));
-        let replaced = settings
-            .policy
-            .rules
-            .on(pattern)
-            .into_iter()
-            .filter(|rule| is_replaced(rule))
-            .map(|rule| rule.stored_pattern());
-        let spellings = Vec::from_iter(BTreeSet::from_iter(replaced.chain(typed).chain([pattern.clone()])));
-        for spelling in &spellings {
-            FleetRules(self.fleet.as_deref()).share(&Target::Subject(spelling.clone()), &spec, expires_ms).await?;
+        if let Some(lifetime) = for_ms {
+            done.message += &format!(", for {}", humantime::format_duration(Duration::from_millis(lifetime)));
         }
-        self.rules.change(
-            settings,
-            pattern,
-            is_replaced,
-            Some(NewRule { spellings: &spellings, spec: &spec, expires_ms }),
-        )?;
-
-        let mut warnings = Vec::from_iter(vendor_warning(pattern, &settings.verify.pinned));
-        if pattern.fields().instance.is_empty() {
-            warnings.push(format!(
-                "this covers only the id `{pattern}` itself; for the whole vendor, write `{pattern}.*.*`"
-            ));
-        }
-        if !matches!(action, Action::Block | Action::Revoke) {
-            warnings.extend(still_refused(settings, pattern, now));
-        }
-        if !settings.policy.mode.is_enforced() {
-            warnings.push("the edge has mode = \"observe\", so it refuses nothing".into());
-        }
-        let message = format!("{pattern} ({}): {action}{}{lifetime}", pattern.describe(), spec.mode.remark());
-        Ok(Done { message, warnings })
+        Ok(done)
     }
 
     async fn clear(&self, agents: &AgentControl<'_>, subject: &str) -> Result<Done> {
@@ -181,6 +149,43 @@ fn read(subject: &str, settings: &Snapshot) -> Result<Target> {
         Target::Subject(pattern) => Target::Subject(settings.verify.vendors.resolve_pattern(&pattern)),
         network => network,
     })
+}
+
+/// Enforcing a rule replaces its observed form, and observing one leaves the enforced rule alone.
+fn replaces(new: &ActionSpec, old: &Rule) -> bool {
+    old.origin != Origin::File && old.spec().action == new.action && (new.mode.is_enforced() || old.mode == new.mode)
+}
+
+/// The patterns under which a new rule is stored. `pattern` is `typed` with its vendor resolved.
+fn spellings_to_store(settings: &Snapshot, typed: &str, pattern: &Pattern, spec: &ActionSpec) -> Vec<Pattern> {
+    let mut spellings = BTreeSet::from([pattern.clone()]);
+    // The fleet has a row for each spelling of a replaced rule, and each has to be overwritten.
+    let held = settings.policy.rules.on(pattern);
+    spellings.extend(held.iter().filter(|old| replaces(spec, old)).map(|old| old.stored_pattern()));
+    // A restriction is stored as it was typed too, so that it still holds when a short vendor gets another domain.
+    if spec.action != Verb::Allow
+        && let Ok(typed) = typed.parse::<Pattern>()
+        && settings.verify.vendors.knows(typed.fields().vendor)
+    {
+        spellings.insert(typed);
+    }
+    spellings.into_iter().collect()
+}
+
+/// The ways in which a rule may not do what the operator expects.
+fn warnings_on_new_rule(settings: &Snapshot, pattern: &Pattern, action: &Action, now: Now) -> Vec<String> {
+    let mut warnings = Vec::from_iter(vendor_warning(pattern, &settings.verify.pinned));
+    if pattern.fields().instance.is_empty() {
+        warnings
+            .push(format!("this covers only the id `{pattern}` itself; for the whole vendor, write `{pattern}.*.*`"));
+    }
+    if !matches!(action, Action::Block | Action::Revoke) {
+        warnings.extend(still_refused(settings, pattern, now));
+    }
+    if !settings.policy.mode.is_enforced() {
+        warnings.push("the edge has mode = \"observe\", so it refuses nothing".into());
+    }
+    warnings
 }
 
 /// A warning if everything that the pattern matches is refused by some rule.

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use saip_limits::clock::Now;
 use saip_policy::{CallerTag, Origin, Rule};
 use saip_proto::Pattern;
+use saip_verify::internal::Vendors;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::networks::NetworkControl;
@@ -81,34 +82,25 @@ impl LiveRules {
         is_unwanted: impl Fn(&Rule) -> bool,
         added: Option<NewRule<'_>>,
     ) -> Result<Vec<Arc<Rule>>> {
-        let row = |rule: &Rule| match rule.origin {
+        let unwanted_row = |rule: &Rule| match rule.origin {
             Origin::Live { row, .. } if is_unwanted(rule) => Some(row),
             _ => None,
         };
         let (rows, removed): (Vec<_>, Vec<_>) =
-            settings.policy.rules.on(pattern).into_iter().filter_map(|rule| Some((row(&rule)?, rule))).unzip();
+            settings.policy.rules.on(pattern).into_iter().filter_map(|rule| Some((unwanted_row(&rule)?, rule))).unzip();
         if rows.is_empty() && added.is_none() {
             return Ok(removed);
         }
         let new_rows =
             self.store.change_rules(&rows, added).context("nothing has changed, because it could not be stored")?;
-        let rule = |NewRule { spec, expires_ms, .. }, spelling: &Pattern, row| {
-            Some(
-                Rule::from_spec(spelling.clone(), spec, Origin::Live { row, expires_ms })
-                    .ok()?
-                    .resolved(&settings.verify.vendors),
-            )
-        };
-        let stored = added.iter().flat_map(|added| {
-            added.spellings.iter().zip(&new_rows).map(move |(spelling, row)| (*added, spelling, *row))
-        });
-        let new: Vec<_> = stored.filter_map(|(added, spelling, row)| rule(added, spelling, row)).collect();
+        let new = added.map_or_else(Vec::new, |added| as_stored(added, &new_rows, &settings.verify.vendors));
+        // The spellings of a rule all have the same action and the same end.
         let only_refuses = new.first().is_some_and(Rule::refuses);
-        self.expiries
-            .borrow_mut()
-            .extend(new.first().and_then(Rule::expires_ms).map(|expires| (expires, pattern.clone())));
+        if let Some(expires_ms) = new.first().and_then(Rule::expires_ms) {
+            self.expiries.borrow_mut().insert((expires_ms, pattern.clone()));
+        }
         settings.policy.rules.edit(pattern, |rules| {
-            rules.retain(|rule| row(rule).is_none());
+            rules.retain(|rule| unwanted_row(rule).is_none());
             rules.extend(new.into_iter().map(Arc::new));
         });
         self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
@@ -147,4 +139,13 @@ impl LiveRules {
     fn pardon(&self) {
         self.node.lift_shut_outs(|_, cause| cause != CallerTag::Anyone);
     }
+}
+
+/// One rule for each spelling, with the database row that holds it.
+fn as_stored(added: NewRule<'_>, rows: &[i64], vendors: &Vendors) -> Vec<Rule> {
+    let rule = |spelling: &Pattern, row| {
+        let origin = Origin::Live { row, expires_ms: added.expires_ms };
+        Some(Rule::from_spec(spelling.clone(), added.spec, origin).ok()?.resolved(vendors))
+    };
+    added.spellings.iter().zip(rows).filter_map(|(spelling, row)| rule(spelling, *row)).collect()
 }
