@@ -15,7 +15,7 @@ use super::fleet_rules::FleetRules;
 use super::live_rules::LiveRules;
 use super::protocol::{Command, Done, Reply};
 use super::reload::Reloader;
-use super::{Gauges, Status};
+use super::{ProcessState, Status};
 use crate::config::vendor_warning;
 use crate::fleet::FleetStore;
 use crate::node::Node;
@@ -24,7 +24,7 @@ use crate::state::NewRule;
 
 pub struct Control {
     pub node: Arc<Node>,
-    pub gauges: Gauges,
+    pub process: ProcessState,
     pub rules: Rc<LiveRules>,
     pub reloader: Rc<Reloader>,
     pub fleet: Option<Rc<FleetStore>>,
@@ -32,7 +32,7 @@ pub struct Control {
 
 impl Control {
     pub fn status(&self) -> Status {
-        Status::gather(&self.node, &self.gauges, self.reloader.reloads())
+        Status::gather(&self.node, &self.process, self.reloader.reloads())
     }
 
     pub(super) async fn run(&self, command: Command) -> Result<Reply> {
@@ -49,10 +49,12 @@ impl Control {
                 warnings: self.reloader.reload().await?,
                 message: "reloaded the configuration".into(),
             }),
-            Command::Add { subject, rule, for_ms } => self.in_turn(self.add(&settings, &subject, rule, for_ms)).await?,
-            Command::Clear { subject } => self.in_turn(self.clear(&agents, &subject)).await?,
+            Command::Add { subject, rule, for_ms } => {
+                self.run_change(self.add(&settings, &subject, rule, for_ms)).await?
+            }
+            Command::Clear { subject } => self.run_change(self.clear(&agents, &subject)).await?,
             Command::Forget { id } => {
-                self.in_turn(async { agents.forget(AgentId::parse(&id)?).await.map(Done::without_warnings) }).await?
+                self.run_change(async { agents.forget(AgentId::parse(&id)?).await.map(Done::without_warnings) }).await?
             }
             Command::ResetScores { subject } => {
                 let pattern = settings.verify.vendors.resolve_pattern(&subject.parse()?);
@@ -63,12 +65,12 @@ impl Control {
                         pattern.describe()
                     )))
                 };
-                self.in_turn(reset).await?
+                self.run_change(reset).await?
             }
         })
     }
 
-    async fn in_turn(&self, change: impl Future<Output = Result<Done>>) -> Result<Reply> {
+    async fn run_change(&self, change: impl Future<Output = Result<Done>>) -> Result<Reply> {
         let _lock = self.rules.lock().await;
         let done = change.await?;
         self.rules.notify_workers().await;
@@ -137,7 +139,7 @@ impl Control {
     async fn reset_scores(&self, agents: &AgentControl<'_>, pattern: &Pattern, least: Penalty) -> Result<usize> {
         let count = agents.reset_scores(pattern, least).await?;
         if count > 0 {
-            self.rules.ease();
+            self.rules.withdraw_sanctions();
         }
         Ok(count)
     }

@@ -21,7 +21,7 @@ use crate::node::Node;
 use crate::state::{NewRule, Store};
 
 const PERIOD: Duration = Duration::from_millis(500);
-const PATIENCE: Duration = Duration::from_secs(3);
+const FEED_TIMEOUT: Duration = Duration::from_secs(3);
 /// Past these no rule is made, and a revoked instance is refused by its lookup.
 const MAX_REVOCATIONS: usize = 1 << 19;
 const MAX_OF_DOMAIN: usize = 1 << 16;
@@ -74,7 +74,7 @@ impl FeedFollower {
     async fn take_page(&self, registry: &Registry, counts: &mut Counts) -> Result<bool> {
         // With other `vendors` it starts again, since it may have passed over their events.
         let reader = [self.config.key.as_bytes(), self.config.vendors.join(" ").as_bytes()].concat();
-        let feed = tokio::time::timeout(PATIENCE, registry.feed(self.store.registry_place(&reader)?))
+        let feed = tokio::time::timeout(FEED_TIMEOUT, registry.feed(self.store.registry_place(&reader)?))
             .await
             .context("it is silent")??;
         let Some((last, _)) = feed.events.last() else { return Ok(false) };

@@ -31,7 +31,7 @@ pub struct FleetSync {
 impl FleetSync {
     /// Catches up if the store is there, and follows it from then on.
     pub async fn start(self) {
-        self.fleet.link.settle().await;
+        self.fleet.link.first_attempt().await;
         if let Some(policy) = self.fleet.link.eviction_policy().await {
             tracing::warn!(
                 "the fleet's store has maxmemory-policy {policy}, and would forget live nonces when it is full; set noeviction"
@@ -128,7 +128,7 @@ impl FleetSync {
                 None => scores.remove_if(name, |_| true),
             }
             if new.as_ref().map(Score::penalty) < old.as_ref().map(Score::penalty) {
-                self.rules.ease();
+                self.rules.withdraw_sanctions();
             }
             return Ok(old != new);
         }

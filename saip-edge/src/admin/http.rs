@@ -16,11 +16,11 @@ use tokio::sync::{Semaphore, watch};
 use super::{Control, metrics};
 
 const MAX_CONNECTIONS: usize = 64;
-const PATIENCE: Duration = Duration::from_secs(5);
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub async fn serve(listener: TcpListener, control: Rc<Control>, stopping: watch::Receiver<bool>) {
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = room.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
@@ -34,8 +34,8 @@ pub async fn serve(listener: TcpListener, control: Rc<Control>, stopping: watch:
             .max_buf_size(16 << 10)
             .serve_connection(TokioIo::new(stream), service);
         tokio::task::spawn_local(async move {
-            let _ = tokio::time::timeout(PATIENCE, connection).await;
-            drop(place);
+            let _ = tokio::time::timeout(CONNECTION_TIMEOUT, connection).await;
+            drop(permit);
         });
     }
 }

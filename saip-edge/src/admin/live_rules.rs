@@ -69,9 +69,9 @@ impl LiveRules {
     }
 
     /// Takes back what was published of sanctions and rates, which may no longer hold.
-    pub(super) fn ease(&self) {
+    pub(super) fn withdraw_sanctions(&self) {
         self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
-        self.pardon();
+        self.lift_subject_shut_outs();
     }
 
     /// Removes the live rules on a pattern that `is_unwanted` picks, adds one, and gives those removed.
@@ -105,7 +105,7 @@ impl LiveRules {
         });
         self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
         if !only_refuses {
-            self.pardon();
+            self.lift_subject_shut_outs();
         }
         if let Some(kernel) = &self.node.kernel {
             kernel.sync_pattern(pattern, &settings.policy.rules, &settings.verify.vendors, Now::read());
@@ -124,7 +124,7 @@ impl LiveRules {
                 .filter_map(|rule| Some((rule.expires_ms()?, rule.pattern.clone())))
                 .collect(),
         );
-        self.ease();
+        self.withdraw_sanctions();
         if !settings.policy.mode.is_enforced() {
             self.node.lift_shut_outs(|_, _| true);
         }
@@ -136,7 +136,7 @@ impl LiveRules {
     }
 
     /// The rule for which a subject's address was shut out may be gone. If not, it is soon shut out again.
-    fn pardon(&self) {
+    fn lift_subject_shut_outs(&self) {
         self.node.lift_shut_outs(|_, cause| cause != CallerTag::Anyone);
     }
 }

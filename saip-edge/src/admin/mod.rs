@@ -22,6 +22,6 @@ pub use fleet_sync::FleetSync;
 pub use live_rules::LiveRules;
 pub use reload::Reloader;
 pub use socket::{AdminSocket, ask, connect};
-pub use status::{Gauges, ListenerStatus, Status};
+pub use status::{ListenerStatus, ProcessState, Status};
 
 pub use self::http::serve as serve_http;

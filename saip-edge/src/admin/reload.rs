@@ -42,15 +42,16 @@ struct Watched {
     /// The configuration comes first.
     files: Vec<PathBuf>,
     /// As they were before the last try to read them.
-    marks: Vec<Mark>,
+    stamps: Vec<FileStamp>,
 }
 
 /// Follows links, which is how Kubernetes swaps what it mounts.
-type Mark = Option<(u64, u64, i64, i64)>;
+type FileStamp = Option<(u64, u64, i64, i64)>;
 
 impl Reloader {
     pub fn new(node: Arc<Node>, store: Arc<Store>, rules: Rc<LiveRules>, config: &Config) -> Self {
-        let watched = Watched { is_on: config.watches_files, files: config.files.clone(), marks: marks(&config.files) };
+        let watched =
+            Watched { is_on: config.watches_files, files: config.files.clone(), stamps: stamps(&config.files) };
         Self {
             node,
             store,
@@ -87,8 +88,8 @@ impl Reloader {
             tokio::time::sleep(PERIOD).await;
             let is_due = {
                 let watched = self.watched.borrow();
-                let now = marks(&watched.files);
-                std::mem::replace(&mut before, now.clone()) == now && now != watched.marks && watched.is_on
+                let now = stamps(&watched.files);
+                std::mem::replace(&mut before, now.clone()) == now && now != watched.stamps && watched.is_on
             };
             if is_due {
                 // It has been logged.
@@ -100,8 +101,8 @@ impl Reloader {
     /// Live rules stay.
     async fn load(&self) -> Result<Vec<String>> {
         let files = self.watched.borrow().files.clone();
-        let before = marks(&files);
-        self.watched.borrow_mut().marks.clone_from(&before);
+        let before = stamps(&files);
+        self.watched.borrow_mut().stamps.clone_from(&before);
         let mut config = config::load(files.first().context("there is no configuration file to reload")?)?;
         let networks = NetworkRules::new(config.network_rules.iter().copied().chain(self.store.network_rules()?));
         // The nonce cache was made for the windows that the daemon started with.
@@ -110,9 +111,10 @@ impl Reloader {
 
         self.node.settings.store(settings.with_names(&self.store.registry_names()?).into());
         self.node.networks.store(networks.into());
-        for (place, running) in self.listeners.iter().enumerate() {
-            let twins_before = self.listeners[..place].iter().filter(|other| other.address == running.address).count();
-            let new = config.listeners.iter().filter(|new| new.address == running.address).nth(twins_before);
+        for (index, running) in self.listeners.iter().enumerate() {
+            let earlier_on_address =
+                self.listeners[..index].iter().filter(|other| other.address == running.address).count();
+            let new = config.listeners.iter().filter(|new| new.address == running.address).nth(earlier_on_address);
             running
                 .settings
                 .tls
@@ -124,13 +126,13 @@ impl Reloader {
         self.rules.notify_workers().await;
         let changed = config.fixed_parts().into_iter().filter(|part| !self.fixed_parts.contains(part));
         config.warnings.extend(changed.map(|part| format!("the change to {} needs a restart", part.name)));
-        let marks = if config.files == files { before } else { marks(&config.files) };
-        self.watched.replace(Watched { is_on: config.watches_files, files: config.files, marks });
+        let stamps = if config.files == files { before } else { stamps(&config.files) };
+        self.watched.replace(Watched { is_on: config.watches_files, files: config.files, stamps });
         Ok(config.warnings)
     }
 }
 
-fn marks(files: &[PathBuf]) -> Vec<Mark> {
+fn stamps(files: &[PathBuf]) -> Vec<FileStamp> {
     files
         .iter()
         .map(|path| path.metadata().ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec())))

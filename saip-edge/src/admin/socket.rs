@@ -19,7 +19,7 @@ use super::Control;
 use super::protocol::{Command, Reply};
 
 const MAX_COMMAND_LEN: u64 = 4096;
-const PATIENCE: Duration = Duration::from_secs(60);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Removes its file when dropped.
 pub struct AdminSocket {
@@ -57,7 +57,9 @@ impl AdminSocket {
     pub async fn serve(&self, control: Rc<Control>) {
         loop {
             match self.listener.accept().await {
-                Ok((stream, _)) => drop(tokio::task::spawn_local(timeout(PATIENCE, answer(stream, control.clone())))),
+                Ok((stream, _)) => {
+                    drop(tokio::task::spawn_local(timeout(COMMAND_TIMEOUT, answer(stream, control.clone()))))
+                }
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
         }
@@ -84,7 +86,7 @@ pub fn ask(path: &Path, command: &Command) -> Result<Reply> {
         io::ErrorKind::PermissionDenied => anyhow!("only the daemon's user and root may use {}", path.display()),
         _ => anyhow!("no saip-edge answers on {} ({error}); is it running?", path.display()),
     })?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(COMMAND_TIMEOUT))?;
     stream.write_all((serde_json::to_string(command)? + "\n").as_bytes())?;
     let mut line = String::new();
     io::BufReader::new(stream).read_line(&mut line).context("the daemon did not answer")?;

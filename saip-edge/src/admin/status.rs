@@ -18,7 +18,7 @@ use crate::node::Node;
 use crate::report::Audit;
 
 /// What the daemon knows of itself beyond the pipeline.
-pub struct Gauges {
+pub struct ProcessState {
     pub started: Instant,
     pub error_log: Arc<ErrorLog>,
     pub listeners: Vec<ListenerStatus>,
@@ -102,17 +102,17 @@ pub struct RuleStatus {
 
 impl Status {
     /// Without the rules and the shut-out clients, which can be many.
-    pub(super) fn gather(node: &Node, gauges: &Gauges, reloads: Reloads) -> Self {
+    pub(super) fn gather(node: &Node, process: &ProcessState, reloads: Reloads) -> Self {
         let (nonces, window_narrowings) = node.verification.nonces.usage();
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
-            uptime_seconds: gauges.started.elapsed().as_secs(),
-            listeners: gauges.listeners.clone(),
-            connections: gauges.connections.iter().map(|count| count.load(Relaxed)).sum(),
+            uptime_seconds: process.started.elapsed().as_secs(),
+            listeners: process.listeners.clone(),
+            connections: process.connections.iter().map(|count| count.load(Relaxed)).sum(),
             requests: node.report.totals().map(|(outcome, count, _)| (outcome.to_string(), count)).collect(),
             observed: node.report.totals().map(|(outcome, _, count)| (outcome.to_string(), count)).collect(),
             mode: node.settings.load().policy.mode,
-            upstream_failures: gauges.error_log.upstream_failures.load(Relaxed),
+            upstream_failures: process.error_log.upstream_failures.load(Relaxed),
             reloads: reloads.count,
             last_reload_failed: reloads.has_last_failed,
             fleet: node
@@ -129,7 +129,7 @@ impl Status {
             dnssec: node.verification.dns.client().describe().into(),
             dnssec_stripped: node.verification.dns.client().is_stripped(),
             kernel: node.kernel.as_ref().map(Kernel::status),
-            kernel_off: gauges.kernel_off.clone(),
+            kernel_off: process.kernel_off.clone(),
             shut_outs: node.shut_outs.as_ref().map(ShutOuts::total),
             shut_out: Vec::new(),
             rules: Vec::new(),

@@ -11,7 +11,7 @@ use saip_limits::clock::Now;
 use super::DaemonAddress;
 use crate::config;
 use crate::daemon::local_runtime;
-use crate::explain::{Explanation, Saved, explain};
+use crate::explain::{Explanation, SavedRequest, explain};
 use crate::output::{printable, say};
 
 #[derive(clap::Args)]
@@ -59,7 +59,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
 }
 
 impl Arguments {
-    fn saved(&self) -> Result<Saved> {
+    fn saved(&self) -> Result<SavedRequest> {
         let (mut headers, client) = (HeaderMap::new(), self.client);
         let Parts { method, url, body } =
             if self.request.starts_with('/') && !Path::new(&self.request).is_file() || self.request.contains("://") {
@@ -86,7 +86,7 @@ impl Arguments {
             headers.entry(header::HOST).or_insert(authority.as_str().parse()?);
         }
         let target = [url.path()].into_iter().chain(url.query()).collect::<Vec<_>>().join("?");
-        Ok(Saved { method, target, is_https: url.scheme_str() != Some("http"), headers, body, client })
+        Ok(SavedRequest { method, target, is_https: url.scheme_str() != Some("http"), headers, body, client })
     }
 }
 

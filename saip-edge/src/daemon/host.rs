@@ -25,13 +25,13 @@ pub fn worker_limits(config: &Config) -> Limits {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
     let descriptors = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
     // Each client may need a connection to the upstream.
-    let room = (descriptors.saturating_sub(SPARE_DESCRIPTORS) / 2).max(config.workers);
-    if room < config.limits.connections {
+    let max_clients = (descriptors.saturating_sub(SPARE_DESCRIPTORS) / 2).max(config.workers);
+    if max_clients < config.limits.connections {
         tracing::warn!(
-            "only {descriptors} files may be open, so at most {room} clients are served at once; raise `ulimit -Hn`"
+            "only {descriptors} files may be open, so at most {max_clients} clients are served at once; raise `ulimit -Hn`"
         );
     }
-    let connections = config.limits.connections.min(room).div_ceil(config.workers);
+    let connections = config.limits.connections.min(max_clients).div_ceil(config.workers);
     Limits { connections, requests: config.limits.requests.div_ceil(config.workers), ..config.limits }
 }
 

@@ -26,7 +26,9 @@ use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
-use crate::admin::{self, AdminSocket, Control, FeedFollower, FleetSync, Gauges, ListenerStatus, LiveRules, Reloader};
+use crate::admin::{
+    self, AdminSocket, Control, FeedFollower, FleetSync, ListenerStatus, LiveRules, ProcessState, Reloader,
+};
 use crate::config::Config;
 use crate::front::{AuthCache, Notifier, Spool};
 use crate::kernel::SubjectHasher;
@@ -83,7 +85,7 @@ impl Daemon {
             .collect();
         let connections: Arc<[_]> = (0..config.workers).map(|_| AtomicUsize::new(0)).collect();
         let error_log = Arc::new(ErrorLog::default());
-        let gauges = Gauges {
+        let process = ProcessState {
             error_log: error_log.clone(),
             started: Instant::now(),
             listeners: listeners.clone(),
@@ -96,7 +98,7 @@ impl Daemon {
         let reloader = Rc::new(Reloader::new(node.clone(), store.clone(), rules.clone(), config));
         let control = Rc::new(Control {
             node: node.clone(),
-            gauges,
+            process,
             rules: rules.clone(),
             reloader: reloader.clone(),
             fleet: fleet.clone(),

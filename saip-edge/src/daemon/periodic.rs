@@ -16,7 +16,7 @@ use crate::node::Node;
 
 const CLOCK_STEP_MS: i64 = 2000;
 /// For how many seconds after a step nothing is cleared away as expired.
-const CLOCK_DOUBT: u64 = 3600;
+const EXPIRY_PAUSE: u64 = 3600;
 const DROP_POLL: Duration = Duration::from_millis(100);
 /// A dropped connection stays open for this many polls. Were it freed at once, a flooder would be
 /// straight back with a new one, which costs more than the answer would have.
@@ -24,7 +24,7 @@ const DROP_DELAY: usize = 4;
 
 /// Sweeps what has expired, each second.
 pub async fn sweep(node: Arc<Node>, rules: Rc<LiveRules>, error_log: Arc<ErrorLog>) {
-    let (mut narrowings, mut last, mut doubts_clock_until) = (0, Now::read(), 0);
+    let (mut narrowings, mut last, mut expiry_resumes_at) = (0, Now::read(), 0);
     let has_watchdog = sd_notify::watchdog_enabled().is_some();
     for round in 1.. {
         sleep(Duration::from_secs(1)).await;
@@ -35,12 +35,12 @@ pub async fn sweep(node: Arc<Node>, rules: Rc<LiveRules>, error_log: Arc<ErrorLo
                 "the clock has stepped by {:+} s; signatures are judged by the new time, and none is served twice",
                 step_ms / 1000
             );
-            doubts_clock_until = round + CLOCK_DOUBT;
+            expiry_resumes_at = round + EXPIRY_PAUSE;
             rules.publish_all();
         }
         last = now;
         // If the clock is put right again, what had seemed to end is still there.
-        let may_clear = round >= doubts_clock_until;
+        let may_clear = round >= expiry_resumes_at;
         if may_clear && let Err(error) = rules.expire(now) {
             tracing::error!("cannot clear away an expired rule: {error:#}");
         }

@@ -62,7 +62,7 @@ impl WorkerSetup {
         spawn_local(renew_protection(worker.clone()));
 
         if let Some(fleet) = &worker.pipeline.fleet {
-            fleet.link.settle().await;
+            fleet.link.first_attempt().await;
         }
         let accepting = self.listeners.into_iter().map(|(listener, socket)| {
             let handler = RoleHandler(ListenerContext::new(worker.clone(), listener));

@@ -4,16 +4,16 @@ use http::header;
 use percent_encoding::percent_decode_str;
 use saip_proto::OriginPath;
 
-use super::Saved;
+use super::SavedRequest;
 
 /// A request that a signer may have signed in place of the one that it sent.
 pub struct Variation {
     /// How it differs.
     pub what: String,
-    pub request: Saved,
+    pub request: SavedRequest,
 }
 
-pub fn variations(sent: &Saved) -> Vec<Variation> {
+pub fn variations(sent: &SavedRequest) -> Vec<Variation> {
     let host = sent.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
     let (path, query) = sent.target.split_at(sent.target.find('?').unwrap_or(sent.target.len()));
     let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
@@ -31,18 +31,18 @@ pub fn variations(sent: &Saved) -> Vec<Variation> {
     let mut found: Vec<_> = targets
         .map(|(what, target)| Variation {
             what: format!("{what}, `{target}`"),
-            request: Saved { target, ..sent.clone() },
+            request: SavedRequest { target, ..sent.clone() },
         })
         .collect();
     for method in ["GET", "POST", "HEAD", "PUT", "PATCH", "DELETE"].into_iter().filter(|method| *method != sent.method)
     {
-        let request = Saved { method: method.into(), ..sent.clone() };
+        let request = SavedRequest { method: method.into(), ..sent.clone() };
         found.push(Variation { what: format!("the method {method}"), request });
     }
     for (what, body) in [("an empty body", &[][..]), ("the body without the spaces around it", sent.body.trim_ascii())]
     {
         if body != sent.body {
-            found.push(Variation { what: what.into(), request: Saved { body: body.into(), ..sent.clone() } });
+            found.push(Variation { what: what.into(), request: SavedRequest { body: body.into(), ..sent.clone() } });
         }
     }
     if let Some(bare) = host.rsplit_once(':').and_then(|(bare, _)| bare.parse().ok()) {
@@ -54,7 +54,7 @@ pub fn variations(sent: &Saved) -> Vec<Variation> {
 }
 
 /// What is wrong with how a signature is written.
-pub fn of_encoding(sent: &Saved) -> Option<&'static str> {
+pub fn of_encoding(sent: &SavedRequest) -> Option<&'static str> {
     let text = |name: &str| sent.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
     let structured = text("signature").and_then(|text| Some(text.split(':').nth(1)?.to_owned()));
     let sig = |text: &str| {

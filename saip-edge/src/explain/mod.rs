@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use mistakes::Variation;
-pub use offline::{Offline, Saved};
+pub use offline::{Offline, SavedRequest};
 use saip_limits::clock::Now;
 use saip_policy::{Access, Decision, NetworkRule, NetworkRules, Origin, Rule, Target};
 use saip_proto::{Header, Outcome};
@@ -28,7 +28,7 @@ pub struct Explanation {
 }
 
 /// `daemon` is the socket of one whose live rules apply.
-pub async fn explain(config: Config, daemon: Option<&Path>, request: &Saved, now: Now) -> Result<Explanation> {
+pub async fn explain(config: Config, daemon: Option<&Path>, request: &SavedRequest, now: Now) -> Result<Explanation> {
     let offline = Offline::new(config, Now { unix_ms: 0, ..now })?;
     let consulted = daemon.is_some_and(|socket| copy_live_state(&offline, socket, request).is_ok());
     let (decision, mut steps) = steps::record(offline.judge(request, now)).await;
@@ -66,7 +66,7 @@ pub async fn explain(config: Config, daemon: Option<&Path>, request: &Saved, now
     Ok(Explanation { steps, is_served })
 }
 
-async fn wrong_string(offline: &Offline, request: &Saved, now: Now) -> String {
+async fn wrong_string(offline: &Offline, request: &SavedRequest, now: Now) -> String {
     for Variation { what, request: other } in mistakes::variations(request) {
         let decision = offline.judge(&other, now).await;
         if ![Outcome::SigInvalid, Outcome::Malformed, Outcome::TempError, Outcome::Throttled]
@@ -90,7 +90,7 @@ fn describe(decision: &Decision) -> impl Iterator<Item = Step> {
     violations.map(|notice| ("violation", notice)).chain(observed).chain([("verdict", text)])
 }
 
-fn copy_live_state(offline: &Offline, socket: &Path, request: &Saved) -> Result<()> {
+fn copy_live_state(offline: &Offline, socket: &Path, request: &SavedRequest) -> Result<()> {
     let Reply::Status(status) = admin::ask(socket, &Command::Status)? else {
         anyhow::bail!("the daemon answered another question")
     };

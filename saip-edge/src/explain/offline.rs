@@ -1,4 +1,4 @@
-//! A pipeline with state of its own, which spends nothing at any daemon.
+//! A pipeline with state of its own, which uses up no nonce or token of any daemon.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -26,7 +26,7 @@ pub struct Offline {
 
 /// A request as it was saved.
 #[derive(Clone)]
-pub struct Saved {
+pub struct SavedRequest {
     pub method: String,
     pub target: String,
     pub is_https: bool,
@@ -56,8 +56,8 @@ impl Offline {
         Ok(Self { pipeline: Pipeline::start(node.into(), 0), _state: state })
     }
 
-    pub(crate) async fn judge(&self, saved: &Saved, now: Now) -> Decision {
-        let Saved { method, target, is_https, headers, body, client } = saved;
+    pub(crate) async fn judge(&self, saved: &SavedRequest, now: Now) -> Decision {
+        let SavedRequest { method, target, is_https, headers, body, client } = saved;
         self.decide(Head { method, target, headers, is_tls: *is_https, peer: *client }, body, now).await
     }
 

@@ -69,12 +69,12 @@ impl Link {
     pub fn start(config: Arc<FleetConfig>, health: Arc<Health>) -> Rc<Self> {
         let (connection, generation, fault, has_failed, has_tried) = Default::default();
         let link = Rc::new(Self { config, health, connection, generation, fault, has_failed, has_tried });
-        tokio::task::spawn_local(link.clone().keep());
+        tokio::task::spawn_local(link.clone().keep_connected());
         link
     }
 
     /// Waits for its first try at connecting. It may be called once.
-    pub async fn settle(&self) {
+    pub async fn first_attempt(&self) {
         self.has_tried.notified().await;
     }
 
@@ -147,7 +147,7 @@ impl Link {
         Down
     }
 
-    async fn keep(self: Rc<Self>) {
+    async fn keep_connected(self: Rc<Self>) {
         let (mut is_broken, mut logged) = (false, String::new());
         loop {
             let Err(cause) = self.connect_and_watch(&mut is_broken).await;

@@ -2,8 +2,8 @@
 //!
 //! In a cluster each command has one key or one hash tag.
 
+mod batch;
 mod connect;
-mod gather;
 mod link;
 mod nonces;
 mod replay;

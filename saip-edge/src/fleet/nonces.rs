@@ -5,11 +5,11 @@ use std::sync::LazyLock;
 
 use saip_verify::internal::SharedNonce;
 
-use super::gather::Gathering;
+use super::batch::Batcher;
 use super::link::{Down, Link, Script};
 
 /// Keeps each nonce for so many seconds. Gives 1 for those that were new.
-static SPEND: LazyLock<Script> = LazyLock::new(|| {
+static USE_NONCES: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local fresh, call = {}, redis.call
          for place, key in ipairs(KEYS) do
@@ -21,12 +21,12 @@ static SPEND: LazyLock<Script> = LazyLock::new(|| {
 
 pub(super) struct Nonces {
     link: Rc<Link>,
-    calls: Rc<Gathering<1>>,
+    batcher: Rc<Batcher<1>>,
 }
 
 impl Nonces {
     pub fn new(link: Rc<Link>) -> Self {
-        Self { link, calls: Gathering::new(&SPEND) }
+        Self { link, batcher: Batcher::new(&USE_NONCES) }
     }
 
     /// Says whether the nonce is new.
@@ -35,7 +35,7 @@ impl Nonces {
         if self.link.is_cluster() {
             self.link.ask(redis::cmd("SET").arg(key).arg(1).arg("NX").arg("EX").arg(seconds)).await
         } else {
-            Ok(self.calls.run(&self.link, key, [seconds as i64]).await? == 1)
+            Ok(self.batcher.run(&self.link, key, [seconds as i64]).await? == 1)
         }
     }
 }

@@ -6,12 +6,12 @@ use std::sync::LazyLock;
 use futures_util::future::join_all;
 use saip_policy::Reservation;
 
-use super::gather::Gathering;
+use super::batch::Batcher;
 use super::link::{Down, Link, Script};
 
 /// Takes a token from each bucket, which has an interval and a burst, or with a negative interval gives one
 /// back. Gives the microseconds until there is one.
-static TAKE: LazyLock<Script> = LazyLock::new(|| {
+static TAKE_TOKENS: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local time, held = redis.call('TIME'), redis.call('MGET', unpack(KEYS))
          local now, waits, changed, max, ceil = time[1] * 1e6 + time[2], {}, {}, math.max, math.ceil
@@ -31,7 +31,7 @@ static TAKE: LazyLock<Script> = LazyLock::new(|| {
 
 pub struct TokenBuckets {
     link: Rc<Link>,
-    calls: Rc<Gathering<2>>,
+    batcher: Rc<Batcher<2>>,
 }
 
 /// A token that a bucket does not have.
@@ -43,14 +43,14 @@ pub struct Shortage<'a> {
 
 impl TokenBuckets {
     pub(super) fn new(link: Rc<Link>) -> Self {
-        Self { link, calls: Gathering::new(&TAKE) }
+        Self { link, batcher: Batcher::new(&TAKE_TOKENS) }
     }
 
     /// Takes all the tokens or none. Gives the one that is lacking.
     pub async fn take<'a>(&self, reservations: &'a [Reservation]) -> Result<Option<Shortage<'a>>, Down> {
         let take = async |reservation: &Reservation, sign: i64| {
             let arguments = [sign * reservation.limit.quota().interval as i64, reservation.limit.burst.get().into()];
-            self.calls.run(&self.link, self.link.key("r", reservation.name), arguments).await
+            self.batcher.run(&self.link, self.link.key("r", reservation.name), arguments).await
         };
         let waits = join_all(reservations.iter().map(|reservation| take(reservation, 1)))
             .await

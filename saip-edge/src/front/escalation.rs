@@ -20,9 +20,9 @@ use crate::node::Node;
 
 /// How often one connection renews the protection of its address.
 const RENEWAL: u64 = 5 * SECOND;
-/// A client that gets more requests than this past a tie, unanswerable as they are, is evading it.
-/// It is twice what HTTP/2 can have under way when the tie is made.
-const MAX_PAST_TIE: u16 = 256;
+/// A client that gets more requests than this past a mark, unanswerable as they are, is evading it.
+/// It is twice what HTTP/2 can have under way when the connection is marked.
+const MAX_PAST_MARK: u16 = 256;
 
 /// How long a refusal is held back where the kernel would have dropped its request.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -42,7 +42,7 @@ impl Escalation {
     pub(super) fn is_shut_out(&self, peer: IpAddr) -> bool {
         self.node.shut_outs.as_ref().is_some_and(|shut_outs| {
             let now = Now::read();
-            shut_outs.is_shut_out(ClientNetwork::of(peer), now.monotonic) && !self.is_spared(peer, now)
+            shut_outs.is_shut_out(ClientNetwork::of(peer), now.monotonic) && !self.is_exempt(peer, now)
         })
     }
 
@@ -60,8 +60,8 @@ impl Escalation {
     fn admitted(&self, connection: &Connection, id: Option<&str>, is_verified: bool, now: Now) {
         let history = &connection.state.history;
         history.carry(id);
-        history.past_tie.set(0);
-        self.untie(connection);
+        history.past_mark.set(0);
+        self.unmark(connection);
 
         if self.node.shut_outs.is_some() {
             self.note_served(connection, tag(id.filter(|_| is_verified).and_then(|id| self.fields(id))), now);
@@ -92,15 +92,15 @@ impl Escalation {
 
     fn refused(&self, connection: &Connection, id: Option<&str>, refusal: &Refusal, is_past_answering: bool, now: Now) {
         if !connection.state.history.carry(id) {
-            self.untie(connection);
+            self.unmark(connection);
         }
         match refusal.scope {
-            _ if self.is_spared(connection.peer.get().address, now) => {}
+            _ if self.is_exempt(connection.peer.get().address, now) => {}
             Scope::Request => {}
             Scope::Network => connection.finish(),
             Scope::Sender => self.strike(connection, CallerTag::Anyone, now),
             Scope::BlockedId | Scope::ThrottledId { .. } => {
-                let is_tied = self.tie(connection, now);
+                let is_marked = self.mark(connection, now);
                 if !is_past_answering {
                     return;
                 }
@@ -108,9 +108,9 @@ impl Escalation {
                 // They count as anyone's here too, so that it makes no difference whether it is on.
                 let is_own = refusal.cause.outcome != Outcome::Throttled || connection.is_opaque();
                 self.strike(connection, tag(id.filter(|_| is_own).and_then(|id| self.fields(id))), now);
-                connection.state.history.past_tie.update(|count| count.saturating_add(1));
+                connection.state.history.past_mark.update(|count| count.saturating_add(1));
                 // The kernel cannot judge this connection. It may be able to judge the client's next.
-                if self.kernel().is_some() && (!is_tied || connection.state.history.past_tie.get() > MAX_PAST_TIE) {
+                if self.kernel().is_some() && (!is_marked || connection.state.history.past_mark.get() > MAX_PAST_MARK) {
                     connection.finish();
                 }
             }
@@ -126,7 +126,7 @@ impl Escalation {
         (is_flood
             && is_its_own
             && !connection.is_http2.get()
-            && !self.is_spared(connection.peer.get().address, Now::read()))
+            && !self.is_exempt(connection.peer.get().address, Now::read()))
         .then_some(PAUSE)
     }
 
@@ -158,30 +158,30 @@ impl Escalation {
             match networks.access(connection.peer.get().address, now) {
                 Some(Access::Block) => connection.shut_down(Shutdown::Abort),
                 None if connection.is_opaque() && connection.state.history.only_id(is_blocked) == Some(true) => {
-                    self.tie(connection, now);
+                    self.mark(connection, now);
                 }
                 _ => {}
             }
         }
     }
 
-    /// Has the kernel judge the connection's next request as its one subject's. That is safe only
+    /// Marks the connection, so that the kernel judges its next request as its one subject's. That is safe only
     /// while nothing is being served on it, since the kernel cannot tell a request from an upload.
-    fn tie(&self, connection: &Connection, now: Now) -> bool {
+    fn mark(&self, connection: &Connection, now: Now) -> bool {
         let (history, activity) = (&connection.state.history, &connection.activity);
         let is_at_rest = activity.served_exchanges.get() == 0 && activity.may_need_window_until.get() < now.monotonic;
         let subject = history.only_id(|id| self.fields(id)).flatten().filter(|_| connection.is_opaque() && is_at_rest);
         let Some(kernel) = self.kernel().filter(|_| subject.is_some()) else { return false };
-        if history.tied_at.replace(Some(activity.reads.get())) != Some(activity.reads.get()) {
-            kernel.set_tie(flow_key(connection.endpoints), subject);
+        if history.marked_at.replace(Some(activity.reads.get())) != Some(activity.reads.get()) {
+            kernel.set_mark(flow_key(connection.endpoints), subject);
         }
         true
     }
 
-    /// The request may have been on its way when the tie was made, so the kernel may still hold that.
-    fn untie(&self, connection: &Connection) {
-        if let (Some(_), Some(kernel)) = (connection.state.history.tied_at.take(), self.kernel()) {
-            kernel.set_tie(flow_key(connection.endpoints), None);
+    /// The request may have been on its way when the connection was marked, so the kernel may still hold the mark.
+    fn unmark(&self, connection: &Connection) {
+        if let (Some(_), Some(kernel)) = (connection.state.history.marked_at.take(), self.kernel()) {
+            kernel.set_mark(flow_key(connection.endpoints), None);
         }
     }
 
@@ -199,7 +199,7 @@ impl Escalation {
         }
     }
 
-    fn is_spared(&self, peer: IpAddr, now: Now) -> bool {
+    fn is_exempt(&self, peer: IpAddr, now: Now) -> bool {
         self.node.networks.load().access(peer, now) == Some(Access::Allow)
     }
 

@@ -8,9 +8,9 @@ use saip_policy::CallerTag;
 #[derive(Default)]
 pub struct History {
     pub(super) carried: RefCell<Carried>,
-    /// The count of reads at which the kernel was last given a tie. That holds for one request.
-    pub(super) tied_at: Cell<Option<u64>>,
-    pub(super) past_tie: Cell<u16>,
+    /// The count of reads at which the connection was last marked in the kernel. A mark holds for one request.
+    pub(super) marked_at: Cell<Option<u64>>,
+    pub(super) past_mark: Cell<u16>,
     /// Who was last noted as served, and when.
     pub(super) served: Cell<Option<(CallerTag, u64)>>,
     pub(super) has_struck: Cell<bool>,

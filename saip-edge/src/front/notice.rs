@@ -11,7 +11,7 @@ use super::worker::Worker;
 
 const QUEUE: usize = 64;
 /// How long a command waits for a worker.
-const PATIENCE: Duration = Duration::from_secs(5);
+const WORKER_TIMEOUT: Duration = Duration::from_secs(5);
 
 enum Notice {
     Dropped(Arc<[FlowKey]>),
@@ -44,7 +44,7 @@ impl Notifier {
             is_done.await.ok()
         };
         // A worker that is this slow still refuses by the new rules.
-        let _ = tokio::time::timeout(PATIENCE, join_all(self.0.iter().map(tell))).await;
+        let _ = tokio::time::timeout(WORKER_TIMEOUT, join_all(self.0.iter().map(tell))).await;
     }
 }
 

@@ -161,7 +161,7 @@ impl Kernel {
     }
 
     /// Has the next request on a connection judged as this subject's, or not judged at all.
-    pub fn set_tie(&self, flow: FlowKey, subject: Option<Fields>) {
+    pub fn set_mark(&self, flow: FlowKey, subject: Option<Fields>) {
         self.put(&self.flows, flow, subject.map(|subject| Flow { state: Flow::TIED, subject, ..Flow::default() }));
     }
 

@@ -65,7 +65,7 @@ impl Throttled {
         had_answer
     }
 
-    /// Forgets one id, whose sanction has been eased.
+    /// Forgets one id, whose sanction has been reduced.
     pub fn forget(&self, id: &str, withdraw: impl FnOnce(&str)) {
         self.ids.remove_if(id, |id, _| {
             withdraw(id);

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::Pipeline;
 use crate::config::{self, Config};
-use crate::explain::{Offline, Saved};
+use crate::explain::{Offline, SavedRequest};
 use crate::kernel::SubjectHasher;
 use crate::node::Node;
 use crate::state::Store;
@@ -88,7 +88,7 @@ async fn each_apertoid_vector_has_its_result() {
         let [method, target, body, header, result] =
             ["method", "target", "body", "header", "result"].map(|name| case[name].as_str().unwrap());
         let headers = HeaderMap::from_iter([("apertoid-signature".parse().unwrap(), header.parse().unwrap())]);
-        let saved = Saved {
+        let saved = SavedRequest {
             method: method.into(),
             target: target.into(),
             is_https: true,

@@ -61,13 +61,13 @@ impl Ledgers {
 
     /// Forgets the scores that have decayed to nothing.
     pub fn sweep(&self, now: u64) -> Result<()> {
-        let is_spent = |score: &Score| {
+        let has_decayed = |score: &Score| {
             let mut score = score.clone();
             score.decay(now);
             score.points() == 0
         };
-        for (name, _) in self.scores.select(|_, score| is_spent(score)) {
-            self.scores.remove_if(&name, is_spent);
+        for (name, _) in self.scores.select(|_, score| has_decayed(score)) {
+            self.scores.remove_if(&name, has_decayed);
         }
         self.write()
     }

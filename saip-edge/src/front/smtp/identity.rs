@@ -20,6 +20,6 @@ pub struct Claim {
     pub headers: HeaderMap,
     pub caller: Caller,
     pub admission: Admission,
-    /// The `SAIP` line pays for the first message, as long as the rules stay as they were.
-    pub paid_under: Option<Generation>,
+    /// The `SAIP` line's decision covers the first message, as long as the rules stay as they were.
+    pub decided_under: Option<Generation>,
 }

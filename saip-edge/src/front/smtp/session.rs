@@ -91,7 +91,7 @@ pub async fn serve(
     };
     let server::Greeted { server, greeting, hostname } = match greeted {
         Ok(greeted) => greeted,
-        Err(end) => return part(listener, &mut client, end).await,
+        Err(end) => return end_session(listener, &mut client, end).await,
     };
     client.write_reply(&greeting);
     if !greeting.is_success() {
@@ -101,16 +101,16 @@ pub async fn serve(
     let (helo, identity, transaction, errors) = Default::default();
     let mut session =
         Session { listener, connection, client, server, hostname, helo, identity, tls, transaction, errors };
-    let end = match tokio::time::timeout(worker.timeouts.stream, session.converse()).await {
+    let end = match tokio::time::timeout(worker.timeouts.stream, session.run_dialogue()).await {
         Ok(Err(end)) => end,
         Err(late) => End::Client(late.into()),
     };
     // A message that was not ended is discarded when its connection closes.
     drop((session.server, session.transaction));
-    part(listener, &mut session.client, end).await
+    end_session(listener, &mut session.client, end).await
 }
 
-async fn part(listener: &ListenerContext, client: &mut Wire, end: End) -> io::Result<()> {
+async fn end_session(listener: &ListenerContext, client: &mut Wire, end: End) -> io::Result<()> {
     match end {
         End::Done => {}
         End::With(reply) => client.say(&reply),
@@ -135,7 +135,7 @@ async fn part(listener: &ListenerContext, client: &mut Wire, end: End) -> io::Re
 }
 
 impl Session<'_> {
-    async fn converse(&mut self) -> Result<std::convert::Infallible, End> {
+    async fn run_dialogue(&mut self) -> Result<std::convert::Infallible, End> {
         loop {
             let (connection, is_between_messages) = (self.connection, self.transaction.is_none());
             // A shutdown wakes the connection's task.
@@ -148,14 +148,14 @@ impl Session<'_> {
                 () = shutdown => return Err(End::With("421 4.3.2 the server is shutting down; try again".into())),
                 line = self.client.line() => line.map_err(End::Client)?,
             };
-            self.obey(&line).await?;
+            self.run_command(&line).await?;
             self.client.flush_if_full().await.map_err(End::Client)?;
         }
     }
 
-    async fn obey(&mut self, line: &[u8]) -> Result<(), End> {
+    async fn run_command(&mut self, line: &[u8]) -> Result<(), End> {
         if has_control(line) {
-            return self.object("500 5.5.2 a command holds a control character");
+            return self.reject("500 5.5.2 a command holds a control character");
         }
         let (verb, rest) = line.split_at(line.iter().position(|byte| b" :\t".contains(byte)).unwrap_or(line.len()));
         let (verb, argument) = (verb.to_ascii_uppercase(), rest.get(1..).unwrap_or_default());
@@ -163,15 +163,15 @@ impl Session<'_> {
             (b"SAIP", _) => self.identify(argument).await,
             (b"EHLO" | b"HELO", _) => self.greet(line, (verb == b"EHLO").then_some(argument)).await,
             (b"STARTTLS", _) if self.tls == TlsState::Offered => self.start_tls().await,
-            (b"MAIL" | b"RCPT" | b"DATA" | b"AUTH" | b"ETRN", Identity::Refused(reply)) => self.object(&reply.clone()),
+            (b"MAIL" | b"RCPT" | b"DATA" | b"AUTH" | b"ETRN", Identity::Refused(reply)) => self.reject(&reply.clone()),
             (b"MAIL" | b"AUTH", _) if self.tls == TlsState::Ungreeted => {
-                self.object("503 5.5.1 send EHLO again after STARTTLS")
+                self.reject("503 5.5.1 send EHLO again after STARTTLS")
             }
-            (b"AUTH", _) if self.tls == TlsState::Offered => self.object("530 5.7.0 send STARTTLS first"),
+            (b"AUTH", _) if self.tls == TlsState::Offered => self.reject("530 5.7.0 send STARTTLS first"),
             (b"AUTH", _) => self.authenticate(line).await,
-            (b"MAIL", _) if self.transaction.is_some() => self.object("503 5.5.1 a message has been begun"),
+            (b"MAIL", _) if self.transaction.is_some() => self.reject("503 5.5.1 a message has been begun"),
             (b"MAIL", _) => self.begin_message(line).await,
-            (b"DATA", _) if self.transaction.is_none() => self.object("503 5.5.1 send MAIL first"),
+            (b"DATA", _) if self.transaction.is_none() => self.reject("503 5.5.1 send MAIL first"),
             (b"DATA", _) => self.pass_message(line).await,
             (b"RSET", _) => self.relay(line).await.map(|reply| drop(self.transaction.take_if(|_| reply.is_success()))),
             (b"QUIT", _) => self.relay(line).await.and(Err(End::Done)),
@@ -180,12 +180,12 @@ impl Session<'_> {
             (b"BDAT" | b"GET" | b"POST" | b"CONNECT", _) => {
                 Err(End::With("502 5.5.1 that command is not offered".into()))
             }
-            _ => self.object("502 5.5.1 that command is not offered"),
+            _ => self.reject("502 5.5.1 that command is not offered"),
         }
     }
 
     /// Refuses a command without troubling the server.
-    fn object(&mut self, reply: &str) -> Result<(), End> {
+    fn reject(&mut self, reply: &str) -> Result<(), End> {
         self.client.say(reply);
         self.errors += 1;
         if self.errors < MAX_ERRORS { Ok(()) } else { Err(End::With("421 4.7.0 too many errors".into())) }
@@ -295,9 +295,10 @@ impl Session<'_> {
     /// Answers the `SAIP` line.
     async fn identify(&mut self, value: &[u8]) -> Result<(), End> {
         let value = HeaderValue::from_bytes(value.trim_ascii()).ok();
-        let is_in_turn = self.helo.is_some() && self.transaction.is_none() && matches!(self.identity, Identity::None);
-        let Some(value) = value.filter(|_| is_in_turn) else {
-            return self.object("503 5.5.1 SAIP comes once, between EHLO and MAIL");
+        let is_in_sequence =
+            self.helo.is_some() && self.transaction.is_none() && matches!(self.identity, Identity::None);
+        let Some(value) = value.filter(|_| is_in_sequence) else {
+            return self.reject("503 5.5.1 SAIP comes once, between EHLO and MAIL");
         };
         let (headers, pipeline) = (HeaderMap::from_iter([(SAIP.clone(), value)]), &self.listener.worker.pipeline);
         let (request, generation) = (self.request(&headers), pipeline.generation());
@@ -310,7 +311,8 @@ impl Session<'_> {
             Ok(admission) => {
                 self.client.say(&format!("250 2.7.0 {}{told}", admission.outcome));
                 self.connection.has_priority.set(admission.is_verified);
-                self.identity = Identity::Admitted(Claim { headers, caller, admission, paid_under: Some(generation) });
+                self.identity =
+                    Identity::Admitted(Claim { headers, caller, admission, decided_under: Some(generation) });
                 Ok(())
             }
             Err(refusal) => self.refuse(&refusal, &told),
@@ -321,7 +323,7 @@ impl Session<'_> {
     async fn may_send(&mut self) -> Result<bool, End> {
         let generation = self.listener.worker.pipeline.generation();
         if let Identity::Admitted(claim) = &mut self.identity
-            && claim.paid_under.take() == Some(generation)
+            && claim.decided_under.take() == Some(generation)
         {
             return Ok(true);
         }
@@ -359,7 +361,7 @@ impl Session<'_> {
         let reply = format!("550 5.7.1 {outcome}{told}: {detail}");
         self.connection.has_priority.set(false);
         self.identity = Identity::Refused(reply.clone());
-        self.object(&reply)
+        self.reject(&reply)
     }
 }
 

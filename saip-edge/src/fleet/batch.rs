@@ -1,4 +1,4 @@
-//! Gathers the steps of all the requests that are waiting into one call of a script.
+//! Batches the steps of all the requests that are waiting into one call of a script.
 //!
 //! Most of what a command costs, here and in the store, is the same for one key as for a hundred.
 
@@ -11,10 +11,10 @@ use tokio::sync::oneshot;
 use super::link::{Down, Link, Script};
 
 /// The store does nothing else during a call.
-const MOST_IN_A_CALL: usize = 256;
+const MAX_BATCH: usize = 256;
 
 /// The steps that wait for one script. It gets a key and `N` arguments for each, and gives a number for each.
-pub(super) struct Gathering<const N: usize> {
+pub(super) struct Batcher<const N: usize> {
     script: &'static Script,
     waiting: RefCell<VecDeque<Step<N>>>,
 }
@@ -25,7 +25,7 @@ struct Step<const N: usize> {
     answer: oneshot::Sender<u64>,
 }
 
-impl<const N: usize> Gathering<N> {
+impl<const N: usize> Batcher<N> {
     pub fn new(script: &'static Script) -> Rc<Self> {
         Rc::new(Self { script, waiting: RefCell::default() })
     }
@@ -33,7 +33,7 @@ impl<const N: usize> Gathering<N> {
     /// The call is made once the tasks that are ready have had their turn, so no step waits on a timer.
     pub async fn run(self: &Rc<Self>, link: &Rc<Link>, key: Vec<u8>, arguments: [i64; N]) -> Result<u64, Down> {
         // A cluster takes only the keys of one slot in a call.
-        let most = if link.is_cluster() { 1 } else { MOST_IN_A_CALL };
+        let most = if link.is_cluster() { 1 } else { MAX_BATCH };
         if self.waiting.borrow().len().is_multiple_of(most) {
             tokio::task::spawn_local(self.clone().call(link.clone(), most));
         }
