@@ -92,7 +92,7 @@ impl Daemon {
             kernel_off,
             connections: connections.clone(),
         };
-        let (notifier, inboxes) = Notifier::new(config.workers);
+        let notifier = Notifier::default();
         let rules = Rc::new(LiveRules::new(node.clone(), store.clone(), notifier.clone()));
         let fleet = node.fleet_store();
         let reloader = Rc::new(Reloader::new(node.clone(), store.clone(), rules.clone(), config));
@@ -125,7 +125,7 @@ impl Daemon {
         let mut sockets = bound.into_iter().map(BoundSockets::listen).collect::<Result<Vec<_>>>()?;
         let (spool, answers) = (Arc::new(Spool::new(config)), Arc::new(AuthCache::default()));
         let (report_end, ended) = mpsc::unbounded_channel();
-        for (index, inbox) in inboxes.into_iter().enumerate() {
+        for index in 0..config.workers {
             let setup = worker::WorkerSetup {
                 index,
                 node: node.clone(),
@@ -136,7 +136,7 @@ impl Daemon {
                 spool: spool.clone(),
                 answers: answers.clone(),
                 connections: connections.clone(),
-                inbox,
+                inbox: notifier.subscribe(),
                 stopping: stopping.subscribe(),
             };
             let report_end = report_end.clone();
