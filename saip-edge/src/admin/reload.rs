@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use saip_policy::NetworkRules;
 
 use super::live_rules::LiveRules;
+use super::status::Reloads;
 use crate::config::{self, Config, FixedPart, Listener};
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -28,13 +29,6 @@ pub struct Reloader {
     listeners: Vec<Arc<Listener>>,
     watched: RefCell<Watched>,
     reloads: Cell<Reloads>,
-}
-
-/// The attempts to reload so far.
-#[derive(Clone, Copy, Default)]
-pub struct Reloads {
-    pub count: u64,
-    pub has_last_failed: bool,
 }
 
 struct Watched {

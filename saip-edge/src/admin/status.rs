@@ -12,7 +12,6 @@ use saip_policy::{ActionSpec, Mode, Origin, ShutOuts};
 use saip_proxy::ErrorLog;
 use serde::{Deserialize, Serialize};
 
-use super::reload::Reloads;
 use crate::kernel::{Kernel, KernelStatus};
 use crate::node::Node;
 use crate::report::Audit;
@@ -26,6 +25,13 @@ pub struct ProcessState {
     pub kernel_off: Option<String>,
     /// By worker.
     pub connections: Arc<[AtomicUsize]>,
+}
+
+/// The attempts to reload so far.
+#[derive(Clone, Copy, Default)]
+pub struct Reloads {
+    pub count: u64,
+    pub has_last_failed: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
