@@ -13,7 +13,7 @@ use saip_verify::internal::Vendors;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::networks::NetworkControl;
-use crate::front::Notifier;
+use crate::listeners::Notifier;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
 use crate::state::{NewRule, Store};

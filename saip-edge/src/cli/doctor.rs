@@ -6,11 +6,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 use rustix::process::{Resource, getrlimit};
 
-use crate::admin;
 use crate::admin::protocol::{Command, Reply};
-use crate::config;
 use crate::kernel::{HookMode, Kernel, SubjectHasher, XdpHook, missing_capabilities};
 use crate::output::say;
+use crate::{admin, config};
 
 const OLDEST_KERNEL: [u32; 2] = [6, 1];
 

@@ -30,8 +30,8 @@ use crate::admin::{
     self, AdminSocket, Control, FeedFollower, FleetSync, ListenerStatus, LiveRules, ProcessState, Reloader,
 };
 use crate::config::Config;
-use crate::front::{AuthCache, Notifier, Spool};
 use crate::kernel::SubjectHasher;
+use crate::listeners::{AuthCache, Notifier, Spool};
 use crate::node::Node;
 use crate::output;
 use crate::report::Audit;

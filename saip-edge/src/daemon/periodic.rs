@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use super::service_manager;
 use crate::admin::LiveRules;
-use crate::front::Notifier;
+use crate::listeners::Notifier;
 use crate::node::Node;
 
 const CLOCK_STEP_MS: i64 = 2000;

@@ -15,7 +15,7 @@ use tokio::task::spawn_local;
 
 use super::runtime::local_runtime;
 use crate::config::{Limits, Listener, Timeouts};
-use crate::front::{AuthCache, Escalation, Inbox, ListenerContext, RoleHandler, Spool, Worker};
+use crate::listeners::{AuthCache, Escalation, Inbox, ListenerContext, RoleHandler, Spool, Worker};
 use crate::node::Node;
 use crate::pipeline::Pipeline;
 

@@ -17,8 +17,8 @@ use super::message::{AuthResult, Message};
 use super::server;
 use super::wire::{Reply, Wire};
 use crate::config::Mail;
-use crate::front::connection::{ClientSocket, Connection, Exchange};
-use crate::front::listener::ListenerContext;
+use crate::listeners::connection::{ClientSocket, Connection, Exchange};
+use crate::listeners::listener::ListenerContext;
 
 /// The server's extensions that leave the dialogue in a form that the edge can follow.
 const EXTENSIONS: [&str; 12] = [

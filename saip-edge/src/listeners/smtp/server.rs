@@ -8,7 +8,7 @@ use tokio::net::UnixStream;
 
 use super::wire::{Reply, Wire};
 use crate::config::{ClientAddress, Mail, UpstreamUrl};
-use crate::front::listener::ListenerContext;
+use crate::listeners::listener::ListenerContext;
 
 pub struct Greeted {
     pub server: Wire,
