@@ -198,7 +198,7 @@ impl Agent {
     /// five minutes before then, so that no verifier meets the new one before it has had time to fetch it.
     pub fn with_fallback(self, old: Self, until: u64) -> Result<Self, Error> {
         let version = old.record.version.clone();
-        Ok(Self { overlap: Some(Overlap::new(self.record.version.as_ref(), (old, version), until)?), ..self })
+        Ok(Self { overlap: Some(Overlap::new(self.record.version.as_ref(), old, version, until)?), ..self })
     }
 
     /// The id that it signs for.

@@ -16,7 +16,7 @@ pub struct Overlap<Key> {
 }
 
 impl<Key> Overlap<Key> {
-    pub fn new(new: Option<&KeyVersion>, (old, version): (Key, Option<KeyVersion>), until: u64) -> Result<Self, Error> {
+    pub fn new(new: Option<&KeyVersion>, old: Key, version: Option<KeyVersion>, until: u64) -> Result<Self, Error> {
         let (new, version) = new.cloned().zip(version).filter(|(new, old)| new != old).ok_or(Error::Versions)?;
         Ok(Self { old: Box::new(old), rotation: Rotation { new, fallback: Some((version, until)) }, until })
     }

@@ -56,7 +56,7 @@ impl SecretAgent {
 
     /// Takes over from an `old` secret, as [`Agent::with_fallback`](crate::Agent::with_fallback) does.
     pub fn with_fallback(self, old: Self, until: u64) -> Result<Self, Error> {
-        let overlap = Overlap::new(self.version.as_ref(), (old.secret, old.version), until)?;
+        let overlap = Overlap::new(self.version.as_ref(), old.secret, old.version, until)?;
         Ok(Self { overlap: Some(overlap), ..self })
     }
 

@@ -87,7 +87,7 @@ async fn follow(registry: Arc<Registry>, peer: Peer) {
         let revocations = take_revocations(&registry, &peer).await;
         let (is_up, has_more) = (revocations.is_ok(), revocations.as_ref().is_ok_and(|page| !page.events.is_empty()));
         if (was_up != Some(is_up) || since.elapsed() > TALLY)
-            && tally(&registry, &peer, (was_up.unwrap_or(is_up), since.elapsed()), is_up).is_ok()
+            && tally(&registry, &peer, was_up.unwrap_or(is_up), since.elapsed(), is_up).is_ok()
         {
             (since, was_up) = (Instant::now(), Some(is_up));
         }
@@ -113,7 +113,7 @@ async fn follow(registry: Arc<Registry>, peer: Peer) {
 }
 
 /// Writes down how the peer has been for a span, and how it is now.
-fn tally(registry: &Registry, peer: &Peer, (was_up, span): (bool, Duration), is_up: bool) -> Answer<()> {
+fn tally(registry: &Registry, peer: &Peer, was_up: bool, span: Duration, is_up: bool) -> Answer<()> {
     let (key, seconds) = (peer.key.as_bytes(), span.as_secs().max(1).cast_signed());
     registry.database.write(|database| {
         let add = "INSERT INTO availability VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET seconds = seconds + ?3, seconds_up = seconds_up + ?4";

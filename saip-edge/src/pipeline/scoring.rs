@@ -60,7 +60,7 @@ impl<'a> Scoring<'a> {
         let (SignedReport { signer, breach, ts }, now) = (report, self.request.arrived.unix());
         self.change(identity, signer, |score| score.report(breach, *ts, now)).await?;
         self.notices.self_report = Some(breach.clone());
-        // A report can ease a sanction.
+        // A report can lower a sanction.
         self.node.throttled.forget(identity.name.id(), |id| self.node.withdraw_throttle(id));
         Ok(())
     }

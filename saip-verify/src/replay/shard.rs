@@ -184,7 +184,7 @@ mod tests {
 
     const NOW: u64 = 1_744_200_000;
 
-    fn spend(shard: &mut Shard, number: u64, ts: u64, owner: Owner, now: u64) -> Result<(), Rejection> {
+    fn use_up(shard: &mut Shard, number: u64, ts: u64, owner: Owner, now: u64) -> Result<(), Rejection> {
         shard.insert(Nonce { fingerprint: number.wrapping_mul(0x9e37_79b9_7f4a_7c15), ts, owner }, || owner, now - 300)
     }
 
@@ -192,7 +192,7 @@ mod tests {
     fn flooded(owner: impl Fn(u64) -> Owner) -> Shard {
         let mut shard = Shard::new(1000);
         for number in 1..10_000 {
-            let _ = spend(&mut shard, number, NOW - 100 + number / 100, owner(number), NOW);
+            let _ = use_up(&mut shard, number, NOW - 100 + number / 100, owner(number), NOW);
             assert!(shard.len() <= 1003);
         }
         assert!(shard.narrowings > 0);
@@ -202,9 +202,9 @@ mod tests {
     #[test]
     fn a_nonce_is_refused_under_any_timestamp_until_it_expires() {
         let (mut shard, owner) = (Shard::new(100), Owner::new(1, 1));
-        assert_eq!(spend(&mut shard, 1, NOW, owner, NOW), Ok(()));
-        assert_eq!(spend(&mut shard, 1, NOW + 300, owner, NOW + 300), Err(Rejection::Reused));
-        assert_eq!(spend(&mut shard, 1, NOW + 301, owner, NOW + 301), Ok(()));
+        assert_eq!(use_up(&mut shard, 1, NOW, owner, NOW), Ok(()));
+        assert_eq!(use_up(&mut shard, 1, NOW + 300, owner, NOW + 300), Err(Rejection::Reused));
+        assert_eq!(use_up(&mut shard, 1, NOW + 301, owner, NOW + 301), Ok(()));
         shard.sweep(NOW + 302);
         assert_eq!(shard.len(), 0);
     }
@@ -213,24 +213,24 @@ mod tests {
     fn a_flooding_instance_narrows_only_its_own_window() {
         let flooder = Owner::new(1, 1);
         let mut shard = flooded(|number| if number % 50 == 0 { Owner::new(1, 2) } else { flooder });
-        assert!(matches!(spend(&mut shard, 20_000, NOW - 90, flooder, NOW), Err(Rejection::Forgotten(_))));
-        assert_eq!(spend(&mut shard, 20_001, NOW + 1, flooder, NOW), Ok(()));
-        assert_eq!(spend(&mut shard, 20_002, NOW - 300, Owner::new(1, 2), NOW), Ok(()));
+        assert!(matches!(use_up(&mut shard, 20_000, NOW - 90, flooder, NOW), Err(Rejection::Forgotten(_))));
+        assert_eq!(use_up(&mut shard, 20_001, NOW + 1, flooder, NOW), Ok(()));
+        assert_eq!(use_up(&mut shard, 20_002, NOW - 300, Owner::new(1, 2), NOW), Ok(()));
     }
 
     #[test]
     fn a_vendor_that_makes_up_instances_narrows_only_its_own_window() {
         let honest = Owner::new(2, 1);
         let mut shard = flooded(|number| if number % 200 == 0 { honest } else { Owner::new(1, number as u16) });
-        assert!(spend(&mut shard, 20_000, NOW - 90, Owner::new(1, 60_000), NOW).is_err());
-        assert_eq!(spend(&mut shard, 20_001, NOW - 300, honest, NOW), Ok(()));
+        assert!(use_up(&mut shard, 20_000, NOW - 90, Owner::new(1, 60_000), NOW).is_err());
+        assert_eq!(use_up(&mut shard, 20_001, NOW - 300, honest, NOW), Ok(()));
     }
 
     #[test]
     fn making_up_instances_does_not_shift_the_narrowing_to_a_smaller_vendor() {
         let honest = Owner::new(2, 1);
         let mut shard = flooded(|number| if number < 300 { honest } else { Owner::new(1, number as u16) });
-        assert_eq!(spend(&mut shard, 20_000, NOW - 300, honest, NOW), Ok(()));
+        assert_eq!(use_up(&mut shard, 20_000, NOW - 300, honest, NOW), Ok(()));
     }
 
     #[test]
@@ -240,14 +240,14 @@ mod tests {
             .into_iter()
             .for_each(|ts| shard.recover(Nonce { fingerprint: 7, ts, owner }, NOW - 300));
         assert!(shard.contains(7, NOW + 295));
-        assert_eq!(spend(&mut shard, 2, NOW - 300, Owner::new(2, 1), NOW), Ok(()));
+        assert_eq!(use_up(&mut shard, 2, NOW - 300, Owner::new(2, 1), NOW), Ok(()));
     }
 
     #[test]
     fn self_asserteds_go_first_even_when_an_agent_holds_more() {
         let agent = Owner::new(2, 1);
         let mut shard = flooded(|number| if number < 800 { agent } else { Owner::self_asserted(number as u16) });
-        assert_eq!(spend(&mut shard, 20_000, NOW - 300, agent, NOW), Ok(()));
+        assert_eq!(use_up(&mut shard, 20_000, NOW - 300, agent, NOW), Ok(()));
     }
 
     proptest! {
@@ -263,12 +263,12 @@ mod tests {
             for (number, (offset, jump, earlier)) in (1..).zip(steps) {
                 now = now.strict_add_signed(jump);
                 let owner = Owner::new((offset % 3) as u16 + 1, (offset % 20) as u16);
-                if spend(&mut shard, number, now - 300 + offset, owner, now).is_ok() {
+                if use_up(&mut shard, number, now - 300 + offset, owner, now).is_ok() {
                     accepted.push((number, now - 300 + offset, owner));
                 }
                 let &(number, ts, owner) = earlier.get(&accepted);
                 if ts.abs_diff(now) <= 300 {
-                    prop_assert!(spend(&mut shard, number, ts, owner, now).is_err());
+                    prop_assert!(use_up(&mut shard, number, ts, owner, now).is_err());
                 }
             }
         }

@@ -15,7 +15,7 @@ fn open(folder: &Path, capacity: usize, window: u64, now: u64) -> NonceRecorder 
     NonceRecorder::new(Arc::new(Nonces::in_memory(capacity, window).with_journal(folder, 1, now).unwrap()), 0)
 }
 
-async fn spend(recorder: &NonceRecorder, nonce: &str, ts: u64, now: u64) -> Result<(), ReplayError> {
+async fn use_up(recorder: &NonceRecorder, nonce: &str, ts: u64, now: u64) -> Result<(), ReplayError> {
     let subject = AgentId::parse(ID).unwrap().subject();
     recorder.record(subject, &Signer::plain(Signed::assumed()), Stamp { id: ID, nonce, ts }, now).await
 }
@@ -30,27 +30,27 @@ async fn a_restart_with_less_memory_still_refuses_every_replay() {
     let before = open(folder.path(), 100_000, 300, NOW);
     let ts = |number: u64| NOW - 200 + number / 25;
     for number in 0..5000 {
-        assert_eq!(spend(&before, &number.to_string(), ts(number), NOW).await, Ok(()));
+        assert_eq!(use_up(&before, &number.to_string(), ts(number), NOW).await, Ok(()));
     }
     let after = open(folder.path(), 1000, 300, NOW);
     for number in 0..5000 {
-        assert!(spend(&after, &number.to_string(), ts(number), NOW).await.is_err(), "{number}");
+        assert!(use_up(&after, &number.to_string(), ts(number), NOW).await.is_err(), "{number}");
     }
-    assert_eq!(spend(&after, "new", NOW, NOW).await, Ok(()));
+    assert_eq!(use_up(&after, "new", NOW, NOW).await, Ok(()));
 }
 
 #[tokio::test]
 async fn expired_files_are_deleted_and_a_wider_window_revives_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let before = open(folder.path(), 1000, 10, NOW);
-    spend(&before, "first", NOW, NOW).await.unwrap();
+    use_up(&before, "first", NOW, NOW).await.unwrap();
     before.nonces.sweep(0, NOW + 10).unwrap();
     assert_eq!(journal_files(folder.path()), 1);
     before.nonces.sweep(0, NOW + 11).unwrap();
     assert_eq!((journal_files(folder.path()), before.nonces.usage()), (0, (0, 0)));
 
     let after = open(folder.path(), 1000, 300, NOW + 20);
-    assert_eq!(spend(&after, "first", NOW, NOW + 20).await, Err(ReplayError::Forgotten(NOW)));
+    assert_eq!(use_up(&after, "first", NOW, NOW + 20).await, Err(ReplayError::Forgotten(NOW)));
 }
 
 #[tokio::test]
@@ -62,8 +62,8 @@ async fn a_journal_of_version_1_opens_with_a_torn_last_record() {
     let record = [&0x5234_99d9_8b1c_578a_u64.to_le_bytes()[..], &(NOW as u32).to_le_bytes(), &[1; 4], b"torn"].concat();
     fs::write(folder.path().join("7.nonces"), record).unwrap();
     let recorder = open(folder.path(), 1000, 300, NOW);
-    assert_eq!(spend(&recorder, "f3k9p2m1", NOW, NOW).await, Err(ReplayError::Reused));
-    assert_eq!(spend(&recorder, "f3k9p2m2", NOW, NOW).await, Ok(()));
+    assert_eq!(use_up(&recorder, "f3k9p2m1", NOW, NOW).await, Err(ReplayError::Reused));
+    assert_eq!(use_up(&recorder, "f3k9p2m2", NOW, NOW).await, Ok(()));
 
     fs::write(folder.path().join("journal.json"), head.replace(":1,", ":2,")).unwrap();
     assert!(
@@ -84,8 +84,8 @@ async fn after_a_crash_of_the_machine_earlier_signatures_are_refused() {
         (folder.path().join("journal.json"), fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap());
     fs::write(&path, fs::read_to_string(&path).unwrap().replace(boot.trim(), "an earlier boot")).unwrap();
     let recorder = open(folder.path(), 1000, 300, NOW + 60);
-    assert_eq!(spend(&recorder, "lost", NOW, NOW + 60).await, Err(ReplayError::Forgotten(NOW + 59)));
-    assert_eq!(spend(&recorder, "fresh", NOW + 60, NOW + 60).await, Ok(()));
+    assert_eq!(use_up(&recorder, "lost", NOW, NOW + 60).await, Err(ReplayError::Forgotten(NOW + 59)));
+    assert_eq!(use_up(&recorder, "fresh", NOW + 60, NOW + 60).await, Ok(()));
 }
 
 #[tokio::test]
@@ -93,7 +93,7 @@ async fn a_nonce_that_cannot_be_written_down_is_not_served() {
     let folder = tempfile::tempdir().unwrap();
     let recorder = open(folder.path(), 1000, 300, NOW);
     fs::remove_dir_all(folder.path()).unwrap();
-    assert_eq!(spend(&recorder, "first", NOW, NOW).await, Err(ReplayError::Journal(io::ErrorKind::NotFound)));
+    assert_eq!(use_up(&recorder, "first", NOW, NOW).await, Err(ReplayError::Journal(io::ErrorKind::NotFound)));
 }
 
 #[tokio::test]
@@ -102,8 +102,8 @@ async fn a_signature_is_served_once_whether_or_not_its_key_is_published() {
     let (recorder, signed) = (open(folder.path(), 1000, 300, NOW), Signed::assumed());
     let stamp = |nonce| Stamp { id: ID, nonce, ts: NOW };
     assert_eq!(recorder.record_self_asserted(signed.key(), stamp("first"), NOW).await, Ok(()));
-    assert_eq!(spend(&recorder, "first", NOW, NOW).await, Err(ReplayError::Reused));
-    assert_eq!(spend(&recorder, "second", NOW, NOW).await, Ok(()));
+    assert_eq!(use_up(&recorder, "first", NOW, NOW).await, Err(ReplayError::Reused));
+    assert_eq!(use_up(&recorder, "second", NOW, NOW).await, Ok(()));
     assert_eq!(recorder.record_self_asserted(signed.key(), stamp("second"), NOW).await, Err(ReplayError::Reused));
 }
 
@@ -113,8 +113,8 @@ async fn a_self_asserted_key_cannot_lock_the_others_out_with_nonces_from_the_fut
     let recorder = open(folder.path(), 1000, 300, NOW);
     for number in 0..5000_u32 {
         let stamp = Stamp { id: ID, nonce: &number.to_string(), ts: NOW + 295 };
-        let spent = recorder.record_self_asserted(&Signed::NO_KEY, stamp, NOW).await;
-        assert_eq!(spent.is_ok(), number < 31);
+        let used = recorder.record_self_asserted(&Signed::NO_KEY, stamp, NOW).await;
+        assert_eq!(used.is_ok(), number < 31);
     }
     assert_eq!(
         recorder.record_self_asserted(&Signed::NO_KEY, Stamp { id: ID, nonce: "new", ts: NOW }, NOW).await,

@@ -1,4 +1,4 @@
-//! The first two steps of the ladder, over a veth: answer, then drop.
+//! The first two steps of escalation, over a veth: answer, then drop.
 
 use std::time::Duration;
 

@@ -17,7 +17,7 @@ mod ties;
 use saip_tests::client::Client;
 
 const XDP: &str = "kernel.interfaces = ['eth0']\n";
-/// Skips the first step of the ladder.
+/// Skips the first step of escalation.
 const NO_ANSWERS: &str = "kernel.answers_per_second = 0\n";
 /// The settings for each hook, and its name in the status.
 const HOOKS: [(&str, &str); 2] = [(XDP, "xdp"), ("kernel.shut_out = true\n", "socket_filter")];

@@ -1,4 +1,4 @@
-//! The third step of the ladder, and whom it must leave alone.
+//! The third step of escalation, and whom it must leave alone.
 
 use std::io::ErrorKind;
 use std::net::{TcpListener, TcpStream};
