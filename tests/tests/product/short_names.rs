@@ -1,7 +1,9 @@
 //! A live rule that names a vendor by its short name outlasts a change to `[vendors]`.
 
 use rustix::process::Signal;
-use saip_tests::agent::{signed, vendor_key};
+use saip_proto::KeyProof;
+use saip_tests::agent::{Signing, key, signed, vendor_key};
+use saip_tests::dns::{self, Dns};
 use saip_tests::edge::Edge;
 use saip_tests::process::wait_until;
 use saip_tests::redis::Redis;
@@ -121,4 +123,17 @@ fn a_revoked_agent_cannot_return_under_its_vendors_earlier_or_later_domain() {
     assert_eq!(edge.verdict(signed("moved.example.crawler.a")), "200 pass");
     edge.reload(&settings(AFTER));
     assert_each(["acme.example.crawler.a", "moved.example.crawler.a"], &["403 revoked"], |id| edge.verdict(signed(id)));
+}
+
+#[test]
+fn a_key_that_was_trusted_on_first_use_still_binds_its_id_once_the_vendor_has_a_domain() {
+    let dns = Dns::start(&[("acme.example", dns::Signing::Unsigned, "")]);
+    let settings = format!("key = []\nstateless = 'trust_first_use'\n{}", dns.settings(dns.authority, "off"));
+    let by = |seed| Signing { key: key(seed), proof: KeyProof::InHeader, ..Signing::by("acme.crawler.x") }.request();
+    let edge = Edge::start(&settings);
+    assert_eq!(edge.verdict(by(1)), "200 pass");
+    edge.reload(&(settings + BEFORE));
+    assert_eq!([2, 1].map(|seed| edge.verdict(by(seed))), ["403 key_mismatch", "200 pass"]);
+    edge.command("forget acme.crawler.x");
+    assert_eq!(edge.verdict(by(2)), "200 pass");
 }
