@@ -103,7 +103,7 @@ impl Control {
                 self.rules.change(settings, pattern, |old| replaces(&spec, old), Some(added))?;
                 Done {
                     message: format!("{pattern} ({}): {action}{}", pattern.describe(), spec.mode.remark()),
-                    warnings: warnings_on_new_rule(settings, pattern, &action, now),
+                    warnings: warnings_on_new_rule(settings, pattern, &spec, now),
                 }
             }
         };
@@ -175,13 +175,13 @@ fn spellings_to_store(settings: &Snapshot, typed: &str, pattern: &Pattern, spec:
 }
 
 /// The ways in which a rule may not do what the operator expects.
-fn warnings_on_new_rule(settings: &Snapshot, pattern: &Pattern, action: &Action, now: Now) -> Vec<String> {
+fn warnings_on_new_rule(settings: &Snapshot, pattern: &Pattern, spec: &ActionSpec, now: Now) -> Vec<String> {
     let mut warnings = Vec::from_iter(vendor_warning(pattern, &settings.verify.pinned));
     if pattern.fields().instance.is_empty() {
         warnings
             .push(format!("this covers only the id `{pattern}` itself; for the whole vendor, write `{pattern}.*.*`"));
     }
-    if !matches!(action, Action::Block | Action::Revoke) {
+    if !matches!(spec.action, Verb::Block | Verb::Revoke) || !spec.mode.is_enforced() {
         warnings.extend(still_refused(settings, pattern, now));
     }
     if !settings.policy.mode.is_enforced() {

@@ -68,6 +68,16 @@ pub struct Status {
     pub shut_outs: Option<u64>,
     pub shut_out: Vec<ShutOutStatus>,
     pub rules: Vec<RuleStatus>,
+    /// An older daemon does not send these.
+    #[serde(default)]
+    pub path_rules: Vec<PathRuleStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PathRuleStatus {
+    /// With its host before it, if it has one.
+    pub path: String,
+    pub mode: Mode,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -139,6 +149,7 @@ impl Status {
             shut_outs: node.shut_outs.as_ref().map(ShutOuts::total),
             shut_out: Vec::new(),
             rules: Vec::new(),
+            path_rules: Vec::new(),
         }
     }
 
@@ -178,6 +189,14 @@ impl Status {
             network: client.network().to_string(),
             seconds_left: (until - now.monotonic).div_ceil(SECOND),
         });
-        Self { rules: rules.chain(networks).collect(), shut_out: shut_out.collect(), ..self }
+        let settings = node.settings.load();
+        let path_rules =
+            settings.policy.paths.iter().map(|rule| PathRuleStatus { path: rule.name.to_string(), mode: rule.mode });
+        Self {
+            rules: rules.chain(networks).collect(),
+            path_rules: path_rules.collect(),
+            shut_out: shut_out.collect(),
+            ..self
+        }
     }
 }

@@ -33,7 +33,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 13] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 14] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(ToString::to_string);
     let requests =
@@ -97,6 +97,7 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 13] {
         ("kernel", kernel),
         ("shut out", or_none(shut_out(status))),
         ("rules", or_none(rules.collect())),
+        ("path rules", status.path_rules.iter().map(|rule| format!("{}{}", rule.path, rule.mode.remark())).collect()),
     ]
 }
 

@@ -41,6 +41,8 @@ fn one_rule_can_be_tried_while_the_others_hold() {
     edge.command(&format!("block {GOOD}2"));
     let edge = edge.restart_after(rustix::process::Signal::KILL);
     assert_holds(&edge.command("status"), "only observed");
+    assert_holds(&edge.command("status"), "path rules   /mcp/*, only observed");
+    assert_holds(&edge.command(&format!("block {GOOD}2 --observe")), "it is still refused");
     assert_eq!(
         [ROGUE, GOOD, GOOD, GOOD].map(|id| edge.verdict(signed(id))),
         ["200 blocked", "200 pass", "200 throttled", "200 throttled"]
