@@ -42,7 +42,9 @@ fn one_rule_can_be_tried_while_the_others_hold() {
     let edge = edge.restart_after(rustix::process::Signal::KILL);
     assert_holds(&edge.command("status"), "only observed");
     assert_holds(&edge.command("status"), "path rules   /mcp/*, only observed");
-    assert_holds(&edge.command(&format!("block {GOOD}2 --observe")), "it is still refused");
+    let mut trial = std::process::Command::new(saip_tests::process::built("saip-edge"));
+    trial.args(["block", &format!("{GOOD}2"), "--observe", "--config"]).arg(edge.setup.path("edge.toml"));
+    assert_holds(&String::from_utf8_lossy(&trial.output().unwrap().stderr), "it is still refused");
     assert_eq!(
         [ROGUE, GOOD, GOOD, GOOD].map(|id| edge.verdict(signed(id))),
         ["200 blocked", "200 pass", "200 throttled", "200 throttled"]
