@@ -37,10 +37,7 @@ impl Matches {
         for found in matches.0.iter_mut().filter(|found| is_signed && identity.is_proved_as(&found.rule.pattern)) {
             found.reach = Reach::Proved;
         }
-        // `[vendors]` may have changed since the identity was named.
-        let renamed =
-            Some(vendors.resolve(Subject::split(identity.name.id()))).filter(|now| now.vendor != subject.vendor);
-        for alias in identity.aliases.iter().map(Pattern::fields).chain(renamed) {
+        for alias in identity.aliases.iter().map(Pattern::fields).chain(identity.name.renamed(vendors)) {
             for rule in rules.matching(alias, now) {
                 if matches.0.iter().all(|known| !Arc::ptr_eq(&known.rule, &rule)) {
                     matches.0.push(Match { rule, reach: Reach::Alias });

@@ -71,12 +71,15 @@ impl Policy {
     }
 
     fn decide_on_caller(&self, facts: &Facts<'_>) -> (Decision, Vec<Reservation>) {
-        let all: Vec<_> = matches(facts).collect();
-        for rule in all.iter().flat_map(Matches::rules) {
-            steps::note("rule", || format!("{}: {}{}", rule.pattern, rule.action, rule.mode.remark()));
+        let (mut enforced, mut with_observed) = (Vec::new(), None);
+        if !facts.caller.identities().is_empty() {
+            let all: Vec<_> = matches(facts).collect();
+            for rule in all.iter().flat_map(Matches::rules) {
+                steps::note("rule", || format!("{}: {}{}", rule.pattern, rule.action, rule.mode.remark()));
+            }
+            with_observed = all.iter().any(Matches::has_observed).then(|| all.clone());
+            enforced = all.into_iter().map(Matches::enforced).collect();
         }
-        let with_observed = all.iter().any(Matches::has_observed).then(|| all.clone());
-        let enforced: Vec<_> = all.into_iter().map(Matches::enforced).collect();
         let mut tokens = self.limiter.begin(facts.now.monotonic);
         let mut decision = Decision::new(admit(facts, &enforced, &mut tokens));
         if decision.verdict.is_err() {

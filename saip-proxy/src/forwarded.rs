@@ -7,12 +7,14 @@ use crate::connection::Connection;
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+static HTTP: HeaderValue = HeaderValue::from_static("http");
+static HTTPS: HeaderValue = HeaderValue::from_static("https");
 
-/// Adds this hop. What an untrusted peer sent must have been removed.
-pub fn add<S>(headers: &mut HeaderMap, connection: &Connection<S>) {
+/// Adds this hop. What an untrusted peer sent must have been removed. Says whether there is a `Host`.
+pub fn add<S>(headers: &mut HeaderMap, connection: &Connection<S>) -> bool {
     let text = |text: &[u8]| HeaderValue::from_bytes(text).expect("addresses and header values make a header value");
     let peer = connection.peer_header.get_or_init(|| text(connection.peer.get().address.to_string().as_bytes()));
-    let chain = if headers.contains_key(&FOR) {
+    let chain = if connection.peer.get().is_trusted && headers.contains_key(&FOR) {
         text(
             &headers.get_all(&FOR).iter().chain([peer]).map(HeaderValue::as_bytes).collect::<Vec<_>>().join(&b", "[..]),
         )
@@ -20,8 +22,8 @@ pub fn add<S>(headers: &mut HeaderMap, connection: &Connection<S>) {
         peer.clone()
     };
     headers.insert(&FOR, chain);
-    headers.entry(&PROTO).or_insert(HeaderValue::from_static(if connection.is_tls { "https" } else { "http" }));
-    if let Some(host) = headers.get(header::HOST).cloned() {
-        headers.entry(&HOST).or_insert(host);
-    }
+    headers.entry(&PROTO).or_insert(HeaderValue::clone(if connection.is_tls { &HTTPS } else { &HTTP }));
+    let Some(host) = headers.get(header::HOST).cloned() else { return false };
+    headers.entry(&HOST).or_insert(host);
+    true
 }

@@ -7,7 +7,7 @@ use std::pin::{Pin, pin};
 use std::rc::Rc;
 
 use http::{Method, Request, Response};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -198,7 +198,12 @@ impl<H: Handler> Session<H> {
         let (handler, exchange) = (self.handler.clone(), Exchange::begin(self.handler.server(), &self.connection));
         let (mut head, body) = request.into_parts();
         Box::pin(async move {
-            let response = match validate_head(&mut head, handler.server().limits.header_count, has_fragment) {
+            let response = match validate_head(
+                &mut head,
+                handler.server().limits.header_count,
+                !body.is_end_stream(),
+                has_fragment,
+            ) {
                 Ok(target) => handler.respond(&exchange, &mut head, &target, body).await,
                 Err(error) => handler.respond_to_bad_request(&exchange.connection, error),
             };

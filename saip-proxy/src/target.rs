@@ -15,7 +15,12 @@ pub struct BadRequest {
 
 /// Gives the path and query as sent, and leaves the request's one host in `Host`. Refuses whatever
 /// the edge and the upstream could read differently.
-pub fn validate_head(head: &mut Parts, max_headers: usize, has_fragment: bool) -> Result<PathAndQuery, BadRequest> {
+pub fn validate_head(
+    head: &mut Parts,
+    max_headers: usize,
+    has_body: bool,
+    has_fragment: bool,
+) -> Result<PathAndQuery, BadRequest> {
     let bad = |cause| BadRequest { status: StatusCode::BAD_REQUEST, cause };
     if head.method == Method::CONNECT {
         return Err(BadRequest {
@@ -29,7 +34,7 @@ pub fn validate_head(head: &mut Parts, max_headers: usize, has_fragment: bool) -
             cause: "the request has too many headers",
         });
     }
-    if !is_plainly_framed(&head.headers) {
+    if has_body && !is_plainly_framed(&head.headers) {
         return Err(BadRequest {
             status: StatusCode::NOT_IMPLEMENTED,
             cause: "the only transfer coding here is chunked",

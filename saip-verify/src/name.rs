@@ -10,12 +10,14 @@ pub struct Name {
     /// The id, the subject's three fields and the reported name, one after the other.
     text: String,
     ends: [usize; 4],
+    has_short_vendor: bool,
 }
 
 impl Name {
     /// Only an instance may have capitals, as a key's thumbprint does. They are reported, and otherwise ignored.
     pub fn new(id: &str, vendors: &Vendors) -> Self {
-        let subject = vendors.resolve(Subject::split(id));
+        let sent = Subject::split(id);
+        let subject = vendors.resolve(sent);
         let mut text = String::with_capacity(3 * id.len() + 2 * subject.vendor.len());
         let ends = [id, subject.vendor, subject.kind, subject.instance].map(|part| {
             text.push_str(part);
@@ -25,7 +27,7 @@ impl Name {
             text[end - subject.instance.len()..end].make_ascii_lowercase();
         }
         vendors.write_name(subject, &mut text);
-        Self { text, ends }
+        Self { text, ends, has_short_vendor: sent.domain().is_none() }
     }
 
     /// As the kernel sees it, and as its nonces are remembered.
@@ -37,6 +39,12 @@ impl Name {
     pub fn subject(&self) -> Subject<'_> {
         let [vendor, kind, instance] = [0, 1, 2].map(|field| &self.text[self.ends[field]..self.ends[field + 1]]);
         Subject { vendor, kind, instance }
+    }
+
+    /// The subject that the id stands for under `vendors`, if that has become another since it was named.
+    pub fn renamed<'a>(&'a self, vendors: &'a Vendors) -> Option<Subject<'a>> {
+        let now = self.has_short_vendor.then(|| vendors.resolve(Subject::split(self.id())))?;
+        (now.vendor != self.subject().vendor).then_some(now)
     }
 
     pub fn reported(&self) -> &str {

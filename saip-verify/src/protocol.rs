@@ -15,11 +15,9 @@ use crate::settings::Settings;
 pub struct Protocol {
     /// The value of the `SAIP-Protocol` header.
     pub name: &'static str,
-    /// The headers that its claims are made in, the main one first.
+    /// The headers that its claims are made in, in lower case. A request is read only if it has the first.
     pub headers: &'static [&'static str],
-    /// A quick look, which every request gets. If it is false, `read` is not called.
-    pub(crate) is_claimed: fn(&HeaderMap) -> bool,
-    /// Adds the request's claims. The error says why one is malformed.
+    /// Adds the request's claims, if it has any. The error says why one is malformed.
     pub(crate) read: for<'a> fn(&Request<'a>, &mut ClaimList<'a>) -> Result<(), String>,
 }
 

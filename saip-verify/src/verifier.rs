@@ -15,7 +15,7 @@ use crate::keys::{Crawler, Search};
 use crate::name::Name;
 use crate::proof::Proof;
 use crate::protocol::{Claim, ClaimList};
-use crate::protocols::{PROTOCOLS, user_agent};
+use crate::protocols::{used_in, user_agent};
 use crate::replay::{NonceRecorder, SharedStore};
 use crate::request::{Capacity, Request};
 use crate::resources::Resources;
@@ -41,8 +41,7 @@ pub struct Claims<'a> {
 impl<'a> Claims<'a> {
     /// A quick look. If it is false, the caller is anonymous.
     pub fn may_be_made(headers: &HeaderMap, settings: &Settings) -> bool {
-        PROTOCOLS.iter().any(|protocol| (protocol.is_claimed)(headers))
-            || Crawler::claimed(&settings.crawlers, headers).is_some()
+        used_in(headers).next().is_some() || Crawler::claimed(&settings.crawlers, headers).is_some()
     }
 
     pub fn read(request: &Request<'a>, settings: &'a Settings) -> Self {
@@ -51,7 +50,7 @@ impl<'a> Claims<'a> {
             let name = claim.name(settings);
             Identity { aliases: claim.aliases(&name), ..Identity::new(name, protocol, Proof::Unchecked) }
         };
-        for &protocol in PROTOCOLS.iter().filter(|protocol| (protocol.is_claimed)(request.headers)) {
+        for protocol in used_in(request.headers) {
             if let Err(cause) = (protocol.read)(request, &mut claims) {
                 let caller = Caller::unreadable(Some(protocol), Failure::new(Outcome::Malformed, cause));
                 return Self { caller, claims: Vec::new() };

@@ -16,7 +16,8 @@ pub static ALL: [&HeaderName; 5] = [&CLASS, &RESULT, &PROTOCOL, &VERIFIED_ID, &C
 pub static RESERVED: ReservedHeaders = ReservedHeaders { is_own: is_ours, head_only: &["saip"] };
 
 pub fn is_ours(name: &HeaderName) -> bool {
-    ALL.iter().any(|ours| name.as_str().len() == ours.as_str().len() && starts_like(name, ours.as_str()))
+    starts_like(name, "saip-")
+        && ALL.iter().any(|ours| name.as_str().len() == ours.as_str().len() && starts_like(name, ours.as_str()))
 }
 
 pub fn add(headers: &mut HeaderMap, caller: &Caller, admission: Admission) {

@@ -67,7 +67,7 @@ impl BlockScanner {
                 State::Value(left) => {
                     len = left.min(bytes.len());
                     if self.is_path {
-                        self.replace_hashes(&mut bytes[..len]);
+                        self.replace_hashes(&mut bytes[..len], len == left);
                     }
                     self.continue_value(left - len);
                 }
@@ -127,9 +127,11 @@ impl BlockScanner {
         if self.is_huffman { HUFFMAN_PATH } else { PATH }
     }
 
-    fn replace_hashes(&mut self, value: &mut [u8]) {
+    fn replace_hashes(&mut self, value: &mut [u8], is_last_piece: bool) {
         if self.is_huffman {
-            self.huffman.replace_hashes(value);
+            if !is_last_piece || self.huffman.may_find_hash(value) {
+                self.huffman.replace_hashes(value);
+            }
         } else {
             value.iter_mut().for_each(|byte| *byte = if *byte == b'#' { b'>' } else { *byte });
         }

@@ -29,6 +29,17 @@ pub struct HuffmanScanner {
 }
 
 impl HuffmanScanner {
+    /// A quick look at the rest of a string. It looks for the bits of `#`, wherever the codes may start.
+    pub fn may_find_hash(&self, rest: &[u8]) -> bool {
+        let mut window = 0_u64;
+        self.len > 0
+            || rest.chunks(6).any(|chunk| {
+                window = chunk.iter().fold(window & 0xffff, |window, byte| window << 8 | u64::from(*byte));
+                let eight = [1, 2, 4].iter().fold(window, |ones, shift| ones & ones << shift);
+                eight & window << 8 & !(window << 9) & window << 10 & !(window << 11) != 0
+            })
+    }
+
     /// Turns each `#` into `>`. A string may come in pieces.
     pub fn replace_hashes(&mut self, bytes: &mut [u8]) {
         let Self { mut bits, mut len } = *self;
@@ -62,5 +73,18 @@ const fn code_len(bits: u64) -> u32 {
             return len;
         }
         index += 1;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_quick_look_finds_a_hash_at_every_bit_offset() {
+        for offset in 0..=128 - HASH_LEN {
+            assert!(HuffmanScanner::default().may_find_hash(&(u128::from(HASH) << offset).to_be_bytes()), "{offset}");
+            assert!(!HuffmanScanner::default().may_find_hash(&(0xffc_u128 << offset).to_be_bytes()), "{offset}");
+        }
     }
 }

@@ -122,9 +122,9 @@ impl Upstream {
         if matches!(body, Payload::Right(_)) {
             headers.remove(header::EXPECT);
         }
-        forwarded::add(headers, &exchange.connection);
+        let has_host = forwarded::add(headers, &exchange.connection);
         add_headers(headers);
-        if !headers.contains_key(header::HOST) {
+        if !has_host {
             headers
                 .insert(header::HOST, self.pool.connector.default_host().parse().map_err(|_| UpstreamError::BadHost)?);
         }

@@ -8,18 +8,20 @@ use crate::reserved::HeaderFilter;
 /// Removes the hop's headers and the reserved ones. Gives the protocol that the client asks to switch to.
 pub fn clean_request(head: &mut Parts, filter: HeaderFilter) -> Option<HeaderValue> {
     let headers = &mut head.headers;
+    // Most requests have none, and then nothing has to be looked up.
+    let unwanted = unwanted(headers, |name| filter.removes(name));
     // A switch to HTTP/2 or TLS would carry further requests past the edge unread.
     let is_http = |protocol: &[u8]| {
         [&b"h2"[..], b"http", b"tls"].iter().any(|start| protocol.to_ascii_lowercase().starts_with(start))
     };
     let may_upgrade = head.version == Version::HTTP_11
-        && headers.contains_key(header::UPGRADE)
+        && unwanted.contains(&header::UPGRADE)
         && has_token(headers, &header::CONNECTION, "upgrade");
     let upgrade =
         (may_upgrade && !tokens(headers, &header::UPGRADE).any(is_http)).then(|| headers[header::UPGRADE].clone());
-    let takes_trailers = has_token(headers, &header::TE, "trailers");
+    let takes_trailers = unwanted.contains(&header::TE) && has_token(headers, &header::TE, "trailers");
 
-    remove(headers, |name| filter.removes(name));
+    remove_with_listed(headers, unwanted);
     if takes_trailers {
         headers.insert(header::TE, HeaderValue::from_static("trailers"));
     }
@@ -35,8 +37,15 @@ pub fn clean_request(head: &mut Parts, filter: HeaderFilter) -> Option<HeaderVal
 
 /// Removes the hop's headers, and those that `also` picks.
 pub fn remove(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
-    let mut unwanted: Vec<HeaderName> =
-        headers.keys().filter(|name| is_hop_by_hop(name) || also(name)).cloned().collect();
+    remove_with_listed(headers, unwanted(headers, also));
+}
+
+fn unwanted(headers: &HeaderMap, also: impl Fn(&HeaderName) -> bool) -> Vec<HeaderName> {
+    headers.keys().filter(|name| is_hop_by_hop(name) || also(name)).cloned().collect()
+}
+
+/// Also removes those that `Connection` lists.
+fn remove_with_listed(headers: &mut HeaderMap, mut unwanted: Vec<HeaderName>) {
     if unwanted.is_empty() {
         return;
     }

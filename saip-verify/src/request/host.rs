@@ -5,6 +5,22 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use crate::domain::matches_pattern;
 
+const PLAIN: u8 = 1;
+const CAPITAL: u8 = 2;
+/// What each byte is in a name, or 0 if it has no place in one.
+static KINDS: [u8; 256] = {
+    let (mut kinds, mut byte) = ([0; 256], 0);
+    while byte < kinds.len() {
+        kinds[byte] = match byte as u8 {
+            b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'_' | b'~' => PLAIN,
+            b'A'..=b'Z' => CAPITAL,
+            _ => 0,
+        };
+        byte += 1;
+    }
+    kinds
+};
+
 /// A name in lower case and without a last dot, or an address in its usual form. It has no port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Host<'a>(Cow<'a, str>);
@@ -16,15 +32,20 @@ impl<'a> Host<'a> {
         if let Some(literal) = authority.strip_prefix('[') {
             let (literal, _) = literal.split_once(']').filter(|(_, rest)| is_port(rest))?;
             let (address, zone) = literal.split_once('%').unwrap_or((literal, ""));
-            let address: Ipv6Addr = address.parse().ok().filter(|_| zone.bytes().all(is_in_name))?;
+            let address: Ipv6Addr =
+                address.parse().ok().filter(|_| zone.bytes().all(|byte| KINDS[usize::from(byte)] != 0))?;
             return Some(Self(format!("[{address}]").into()));
         }
-        let (name, rest) =
-            authority.split_at(authority.bytes().position(|byte| !is_in_name(byte)).unwrap_or(authority.len()));
+        // Every request has a host, so this is one pass.
+        let (mut len, mut kinds) = (0, 0);
+        for kind in authority.bytes().map(|byte| KINDS[usize::from(byte)]).take_while(|kind| *kind != 0) {
+            (len, kinds) = (len + 1, kinds | kind);
+        }
+        let (name, rest) = authority.split_at(len);
         let name = Some(name.trim_end_matches('.')).filter(|name| !name.is_empty() && is_port(rest))?;
         Some(Self(match other_spelling_of_address(name) {
             Some(address) => address.to_string().into(),
-            None if name.bytes().any(|byte| byte.is_ascii_uppercase()) => name.to_ascii_lowercase().into(),
+            None if kinds & CAPITAL != 0 => name.to_ascii_lowercase().into(),
             None => name.into(),
         }))
     }
@@ -43,10 +64,6 @@ impl<'a> Host<'a> {
     pub fn matches(&self, pattern: &str) -> bool {
         matches_pattern(&self.0, pattern)
     }
-}
-
-fn is_in_name(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b'~')
 }
 
 fn is_digits(text: &str) -> bool {

@@ -48,7 +48,7 @@ pub struct Request<'a> {
     other_hosts: Vec<Host<'a>>,
     paths: OnceCell<PathReadings>,
     /// The target that the upstream gets, if a trusted proxy has made it other than the client's.
-    rewritten: Option<(&'a str, OnceCell<PathReadings>)>,
+    rewritten: Option<Box<(&'a str, OnceCell<PathReadings>)>>,
 }
 
 /// Whom the listener can admit just now.
@@ -67,9 +67,13 @@ impl<'a> Request<'a> {
         request.is_https = is_tls;
         for value in headers.get_all(header::HOST).iter().filter(|value| !value.is_empty()) {
             let host = request.read_host("Host", value.as_bytes())?;
-            request.other_hosts.extend(request.host.replace(host));
+            if let Some(earlier) = request.host.replace(host) {
+                request.other_hosts.push(earlier);
+            }
         }
-        request.other_hosts.extend(Host::in_target(target));
+        if let Some(host) = Host::in_target(target) {
+            request.other_hosts.push(host);
+        }
         if !is_trusted(peer) {
             return Ok(request);
         }
@@ -82,7 +86,7 @@ impl<'a> Request<'a> {
         }
         if let Some(original) = forwarded::original_target(headers).filter(|original| *original != target) {
             request.context = Context::Http { method, target: original };
-            request.rewritten = Some((target, OnceCell::new()));
+            request.rewritten = Some(Box::new((target, OnceCell::new())));
             request.other_hosts.extend(Host::in_target(original));
         }
         Ok(request)
@@ -115,8 +119,11 @@ impl<'a> Request<'a> {
 
     /// Whether an origin might take the request to be for one of these paths.
     pub fn may_reach(&self, paths: &Paths) -> bool {
-        let rewritten =
-            self.rewritten.iter().map(|(target, readings)| readings.get_or_init(|| PathReadings::of(target)));
+        let rewritten = self
+            .rewritten
+            .as_deref()
+            .into_iter()
+            .map(|(target, readings)| readings.get_or_init(|| PathReadings::of(target)));
         self.target().is_some()
             && [self.paths()].into_iter().chain(rewritten).any(|readings| paths.covers_any(readings))
     }

@@ -22,7 +22,6 @@ static HEADER: HeaderName = HeaderName::from_static("apertoid-signature");
 pub static PROTOCOL: Protocol = Protocol {
     name: TYPE,
     headers: &["apertoid-signature"],
-    is_claimed: |headers| headers.contains_key(&HEADER),
     read: |request, claims| {
         let value = single_header(request.headers, &HEADER, "ApertoID-Signature")?.unwrap_or_default();
         claims.push(Box::new(Header::parse(value).map_err(|error| error.to_string())?));

@@ -4,7 +4,7 @@ use futures_util::future::LocalBoxFuture;
 use saip_proto::{Header, KeyClaim, Outcome, PublicKey, Signature};
 
 use super::attempt::{Attempt, Shown, SignedBy};
-use super::fields::{Fields, SAIP};
+use super::fields::Fields;
 use super::{forward_only, search};
 use crate::check::Check;
 use crate::failure::Failure;
@@ -18,7 +18,6 @@ use crate::steps;
 pub static PROTOCOL: Protocol = Protocol {
     name: "saip",
     headers: &["saip", "saip-key-version", "saip-self-report", "aloi-self-report"],
-    is_claimed: |headers| headers.contains_key(&SAIP),
     read: |request, claims| {
         claims.push(Box::new(SaipClaim(Fields::read(request.headers, request.context)?)));
         Ok(())

@@ -23,7 +23,6 @@ const CLOCK_SKEW: u64 = 60;
 pub static PROTOCOL: Protocol = Protocol {
     name: TAG,
     headers: &["signature-input", "signature", "signature-agent"],
-    is_claimed: web_bot_auth::is_claimed,
     read: |request, claims| {
         for claim in web_bot_auth::read(&request.message()).map_err(|error| error.to_string())? {
             claims.push(Box::new(claim));
