@@ -12,7 +12,7 @@ use crate::facts::Facts;
 use crate::limit::{ClassLimit, Classes, Limit};
 use crate::matches::Matches;
 use crate::rate_limiter::{Charge, Table, Transaction};
-use crate::rule::{Action, Per, Rule};
+use crate::rule::{Per, Rule};
 use crate::score::Score;
 
 /// The rates of the two sanctions that still serve an agent.
@@ -178,8 +178,8 @@ fn restrict_unsigned(
     if matches!(identity.proof, Proof::Confirmed) && facts.caller.failure().is_none() {
         return take_throttles(identity, matches, Scope::Request, tokens);
     }
-    for rule in matches.throttles() {
-        let (Action::Throttle(limit, per), [vendor, kind, instance]) = (rule.action, fields(rule)) else { continue };
+    for (rule, limit, per) in matches.throttles() {
+        let [vendor, kind, instance] = fields(rule);
         // Instances can be made up without end, so one address has no more than 256 buckets for them.
         let lane = if per == Per::Instance { common_hash(&identity.account().map(str::as_bytes)) as u8 } else { 0 };
         let key: &[&[u8]] = &[b"claimed", vendor, kind, instance, &facts.client().0, &[lane]];
@@ -223,8 +223,7 @@ fn take_throttles(
     scope: Scope,
     tokens: &mut Transaction<'_>,
 ) -> Result<(), Refusal> {
-    for rule in matches.throttles() {
-        let Action::Throttle(limit, per) = rule.action else { continue };
+    for (rule, limit, per) in matches.throttles() {
         let key = [fields(rule), identity.account().map(str::as_bytes)];
         let (table, key) = match per {
             Per::Subject => (Table::Rules, &key[0][..]),

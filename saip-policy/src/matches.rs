@@ -9,7 +9,8 @@ use saip_limits::clock::Now;
 use saip_proto::{Class, Pattern, Subject};
 use saip_verify::internal::{Identity, Vendors};
 
-use crate::rule::{Action, Rank, Rule};
+use crate::limit::Limit;
+use crate::rule::{Action, Per, Rank, Rule};
 use crate::rule_set::RuleSet;
 
 #[derive(Clone)]
@@ -93,12 +94,13 @@ impl Matches {
     }
 
     /// The throttles that hold, each once. Only a more specific allow lifts one.
-    pub fn throttles(&self) -> impl Iterator<Item = &Arc<Rule>> {
+    pub fn throttles(&self) -> impl Iterator<Item = (&Arc<Rule>, Limit, Per)> {
         let lifted_below = self.highest_allow();
         self.rules().enumerate().filter_map(move |(place, rule)| {
+            let Action::Throttle(limit, per) = rule.action else { return None };
             let is_same = |other: &Arc<Rule>| (&other.pattern, other.action) == (&rule.pattern, rule.action);
-            let holds = matches!(rule.action, Action::Throttle(..)) && Some(rule.rank()) >= lifted_below;
-            (holds && !self.rules().take(place).any(is_same)).then_some(rule)
+            let holds = Some(rule.rank()) >= lifted_below;
+            (holds && !self.rules().take(place).any(is_same)).then_some((rule, limit, per))
         })
     }
 
