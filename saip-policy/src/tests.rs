@@ -149,6 +149,15 @@ fn a_degrade_lowers_any_callers_class_and_raises_none() {
 }
 
 #[test]
+fn a_caller_claims_to_be_its_name_and_its_aliases_whatever_it_proves() {
+    let mut forger = forged("b.t.x");
+    forger.identities_mut()[0].aliases.push("a.t.x".parse().unwrap());
+    let patterns = ["b.*.*", "a.t.*", "c.*.*"].map(|pattern| pattern.parse().unwrap());
+    assert_eq!(patterns.each_ref().map(|pattern| forger.claims_to_be(pattern)), [true, true, false]);
+    assert!(patterns.iter().all(|pattern| !forger.is_verified_as(pattern)));
+}
+
+#[test]
 fn an_alias_brings_its_restrictions_and_none_of_its_permissions() {
     let mut agent = signed("b.t.x", None);
     agent.identities_mut()[0].aliases.push("a.t.x".parse().unwrap());
