@@ -1,0 +1,146 @@
+//! Finds the crawler that a `User-Agent` names, in one pass and without allocating.
+
+use std::cmp::Reverse;
+
+use aho_corasick::automaton::{Automaton, StateID};
+use aho_corasick::dfa::DFA;
+use aho_corasick::{Anchored, MatchKind};
+
+use super::Entry;
+use super::claim::is_claim;
+
+/// How most browsers' strings begin. Browsers have frozen these parts, so the automaton's state after each is worked
+/// out once, and a request pays a comparison for them instead of a step for every byte. They never change a result.
+pub(super) const OPENINGS: [&str; 7] = [
+    "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/",
+    "Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/",
+    "Mozilla/5.0 (Macintosh; Intel Mac OS X 10_15_7) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/",
+    "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/",
+    "Mozilla/5.0 (Macintosh; Intel Mac OS X 10_15_7) AppleWebKit/605.1.15 (KHTML, like Gecko) Version/",
+    "Mozilla/5.0 (iPhone; CPU iPhone OS ",
+    "Mozilla/5.0 (",
+];
+
+#[derive(Clone, Debug)]
+pub struct Matcher {
+    automaton: DFA,
+    start: StateID,
+    /// What each of the automaton's patterns stands for.
+    tokens: Vec<Token>,
+    openings: Vec<Opening>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Token {
+    /// What [`Matcher::find`] returns for it.
+    crawler: usize,
+    place: Place,
+}
+
+/// Where in a `User-Agent` a token counts.
+#[derive(Clone, Copy, Debug)]
+enum Place {
+    Anywhere,
+    Word,
+    FirstWord,
+}
+
+/// A text that holds no token, and the state in which it leaves the automaton.
+#[derive(Clone, Copy, Debug)]
+struct Opening {
+    text: &'static [u8],
+    state: StateID,
+}
+
+/// Of two tokens that both count, the lesser wins.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    Own { crawler: usize },
+    BuiltIn { start: usize, length: Reverse<usize>, crawler: usize },
+}
+
+impl Matcher {
+    /// `own` are the operator's own `[[crawler]]` tokens: plain substrings, in any ASCII case, with no word boundaries
+    /// and no exceptions. Any of them beats every built-in entry, and the earliest in `own` wins. An empty one matches
+    /// nothing. Among built-in entries, the first that the `User-Agent` claims wins, and at one place the longest.
+    ///
+    /// # Panics
+    ///
+    /// If the tokens come to many megabytes, which is more than the automaton can number.
+    pub fn new(own: &[&str], built_in: &[&Entry]) -> Self {
+        let own_tokens =
+            own.iter().enumerate().map(|(crawler, &text)| (text, Token { crawler, place: Place::Anywhere }));
+        let built_in_tokens = built_in.iter().zip(own.len()..).flat_map(|(entry, crawler)| {
+            let place = if entry.leading { Place::FirstWord } else { Place::Word };
+            entry.tokens.iter().map(move |text| (text.as_str(), Token { crawler, place }))
+        });
+        let (patterns, tokens): (Vec<_>, Vec<_>) =
+            own_tokens.chain(built_in_tokens).filter(|(text, _)| !text.is_empty()).unzip();
+
+        // Only the standard kind reports overlapping tokens, and the first one seen may turn out not to count.
+        let automaton = DFA::builder()
+            .match_kind(MatchKind::Standard)
+            .ascii_case_insensitive(true)
+            .prefilter(false)
+            .build(patterns)
+            .expect("the tokens fit in an automaton");
+        let start = automaton.start_state(Anchored::No).expect("the automaton is unanchored");
+        let openings = OPENINGS.iter().filter_map(|text| Opening::new(&automaton, start, text.as_bytes())).collect();
+        Self { automaton, start, tokens, openings }
+    }
+
+    /// Returns an index into `own`, or `own.len()` plus an index into `built_in`.
+    pub fn find(&self, user_agent: &[u8]) -> Option<usize> {
+        if self.tokens.is_empty() {
+            return None;
+        }
+        let opening = self.openings.iter().find(|opening| user_agent.starts_with(opening.text));
+        let mut state = opening.map_or(self.start, |opening| opening.state);
+        let mut rest = user_agent[opening.map_or(0, |opening| opening.text.len())..].iter();
+        while let Some(&byte) = rest.next() {
+            state = self.automaton.next_state(Anchored::No, state, byte);
+            // With no prefilter and no anchor, the only special states are those in which a token ends.
+            if self.automaton.is_special(state) {
+                return self.choose(user_agent, user_agent.len() - rest.len(), state);
+            }
+        }
+        None
+    }
+
+    /// Carries on from the first token, which ends at `end`. It is apart so that the loop which browsers run is small.
+    #[inline(never)]
+    fn choose(&self, user_agent: &[u8], mut end: usize, mut state: StateID) -> Option<usize> {
+        let mut best: Option<Rank> = None;
+        loop {
+            let count = if self.automaton.is_match(state) { self.automaton.match_len(state) } else { 0 };
+            for pattern in (0..count).map(|index| self.automaton.match_pattern(state, index)) {
+                let Token { crawler, place } = self.tokens[pattern.as_usize()];
+                let length = self.automaton.pattern_len(pattern);
+                let start = end - length;
+                let rank = match place {
+                    Place::Anywhere => Rank::Own { crawler },
+                    Place::FirstWord if start > 0 => continue,
+                    Place::Word | Place::FirstWord => Rank::BuiltIn { start, length: Reverse(length), crawler },
+                };
+                if best.is_none_or(|best| rank < best)
+                    && (matches!(place, Place::Anywhere) || is_claim(user_agent, start..end))
+                {
+                    best = Some(rank);
+                }
+            }
+            let Some(&byte) = user_agent.get(end) else { break };
+            state = self.automaton.next_state(Anchored::No, state, byte);
+            end += 1;
+        }
+        best.map(|(Rank::Own { crawler } | Rank::BuiltIn { crawler, .. })| crawler)
+    }
+}
+
+impl Opening {
+    /// There is none if a token ends within `text`, as an operator's own may.
+    fn new(automaton: &DFA, start: StateID, text: &'static [u8]) -> Option<Self> {
+        let step =
+            |state, &byte| Some(automaton.next_state(Anchored::No, state, byte)).filter(|&s| !automaton.is_match(s));
+        Some(Self { text, state: text.iter().try_fold(start, step)? })
+    }
+}
