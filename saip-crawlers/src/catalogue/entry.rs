@@ -28,6 +28,9 @@ pub struct Entry {
     /// Whether a token counts only at the start of the `User-Agent`, because browsers carry it further on.
     #[serde(default)]
     pub leading: bool,
+    /// Whether other software adds this token to its own, so that any other crawler in the `User-Agent` wins.
+    #[serde(default)]
+    pub borrowed: bool,
 }
 
 /// Reads a catalogue, and fills in the keys that were left out because they equal the name.

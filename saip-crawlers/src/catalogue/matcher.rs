@@ -7,7 +7,7 @@ use aho_corasick::dfa::DFA;
 use aho_corasick::{Anchored, MatchKind};
 
 use super::Entry;
-use super::claim::is_claim;
+use super::context::{is_comparison, is_whole_word};
 
 /// How most browsers' strings begin. Browsers have frozen these parts, so the automaton's state after each is worked
 /// out once, and a request pays a comparison for them instead of a step for every byte. They never change a result.
@@ -25,24 +25,15 @@ pub(super) const OPENINGS: [&str; 7] = [
 pub struct Matcher {
     automaton: DFA,
     start: StateID,
-    /// What each of the automaton's patterns stands for.
+    /// What each of the automaton's patterns stands for. `crawler` is what [`Matcher::find`] returns.
     tokens: Vec<Token>,
     openings: Vec<Opening>,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Token {
-    /// What [`Matcher::find`] returns for it.
-    crawler: usize,
-    place: Place,
-}
-
-/// Where in a `User-Agent` a token counts.
-#[derive(Clone, Copy, Debug)]
-enum Place {
-    Anywhere,
-    Word,
-    FirstWord,
+enum Token {
+    Own { crawler: usize },
+    BuiltIn { crawler: usize, leading: bool, borrowed: bool },
 }
 
 /// A text that holds no token, and the state in which it leaves the automaton.
@@ -56,23 +47,23 @@ struct Opening {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Rank {
     Own { crawler: usize },
-    BuiltIn { start: usize, length: Reverse<usize>, crawler: usize },
+    BuiltIn { borrowed: bool, start: usize, length: Reverse<usize>, crawler: usize },
 }
 
 impl Matcher {
     /// `own` are the operator's own `[[crawler]]` tokens: plain substrings, in any ASCII case, with no word boundaries
     /// and no exceptions. Any of them beats every built-in entry, and the earliest in `own` wins. An empty one matches
-    /// nothing. Among built-in entries, the first that the `User-Agent` claims wins, and at one place the longest.
+    /// nothing. Among built-in entries, the first that the `User-Agent` claims wins, and at one place the longest,
+    /// but a [`borrowed`](Entry::borrowed) one loses to any other.
     ///
     /// # Panics
     ///
     /// If the tokens come to many megabytes, which is more than the automaton can number.
     pub fn new(own: &[&str], built_in: &[&Entry]) -> Self {
-        let own_tokens =
-            own.iter().enumerate().map(|(crawler, &text)| (text, Token { crawler, place: Place::Anywhere }));
+        let own_tokens = own.iter().enumerate().map(|(crawler, &text)| (text, Token::Own { crawler }));
         let built_in_tokens = built_in.iter().zip(own.len()..).flat_map(|(entry, crawler)| {
-            let place = if entry.leading { Place::FirstWord } else { Place::Word };
-            entry.tokens.iter().map(move |text| (text.as_str(), Token { crawler, place }))
+            let token = Token::BuiltIn { crawler, leading: entry.leading, borrowed: entry.borrowed };
+            entry.tokens.iter().map(move |text| (text.as_str(), token))
         });
         let (patterns, tokens): (Vec<_>, Vec<_>) =
             own_tokens.chain(built_in_tokens).filter(|(text, _)| !text.is_empty()).unzip();
@@ -111,24 +102,28 @@ impl Matcher {
     #[inline(never)]
     fn choose(&self, user_agent: &[u8], mut end: usize, mut state: StateID) -> Option<usize> {
         let mut best: Option<Rank> = None;
+        // A comparison lasts to the end of its comment, since it may be a list: "(like Googlebot and bingbot)".
+        let mut comparing = false;
         loop {
             let count = if self.automaton.is_match(state) { self.automaton.match_len(state) } else { 0 };
             for pattern in (0..count).map(|index| self.automaton.match_pattern(state, index)) {
-                let Token { crawler, place } = self.tokens[pattern.as_usize()];
                 let length = self.automaton.pattern_len(pattern);
                 let start = end - length;
-                let rank = match place {
-                    Place::Anywhere => Rank::Own { crawler },
-                    Place::FirstWord if start > 0 => continue,
-                    Place::Word | Place::FirstWord => Rank::BuiltIn { start, length: Reverse(length), crawler },
+                let rank = match self.tokens[pattern.as_usize()] {
+                    Token::Own { crawler } => Rank::Own { crawler },
+                    Token::BuiltIn { .. } if !is_whole_word(user_agent, start..end) => continue,
+                    Token::BuiltIn { crawler, leading, borrowed } => {
+                        comparing = comparing || is_comparison(user_agent, start..end);
+                        if comparing || (leading && start > 0) {
+                            continue;
+                        }
+                        Rank::BuiltIn { borrowed, start, length: Reverse(length), crawler }
+                    }
                 };
-                if best.is_none_or(|best| rank < best)
-                    && (matches!(place, Place::Anywhere) || is_claim(user_agent, start..end))
-                {
-                    best = Some(rank);
-                }
+                best = Some(best.map_or(rank, |best| best.min(rank)));
             }
             let Some(&byte) = user_agent.get(end) else { break };
+            comparing &= byte != b')';
             state = self.automaton.next_state(Anchored::No, state, byte);
             end += 1;
         }

@@ -1,8 +1,10 @@
 //! The built-in catalogue of crawlers, and the matcher that finds them in a `User-Agent`.
 
-mod claim;
+mod context;
 mod entry;
 mod matcher;
+#[cfg(test)]
+mod tests;
 
 use std::sync::LazyLock;
 
