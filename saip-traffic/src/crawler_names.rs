@@ -27,7 +27,7 @@ pub struct CrawlerName<'a> {
 }
 
 impl CrawlerNames {
-    /// The crawler's number, unless it is new and there is no room. The latest purpose holds, as a reload can change it.
+    /// The crawler's number, unless it is new and there is no room. A reload can change its purpose.
     pub fn index(&mut self, name: &str, purpose: Purpose) -> Option<usize> {
         let name = cut(name, MAX_CRAWLER_NAME);
         if let Some(known) = self.0.get_mut(name) {

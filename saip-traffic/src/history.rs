@@ -9,8 +9,8 @@ use crate::{About, Tally, page};
 
 /// The last hour by the minute, and the last day by the half hour.
 ///
-/// It takes at most 32 MiB, when each of its 108 steps has 2,000 crawlers and full tables of the longest texts. Making
-/// the page briefly takes up to 10 MiB more.
+/// It takes at most 33 MiB, when each of its 108 steps has 2,000 crawlers and full tables of the longest texts. Making
+/// the page briefly takes up to 16 MiB more.
 ///
 /// The clock may step either way. Counts whose time is now in the future are not shown, and give way to new ones.
 #[derive(Clone, Debug)]

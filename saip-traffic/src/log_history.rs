@@ -16,7 +16,7 @@ const BAR_SECONDS: [u64; 14] = [1, 5, 10, 30, 60, 300, 600, 1_800, 3_600, 7_200,
 
 /// Visits over any span and in any order. The bars of its charts widen to fit the span.
 ///
-/// It takes at most 12 MiB.
+/// It takes at most 16 MiB.
 #[derive(Clone, Debug)]
 pub struct LogHistory {
     tally: Tally,

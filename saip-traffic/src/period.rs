@@ -1,8 +1,10 @@
 //! A span of time, ready to be shown.
 
+use std::cmp::Reverse;
+
 use crate::Tally;
 use crate::counts::add;
-use crate::crawler_names::row;
+use crate::crawler_names::{CrawlerName, row};
 use crate::totals::Totals;
 
 /// The last second of the year 9999. Later times count as this one, so that no sum of times overflows.
@@ -27,7 +29,15 @@ pub struct Bar {
     pub crawler_requests: Vec<u64>,
 }
 
-impl Period<'_> {
+impl<'a> Period<'a> {
+    /// The crawlers that made requests, busiest first.
+    pub fn crawlers(&self) -> Vec<CrawlerName<'a>> {
+        let requests = |crawler: &CrawlerName<'_>| self.tally.crawlers[crawler.index].counts.requests();
+        let mut crawlers: Vec<_> = self.tally.names.iter().filter(|crawler| requests(crawler) > 0).collect();
+        crawlers.sort_unstable_by_key(|crawler| (Reverse(requests(crawler)), crawler.name));
+        crawlers
+    }
+
     /// For how long there was traffic, so that a daemon that has just started does not seem to have had a quiet day.
     pub fn busy_seconds(&self) -> u64 {
         let quiet_bars = self.bars.iter().take_while(|bar| bar.totals.is_empty()).count() as u64;
