@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::select_ok;
-use http::{HeaderMap, Request, StatusCode, Uri, header};
+use http::{HeaderMap, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper_util::rt::TokioIo;
 use ipnet::IpNet;
@@ -22,6 +22,7 @@ use crate::web;
 use public::is_public;
 
 const MAX_BODY_LEN: usize = 64 << 10;
+const MAX_REDIRECTS: usize = 5;
 const MAX_ADDRESSES: usize = 4;
 /// How long each address has before the next is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -35,6 +36,8 @@ pub struct FetchConfig {
     /// What the operator knows that list as.
     pub setting: &'static str,
 }
+
+pub const USER_AGENT: &str = concat!("saip-edge/", env!("CARGO_PKG_VERSION"));
 
 pub struct Fetcher {
     config: FetchConfig,
@@ -56,9 +59,47 @@ impl Fetcher {
     /// The headers and body of a success. The caller bounds the time. `lookup` gives the addresses of the URL's host.
     pub async fn send(
         &self,
-        mut request: Request<Full<Bytes>>,
+        request: Request<Full<Bytes>>,
         lookup: impl Lookup,
     ) -> Result<(HeaderMap, Bytes), Failure> {
+        let (head, body) = self.exchange(request, lookup, MAX_BODY_LEN).await?.into_parts();
+        check_status(head.status).map(|()| (head.headers, body))
+    }
+
+    /// The body at an `https` URL. It follows redirects, and holds each to the same guards as the first URL.
+    pub async fn get<L: Lookup>(
+        &self,
+        url: &str,
+        max_len: usize,
+        lookup: impl Fn(String) -> L,
+    ) -> Result<Bytes, Failure> {
+        let unusable = || (Outcome::PermError, "it leads to a URL that is not a plain https:// one".to_owned());
+        let mut url = url::Url::parse(url).map_err(|_| unusable())?;
+        for _ in 0..=MAX_REDIRECTS {
+            if url.scheme() != "https" || !url.username().is_empty() || url.password().is_some() {
+                return Err(unusable());
+            }
+            let request = Request::get(url.as_str()).header(header::USER_AGENT, USER_AGENT).body(Full::default());
+            let request = request.map_err(|_| unusable())?;
+            let addresses = lookup(host(request.uri()).into());
+            let (head, body) = self.exchange(request, addresses, max_len).await?.into_parts();
+            match head.headers.get(header::LOCATION).filter(|_| head.status.is_redirection()) {
+                Some(location) => {
+                    url = url.join(&String::from_utf8_lossy(location.as_bytes())).map_err(|_| unusable())?
+                }
+                None => return check_status(head.status).map(|()| body),
+            }
+        }
+        Err((Outcome::PermError, format!("it redirects more than {MAX_REDIRECTS} times")))
+    }
+
+    /// Only a success has its body read.
+    async fn exchange(
+        &self,
+        mut request: Request<Full<Bytes>>,
+        lookup: impl Lookup,
+        max_len: usize,
+    ) -> Result<Response<Bytes>, Failure> {
         let url = std::mem::take(request.uri_mut());
         let name = ServerName::try_from(host(&url).to_owned())
             .map_err(|_| (Outcome::PermError, "its host is no DNS name".into()))?;
@@ -80,11 +121,13 @@ impl Fetcher {
         let (mut sender, connection) = handshake.await.map_err(|_| broken())?;
         let exchange = async {
             let (head, body) = sender.send_request(request).await.map_err(|_| broken())?.into_parts();
-            check_status(head.status)?;
-            match Limited::new(body, MAX_BODY_LEN).collect().await {
-                Ok(body) => Ok((head.headers, body.to_bytes())),
+            if check_status(head.status).is_err() {
+                return Ok(Response::from_parts(head, Bytes::new()));
+            }
+            match Limited::new(body, max_len).collect().await {
+                Ok(body) => Ok(Response::from_parts(head, body.to_bytes())),
                 Err(error) if error.is::<LengthLimitError>() => {
-                    Err((Outcome::PermError, "it is larger than 64 KiB".into()))
+                    Err((Outcome::PermError, format!("it is larger than {} KiB", max_len >> 10)))
                 }
                 Err(_) => Err(broken()),
             }

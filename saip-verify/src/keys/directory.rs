@@ -175,7 +175,7 @@ impl Inner {
     async fn fetch(&self, url: &DirectoryUrl, is_proven: bool) -> Result<(Arc<[ListedKey]>, u64), Failure> {
         let request = http::Request::get(format!("https://{}{}", url.authority(), url.target))
             .header(header::ACCEPT, "application/http-message-signatures-directory+json, application/json")
-            .header(header::USER_AGENT, concat!("saip-edge/", env!("CARGO_PKG_VERSION")))
+            .header(header::USER_AGENT, fetch::USER_AGENT)
             .body(Default::default())
             .map_err(|_| (Outcome::PermError, "its URL cannot be sent".into()))?;
         let host = fetch::host(request.uri()).to_owned();
