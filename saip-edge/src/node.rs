@@ -7,15 +7,18 @@ use saip_common::maps::AnswerRate;
 use saip_ed25519::Verifier;
 use saip_limits::ClientNetwork;
 use saip_limits::clock::{Now, monotonic};
-use saip_policy::{CallerTag, NetworkRules, Policy, ShutOuts};
-use saip_verify::internal::{Directories, Dns, FirstUse, Nonces, Recent, Registries, Resources};
+use saip_policy::{CallerTag, Facts, NetworkRules, Policy, SelectorRules, ShutOuts};
+use saip_verify::Caller;
+use saip_verify::internal::{
+    Confirmer, Directories, Dns, FirstUse, Nonces, RangeLists, Recent, Registries, Request, Resources,
+};
 use tokio::runtime::Handle;
 
 use crate::config::Config;
 use crate::fleet::{FleetConfig, FleetStore, Health};
 use crate::kernel::{Kernel, SubjectHasher, Throttled};
 use crate::report::{Audit, Report};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Snapshot, selector_rules};
 use crate::state::{Ledgers, Store};
 
 pub struct Node {
@@ -27,6 +30,7 @@ pub struct Node {
     pub throttled: Throttled,
     pub answers: AnswerRate,
     pub networks: ArcSwap<NetworkRules>,
+    pub selectors: ArcSwap<SelectorRules>,
     /// `None` unless `kernel.shut_out` is on.
     pub shut_outs: Option<ShutOuts>,
     pub subject_hasher: SubjectHasher,
@@ -46,7 +50,10 @@ impl Node {
     ) -> anyhow::Result<Self> {
         let (dns, ledgers) = (Dns::new(&config.dns, dns_runtime.clone())?, Arc::new(Ledgers::load(store.clone())?));
         let nonces = Nonces::in_memory(config.max_nonces, config.windows.longest());
+        let lists =
+            RangeLists::new(config.directories.clone(), dns.clone(), dns_runtime.clone(), Some(config.ranges_dir()));
         let verification = Resources {
+            crawlers: Confirmer::new(lists, dns.clone(), dns_runtime.clone()),
             registries: Registries::new(&config.registries, dns_runtime.clone()),
             directories: Directories::new(config.directories.clone(), dns.clone(), dns_runtime),
             dns,
@@ -66,12 +73,37 @@ impl Node {
             throttled: Throttled::new(answers),
             answers,
             networks: ArcSwap::from_pointee(NetworkRules::new(
-                config.network_rules.iter().copied().chain(store.network_rules()?),
+                config.rules.networks.iter().copied().chain(store.network_rules()?),
             )),
+            selectors: ArcSwap::from_pointee(selector_rules(config, store.selector_rules()?)),
             shut_outs: config.kernel.shut_out.then(ShutOuts::default),
             subject_hasher,
             kernel,
             report: Report::new(config.workers, audit),
+        })
+    }
+
+    /// Hands `work` what a decision goes by, under the rules of this moment. That is without scores and robots.txt.
+    pub fn with_facts<T>(
+        &self,
+        request: &Request<'_>,
+        caller: &Caller,
+        now: Now,
+        work: impl FnOnce(Facts<'_>) -> T,
+    ) -> T {
+        let settings = self.settings.load();
+        work(Facts {
+            request,
+            caller,
+            scores: &[],
+            settings: &settings.policy,
+            networks: &self.networks.load(),
+            selectors: &self.selectors.load(),
+            asns: settings.verify.asns.as_deref(),
+            robots: None,
+            vendors: &settings.verify.vendors,
+            throttled_until: &|id| self.throttled.until(id, now.monotonic),
+            now,
         })
     }
 

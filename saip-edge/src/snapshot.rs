@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use saip_limits::clock::Now;
-use saip_policy::{ClassLimit, Matches, Origin, Rule, RuleSet};
+use saip_policy::{ClassLimit, Matches, Origin, Rule, RuleSet, SelectorRule, SelectorRules};
 use saip_proto::Subject;
 
-use crate::config::Config;
+use crate::config::{Config, respelled};
 
 pub struct Snapshot {
     pub verify: saip_verify::internal::Settings,
@@ -18,6 +18,7 @@ impl Snapshot {
         let rules = RuleSet::default();
         let from_file = config
             .rules
+            .subjects
             .iter()
             .map(|(pattern, action, mode)| Rule::new(pattern.clone(), *action, Origin::File).with_mode(*mode));
         for rule in from_file.chain(live_rules) {
@@ -36,7 +37,7 @@ impl Snapshot {
             serves_unverified: config.classes.unverified != ClassLimit::Reject,
         };
         let (mode, classes, paths) = (config.mode, config.classes, config.paths.clone());
-        Self { verify, policy: saip_policy::Settings { mode, classes, rules, paths } }
+        Self { verify, policy: saip_policy::Settings { mode, classes, rules, paths, robots: config.robots } }
     }
 
     /// With the short names that registries have given domains. What the configuration says of a name comes first.
@@ -61,4 +62,10 @@ impl Snapshot {
         let matches = Matches::of_subject(self.verify.vendors.resolve(subject), &self.policy.rules, now);
         matches.enforced().block_before_proof().cloned()
     }
+}
+
+/// The file's rules on selectors, and the live ones. A live rule stays even if its crawler is no longer known.
+pub fn selector_rules(config: &Config, live_rules: Vec<SelectorRule>) -> SelectorRules {
+    let spelled = |rule: SelectorRule| SelectorRule { selector: respelled(rule.selector, &config.crawlers), ..rule };
+    SelectorRules::new(config.rules.selectors.iter().cloned().chain(live_rules.into_iter().map(spelled).map(Arc::new)))
 }

@@ -1,6 +1,4 @@
-//! Holds a caller to the rules on its identities and to the limit of its class.
-
-use std::sync::Arc;
+//! Holds a caller to the rules on its identities, to those that select it, and to the limit of its class.
 
 use saip_limits::common_hash;
 use saip_proto::{Class, Outcome, Penalty, Rate, Subject};
@@ -14,6 +12,7 @@ use crate::matches::Matches;
 use crate::rate_limiter::{Charge, Table, Transaction};
 use crate::rule::{Per, Rule};
 use crate::score::Score;
+use crate::selected::Selected;
 
 /// The rates of the two sanctions that still serve an agent.
 const THROTTLED: Limit = Limit::of(Rate::per_second(1));
@@ -22,16 +21,22 @@ const DOWNGRADED: Limit = Limit::of(Rate::per_minute(6));
 const TOLERATED: Limit = Limit::of(Rate::per_minute(6));
 
 /// The class that a request is put in, and the rule that has put it there.
-#[derive(Clone, Copy)]
-struct Grade<'a> {
+struct Grade {
     class: Class,
-    degrade: Option<&'a Arc<Rule>>,
+    degrade: Option<DecidingRule>,
 }
 
 /// `matches` has the rules of each of the caller's identities. A request must pass them all.
-pub fn admit(facts: &Facts<'_>, matches: &[Matches], tokens: &mut Transaction<'_>) -> Result<Admission, Refusal> {
+pub fn admit(
+    facts: &Facts<'_>,
+    matches: &[Matches],
+    selected: &Selected<'_>,
+    tokens: &mut Transaction<'_>,
+) -> Result<Admission, Refusal> {
     let caller = facts.caller;
+    selected.block().map_or(Ok(()), |rule| Err(Refusal::selected(rule)))?;
     refuse_outright(facts, matches)?;
+    selected.take_throttles(facts, tokens)?;
     let (identities, has_failed) = (caller.identities(), caller.failure().is_some());
     let (mut class, mut unsigned) = (caller.class(), Grade { class: caller.class(), degrade: None });
     for (place, (identity, matches)) in identities.iter().zip(matches).enumerate() {
@@ -44,16 +49,21 @@ pub fn admit(facts: &Facts<'_>, matches: &[Matches], tokens: &mut Transaction<'_
         if identity.proof.signer().is_some() && !has_failed {
             let penalty = facts.scores.get(place).and_then(Option::as_ref).map_or(Penalty::None, Score::penalty);
             class = class.min(
-                admit_signed(facts, identity, matches, penalty, tokens).map_err(|refusal| mention(penalty, refusal))?,
+                admit_signed(facts, identity, matches, selected, penalty, tokens)
+                    .map_err(|refusal| mention(penalty, refusal))?,
             );
         } else {
             restrict_unsigned(facts, identity, matches, tokens)?;
-            unsigned = unsigned.under(matches);
+            unsigned = unsigned.under(matches.degrade());
         }
     }
     let is_verified = caller.evidence() == Evidence::Signature;
     if !is_verified {
-        admit_unsigned(facts, unsigned, tokens)?;
+        unsigned = unsigned.under(selected.degrade());
+        facts.request.require(Capacity::ForAll)?;
+        if selected.allowed_rank().is_none() || unsigned.degrade.is_some() {
+            admit_unsigned(facts, &unsigned, tokens)?;
+        }
     }
     Ok(Admission { outcome: caller.outcome(), class: class.min(unsigned.class), is_verified })
 }
@@ -104,6 +114,7 @@ fn admit_signed(
     facts: &Facts<'_>,
     identity: &Identity,
     matches: &Matches,
+    selected: &Selected<'_>,
     penalty: Penalty,
     tokens: &mut Transaction<'_>,
 ) -> Result<Class, Refusal> {
@@ -128,7 +139,7 @@ fn admit_signed(
             scope,
         })?;
     }
-    if matches.is_allowed() && !is_downgraded {
+    if matches.is_allowed() && !is_downgraded && selected.degrade().is_none() {
         return Ok(ceiling);
     }
 
@@ -141,8 +152,8 @@ fn admit_signed(
             "the request comes from outside the record's `ip` and `asn`, and this site rejects class 2",
         ),
     };
-    let (grade, rule) =
-        (Grade { class: Class::Verified, degrade: None }.under(matches), DecidingRule::Class(Class::Verified));
+    let grade = Grade { class: Class::Verified, degrade: None }.under(matches.degrade()).under(selected.degrade());
+    let rule = DecidingRule::Class(Class::Verified);
     match classes.verified {
         ClassLimit::Reject if grade.class == Class::Verified => {
             return Err(Refusal::by(rule, rejected(), Scope::Sender));
@@ -160,7 +171,7 @@ fn admit_signed(
         class if ceiling < class => (Grade { class: ceiling, degrade: None }, classes),
         _ => (grade, classes),
     };
-    take_for_address(facts, grade, &classes, rejected, tokens).map(|()| grade.class)
+    take_for_address(facts, &grade, &classes, rejected, tokens).map(|()| grade.class)
 }
 
 /// A throttle is charged to the identity only if its vendor vouches for the sender, and otherwise to the sender.
@@ -195,9 +206,8 @@ fn restrict_unsigned(
 }
 
 /// The rate of its class is charged to the address.
-fn admit_unsigned(facts: &Facts<'_>, grade: Grade<'_>, tokens: &mut Transaction<'_>) -> Result<(), Refusal> {
+fn admit_unsigned(facts: &Facts<'_>, grade: &Grade, tokens: &mut Transaction<'_>) -> Result<(), Refusal> {
     let (caller, mut classes) = (facts.caller, facts.settings.classes);
-    facts.request.require(Capacity::ForAll)?;
     if matches!(caller.proof(), Some(Proof::Tolerated(_))) {
         let (key, rule): (&[&[u8]], _) = (&[b"tolerated", &facts.client().0], DecidingRule::Class(Class::Unverified));
         tokens.take(Charge { table: Table::Addresses, key, limit: TOLERATED, rule, scope: Scope::Sender })?;
@@ -237,7 +247,7 @@ fn take_throttles(
 /// `rejected` is the cause to give if the whole class is.
 fn take_for_address(
     facts: &Facts<'_>,
-    grade: Grade<'_>,
+    grade: &Grade,
     classes: &Classes,
     rejected: impl Fn() -> Failure,
     tokens: &mut Transaction<'_>,
@@ -250,7 +260,7 @@ fn take_for_address(
         Class::Verified => &[],
     };
     limits.iter().try_for_each(|&(class, limit)| {
-        let rule = || grade.degrade.cloned().map_or(DecidingRule::Class(class), DecidingRule::Subject);
+        let rule = || grade.degrade.clone().unwrap_or(DecidingRule::Class(class));
         match limit {
             ClassLimit::Unlimited => Ok(()),
             ClassLimit::Reject => Err(Refusal { rule: Some(rule()), ..rejected().into() }),
@@ -280,10 +290,10 @@ fn mention(penalty: Penalty, mut refusal: Refusal) -> Refusal {
     refusal
 }
 
-impl<'a> Grade<'a> {
+impl Grade {
     /// A degrade never raises a class.
-    fn under(self, matches: &'a Matches) -> Self {
-        let lower = matches.degrade().filter(|(class, _)| *class < self.class);
+    fn under(self, degrade: Option<(Class, DecidingRule)>) -> Self {
+        let lower = degrade.filter(|(class, _)| *class < self.class);
         lower.map_or(self, |(class, rule)| Self { class, degrade: Some(rule) })
     }
 }

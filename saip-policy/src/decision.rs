@@ -11,6 +11,7 @@ use saip_verify::{Caller, Evidence, Failure};
 
 use crate::conduct::Notices;
 use crate::rule::{Action, Mode, Rule};
+use crate::selector_rules::SelectorRule;
 
 #[derive(Debug)]
 pub struct Decision {
@@ -20,6 +21,8 @@ pub struct Decision {
     pub notices: Option<Box<Notices>>,
     /// Whether a refused id has had all the answers that it gets just now, so that its requests may be dropped.
     pub is_past_answering: bool,
+    /// Whether a crawler has done what a robots.txt asks it not to, whatever the verdict is.
+    pub breaks_robots: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +45,7 @@ pub struct Refusal {
 #[derive(Clone, Debug)]
 pub enum DecidingRule {
     Subject(Arc<Rule>),
+    Selector(Arc<SelectorRule>),
     Network(IpNet),
     /// By its host and paths.
     Path(Arc<str>),
@@ -49,6 +53,8 @@ pub enum DecidingRule {
     Sanction(Penalty),
     /// The rate that the agent has declared itself.
     Letter,
+    /// A line of the host's robots.txt.
+    Robots(Arc<str>),
 }
 
 /// What a refusal holds against, which decides how far it may escalate.
@@ -68,7 +74,7 @@ pub enum Scope {
 
 impl Decision {
     pub fn new(verdict: Result<Admission, Refusal>) -> Self {
-        Self { verdict, observed: None, notices: None, is_past_answering: false }
+        Self { verdict, observed: None, notices: None, is_past_answering: false, breaks_robots: false }
     }
 
     pub fn outcome(&self) -> Outcome {
@@ -115,15 +121,21 @@ impl Refusal {
 
     /// For a block or a revocation.
     pub fn blocked(rule: &Arc<Rule>, scope: Scope) -> Self {
-        let outcome = if rule.action == Action::Revoke { Outcome::Revoked } else { Outcome::Blocked };
-        let cause = Failure::new(outcome, format!("this site's operator has {outcome} {}", rule.pattern));
-        Self::by(DecidingRule::Subject(rule.clone()), cause, scope)
+        Self::by(DecidingRule::Subject(rule.clone()), operator_has(rule.action, &rule.pattern), scope)
+    }
+
+    /// The same for a rule on a selector.
+    pub fn selected(rule: &Arc<SelectorRule>) -> Self {
+        Self::by(DecidingRule::Selector(rule.clone()), operator_has(rule.action, &rule.selector), Scope::Request)
     }
 
     /// `wait` is the nanoseconds until there is a token again.
     pub fn over_rate(rule: DecidingRule, rate: Rate, wait: u64, scope: Scope) -> Self {
-        let cause = Failure::new(Outcome::Throttled, format!("the rate of {rate} is used up"));
-        Self::by(rule, cause.with(retry_after(wait)), scope)
+        let detail = match &rule {
+            DecidingRule::Robots(line) => format!("this comes sooner than this site's robots.txt asks, with `{line}`"),
+            _ => format!("the rate of {rate} is used up"),
+        };
+        Self::by(rule, Failure::new(Outcome::Throttled, detail).with(retry_after(wait)), scope)
     }
 }
 
@@ -147,6 +159,7 @@ impl fmt::Display for DecidingRule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Subject(rule) => write!(f, "{} {}", rule.action.verb(), rule.pattern),
+            Self::Selector(rule) => write!(f, "{} {}", rule.action.verb(), rule.selector),
             Self::Network(network) => write!(f, "block {network}"),
             Self::Path(name) => write!(f, "path {name}"),
             Self::Class(class) => {
@@ -154,8 +167,14 @@ impl fmt::Display for DecidingRule {
             }
             Self::Sanction(penalty) => write!(f, "sanction {}", penalty.as_str()),
             Self::Letter => f.write_str("aloi-rate"),
+            Self::Robots(line) => write!(f, "robots.txt {line}"),
         }
     }
+}
+
+fn operator_has(action: Action, subject: &dyn fmt::Display) -> Failure {
+    let outcome = if action == Action::Revoke { Outcome::Revoked } else { Outcome::Blocked };
+    Failure::new(outcome, format!("this site's operator has {outcome} {subject}"))
 }
 
 pub(crate) fn retry_after(wait: u64) -> Hint {

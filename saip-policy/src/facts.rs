@@ -3,10 +3,12 @@
 use saip_limits::ClientNetwork;
 use saip_limits::clock::Now;
 use saip_verify::Caller;
-use saip_verify::internal::{Request, Vendors};
+use saip_verify::internal::{Asns, Request, Vendors};
 
 use crate::networks::NetworkRules;
+use crate::robots::Directive;
 use crate::score::Score;
+use crate::selector_rules::SelectorRules;
 use crate::settings::Settings;
 
 #[derive(Clone, Copy)]
@@ -17,6 +19,10 @@ pub struct Facts<'a> {
     pub scores: &'a [Option<Score>],
     pub settings: &'a Settings,
     pub networks: &'a NetworkRules,
+    pub selectors: &'a SelectorRules,
+    pub asns: Option<&'a Asns>,
+    /// What the host's robots.txt asks of the crawler that the caller claims to be.
+    pub robots: Option<&'a Directive>,
     pub vendors: &'a Vendors,
     /// Until when the kernel may drop every request with an id, since that is out of tokens.
     pub throttled_until: &'a dyn Fn(&str) -> Option<u64>,

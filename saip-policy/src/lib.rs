@@ -14,12 +14,18 @@ mod matches;
 mod networks;
 mod path_rule;
 mod policy;
+mod prefix_map;
 mod rate_limiter;
+mod robots;
 mod rule;
 mod rule_set;
 mod score;
+mod selected;
+mod selector;
+mod selector_rules;
 mod settings;
 mod shut_out;
+mod target;
 #[cfg(test)]
 mod tests;
 
@@ -28,15 +34,19 @@ pub use decision::{Admission, DecidingRule, Decision, Refusal, Scope};
 pub use facts::Facts;
 pub use limit::{ClassLimit, Classes, Limit};
 pub use matches::Matches;
-pub use networks::{Access, Network, NetworkRule, NetworkRules, Target};
+pub use networks::{Access, Network, NetworkRule, NetworkRules};
 pub use path_rule::{PathPer, PathRule};
-pub use policy::Policy;
+pub use policy::{Policy, Stakes};
 pub use rate_limiter::Reservation;
+pub use robots::Directive;
 pub use rule::{Action, ActionSpec, Mode, Origin, Per, Rank, Rule, Verb};
 pub use rule_set::RuleSet;
 pub use score::Score;
-pub use settings::Settings;
+pub use selector::{CrawlerName, Selector};
+pub use selector_rules::{SelectorRule, SelectorRules};
+pub use settings::{RobotsMode, RobotsSettings, Settings};
 pub use shut_out::{CallerTag, MAX_OFFENDERS, ShutOuts};
+pub use target::Target;
 
 /// Property tests that are the same on every run.
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroU32;
 use std::str::FromStr;
+use std::time::Duration;
 
 use saip_limits::Quota;
 use saip_limits::clock::SECOND;
@@ -17,6 +18,12 @@ pub struct Limit {
 impl Limit {
     pub const fn of(rate: Rate) -> Self {
         Self { rate, burst: rate.count() }
+    }
+
+    /// No burst, and at least one request a day.
+    pub(crate) fn one_every(period: Duration) -> Self {
+        let count = ((86_400.0 / period.as_secs_f64()).ceil() as u32).max(1);
+        Self { rate: format!("{count}/day").parse().expect("the count is not zero"), burst: NonZeroU32::MIN }
     }
 
     pub fn quota(self) -> Quota {

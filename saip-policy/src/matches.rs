@@ -1,7 +1,7 @@
 //! The rules that match one identity, and which of them prevail.
 //!
 //! A restriction applies whatever the evidence is. An `allow` or a `degrade` also lifts the less specific rules
-//! under it, and that is a permission, which only a signature earns.
+//! under it, and that is a permission, which only a signature earns, or a rule that names a confirmed crawler.
 
 use std::sync::Arc;
 
@@ -9,12 +9,17 @@ use saip_limits::clock::Now;
 use saip_proto::{Class, Pattern, Subject};
 use saip_verify::internal::{Identity, Vendors};
 
+use crate::decision::DecidingRule;
 use crate::limit::Limit;
 use crate::rule::{Action, Per, Rank, Rule};
 use crate::rule_set::RuleSet;
 
 #[derive(Clone)]
-pub struct Matches(Vec<Match>);
+pub struct Matches {
+    found: Vec<Match>,
+    /// The rank of an allow that names the identity as a confirmed crawler.
+    allowed_as_crawler: Option<Rank>,
+}
 
 #[derive(Clone)]
 struct Match {
@@ -35,13 +40,13 @@ impl Matches {
     pub fn of(identity: &Identity, is_signed: bool, rules: &RuleSet, vendors: &Vendors, now: Now) -> Self {
         let subject = identity.name.subject();
         let mut matches = Self::of_subject(subject, rules, now);
-        for found in matches.0.iter_mut().filter(|found| is_signed && identity.is_proved_as(&found.rule.pattern)) {
+        for found in matches.found.iter_mut().filter(|found| is_signed && identity.is_proved_as(&found.rule.pattern)) {
             found.reach = Reach::Proved;
         }
         for alias in identity.aliases.iter().map(Pattern::fields).chain(identity.name.renamed(vendors)) {
             for rule in rules.matching(alias, now) {
-                if matches.0.iter().all(|known| !Arc::ptr_eq(&known.rule, &rule)) {
-                    matches.0.push(Match { rule, reach: Reach::Alias });
+                if matches.found.iter().all(|known| !Arc::ptr_eq(&known.rule, &rule)) {
+                    matches.found.push(Match { rule, reach: Reach::Alias });
                 }
             }
         }
@@ -50,11 +55,16 @@ impl Matches {
 
     /// For a subject that has only been claimed.
     pub fn of_subject(subject: Subject<'_>, rules: &RuleSet, now: Now) -> Self {
-        Self(rules.matching(subject, now).into_iter().map(|rule| Match { rule, reach: Reach::Claimed }).collect())
+        let found = rules.matching(subject, now).into_iter().map(|rule| Match { rule, reach: Reach::Claimed });
+        Self { found: found.collect(), allowed_as_crawler: None }
+    }
+
+    pub fn allowed_as_crawler(self, rank: Option<Rank>) -> Self {
+        Self { allowed_as_crawler: rank, ..self }
     }
 
     pub fn rules(&self) -> impl Iterator<Item = &Arc<Rule>> + Clone {
-        self.0.iter().map(|found| &found.rule)
+        self.found.iter().map(|found| &found.rule)
     }
 
     pub fn has_observed(&self) -> bool {
@@ -63,7 +73,7 @@ impl Matches {
 
     /// Without the rules that are only observed.
     pub fn enforced(mut self) -> Self {
-        self.0.retain(|found| found.rule.mode.is_enforced());
+        self.found.retain(|found| found.rule.mode.is_enforced());
         self
     }
 
@@ -78,14 +88,14 @@ impl Matches {
     }
 
     /// The strictest degrade that holds, and its class.
-    pub fn degrade(&self) -> Option<(Class, &Arc<Rule>)> {
+    pub fn degrade(&self) -> Option<(Class, DecidingRule)> {
         let lifted_below = self.highest_exception(Reach::Proved);
         let degrades =
             self.rules().filter(|rule| Some(rule.rank()) >= lifted_below).filter_map(|rule| match rule.action {
                 Action::Degrade(class) => Some((class, rule)),
                 _ => None,
             });
-        degrades.min_by_key(|(class, _)| *class)
+        degrades.min_by_key(|(class, _)| *class).map(|(class, rule)| (class, DecidingRule::Subject(rule.clone())))
     }
 
     /// Whether the limit of its class is waived.
@@ -120,10 +130,11 @@ impl Matches {
     }
 
     fn highest(&self, reach: Reach, picks: impl Fn(Action) -> bool) -> Option<Rank> {
-        self.0
+        self.found
             .iter()
             .filter(|found| found.reach >= reach && picks(found.rule.action))
             .map(|found| found.rule.rank())
             .max()
+            .max(self.allowed_as_crawler)
     }
 }

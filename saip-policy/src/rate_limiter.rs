@@ -52,6 +52,8 @@ pub struct Reservation {
 pub struct Transaction<'a> {
     limiter: &'a RateLimiter,
     now: u64,
+    /// Whether the client is exempt from the operator's rates.
+    is_unlimited: bool,
     tokens: Vec<Token<'a>>,
     reservations: Vec<Reservation>,
 }
@@ -63,7 +65,7 @@ impl RateLimiter {
     }
 
     pub fn begin(&self, now: u64) -> Transaction<'_> {
-        Transaction { limiter: self, now, tokens: Vec::new(), reservations: Vec::new() }
+        Transaction { limiter: self, now, is_unlimited: false, tokens: Vec::new(), reservations: Vec::new() }
     }
 
     /// For a token that the fleet has refused.
@@ -77,7 +79,16 @@ impl RateLimiter {
 }
 
 impl Transaction<'_> {
+    /// An unlimited one takes no token but a sanction's, which no allow lifts.
+    pub fn unlimited_if(mut self, is_unlimited: bool) -> Self {
+        self.is_unlimited = is_unlimited;
+        self
+    }
+
     pub fn take(&mut self, Charge { table, key: name, limit, rule, scope }: Charge<'_>) -> Result<(), Refusal> {
+        if self.is_unlimited && !matches!(rule, DecidingRule::Sanction(_)) {
+            return Ok(());
+        }
         let key = self.limiter.hash.of(name) ^ limit.mark();
         match self.limiter.tables[table as usize].take(key, limit.quota(), self.now) {
             Ok(token) => self.tokens.push(token),

@@ -96,6 +96,8 @@ pub struct ActionSpec {
     pub class: Option<u8>,
     #[serde(default, skip_serializing_if = "Mode::is_enforced")]
     pub mode: Mode,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unlimited: bool,
 }
 
 impl Rule {
@@ -104,7 +106,7 @@ impl Rule {
     }
 
     pub fn from_spec(pattern: Pattern, spec: &ActionSpec, origin: Origin) -> Result<Self, String> {
-        Ok(Self { mode: spec.mode, ..Self::new(pattern, spec.check()?, origin) })
+        Ok(Self { mode: spec.mode, ..Self::new(pattern, spec.check_for_identity()?, origin) })
     }
 
     pub fn with_mode(self, mode: Mode) -> Self {
@@ -132,14 +134,11 @@ impl Rule {
     }
 
     pub fn expires_ms(&self) -> Option<u64> {
-        match self.origin {
-            Origin::File => None,
-            Origin::Live { expires_ms, .. } => expires_ms,
-        }
+        self.origin.expires_ms()
     }
 
     pub fn is_in_force(&self, now: Now) -> bool {
-        self.expires_ms().is_none_or(|expires| now.unix_ms < expires)
+        self.origin.is_in_force(now)
     }
 
     pub fn rank(&self) -> Rank {
@@ -148,6 +147,19 @@ impl Rule {
 
     pub fn refuses(&self) -> bool {
         matches!(self.action, Action::Block | Action::Revoke)
+    }
+}
+
+impl Origin {
+    pub fn expires_ms(self) -> Option<u64> {
+        match self {
+            Self::File => None,
+            Self::Live { expires_ms, .. } => expires_ms,
+        }
+    }
+
+    pub fn is_in_force(self, now: Now) -> bool {
+        self.expires_ms().is_none_or(|expires| now.unix_ms < expires)
     }
 }
 
@@ -171,12 +183,29 @@ impl Mode {
 }
 
 impl ActionSpec {
+    pub(crate) const ONLY_ADDRESSES: &str = "`unlimited` belongs to an allow on an address, a network or an AS number";
+
     pub fn with_mode(self, mode: Mode) -> Self {
         Self { mode, ..self }
     }
 
     pub fn plain(action: Verb) -> Self {
-        Self { action, rate: None, burst: None, per: None, class: None, mode: Mode::Enforce }
+        Self { action, rate: None, burst: None, per: None, class: None, mode: Mode::Enforce, unlimited: false }
+    }
+
+    /// What follows the description of its action.
+    pub fn remarks(&self) -> &'static str {
+        if self.unlimited { ", unlimited" } else { self.mode.remark() }
+    }
+
+    /// Whether a live rule of this spec takes the place of one of `old`. Enforcing a rule replaces its observed form,
+    /// and observing one leaves the enforced rule alone.
+    pub fn replaces(&self, old: &Self) -> bool {
+        old.action == self.action && (self.mode.is_enforced() || old.mode == self.mode)
+    }
+
+    pub fn check_for_identity(&self) -> Result<Action, String> {
+        if self.unlimited { Err(Self::ONLY_ADDRESSES.into()) } else { self.check() }
     }
 
     pub fn check(&self) -> Result<Action, String> {
@@ -185,6 +214,9 @@ impl ActionSpec {
         }
         if self.action != Verb::Degrade && self.class.is_some() {
             return Err("`class` belongs to a degrade; remove it".into());
+        }
+        if self.action != Verb::Allow && self.unlimited {
+            return Err(Self::ONLY_ADDRESSES.into());
         }
         if self.mode == Mode::Observe && matches!(self.action, Verb::Allow | Verb::Revoke) {
             return Err("only a block, a throttle or a degrade can be observed".into());

@@ -51,7 +51,13 @@ struct Fixture {
 
 impl Fixture {
     fn new(rules: &[(&str, Action)]) -> Self {
-        let settings = Settings { mode: Mode::Enforce, classes: OPEN, rules: RuleSet::default(), paths: Vec::new() };
+        let settings = Settings {
+            mode: Mode::Enforce,
+            classes: OPEN,
+            rules: RuleSet::default(),
+            paths: Vec::new(),
+            robots: RobotsSettings::default(),
+        };
         for (pattern, action) in rules {
             settings.rules.insert(Arc::new(Rule::new(pattern.parse().unwrap(), *action, Origin::File)));
         }
@@ -65,6 +71,9 @@ impl Fixture {
             scores: &[],
             settings: &self.settings,
             networks: &NetworkRules::default(),
+            selectors: &SelectorRules::default(),
+            asns: None,
+            robots: None,
             vendors: &Vendors::default(),
             throttled_until: &|_| None,
             now: NOW,

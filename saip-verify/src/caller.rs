@@ -2,6 +2,7 @@
 
 use saip_proto::{Class, Outcome, Pattern, Subject};
 
+use crate::crawlers::CrawlerClaim;
 use crate::failure::Failure;
 use crate::identity::Identity;
 use crate::proof::Proof;
@@ -17,6 +18,8 @@ pub struct Caller {
     identities: Vec<Identity>,
     /// A request that could not be read has no identity.
     unreadable: Option<Box<(Option<&'static Protocol>, Failure)>>,
+    /// The crawler that its `User-Agent` names. That is an identity too only if it is enforced and nothing is signed.
+    crawler: Option<CrawlerClaim>,
 }
 
 /// What bears out a caller's name.
@@ -96,11 +99,23 @@ impl Caller {
 #[doc(hidden)]
 impl Caller {
     pub fn new(identities: Vec<Identity>) -> Self {
-        Self { identities, unreadable: None }
+        Self { identities, ..Self::default() }
     }
 
     pub fn unreadable(protocol: Option<&'static Protocol>, failure: Failure) -> Self {
-        Self { identities: Vec::new(), unreadable: Some(Box::new((protocol, failure))) }
+        Self { unreadable: Some(Box::new((protocol, failure))), ..Self::default() }
+    }
+
+    pub fn with_crawler(self, crawler: Option<CrawlerClaim>) -> Self {
+        Self { crawler, ..self }
+    }
+
+    pub fn crawler(&self) -> Option<&CrawlerClaim> {
+        self.crawler.as_ref()
+    }
+
+    pub fn crawler_mut(&mut self) -> Option<&mut CrawlerClaim> {
+        self.crawler.as_mut()
     }
 
     pub fn identities(&self) -> &[Identity] {

@@ -6,7 +6,6 @@ use std::rc::Rc;
 use saip_proto::{Outcome, PublicKey, Subject};
 
 use crate::batch::{Batcher, Job, Reputation, Shed, Signed};
-use crate::domain::is_held_with;
 use crate::failure::{Failure, Hint};
 use crate::keys::{self, DnsError, Found, Search};
 use crate::name::Name;
@@ -125,11 +124,6 @@ impl Check<'_> {
     pub fn charge_sender(&self) {
         let Request { client, connection, arrived, .. } = *self.request;
         self.resources.recent.suspects.charge(client, connection, arrived.monotonic);
-    }
-
-    /// Whether the client has a trusted certificate for a name that the owner of `domain` holds.
-    pub fn is_certified_for(&self, domain: &str) -> bool {
-        self.request.certified.iter().any(|name| is_held_with(name, domain))
     }
 
     pub fn note(&self, write: impl FnOnce(&mut Findings)) {

@@ -29,6 +29,8 @@
 mod batch;
 mod caller;
 mod check;
+#[doc(hidden)]
+mod crawlers;
 mod domain;
 mod failure;
 #[doc(hidden)]
@@ -69,12 +71,16 @@ pub use saip_proto::{Class, Outcome, Pattern};
 /// What the saip-edge daemon needs beyond the public interface. Any release may change it.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::batch::{ConnectionReputation, Signed};
+    pub use crate::batch::{ConnectionReputation, Reputation, Signed};
+    pub use crate::crawlers::{
+        CatalogueMode, Confirmer, Crawler, CrawlerClaim, CrawlerSpec, Crawlers, Finding, ListStatus, RangeLists,
+        RangeSource,
+    };
     pub use crate::failure::Hint;
     pub use crate::identity::Identity;
     pub use crate::keys::{
-        Asns, Candidate, Crawler, Directories, DirectoryConfig, Dns, DnsConfig, Dnssec, FirstUse, FirstUseStore,
-        MAX_KEYS, Pinned, PinnedKey, Registries, RegistryConfig, SharedSecret, Source, Stateless, confirmed_host,
+        Asns, Candidate, Directories, DirectoryConfig, Dns, DnsConfig, Dnssec, FirstUse, FirstUseStore, MAX_KEYS,
+        Pinned, PinnedKey, Registries, RegistryConfig, SharedSecret, Source, Stateless, confirmed_host,
     };
     pub use crate::name::Name;
     pub use crate::problem::Problem;

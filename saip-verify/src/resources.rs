@@ -5,12 +5,14 @@ use std::sync::Arc;
 use saip_limits::{Ledger, LogLimiter};
 
 use crate::batch::{SignatureCache, Suspects};
+use crate::crawlers::Confirmer;
 use crate::keys::{Directories, Dns, FirstUse, LastKeys, Registries};
 use crate::replay::{Nonces, SequenceState};
 
 pub struct Resources {
     pub dns: Dns,
     pub directories: Directories,
+    pub crawlers: Confirmer,
     pub registries: Registries,
     pub first_use: Arc<FirstUse>,
     pub ed25519: Arc<saip_ed25519::Verifier>,

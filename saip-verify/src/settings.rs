@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::keys::{Asns, Crawler, Pinned, Stateless};
+use crate::crawlers::Crawlers;
+use crate::keys::{Asns, Pinned, Stateless};
 use crate::vendors::Vendors;
 
 #[derive(Clone)]
@@ -10,7 +11,7 @@ pub struct Settings {
     pub vendors: Vendors,
     pub pinned: Pinned,
     pub stateless: Stateless,
-    pub crawlers: Vec<Crawler>,
+    pub crawlers: Arc<Crawlers>,
     pub asns: Option<Arc<Asns>>,
     /// How many rolling keys ahead are accepted.
     pub sequence_window: u64,
@@ -49,7 +50,7 @@ impl Default for Settings {
             vendors: Vendors::default(),
             pinned: Pinned::default(),
             stateless: Stateless::default(),
-            crawlers: Vec::new(),
+            crawlers: Arc::default(),
             asns: None,
             sequence_window: 5,
             windows: Windows { saip: 300, apertoid: 300 },

@@ -4,14 +4,16 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use http::HeaderMap;
+use saip_crawlers::Confirmation;
 use saip_proto::{Outcome, Pattern};
 
-use crate::batch::Batcher;
+use crate::batch::{Batcher, Reputation};
 use crate::caller::Caller;
 use crate::check::Check;
+use crate::crawlers::{Crawler, CrawlerClaim};
 use crate::failure::Failure;
 use crate::identity::Identity;
-use crate::keys::{Crawler, Search};
+use crate::keys::Search;
 use crate::name::Name;
 use crate::proof::Proof;
 use crate::protocol::{Claim, ClaimList};
@@ -39,12 +41,14 @@ pub struct Claims<'a> {
 }
 
 impl<'a> Claims<'a> {
-    /// A quick look. If it is false, the caller is anonymous.
-    pub fn may_be_made(headers: &HeaderMap, settings: &Settings) -> bool {
-        used_in(headers).next().is_some() || Crawler::claimed(&settings.crawlers, headers).is_some()
+    /// A quick look. If it is false and no crawler is named, the caller is anonymous.
+    pub fn may_be_signed(headers: &HeaderMap) -> bool {
+        used_in(headers).next().is_some()
     }
 
-    pub fn read(request: &Request<'a>, settings: &'a Settings) -> Self {
+    /// `crawler` is the one that the request's `User-Agent` names.
+    pub fn read(request: &Request<'a>, crawler: Option<&'a Arc<Crawler>>, settings: &Settings) -> Self {
+        let named = crawler.cloned().map(CrawlerClaim::new);
         let (mut claims, mut identities) = (Vec::with_capacity(1), Vec::with_capacity(1));
         let unchecked = |claim: &dyn Claim, protocol| {
             let name = claim.name(settings);
@@ -53,18 +57,18 @@ impl<'a> Claims<'a> {
         for protocol in used_in(request.headers) {
             if let Err(cause) = (protocol.read)(request, &mut claims) {
                 let caller = Caller::unreadable(Some(protocol), Failure::new(Outcome::Malformed, cause));
-                return Self { caller, claims: Vec::new() };
+                return Self { caller: caller.with_crawler(named), claims: Vec::new() };
             }
             identities.extend(claims[identities.len()..].iter().map(|claim| unchecked(&**claim, Some(protocol))));
         }
         if claims.is_empty()
-            && let Some(crawler) = Crawler::claimed(&settings.crawlers, request.headers)
+            && let Some(crawler) = crawler.filter(|crawler| crawler.is_enforced)
         {
-            let claim = user_agent::CrawlerClaim(crawler);
+            let claim = user_agent::UserAgentClaim(crawler);
             identities.push(unchecked(&claim, None));
             claims.push(Box::new(claim));
         }
-        Self { caller: Caller::new(identities), claims }
+        Self { caller: Caller::new(identities).with_crawler(named), claims }
     }
 }
 
@@ -92,15 +96,32 @@ impl Verifier {
                 return caller;
             }
         }
-        if caller.first_protocol().is_some()
-            && let Some(crawler) = Crawler::claimed(&settings.crawlers, request.headers)
-        {
-            Box::pin(self.hold_to_user_agent(&mut caller, crawler, request, settings)).await;
+        if let Some(crawler) = caller.crawler().map(|claim| claim.crawler.clone()) {
+            let confirmation = match caller.first_protocol() {
+                Some(_) => Box::pin(self.hold_to_user_agent(&mut caller, &crawler, request, settings)).await,
+                None => caller.proof().map(user_agent::confirmation),
+            };
+            caller.crawler_mut().into_iter().zip(confirmation).for_each(|(claim, found)| claim.settle(found));
         }
         if let (Some(connection), Some(Proof::Signed(_))) = (request.connection, caller.proof()) {
             connection.credit();
         }
         caller
+    }
+
+    /// Checks the caller's claim to be a crawler, unless that has been done. Its class and result stay as they are.
+    pub async fn confirm_crawler(&self, caller: &mut Caller, request: &Request<'_>) {
+        if let Some(claim) = unchecked_crawler(caller, request) {
+            let finding = self.resources.crawlers.check(&claim.crawler, request.client, self.reputation(request)).await;
+            claim.settle(finding.confirmation());
+        }
+    }
+
+    /// The same for a request whose verdict does not depend on it, and which therefore does not wait.
+    pub fn confirm_crawler_later(&self, caller: &mut Caller, request: &Request<'_>) {
+        if let Some(claim) = unchecked_crawler(caller, request) {
+            self.resources.crawlers.check_without_waiting(claim, request.client);
+        }
     }
 
     /// Whether `other` has its keys in the same DNS record as this identity, which makes the two one agent.
@@ -119,35 +140,41 @@ impl Verifier {
         Ok(own.is_some() && own == found.source.record_of_instance())
     }
 
-    /// Anyone can sign as somebody, so a signature must not excuse a false `User-Agent`.
+    /// Anyone can sign as somebody, so a signature must not excuse a false `User-Agent`. Gives what it has
+    /// learnt of that claim.
     async fn hold_to_user_agent(
         &self,
         caller: &mut Caller,
         crawler: &Crawler,
         request: &Request<'_>,
         settings: &Settings,
-    ) {
+    ) -> Option<Confirmation> {
         let identities = caller.identities();
         let is_owner = identities.iter().any(|identity| user_agent::is_signed_by_owner(crawler, identity));
-        let proof = match caller.proof() {
-            None => return,
-            Some(Proof::Failed(_)) => None,
-            Some(_) if is_owner => None,
-            Some(_) => Some(user_agent::confirm(&self.check(&identities[0].name, request, settings), crawler).await),
+        let proof = match caller.proof()? {
+            Proof::Failed(_) => None,
+            _ if is_owner => Some(Proof::Confirmed),
+            _ if !crawler.is_enforced => None,
+            _ => Some(user_agent::confirm(&self.check(&identities[0].name, request, settings), crawler).await),
         };
+        let confirmation = proof.as_ref().map(user_agent::confirmation);
         // Restrictions on the crawler are charged to the crawler, which only its own requests may cause.
-        if matches!(proof, Some(Proof::Unconfirmed)) {
-            return;
+        if !crawler.is_enforced || matches!(proof, Some(Proof::Unconfirmed)) {
+            return confirmation;
         }
         let first = &mut caller.identities_mut()[0];
         first.aliases.push(Pattern::from_fields(Name::new(&crawler.id, &settings.vendors).subject()));
         if let Some(failed @ Proof::Failed(_)) = proof {
             first.proof = failed;
         }
+        confirmation
+    }
+
+    fn reputation(&self, request: &Request<'_>) -> Reputation {
+        self.resources.recent.suspects.reputation(request.client, request.connection, request.arrived.monotonic)
     }
 
     fn check<'a>(&'a self, name: &'a Name, request: &'a Request<'a>, settings: &'a Settings) -> Check<'a> {
-        let Request { client, connection, arrived, .. } = *request;
         Check {
             request,
             name,
@@ -157,8 +184,18 @@ impl Verifier {
             batcher: &self.batcher,
             nonces: &self.nonces,
             store: self.store.as_deref(),
-            reputation: self.resources.recent.suspects.reputation(client, connection, arrived.monotonic),
+            reputation: self.reputation(request),
             findings: Default::default(),
         }
     }
+}
+
+/// The caller's claim to be a crawler, if nothing has settled it and no client certificate does.
+fn unchecked_crawler<'a>(caller: &'a mut Caller, request: &Request<'_>) -> Option<&'a mut CrawlerClaim> {
+    let claim = caller.crawler_mut().filter(|claim| !claim.is_checked())?;
+    if user_agent::is_certified(&claim.crawler, request) {
+        claim.settle(Confirmation::Confirmed);
+        return None;
+    }
+    Some(claim)
 }

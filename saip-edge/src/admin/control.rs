@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use saip_limits::clock::{Now, monotonic};
-use saip_policy::{Access, Action, ActionSpec, Origin, Rule, Target, Verb};
+use saip_policy::{Access, Action, ActionSpec, CrawlerName, Origin, Rule, Selector, SelectorRule, Target, Verb};
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
@@ -15,8 +15,9 @@ use super::fleet_rules::FleetRules;
 use super::live_rules::LiveRules;
 use super::protocol::{Command, Done, Reply};
 use super::reload::Reloader;
+use super::selectors::unstored;
 use super::{ProcessState, Status};
-use crate::config::vendor_warning;
+use crate::config::{resolve_selector, selector_of, selector_warning, vendor_warning};
 use crate::fleet::FleetStore;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -80,6 +81,7 @@ impl Control {
 
     async fn add(&self, settings: &Snapshot, subject: &str, spec: ActionSpec, for_ms: Option<u64>) -> Result<Done> {
         let target = read(subject, settings)?;
+        let target = self.crawler_meant(&target, settings).map_or(target, Target::Selector).under(spec.action);
         let action = spec.check().map_err(anyhow::Error::msg)?;
         ensure!(
             action != Action::Revoke || for_ms.is_none(),
@@ -94,7 +96,19 @@ impl Control {
                 fleet.share(&target, &spec, expires_ms).await?;
                 self.rules.networks().add(*network, &spec, expires_ms)?
             }
+            Target::Selector(selector) => {
+                let (crawlers, has_asns) = (&settings.verify.crawlers, settings.verify.asns.is_some());
+                let rule = resolve_selector(selector.clone(), crawlers, has_asns)
+                    .and_then(|selector| SelectorRule::from_spec(selector, &spec, unstored(expires_ms)))
+                    .map_err(anyhow::Error::msg)?;
+                fleet.share(&Target::Selector(rule.selector.clone()), &spec, expires_ms).await?;
+                self.rules.selectors().add(rule.clone())?;
+                let warnings = selector_warning(&rule, crawlers).into_iter().chain(only_observing(settings));
+                let message = format!("{} ({}): {rule}", rule.selector, rule.selector.describe());
+                Done { message, warnings: warnings.collect() }
+            }
             Target::Subject(pattern) => {
+                spec.check_for_identity().map_err(anyhow::Error::msg)?;
                 let spellings = spellings_to_store(settings, subject, pattern, &spec);
                 for spelling in &spellings {
                     fleet.share(&Target::Subject(spelling.clone()), &spec, expires_ms).await?;
@@ -115,11 +129,45 @@ impl Control {
 
     async fn clear(&self, agents: &AgentControl<'_>, subject: &str) -> Result<Done> {
         let (settings, target) = (agents.settings, read(subject, agents.settings)?);
-        FleetRules(self.fleet.as_deref()).withdraw(&target, settings).await?;
-        let pattern = match &target {
-            Target::Subject(pattern) => pattern,
-            Target::Network(network) => return self.rules.networks().clear(*network),
-        };
+        match target {
+            Target::Selector(selector) => self.clear_selector(selector, settings).await.map(|(done, _)| done),
+            Target::Network(network) => {
+                FleetRules(self.fleet.as_deref()).withdraw(&target, settings).await?;
+                let (selectors, selector) = (self.rules.selectors(), Selector::Network(network));
+                let mut done = self.rules.networks().clear(network, selectors.clear(&selector)?)?;
+                done.warnings.extend(selectors.still_in_file(&selector));
+                Ok(done)
+            }
+            // A plain name may have rules as a vendor's and as a crawler's, whichever it would mean now.
+            Target::Subject(pattern) => {
+                let name = Selector::Crawler(CrawlerName(subject.trim().into()));
+                let is_ruled = self.node.selectors.load().all().iter().any(|rule| rule.selector == name);
+                let (as_vendor, had_rules) = self.clear_subject(agents, &pattern).await?;
+                if !is_ruled && settings.verify.crawlers.named(subject.trim()).is_none() {
+                    return Ok(as_vendor);
+                }
+                Ok(match (self.clear_selector(name, settings).await?, had_rules) {
+                    ((_, false), true) => as_vendor,
+                    ((as_crawler, _), false) => as_crawler,
+                    ((as_crawler, true), true) => as_crawler.and(as_vendor),
+                })
+            }
+        }
+    }
+
+    /// Also says whether there was anything to clear.
+    async fn clear_selector(&self, typed: Selector, settings: &Snapshot) -> Result<(Done, bool)> {
+        let selector = resolve_selector(typed.clone(), &settings.verify.crawlers, true).unwrap_or(typed);
+        FleetRules(self.fleet.as_deref()).withdraw(&Target::Selector(selector.clone()), settings).await?;
+        let actions = self.rules.selectors().clear(&selector)?;
+        let message = format!("{selector} ({}): {}", selector.describe(), Done::of_clearing(&actions));
+        Ok((Done { message, warnings: self.rules.selectors().still_in_file(&selector) }, !actions.is_empty()))
+    }
+
+    /// Also says whether there was anything to clear.
+    async fn clear_subject(&self, agents: &AgentControl<'_>, pattern: &Pattern) -> Result<(Done, bool)> {
+        let settings = agents.settings;
+        FleetRules(self.fleet.as_deref()).withdraw(&Target::Subject(pattern.clone()), settings).await?;
         let cleared = self.rules.change(settings, pattern, |_| true, None)?;
         let mut actions: Vec<_> = cleared.iter().map(|rule| rule.action.to_string()).collect();
         actions.sort();
@@ -128,12 +176,21 @@ impl Control {
         if pattern.fields().instance != Pattern::ANY && self.reset_scores(agents, pattern, Penalty::Block).await? > 0 {
             actions.push("its score".into());
         }
-        let done =
-            if actions.is_empty() { "no live rule to clear".into() } else { format!("cleared {}", actions.join("; ")) };
+        let done = Done::of_clearing(&actions);
         let mut warnings = Vec::from_iter(still_refused(settings, pattern, Now::read()));
         let from_file = settings.policy.rules.on(pattern).into_iter().filter(|rule| !rule.refuses());
         warnings.extend(from_file.map(|rule| format!("the configuration file still says: {}", rule.action)));
-        Ok(Done { message: format!("{pattern} ({}): {done}", pattern.describe()), warnings })
+        Ok((Done { message: format!("{pattern} ({}): {done}", pattern.describe()), warnings }, !actions.is_empty()))
+    }
+
+    /// The crawler that a plain name stands for, unless a vendor of that name is known.
+    fn crawler_meant(&self, target: &Target, settings: &Snapshot) -> Option<Selector> {
+        let (Target::Subject(pattern), verify) = (target, &settings.verify) else { return None };
+        let (name, vendor) = (pattern.to_string(), pattern.fields().vendor);
+        let is_vendor = verify.vendors.spellings(vendor).count() > 1
+            || verify.pinned.names_vendor(vendor)
+            || self.node.verification.first_use.trusted_key(&name).is_some();
+        verify.crawlers.named(&name).filter(|_| !is_vendor).map(|crawler| selector_of(crawler))
     }
 
     async fn reset_scores(&self, agents: &AgentControl<'_>, pattern: &Pattern, least: Penalty) -> Result<usize> {
@@ -149,13 +206,12 @@ impl Control {
 fn read(subject: &str, settings: &Snapshot) -> Result<Target> {
     Ok(match subject.parse().map_err(anyhow::Error::msg)? {
         Target::Subject(pattern) => Target::Subject(settings.verify.vendors.resolve_pattern(&pattern)),
-        network => network,
+        other => other,
     })
 }
 
-/// Enforcing a rule replaces its observed form, and observing one leaves the enforced rule alone.
 fn replaces(new: &ActionSpec, old: &Rule) -> bool {
-    old.origin != Origin::File && old.spec().action == new.action && (new.mode.is_enforced() || old.mode == new.mode)
+    old.origin != Origin::File && new.replaces(&old.spec())
 }
 
 /// The patterns under which a new rule is stored. `pattern` is `typed` with its vendor resolved.
@@ -184,10 +240,12 @@ fn warnings_on_new_rule(settings: &Snapshot, pattern: &Pattern, spec: &ActionSpe
     if !matches!(spec.action, Verb::Block | Verb::Revoke) || !spec.mode.is_enforced() {
         warnings.extend(still_refused(settings, pattern, now));
     }
-    if !settings.policy.mode.is_enforced() {
-        warnings.push("the edge has mode = \"observe\", so it refuses nothing".into());
-    }
+    warnings.extend(only_observing(settings));
     warnings
+}
+
+fn only_observing(settings: &Snapshot) -> Option<String> {
+    (!settings.policy.mode.is_enforced()).then(|| "the edge has mode = \"observe\", so it refuses nothing".into())
 }
 
 /// A warning if everything that the pattern matches is refused by some rule.

@@ -19,10 +19,9 @@ impl FleetRules<'_> {
     /// Stores a rule for the whole fleet, before it is made here.
     pub async fn share(&self, target: &Target, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<()> {
         let Some(fleet) = self.0 else { return Ok(()) };
-        let value = serde_json::to_string(&RuleRow {
-            spec: spec.check().map_err(anyhow::Error::msg)?.spec().with_mode(spec.mode),
-            expires_ms,
-        })?;
+        let in_full = spec.check().map_err(anyhow::Error::msg)?.spec();
+        let spec = ActionSpec { mode: spec.mode, unlimited: spec.unlimited, ..in_full };
+        let value = serde_json::to_string(&RuleRow { spec: spec.clone(), expires_ms })?;
         fleet.table.put_row(&row_name(target, spec.action, spec.mode), &value, None).await.map_err(not_made)?;
         if spec.mode.is_enforced() {
             fleet.table.put_row(&row_name(target, spec.action, Mode::Observe), "", None).await?;
@@ -39,7 +38,7 @@ impl FleetRules<'_> {
                 let all = settings.verify.vendors.spellings(pattern.fields().vendor).map(spelled).chain(stored);
                 BTreeSet::from_iter(all).into_iter().map(Target::Subject).collect()
             }
-            Target::Network(_) => vec![target.clone()],
+            Target::Network(_) | Target::Selector(_) => vec![target.clone()],
         };
         for name in spellings
             .iter()

@@ -8,11 +8,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use saip_limits::clock::Now;
-use saip_policy::{Access, ActionSpec, NetworkRule, Origin, Rule, Score, Target};
+use saip_policy::{Access, ActionSpec, Mode, NetworkRule, Origin, Rule, Score, Selector, SelectorRule, Target, Verb};
 use saip_proto::{Pattern, Subject};
 
 use super::live_rules::LiveRules;
 use super::rule_row::{self, RuleRow, row_name};
+use super::selectors::unstored;
+use crate::config::respelled;
 use crate::fleet::{Changes, Cursor, Down, FleetStore, Row, SCORE};
 use crate::node::Node;
 use crate::state::{NewRule, Store};
@@ -111,7 +113,9 @@ impl FleetSync {
             .network_rules()?
             .into_iter()
             .map(|rule| (rule.access.spec(), rule.expires_ms, Target::Network(rule.network)));
-        let rules = subjects.chain(networks).map(|(spec, expires_ms, target)| {
+        let selectors = self.store.selector_rules()?.into_iter();
+        let selectors = selectors.map(|rule| (rule.spec(), rule.origin.expires_ms(), Target::Selector(rule.selector)));
+        let rules = subjects.chain(networks).chain(selectors).map(|(spec, expires_ms, target)| {
             Ok((row_name(&target, spec.action, spec.mode), serde_json::to_string(&RuleRow { spec, expires_ms })?))
         });
         let scores = self.node.ledgers.scores.select(|_, _| true).into_iter();
@@ -152,6 +156,18 @@ impl FleetSync {
                 is_new(held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.expires_ms() }))
                     && self.rules.change(&settings, &pattern, is_this, added).map(|_| true)?
             }
+            ["rule", kind, selector] if let Some(selector) = selector_in_row(kind, selector) => {
+                let is_this = |rule: &SelectorRule| {
+                    rule.origin != Origin::File && rule.selector == selector && is_of_kind(&rule.spec(), kind)
+                };
+                let held = self.node.selectors.load().all().iter().find(|rule| is_this(rule)).cloned();
+                let rule = |row: &RuleRow| {
+                    let selector = respelled(selector.clone(), &settings.verify.crawlers);
+                    SelectorRule::from_spec(selector, &row.spec, unstored(row.expires_ms)).ok()
+                };
+                is_new(held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.origin.expires_ms() }))
+                    && self.rules.selectors().change(is_this, new.as_ref().and_then(rule)).map(|_| true)?
+            }
             ["rule", kind, network] if let Ok(network) = network.parse() => {
                 let is_this = |rule: &NetworkRule| {
                     rule.is_live && rule.network == network && is_of_kind(&rule.access.spec(), kind)
@@ -175,6 +191,12 @@ impl FleetSync {
         }
         Ok(has_changed)
     }
+}
+
+/// A network is a selector only in the row of a throttle.
+fn selector_in_row(kind: &str, word: &str) -> Option<Selector> {
+    let is_throttle = kind.starts_with(&rule_row::kind(Verb::Throttle, Mode::Enforce));
+    Selector::from_stored(word).filter(|selector| is_throttle || !matches!(selector, Selector::Network(_)))
 }
 
 /// A day after its end, in case this node's clock is wrong.

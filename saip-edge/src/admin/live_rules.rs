@@ -13,6 +13,7 @@ use saip_verify::internal::Vendors;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::networks::NetworkControl;
+use super::selectors::SelectorControl;
 use crate::listeners::Notifier;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -61,7 +62,12 @@ impl LiveRules {
             self.change(&settings, &expiry.1, |rule| !rule.is_in_force(now), None)?;
             self.expiries.borrow_mut().remove(&expiry);
         }
+        self.selectors().expire(now)?;
         self.networks().expire(now)
+    }
+
+    pub(super) fn selectors(&self) -> SelectorControl<'_> {
+        SelectorControl { node: &self.node, store: &self.store }
     }
 
     pub(super) fn networks(&self) -> NetworkControl<'_> {

@@ -12,6 +12,7 @@ mod networks;
 pub mod protocol;
 mod reload;
 mod rule_row;
+mod selectors;
 mod socket;
 mod status;
 

@@ -20,26 +20,23 @@ impl NetworkControl<'_> {
     pub fn add(&self, network: IpNet, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<Done> {
         let access = Access::of(spec).map_err(anyhow::Error::msg)?;
         let added = NetworkRule { network, access, is_live: true, expires_ms };
-        self.change(
-            |rule| {
-                rule.network == network
-                    && (rule.access == access || (rule.access, access) == (Access::Observe, Access::Block))
-            },
-            Some(added),
-        )?;
-        let warnings = if access == Access::Block { self.still(Access::Allow, network) } else { Vec::new() };
+        self.change(|rule| rule.network == network && spec.replaces(&rule.access.spec()), Some(added))?;
+        let warnings = if access == Access::Block { self.still(Access::allows, network) } else { Vec::new() };
         Ok(Done { message: format!("{network} (addresses): {access}"), warnings })
     }
 
-    pub fn clear(&self, network: IpNet) -> Result<Done> {
+    /// `cleared` has the throttles that have been cleared with it.
+    pub fn clear(&self, network: IpNet, mut cleared: Vec<String>) -> Result<Done> {
         let removed = self.change(|rule| rule.network == network, None)?;
-        let mut cleared: Vec<_> = removed.iter().map(|rule| rule.access.to_string()).collect();
+        cleared.extend(removed.iter().map(|rule| rule.access.to_string()));
         if self.node.lift_shut_outs(|client, _| overlap(client.network(), network)) > 0 {
             cleared.push("shut-out".into());
         }
-        let done =
-            if cleared.is_empty() { "no live rule to clear".into() } else { format!("cleared {}", cleared.join("; ")) };
-        Ok(Done { message: format!("{network} (addresses): {done}"), warnings: self.still(Access::Block, network) })
+        let done = Done::of_clearing(&cleared);
+        Ok(Done {
+            message: format!("{network} (addresses): {done}"),
+            warnings: self.still(|access| access == Access::Block, network),
+        })
     }
 
     pub fn expire(&self, now: Now) -> Result<()> {
@@ -71,10 +68,10 @@ impl NetworkControl<'_> {
     }
 
     /// Warnings about the first few rules of one kind that reach into a network.
-    fn still(&self, access: Access, network: IpNet) -> Vec<String> {
+    fn still(&self, picks: impl Fn(Access) -> bool, network: IpNet) -> Vec<String> {
         let rules = self.node.networks.load();
-        let reaching = rules.all().filter(|rule| rule.access == access && overlap(rule.network, network));
-        reaching.take(5).map(|rule| format!("the rule `{access} {}` still holds", rule.network)).collect()
+        let reaching = rules.all().filter(|rule| picks(rule.access) && overlap(rule.network, network));
+        reaching.take(5).map(|rule| format!("the rule `{} {}` still holds", rule.access, rule.network)).collect()
     }
 }
 

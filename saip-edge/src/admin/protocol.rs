@@ -56,6 +56,18 @@ pub struct Done {
 }
 
 impl Done {
+    /// The part of a message that says which actions `clear` has removed.
+    pub fn of_clearing(actions: &[String]) -> String {
+        if actions.is_empty() { "no live rule to clear".into() } else { format!("cleared {}", actions.join("; ")) }
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            message: format!("{}; {}", self.message, other.message),
+            warnings: [self.warnings, other.warnings].concat(),
+        }
+    }
+
     pub fn without_warnings(message: String) -> Self {
         Self { message, warnings: Vec::new() }
     }

@@ -14,7 +14,7 @@ use super::live_rules::LiveRules;
 use super::status::Reloads;
 use crate::config::{self, Config, FixedPart, Listener};
 use crate::node::Node;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Snapshot, selector_rules};
 use crate::state::Store;
 
 /// A file is read once it has been left alone for this long, since a certificate and its key change in turn.
@@ -98,13 +98,15 @@ impl Reloader {
         let before = stamps(&files);
         self.watched.borrow_mut().stamps.clone_from(&before);
         let mut config = config::load(files.first().context("there is no configuration file to reload")?)?;
-        let networks = NetworkRules::new(config.network_rules.iter().copied().chain(self.store.network_rules()?));
+        let networks = NetworkRules::new(config.rules.networks.iter().copied().chain(self.store.network_rules()?));
+        let selectors = selector_rules(&config, self.store.selector_rules()?);
         // The nonce cache was made for the windows that the daemon started with.
         let mut settings = Snapshot::new(&config, self.store.rules()?);
         settings.verify.windows = self.node.settings.load().verify.windows;
 
         self.node.settings.store(settings.with_names(&self.store.registry_names()?).into());
         self.node.networks.store(networks.into());
+        self.node.selectors.store(selectors.into());
         for (index, running) in self.listeners.iter().enumerate() {
             let earlier_on_address =
                 self.listeners[..index].iter().filter(|other| other.address == running.address).count();

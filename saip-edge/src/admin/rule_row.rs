@@ -1,6 +1,6 @@
 //! How a live rule is written in the fleet's table.
 //!
-//! A rule's row is named `rule`, its kind, and its network or its three fields, with spaces between them.
+//! A rule's row is named `rule`, its kind, and its network, its selector or its three fields, with spaces between them.
 
 use saip_policy::{ActionSpec, Mode, Target, Verb};
 use saip_proto::Subject;
@@ -21,6 +21,7 @@ pub fn row_name(target: &Target, verb: Verb, mode: Mode) -> String {
             format!("rule {} {vendor} {type_} {instance}", kind(verb, mode))
         }
         Target::Network(network) => format!("rule {} {network}", kind(verb, mode)),
+        Target::Selector(selector) => format!("rule {} {}", kind(verb, mode), selector.stored()),
     }
 }
 

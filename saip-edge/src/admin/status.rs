@@ -174,6 +174,14 @@ impl Status {
             live: rule.origin != Origin::File,
             seconds_left: seconds_left(rule.expires_ms()),
         });
+        let mut selectors = node.selectors.load().all().to_vec();
+        selectors.sort_by(|a, b| b.selector.cmp(&a.selector));
+        let selectors = selectors.iter().filter(|rule| rule.origin.is_in_force(now)).map(|rule| RuleStatus {
+            subject: rule.selector.to_string(),
+            action: rule.spec(),
+            live: rule.origin != Origin::File,
+            seconds_left: seconds_left(rule.origin.expires_ms()),
+        });
         let mut networks: Vec<_> = node.networks.load().all().filter(|rule| rule.is_in_force(now)).collect();
         networks.sort_by_key(|rule| rule.network);
         let networks = networks.iter().map(|rule| RuleStatus {
@@ -193,7 +201,7 @@ impl Status {
         let path_rules =
             settings.policy.paths.iter().map(|rule| PathRuleStatus { path: rule.name.to_string(), mode: rule.mode });
         Self {
-            rules: rules.chain(networks).collect(),
+            rules: rules.chain(selectors).chain(networks).collect(),
             path_rules: path_rules.collect(),
             shut_out: shut_out.collect(),
             ..self

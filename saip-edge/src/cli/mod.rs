@@ -72,10 +72,13 @@ pub fn run() -> Result<()> {
             for listener in &config.listeners {
                 say(format_args!("listen {} in front of {}", listener.address, listener.describe()))?;
             }
-            for (pattern, action, mode) in &config.rules {
+            for (pattern, action, mode) in &config.rules.subjects {
                 say(format_args!("rule {pattern} ({}): {action}{}", pattern.describe(), mode.remark()))?;
             }
-            for rule in &config.network_rules {
+            for rule in &config.rules.selectors {
+                say(format_args!("rule {} ({}): {rule}", rule.selector, rule.selector.describe()))?;
+            }
+            for rule in &config.rules.networks {
                 say(format_args!("rule {} (addresses): {}", rule.network, rule.access))?;
             }
             say("the configuration is valid")

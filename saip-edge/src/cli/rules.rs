@@ -29,7 +29,7 @@ pub enum Command {
         #[arg(long, value_enum, default_value_t)]
         per: Per,
     },
-    /// Serve a verified subject in a lower class, under that class's limit
+    /// Serve a subject in a lower class, under that class's limit
     Degrade {
         #[command(flatten)]
         timed: Timed,
@@ -37,8 +37,14 @@ pub enum Command {
         #[arg(long, default_value_t = 0, value_parser = 0..=2)]
         class: i64,
     },
-    /// Exempt a verified subject from broader blocks and throttles, and from its class's limit; or never drop a network
-    Allow(Timed),
+    /// Exempt a verified agent or a confirmed crawler from broader blocks and throttles, and from its class's limit; or never drop a network
+    Allow {
+        #[command(flatten)]
+        timed: Timed,
+        /// Also exempt an address, a network or an AS number from rates
+        #[arg(long)]
+        unlimited: bool,
+    },
     /// Refuse a subject whatever other rules say, until it is cleared
     Revoke(Target),
     /// Remove the live rules and the revocation of exactly this subject, or end an address's shut-out
@@ -61,7 +67,7 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Target {
-    /// VENDOR.TYPE.INSTANCE, with * for any: acme.example.crawler.nyc-042, 'acme.example.*.*'. For block, allow and clear, also an address or a network: 192.0.2.0/24
+    /// A crawler (GPTBot or crawler:GPTBot), purpose:ai-training, user-agent:TEXT, asn:64496, an address or a network (192.0.2.0/24), or a signed agent's VENDOR.TYPE.INSTANCE with * for any ('acme.example.*.*')
     subject: saip_policy::Target,
     #[command(flatten)]
     daemon: DaemonAddress,
@@ -87,7 +93,7 @@ pub fn run(command: Command) -> Result<()> {
     };
     let (daemon, command) = match command {
         Command::Block(timed) => add(timed, ActionSpec::plain(Verb::Block)),
-        Command::Allow(timed) => add(timed, ActionSpec::plain(Verb::Allow)),
+        Command::Allow { timed, unlimited } => add(timed, ActionSpec { unlimited, ..ActionSpec::plain(Verb::Allow) }),
         Command::Revoke(target) => {
             add(Timed { target, lifetime: None, observe: false }, ActionSpec::plain(Verb::Revoke))
         }
@@ -125,7 +131,7 @@ pub enum Per {
     /// One bucket for everything that the subject matches
     #[default]
     Subject,
-    /// A bucket for each instance
+    /// A bucket for each instance, for each crawler of a purpose, or for each address
     Instance,
 }
 

@@ -44,7 +44,7 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 14] {
         format!(
             "{}: {action}{} ({}{})",
             rule.subject,
-            rule.action.mode.remark(),
+            rule.action.remarks(),
             if rule.live { "live" } else { "file" },
             left.unwrap_or_default()
         )

@@ -8,18 +8,19 @@ use std::sync::Arc;
 use hickory_resolver::proto::dnssec::TrustAnchors;
 use hickory_resolver::proto::rr::Name;
 use saip_ed25519::Backend;
-use saip_policy::{Access, ActionSpec, Classes, NetworkRule, Target, Verb};
+use saip_policy::{Access, Classes, RobotsMode};
 use saip_proto::AgentId;
 use saip_verify::internal::{DirectoryConfig, DnsConfig, Vendors, WebBotAuth, Windows};
 use toml::Spanned;
 
 use super::error::{Checked, Source, read_text};
 use super::file::{self, File};
+use super::listeners::Role;
+use super::rules::{Names, Rules};
 use super::settings::{Config, KernelConfig, Limits};
 use super::state_dir::StatePaths;
 use super::values::{Domain, Text};
-use super::vendor_warning::vendor_warning;
-use super::{fleet, keys, listeners, paths, pem, registries, state_dir};
+use super::{crawlers, fleet, keys, listeners, paths, pem, registries, state_dir};
 
 const MAX_WINDOW: u64 = 300;
 
@@ -34,23 +35,10 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     let vendors = vendors(file.vendors, source)?;
     let mut warnings = Vec::new();
     let pinned = keys::pinned(file.key, &vendors, source, &mut warnings)?;
-    let mut rules = Vec::new();
-    let from_file = |network, access| NetworkRule { network, access, is_live: false, expires_ms: None };
-    let mut network_rules: Vec<_> =
-        file.kernel.never_drop.iter().map(|network| from_file(network.0.0, Access::Allow)).collect();
-    for entry in file.rule {
-        let (span, entry) = (entry.span(), entry.into_inner());
-        let wrong = |message| source.error(span.clone(), message);
-        let spec = action(&entry).map_err(wrong)?;
-        match entry.subject.0 {
-            Target::Network(network) => network_rules.push(from_file(network, Access::of(&spec).map_err(wrong)?)),
-            Target::Subject(pattern) => {
-                let (pattern, action) = (vendors.resolve_pattern(&pattern), spec.check().map_err(wrong)?);
-                warnings.extend(vendor_warning(&pattern, &pinned).map(|warning| source.locate(span, warning)));
-                rules.push((pattern, action, spec.mode));
-            }
-        }
-    }
+    let crawlers = crawlers::check(file.crawler, file.crawlers.catalogue, source)?;
+    let names = Names { vendors: &vendors, pinned: &pinned, crawlers: &crawlers, has_asns: file.asn_file.is_some() };
+    let mut rules = Rules::check(file.rule, &names, source, &mut warnings)?;
+    file.kernel.never_drop.iter().for_each(|network| rules.add_network(network.0.0, Access::Allow));
 
     let window = match file.replay.window.map(|window| (window.span(), window.into_inner().0.0.as_secs())) {
         Some((span, 0 | 301..)) => return Err(source.error(span, "the window must be from 1s to 300s")),
@@ -72,6 +60,13 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     let connections = file.limits.connections.map_or(16_384, NonZeroUsize::get);
     let StatePaths { state_dir, admin_socket } = state_dir::resolve(source, file.state_dir, file.admin.socket);
     let classes = file.classes;
+    let listeners = listeners::check(file.listen, source, &mut warnings)?;
+    if file.robots.mode != RobotsMode::Off && listeners.iter().any(|it| matches!(it.role, Role::Auth(_) | Role::Envoy))
+    {
+        let warning =
+            "a listener that only gives verdicts has no upstream to read robots.txt from, so it ignores [robots]";
+        warnings.push(source.locate(source.span_of("robots"), warning));
+    }
     Ok(Config {
         mode: file.mode,
         watches_files: file.watch.unwrap_or(true),
@@ -80,7 +75,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         state_dir,
         workers: number(file.workers, 1..=1024, std::thread::available_parallelism().map_or(1, NonZeroUsize::get))?,
         backend: file.backend.map_or(Ok(None), |name| backend(&name, source))?,
-        listeners: listeners::check(file.listen, source, &mut warnings)?,
+        listeners,
         admin_socket,
         admin_http: file.admin.http.map(|address| address.0.0),
         kernel: KernelConfig {
@@ -122,7 +117,8 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         vendors,
         pinned,
         stateless: file.stateless,
-        crawlers: file.crawler.into_iter().map(|entry| keys::crawler(entry, source)).collect::<Checked<_>>()?,
+        crawlers: crawlers.into(),
+        robots: file.robots,
         asns: file.asn_file.map(|name| keys::asns(&name, source)).transpose()?,
         sequence_window: number(file.replay.sequence_window, 1..=10, 5)? as u64,
         audit_file: file.audit.file.map(|path| source.resolve(&path)),
@@ -133,7 +129,6 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
             verified: classes.verified.0,
         },
         rules,
-        network_rules,
         warnings,
         files: source.files(),
     })
@@ -165,14 +160,6 @@ fn vendors(entries: impl IntoIterator<Item = (Spanned<String>, Text<Domain>)>, s
         vendors.insert(short, domain.0.0);
     }
     Ok(vendors)
-}
-
-fn action(rule: &file::Rule) -> Result<ActionSpec, String> {
-    if rule.action == Verb::Revoke {
-        return Err("a revocation is made with `saip-edge revoke`; in the file, write action = \"block\"".into());
-    }
-    let rate = rule.rate.map(|rate| rate.0.to_string());
-    Ok(ActionSpec { action: rule.action, rate, burst: rule.burst, per: rule.per, class: rule.class, mode: rule.mode })
 }
 
 fn interfaces(names: Vec<Spanned<String>>, source: &Source) -> Checked<Vec<String>> {

@@ -116,11 +116,17 @@ fn reword(message: &str) -> String {
     if noun == "key" && is_top_level(found) {
         return format!("unknown key `{found}` in this table; a top-level key goes above the first table");
     }
-    let likeness = |name: &&str| (strsim::jaro_winkler(&found.to_ascii_lowercase(), name) * 100.0) as u32;
-    match known.iter().copied().max_by_key(likeness).filter(|name| likeness(name) >= 78) {
+    match nearest(found, known.iter().copied()) {
         Some(nearest) => format!("unknown {noun} `{found}`; did you mean `{nearest}`?"),
         None => format!("unknown {noun} `{found}`; here it can be `{}`", known.join("`, `")),
     }
+}
+
+/// The known name that a text is most likely a misspelling of.
+pub(super) fn nearest<'a>(typed: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let typed = typed.to_ascii_lowercase();
+    let likeness = |name: &&str| (strsim::jaro_winkler(&typed, &name.to_ascii_lowercase()) * 100.0) as u32;
+    known.max_by_key(likeness).filter(|name| likeness(name) >= 78)
 }
 
 fn is_top_level(key: &str) -> bool {

@@ -6,11 +6,12 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use saip_policy::{ClassLimit, Mode, Network, PathPer, Per, Target, Verb};
+use saip_crawlers::Purpose;
+use saip_policy::{ClassLimit, Mode, Network, PathPer, Per, RobotsSettings, Target, Verb};
 use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{KeyVersion, Pattern, Rate};
 use saip_proxy::UpstreamUrl;
-use saip_verify::internal::{Dnssec, Stateless};
+use saip_verify::internal::{CatalogueMode, Dnssec, Stateless};
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -35,6 +36,8 @@ pub struct File {
     pub directories: Directories,
     pub path: Vec<Spanned<PathRule>>,
     pub crawler: Vec<Spanned<Crawler>>,
+    pub crawlers: Crawlers,
+    pub robots: RobotsSettings,
     pub listen: Vec<Spanned<Listen>>,
     pub admin: Admin,
     pub kernel: Kernel,
@@ -127,10 +130,20 @@ pub struct Audit {
 #[serde(deny_unknown_fields)]
 pub struct Crawler {
     pub user_agent: String,
+    #[serde(default)]
     pub domains: Vec<Text<Domain>>,
+    #[serde(default)]
+    pub ranges: Vec<Spanned<String>>,
+    pub purpose: Option<Text<Purpose>>,
     pub id: Option<String>,
     #[serde(default)]
     pub proof: CrawlerProof,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Crawlers {
+    pub catalogue: CatalogueMode,
 }
 
 #[derive(Default, PartialEq, Deserialize)]
@@ -311,6 +324,8 @@ pub struct Rule {
     #[serde(default)]
     pub mode: Mode,
     pub class: Option<u8>,
+    #[serde(default)]
+    pub unlimited: bool,
 }
 
 impl File {

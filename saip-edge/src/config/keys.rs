@@ -1,4 +1,4 @@
-//! The entries that say who an agent is: `[[key]]`, `[[crawler]]` and `asn_file`.
+//! The entries that say who an agent is: `[[key]]` and `asn_file`.
 
 use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{Record, SecretFile, decode_text};
-use saip_verify::internal::{Asns, Candidate, Crawler, MAX_KEYS, Pinned, PinnedKey, SharedSecret, Vendors};
+use saip_verify::internal::{Asns, Candidate, MAX_KEYS, Pinned, PinnedKey, SharedSecret, Vendors};
 use toml::Spanned;
 use zeroize::Zeroizing;
 
@@ -77,13 +77,6 @@ pub fn pinned(
         }
     }
     Ok(pinned)
-}
-
-pub fn crawler(entry: Spanned<file::Crawler>, source: &Source) -> Checked<Crawler> {
-    let (span, entry) = (entry.span(), entry.into_inner());
-    let domains = entry.domains.into_iter().map(|domain| domain.0.0).collect();
-    let crawler = Crawler::new(&entry.user_agent, domains, entry.id).map_err(|message| source.error(span, message))?;
-    Ok(Crawler { signs: entry.proof == file::CrawlerProof::Apertoid, ..crawler })
 }
 
 pub fn asns(name: &Spanned<PathBuf>, source: &Source) -> Checked<Arc<Asns>> {

@@ -1,6 +1,7 @@
 //! Reads and checks the configuration. `docs/reference/configuration.md` describes the file.
 
 mod check;
+mod crawlers;
 mod error;
 mod file;
 mod fleet;
@@ -10,6 +11,8 @@ mod load;
 mod paths;
 mod pem;
 mod registries;
+mod rules;
+mod selectors;
 mod settings;
 mod state_dir;
 #[cfg(test)]
@@ -22,6 +25,7 @@ pub use file::{ClientAddress, KernelMode, Timeouts};
 pub use listeners::{Listener, Mail, Role};
 pub use load::{admin_socket_of, for_upstream, load, without_file};
 pub use saip_proxy::UpstreamUrl;
+pub use selectors::{resolve_selector, respelled, selector_of, selector_warning};
 pub use settings::{Config, FixedPart, Limits};
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
 pub use values::{ListenAddress, Span};

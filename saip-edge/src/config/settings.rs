@@ -4,15 +4,15 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use saip_policy::{Action, Classes, Mode, NetworkRule, PathRule};
-use saip_proto::Pattern;
+use saip_policy::{Classes, Mode, PathRule, RobotsSettings};
 use saip_proxy::ListenerSettings;
 use saip_verify::internal::{
-    Asns, Crawler, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors, WebBotAuth, Windows,
+    Asns, Crawlers, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors, WebBotAuth, Windows,
 };
 
 use super::file::{KernelMode, Timeouts};
 use super::listeners::Listener;
+use super::rules::Rules;
 use crate::fleet::FleetConfig;
 
 pub struct Config {
@@ -41,13 +41,13 @@ pub struct Config {
     pub vendors: Vendors,
     pub pinned: Pinned,
     pub stateless: Stateless,
-    pub crawlers: Vec<Crawler>,
+    pub crawlers: Arc<Crawlers>,
+    pub robots: RobotsSettings,
     pub asns: Option<Arc<Asns>>,
     pub sequence_window: u64,
     pub audit_file: Option<PathBuf>,
     pub classes: Classes,
-    pub rules: Vec<(Pattern, Action, Mode)>,
-    pub network_rules: Vec<NetworkRule>,
+    pub rules: Rules,
     /// What is valid but probably not meant.
     pub warnings: Vec<String>,
 }
@@ -82,6 +82,11 @@ pub struct FixedPart {
 }
 
 impl Config {
+    /// Where crawlers' fetched ranges are kept.
+    pub fn ranges_dir(&self) -> PathBuf {
+        self.state_dir.join("ranges")
+    }
+
     /// Everything that a reload cannot change.
     pub fn fixed_parts(&self) -> Vec<FixedPart> {
         let listeners = Vec::from_iter(self.listeners.iter().map(|it| {

@@ -37,7 +37,8 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<String, String> {
     std::fs::write(&path, bytes).unwrap();
     let tidy = |text: String| text.replace(&format!("{}/", folder.path().display()), "FOLDER/");
     let config = load(&path).map_err(|error| tidy(error.to_string()))?;
-    let rules: Vec<_> = config.rules.iter().map(|(pattern, action, _)| format!("{pattern}: {action}")).collect();
+    let rules: Vec<_> =
+        config.rules.subjects.iter().map(|(pattern, action, _)| format!("{pattern}: {action}")).collect();
     Ok(tidy(format!("{:?} {rules:?} {:?} {:?}", config.fixed_parts(), config.classes, config.warnings)))
 }
 

@@ -54,6 +54,9 @@ pub async fn sweep(node: Arc<Node>, rules: Rc<LiveRules>, error_log: Arc<ErrorLo
             kernel.check_xdp_hooks();
         }
 
+        if u64::is_multiple_of(round, 5) {
+            node.verification.crawlers.lists().refresh(&node.settings.load().verify.crawlers, now.unix());
+        }
         if u64::is_multiple_of(round, 30) {
             crate::memory::give_back();
         }

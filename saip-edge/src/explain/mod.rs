@@ -10,7 +10,7 @@ use anyhow::Result;
 use mistakes::Variation;
 pub use offline::{Offline, SavedRequest};
 use saip_limits::clock::Now;
-use saip_policy::{Access, Decision, NetworkRule, NetworkRules, Origin, Rule, Target};
+use saip_policy::{Access, Decision, NetworkRule, NetworkRules, Origin, Rule, SelectorRule, SelectorRules, Target};
 use saip_proto::{Header, Outcome};
 use saip_verify::internal::steps::{self, SIGNED_AT, Step};
 use saip_verify::internal::{SAIP, SequenceState};
@@ -62,7 +62,7 @@ pub async fn explain(config: Config, daemon: Option<&Path>, request: &SavedReque
     }
     steps.retain(|(heading, _)| *heading != SIGNED_AT);
     let live = if consulted { "the daemon's live rules are" } else { "no daemon answers, so live rules are not" };
-    steps.push(("note", format!("{live} included; used nonces, rates and scores are not")));
+    steps.push(("note", format!("{live} included; used nonces, rates, scores and robots.txt are not")));
     Ok(Explanation { steps, is_served })
 }
 
@@ -95,8 +95,12 @@ fn copy_live_state(offline: &Offline, socket: &Path, request: &SavedRequest) -> 
         anyhow::bail!("the daemon answered another question")
     };
     let (node, mut networks) = (offline.pipeline.node(), Vec::new());
+    let mut selectors = node.selectors.load().all().to_vec();
     for rule in status.rules.iter().filter(|rule| rule.live) {
-        match rule.subject.parse().map_err(anyhow::Error::msg)? {
+        match rule.subject.parse::<Target>().map_err(anyhow::Error::msg)?.under(rule.action.action) {
+            Target::Selector(selector) => {
+                selectors.extend(SelectorRule::from_spec(selector, &rule.action, Origin::File).map(Arc::new));
+            }
             Target::Subject(pattern) => node
                 .settings
                 .load()
@@ -111,6 +115,7 @@ fn copy_live_state(offline: &Offline, socket: &Path, request: &SavedRequest) -> 
             })),
         }
     }
+    node.selectors.store(SelectorRules::new(selectors).into());
     node.networks.store(NetworkRules::new(node.networks.load().all().chain(networks)).into());
     if let Some(Header { id, .. }) = request.headers.get(&SAIP).and_then(|value| Header::parse(value.as_bytes()).ok())
         && let Reply::Done(Done { message, .. }) = admin::ask(socket, &Command::Sequence { id: id.to_string() })?

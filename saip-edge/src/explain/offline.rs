@@ -9,7 +9,7 @@ use http::HeaderMap;
 use saip_limits::clock::Now;
 use saip_policy::Decision;
 use saip_proto::Outcome;
-use saip_verify::internal::{Body, Head, Request};
+use saip_verify::internal::{Body, CrawlerClaim, Head, Request, steps};
 use tempfile::TempDir;
 
 use crate::config::{self, Config};
@@ -49,7 +49,9 @@ impl Offline {
 
     pub(crate) fn new(mut config: Config, now: Now) -> Result<Self> {
         let state = tempfile::tempdir()?;
+        let stored_ranges = config.ranges_dir();
         (config.state_dir, config.fleet) = (state.path().into(), None);
+        copy_files(&stored_ranges, &config.ranges_dir())?;
         config.registries.iter_mut().for_each(|registry| registry.reports = false);
         let (store, runtime) = (Arc::new(Store::open(state.path())?), tokio::runtime::Handle::current());
         let node = Node::new(&config, &store, SubjectHasher::random(), None, runtime, None, now)?;
@@ -67,7 +69,22 @@ impl Offline {
             Err(failure) => return Decision::new(Err(failure.into())),
         };
         request.body = body;
-        let caller = self.pipeline.identify(&request).await;
-        self.pipeline.decide(&request, &caller).await
+        let mut caller = self.pipeline.identify(&request).await;
+        if caller.crawler().is_some() {
+            self.pipeline.confirm_crawler(&mut caller, &request).await;
+        }
+        if let Some(claim @ CrawlerClaim { crawler, .. }) = caller.crawler() {
+            steps::note("crawler", || format!("{} ({}), {}", crawler.name, crawler.purpose, claim.confirmation()));
+        }
+        self.pipeline.decide(&request, &caller, None).await
     }
+}
+
+/// Passes over what this user may not read.
+fn copy_files(from: &Path, to: &Path) -> std::io::Result<()> {
+    std::fs::create_dir_all(to)?;
+    for entry in from.read_dir().into_iter().flatten().flatten() {
+        let _ = std::fs::copy(entry.path(), to.join(entry.file_name()));
+    }
+    Ok(())
 }

@@ -35,8 +35,10 @@ impl Networks {
 
     /// In such an order that nothing is dropped meanwhile that both the old and new rules would serve.
     pub fn replace(&mut self, rules: &[NetworkRule], switches: &mut SwitchMap, now: Now) -> Result<(), MapError> {
-        let (blocked, spared) =
-            (entries(rules, Access::Block, MAX_NETWORKS), entries(rules, Access::Allow, usize::MAX));
+        let (blocked, spared) = (
+            entries(rules, |access| access == Access::Block, MAX_NETWORKS),
+            entries(rules, Access::allows, usize::MAX),
+        );
         self.spared.add(&spared, now)?;
         switches.set(|switches| switches.has_spared_networks = (!self.spared.held.is_empty()).into())?;
         self.blocked.keep_only(&blocked)?;
@@ -65,9 +67,9 @@ impl Trie {
     }
 }
 
-fn entries(rules: &[NetworkRule], access: Access, most: usize) -> Entries {
+fn entries(rules: &[NetworkRule], picks: impl Fn(Access) -> bool, most: usize) -> Entries {
     let mut entries = Entries::default();
-    for rule in rules.iter().filter(|rule| rule.access == access).take(most) {
+    for rule in rules.iter().filter(|rule| picks(rule.access)).take(most) {
         let expires_ms = entries.entry(rule.network).or_insert(rule.expires_ms);
         *expires_ms = expires_ms.zip(rule.expires_ms).map(|(first, second)| first.max(second));
     }

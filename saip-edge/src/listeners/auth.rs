@@ -98,7 +98,7 @@ pub async fn answer(
     (request.body, request.capacity) =
         (withheld.as_ref().map_or(&buffer as &dyn Body, |withheld| withheld), worker.capacity());
     let caller = worker.pipeline.identify(&request).await;
-    let decision = worker.pipeline.decide(&request, &caller).await;
+    let decision = worker.pipeline.decide(&request, &caller, None).await;
     let mut response = decision.verdict.as_ref().map_or_else(refused, |admission| {
         let mut response = Response::default();
         // Some proxies keep the client's own header, or a placeholder, for one that the answer lacks.

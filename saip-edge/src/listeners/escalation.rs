@@ -200,7 +200,7 @@ impl Escalation {
     }
 
     fn is_exempt(&self, peer: IpAddr, now: Now) -> bool {
-        self.node.networks.load().access(peer, now) == Some(Access::Allow)
+        self.node.networks.load().access(peer, now).is_some_and(Access::allows)
     }
 
     fn fields(&self, id: &str) -> Option<Fields> {

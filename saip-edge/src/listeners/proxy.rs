@@ -42,7 +42,7 @@ pub async fn serve(
     request.body = &body;
 
     let caller = worker.pipeline.identify(&request).await;
-    let decision = worker.pipeline.decide(&request, &caller).await;
+    let decision = worker.pipeline.decide(&request, &caller, None).await;
     worker.escalation.note(connection, &caller, &decision, request.arrived);
     drop(request);
 

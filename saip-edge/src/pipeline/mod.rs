@@ -9,8 +9,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use saip_limits::clock::{SECOND, monotonic};
-use saip_policy::{Access, DecidingRule, Decision, Facts, Policy, Refusal, Reservation, Scope, Score};
-use saip_verify::internal::{Claims, Proof, Request, SharedStore, Verifier};
+use saip_policy::{
+    Access, DecidingRule, Decision, Directive, Facts, Policy, Refusal, Reservation, Scope, Score, Stakes,
+};
+use saip_verify::internal::{Claims, Crawler, CrawlerClaim, Proof, Request, SharedStore, Verifier};
 use saip_verify::{Caller, Evidence, Failure};
 use scoring::Scoring;
 
@@ -50,11 +52,21 @@ impl Pipeline {
         self.node.throttled.generation()
     }
 
-    /// Works out who is calling. A caller that is blocked whatever it proves is not checked.
+    /// Works out who is calling. A request waits only for the checks that can change its verdict.
     pub async fn identify(&self, request: &Request<'_>) -> Caller {
-        let is_claimed = Claims::may_be_made(request.headers, &self.node.settings.load().verify);
+        let crawler = self.node.settings.load().verify.crawlers.claimed(request.headers).cloned();
         // Most requests claim nothing, and should not carry the room for a claim.
-        if is_claimed { Box::pin(self.check_claims(request)).await } else { Caller::default() }
+        if crawler.is_none() && !Claims::may_be_signed(request.headers) {
+            return Caller::default();
+        }
+        let mut caller = Box::pin(self.check_claims(request, crawler)).await;
+        self.verifier.confirm_crawler_later(&mut caller, request);
+        caller
+    }
+
+    /// Waits for the check of the crawler that a caller claims to be, if `identify` has not.
+    pub async fn confirm_crawler(&self, caller: &mut Caller, request: &Request<'_>) {
+        Box::pin(self.verifier.confirm_crawler(caller, request)).await;
     }
 
     /// Readies a caller for a later request of the same session. Its signature is not checked again.
@@ -63,13 +75,13 @@ impl Pipeline {
         self.add_record_aliases(caller, request, &self.node.settings.load_full()).await;
     }
 
-    /// Decides on a request, and counts and logs that.
-    pub async fn decide(&self, request: &Request<'_>, caller: &Caller) -> Decision {
+    /// Decides on a request, and counts and logs that. `robots` is what its host's robots.txt says of it.
+    pub async fn decide(&self, request: &Request<'_>, caller: &Caller, robots: Option<&Directive>) -> Decision {
         let generation = self.generation();
         let mut decision = if Scoring::is_needed(&self.node, caller) {
-            Box::pin(self.score_and_apply_policy(request, caller)).await
+            Box::pin(self.score_and_apply_policy(request, caller, robots)).await
         } else {
-            self.apply_policy(request, caller, &[]).await
+            self.apply_policy(request, caller, &[], robots).await
         };
         if decision.refusal().is_some() {
             self.hold_against_id(&mut decision, caller, generation);
@@ -79,21 +91,22 @@ impl Pipeline {
         decision
     }
 
-    async fn check_claims(&self, request: &Request<'_>) -> Caller {
+    async fn check_claims(&self, request: &Request<'_>, crawler: Option<Arc<Crawler>>) -> Caller {
         let settings = self.node.settings.load_full();
-        // In observe mode the request will be served, and the upstream should know whose it is.
         let is_enforced = settings.policy.mode.is_enforced();
         if is_enforced && self.node.networks.load().access(request.client, request.arrived) == Some(Access::Block) {
-            return Caller::default();
+            return Caller::default().with_crawler(crawler.map(CrawlerClaim::new));
         }
-        let claims = Claims::read(request, &settings.verify);
-        if is_enforced
-            && Policy::is_blocked(&claims.caller, &settings.policy.rules, &settings.verify.vendors, request.arrived)
-        {
+        let claims = Claims::read(request, crawler.as_ref(), &settings.verify);
+        let stakes = self.node.with_facts(request, &claims.caller, request.arrived, |facts| Policy::stakes(&facts));
+        if stakes == Stakes::Nothing {
             return claims.caller;
         }
         let mut caller = self.verifier.verify(claims, request, &settings.verify).await;
         self.add_record_aliases(&mut caller, request, &settings).await;
+        if stakes == Stakes::Confirmation {
+            self.confirm_crawler(&mut caller, request).await;
+        }
         caller
     }
 
@@ -118,7 +131,12 @@ impl Pipeline {
     }
 
     /// The decision is given only once all that its answer tells of is on disk.
-    async fn score_and_apply_policy(&self, request: &Request<'_>, caller: &Caller) -> Decision {
+    async fn score_and_apply_policy(
+        &self,
+        request: &Request<'_>,
+        caller: &Caller,
+        robots: Option<&Directive>,
+    ) -> Decision {
         let mut scoring = Scoring::new(&self.node, self.fleet.as_ref(), request);
         let scored = scoring.score(caller).await;
         if scoring.needs_commit && !self.committer.commit().await {
@@ -126,28 +144,24 @@ impl Pipeline {
             return Decision::new(Err(failure.into()));
         }
         let decision = match scored {
-            Ok(scores) => self.apply_policy(request, caller, &scores).await,
+            Ok(scores) => self.apply_policy(request, caller, &scores, robots).await,
             Err(failure) => Decision::new(Err(failure.into())),
         };
         Decision { notices: Some(scoring.notices.into()), ..decision }
     }
 
-    async fn apply_policy(&self, request: &Request<'_>, caller: &Caller, scores: &[Option<Score>]) -> Decision {
+    async fn apply_policy(
+        &self,
+        request: &Request<'_>,
+        caller: &Caller,
+        scores: &[Option<Score>],
+        robots: Option<&Directive>,
+    ) -> Decision {
         // A caller's own DNS can keep its request waiting, so the rules and the time are read anew.
-        let now = if caller.identities().is_empty() { request.arrived } else { request.arrived.advanced() };
-        let (mut decision, reservations) = {
-            let settings = self.node.settings.load();
-            self.node.policy.decide(&Facts {
-                request,
-                caller,
-                scores,
-                settings: &settings.policy,
-                networks: &self.node.networks.load(),
-                vendors: &settings.verify.vendors,
-                throttled_until: &|id| self.node.throttled.until(id, now.monotonic),
-                now,
-            })
-        };
+        let has_claim = !caller.identities().is_empty() || caller.crawler().is_some();
+        let now = if has_claim { request.arrived.advanced() } else { request.arrived };
+        let decide = |facts: Facts<'_>| self.node.policy.decide(&Facts { scores, robots, ..facts });
+        let (mut decision, reservations) = self.node.with_facts(request, caller, now, decide);
         if let Some(fleet) = self.fleet.as_ref().filter(|_| decision.verdict.is_ok() && !reservations.is_empty())
             && let Some(refusal) = Box::pin(confirm_tokens(fleet, &reservations, caller)).await
         {

@@ -56,7 +56,7 @@ async fn judge(case: &Value, unix: u64) -> [&'static str; 2] {
         }
         None => Request::smtp(headers, part("helo").unwrap(), peer, now),
     };
-    let send = async || pipeline.decide(&request, &pipeline.identify(&request).await).await.outcome().as_str();
+    let send = async || pipeline.decide(&request, &pipeline.identify(&request).await, None).await.outcome().as_str();
     [send().await, send().await]
 }
 

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 pub use commit::{Committer, Ledgers};
 use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, params};
-use saip_policy::{Access, ActionSpec, NetworkRule, Origin, Rule};
+use saip_policy::{Access, ActionSpec, NetworkRule, Origin, Rule, Selector, SelectorRule};
 use saip_proto::{Pattern, PublicKey, Subject};
 use saip_verify::internal::FirstUseStore;
 
@@ -19,7 +19,7 @@ use saip_verify::internal::FirstUseStore;
 const VERSION: u32 = MIGRATIONS.len() as u32;
 
 /// Each takes a database from one version to the next.
-const MIGRATIONS: [&str; 2] = [
+const MIGRATIONS: [&str; 3] = [
     "
     CREATE TABLE rules (
         id INTEGER PRIMARY KEY,
@@ -38,6 +38,14 @@ const MIGRATIONS: [&str; 2] = [
     CREATE TABLE fleet (id INTEGER PRIMARY KEY, epoch TEXT NOT NULL) STRICT;
     CREATE TABLE registry_places (key BLOB PRIMARY KEY, place INTEGER NOT NULL) STRICT;
     CREATE TABLE registry_names (short TEXT PRIMARY KEY, domain TEXT NOT NULL) STRICT;
+",
+    "
+    CREATE TABLE selector_rules (
+        id INTEGER PRIMARY KEY,
+        selector TEXT NOT NULL,
+        action TEXT NOT NULL,
+        expires_ms INTEGER
+    ) STRICT;
 ",
 ];
 
@@ -126,10 +134,8 @@ impl Store {
             let mut query = database.prepare("SELECT network, action, expires_ms FROM network_rules")?;
             let rows = query.query_and_then([], |row| {
                 let action: String = row.get(1)?;
-                let access = [Access::Block, Access::Observe]
-                    .into_iter()
-                    .find(|access| access.to_string() == action)
-                    .unwrap_or(Access::Allow);
+                let access =
+                    Access::ALL.into_iter().find(|access| access.to_string() == action).unwrap_or(Access::Allow);
                 let expires_ms = row.get::<_, Option<i64>>(2)?.map(i64::cast_unsigned);
                 Ok(NetworkRule { network: row.get::<_, String>(0)?.parse()?, access, is_live: true, expires_ms })
             })?;
@@ -151,6 +157,40 @@ impl Store {
                 transaction.execute("INSERT INTO network_rules VALUES (?, ?, ?)", row)?;
             }
             Ok(transaction.commit()?)
+        })
+    }
+
+    pub fn selector_rules(&self) -> Result<Vec<SelectorRule>> {
+        self.with_database(|database| {
+            let mut query = database.prepare("SELECT id, selector, action, expires_ms FROM selector_rules")?;
+            let rows = query.query_and_then([], |row| {
+                let [selector, action] = [1, 2].map(|column| row.get::<_, String>(column));
+                let selector = Selector::from_stored(&selector?).context("a rule's subject cannot be read")?;
+                let expires_ms = row.get::<_, Option<i64>>(3)?.map(i64::cast_unsigned);
+                let origin = Origin::Live { row: row.get(0)?, expires_ms };
+                SelectorRule::from_spec(selector, &serde_json::from_str(&action?)?, origin).map_err(anyhow::Error::msg)
+            })?;
+            rows.collect()
+        })
+    }
+
+    /// Removes some rows of rules on selectors and adds a rule, all or nothing. Gives the rule with its row.
+    pub fn change_selector_rules(&self, removed: &[i64], added: Option<SelectorRule>) -> Result<Option<SelectorRule>> {
+        self.with_database(|database| {
+            let transaction = database.transaction()?;
+            for row in removed {
+                transaction.prepare_cached("DELETE FROM selector_rules WHERE id = ?")?.execute([row])?;
+            }
+            let insert = |rule: SelectorRule| {
+                let (action, expires_ms) = (serde_json::to_string(&rule.spec())?, rule.origin.expires_ms());
+                let row = transaction
+                    .prepare_cached("INSERT INTO selector_rules (selector, action, expires_ms) VALUES (?, ?, ?)")?
+                    .insert(params![rule.selector.stored(), action, expires_ms.map(u64::cast_signed)])?;
+                anyhow::Ok(SelectorRule { origin: Origin::Live { row, expires_ms }, ..rule })
+            };
+            let added = added.map(insert).transpose()?;
+            transaction.commit()?;
+            Ok(added)
         })
     }
 
@@ -255,6 +295,20 @@ mod tests {
         assert_eq!((instance.next, instance.has_used_ed25519), (8, true));
         let score = ledgers.scores.get("acme.example . crawler-x").unwrap();
         assert_eq!((score.points(), score.reported_points(), score.next_decay()), (2, 1, Some(1_744_286_400)));
+        assert!(ledgers.store.selector_rules().unwrap().is_empty());
+
+        let store = opened_whole(&[first, include_str!("version-2.sql"), include_str!("version-3.sql")].concat());
+        let line = |rule: &SelectorRule| format!("{}: {rule} {:?}", rule.selector, rule.origin.expires_ms());
+        assert_eq!(
+            store.selector_rules().unwrap().iter().map(line).collect::<Vec<_>>(),
+            [
+                "crawler:gptbot: throttle to 60/min, burst 60 Some(1744200000000)",
+                "purpose:ai-training: block, only observed None",
+                "user-agent:some bot: block None",
+                "asn:64496: allow, unlimited None",
+                "192.0.2.0/24: throttle each instance to 1/s, burst 1 None",
+            ]
+        );
     }
 
     /// Checks what every version holds.
@@ -290,8 +344,8 @@ mod tests {
             assert_eq!(std::fs::read(&path).unwrap(), before);
             error
         };
-        Connection::open(&path).unwrap().pragma_update(None, "user_version", 3).unwrap();
-        assert!(refusal().contains("state.db: it has format version 3"));
+        Connection::open(&path).unwrap().pragma_update(None, "user_version", VERSION + 1).unwrap();
+        assert!(refusal().contains(&format!("state.db: it has format version {}", VERSION + 1)));
         std::fs::write(&path, [7; 4096]).unwrap();
         assert!(refusal().contains("state.db: file is not a database"));
     }

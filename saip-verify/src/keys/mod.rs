@@ -3,7 +3,6 @@
 mod apertoid;
 mod asns;
 mod candidate;
-mod crawlers;
 mod directory;
 mod dns;
 mod first_use;
@@ -16,9 +15,8 @@ mod search;
 pub use apertoid::{ApertoSearch, LastKeys};
 pub use asns::Asns;
 pub use candidate::{Candidate, MAX_KEYS};
-pub use crawlers::Crawler;
 pub use directory::{Directories, DirectoryConfig};
-pub use dns::{Dns, DnsConfig, DnsError, Dnssec, RefreshReason, confirmed_host, names_networks};
+pub use dns::{Dns, DnsConfig, DnsError, Dnssec, RefreshReason, addresses, confirmed_host, names_networks};
 pub use first_use::{FirstUse, FirstUseStore, Stateless};
 pub use found::{Found, NoKey, Source};
 pub use pinned::{Pinned, PinnedKey, SharedSecret};

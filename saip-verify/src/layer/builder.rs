@@ -10,7 +10,8 @@ use saip_proto::{AgentId, Pattern};
 use super::nonce_store::{Adapter, NonceStore};
 use super::thread::{self, Options};
 use super::verify_layer::VerifyLayer;
-use crate::keys::{Candidate, Crawler, DnsConfig, Dnssec, MAX_KEYS, PinnedKey};
+use crate::crawlers::{CatalogueMode, Crawler, CrawlerSpec, Crawlers};
+use crate::keys::{Candidate, DnsConfig, Dnssec, MAX_KEYS, PinnedKey};
 use crate::replay::SharedStore;
 use crate::settings::Settings;
 
@@ -22,6 +23,7 @@ use crate::settings::Settings;
 pub struct Builder {
     options: Options,
     keys: Vec<(Pattern, WebKey)>,
+    crawlers: Vec<Crawler>,
     store: Option<Box<dyn SharedStore + Send>>,
     mistake: Option<BuildError>,
 }
@@ -47,7 +49,7 @@ impl Builder {
             assumes_https: false,
             max_body_bytes: 2 << 20,
         };
-        Self { options, keys: Vec::new(), store: None, mistake: None }
+        Self { options, keys: Vec::new(), crawlers: Vec::new(), store: None, mistake: None }
     }
 
     /// Says that clients reach the service over HTTPS, which a layer cannot see. Web Bot Auth and ApertoID fail
@@ -105,7 +107,11 @@ impl Builder {
     pub fn crawler(self, user_agent: &str, domains: &[&str]) -> Self {
         self.apply("crawler", user_agent, |builder| {
             let domains = domains.iter().map(|domain| name(domain, domain)).collect::<Result<_, _>>()?;
-            builder.options.settings.crawlers.push(Crawler::new(user_agent, domains, None)?);
+            builder.crawlers.push(Crawler::own(CrawlerSpec {
+                user_agent: user_agent.into(),
+                domains,
+                ..Default::default()
+            })?);
             Ok(())
         })
     }
@@ -137,8 +143,9 @@ impl Builder {
 
     /// Starts the verifier, on a thread of its own that ends when the layer and its services are dropped.
     pub fn build(self) -> Result<VerifyLayer, BuildError> {
-        let Self { mut options, keys, store, mistake } = self;
+        let Self { mut options, keys, crawlers, store, mistake } = self;
         mistake.map_or(Ok(()), Err)?;
+        options.settings.crawlers = Crawlers::new(crawlers, CatalogueMode::Off).into();
         let Settings { vendors, pinned, .. } = &mut options.settings;
         for (pattern, key) in keys {
             let pattern = vendors.resolve_pattern(&pattern);

@@ -62,7 +62,9 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let mut request = request.map(RequestBody::new);
-        if !Claims::may_be_made(request.headers(), &self.options.settings) {
+        if !Claims::may_be_signed(request.headers())
+            && self.options.settings.crawlers.claimed(request.headers()).is_none()
+        {
             request.extensions_mut().insert(Caller::default());
             return Box::pin(self.inner.call(request));
         }

@@ -15,6 +15,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::caller::Caller;
+use crate::crawlers::{Confirmer, RangeLists};
 use crate::failure::Failure;
 use crate::keys::{Directories, DirectoryConfig, Dns, DnsConfig, FirstUse, Registries};
 use crate::replay::{Nonces, SharedStore};
@@ -77,7 +78,9 @@ pub fn start(
 fn resources(options: &Options, runtime: &Handle) -> io::Result<Resources> {
     let dns = Dns::new(&options.dns, runtime.clone()).map_err(io::Error::other)?;
     let fetching = DirectoryConfig { roots: Vec::new(), allow_networks: Vec::new(), setting: "this site" };
+    let lists = RangeLists::new(fetching.clone(), dns.clone(), runtime.clone(), None);
     Ok(Resources {
+        crawlers: Confirmer::new(lists, dns.clone(), runtime.clone()),
         directories: Directories::new(fetching, dns.clone(), runtime.clone()),
         dns,
         registries: Registries::new(&[], runtime.clone()),
@@ -124,7 +127,8 @@ async fn identify(verifier: &Verifier, options: &Options, job: &Job) -> Caller {
     match Request::http(head, is_trusted, Now::read()) {
         Ok(mut request) => {
             request.body = job;
-            verifier.verify(Claims::read(&request, &options.settings), &request, &options.settings).await
+            let claims = Claims::read(&request, options.settings.crawlers.claimed(headers), &options.settings);
+            verifier.verify(claims, &request, &options.settings).await
         }
         Err(failure) => Caller::unreadable(None, failure),
     }

@@ -60,6 +60,10 @@ impl<'a> Host<'a> {
         Some(Self(host.trim_end_matches('.').to_ascii_lowercase().into()))
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     /// Whether it is this host or, for `*.domain`, one under that.
     pub fn matches(&self, pattern: &str) -> bool {
         matches_pattern(&self.0, pattern)

@@ -12,6 +12,7 @@ use super::body::Body;
 use super::forwarded;
 use super::host::Host;
 use crate::batch::ConnectionReputation;
+use crate::domain::is_held_with;
 use crate::failure::Failure;
 
 /// An HTTP request as it has arrived.
@@ -126,6 +127,17 @@ impl<'a> Request<'a> {
             .map(|(target, readings)| readings.get_or_init(|| PathReadings::of(target)));
         self.target().is_some()
             && [self.paths()].into_iter().chain(rewritten).any(|readings| paths.covers_any(readings))
+    }
+
+    /// Whether it asks for `/robots.txt`, in the one spelling that no origin can take for another page.
+    pub fn is_for_robots_txt(&self) -> bool {
+        self.rewritten.is_none()
+            && matches!(self.context, Context::Http { method: "GET" | "HEAD", target: "/robots.txt" })
+    }
+
+    /// Whether the client has a trusted certificate for a name that the owner of `domain` holds.
+    pub(crate) fn is_certified_for(&self, domain: &str) -> bool {
+        self.certified.iter().any(|name| is_held_with(name, domain))
     }
 
     /// Fails unless the listener has at least this much capacity.

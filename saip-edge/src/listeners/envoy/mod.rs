@@ -84,7 +84,7 @@ async fn check(worker: &Worker, body: Incoming) -> Result<CheckResponse, &'stati
     (request.body, request.capacity) =
         (withheld.as_ref().map_or(&sent as &dyn Body, |withheld| withheld), worker.capacity());
     let caller = worker.pipeline.identify(&request).await;
-    Ok(describe(&caller, &worker.pipeline.decide(&request, &caller).await, &headers))
+    Ok(describe(&caller, &worker.pipeline.decide(&request, &caller, None).await, &headers))
 }
 
 fn describe(caller: &Caller, decision: &Decision, sent: &HeaderMap) -> CheckResponse {

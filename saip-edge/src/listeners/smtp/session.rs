@@ -84,7 +84,11 @@ pub async fn serve(
     let Endpoints { remote, local } = connection.endpoints;
     let port = if remote.ip() == address { remote.port() } else { 0 };
     let node = worker.pipeline.node();
-    let block = node.networks.load().refusal(address, node.settings.load().policy.mode, Now::read());
+    let block = node
+        .networks
+        .load()
+        .deciding(address, Now::read())
+        .and_then(|rule| rule.refusal(node.settings.load().policy.mode));
     let greeted = match block {
         Some((refusal, Mode::Enforce)) => Err(End::With(format!("554 5.7.1 {}", refusal.cause))),
         _ => server::connect(listener, mail, (address, port).into(), local).await.map_err(End::Server),
@@ -303,7 +307,7 @@ impl Session<'_> {
         let (headers, pipeline) = (HeaderMap::from_iter([(SAIP.clone(), value)]), &self.listener.worker.pipeline);
         let (request, generation) = (self.request(&headers), pipeline.generation());
         let caller = pipeline.identify(&request).await;
-        let decision = pipeline.decide(&request, &caller).await;
+        let decision = pipeline.decide(&request, &caller, None).await;
         drop(request);
         let notices = decision.notices.iter().flat_map(|notices| notices.for_agent());
         let told: String = notices.map(|(name, value)| format!("; {name}: {value}")).collect();
@@ -334,7 +338,7 @@ impl Session<'_> {
         let decision = {
             let (pipeline, request) = (&self.listener.worker.pipeline, self.request(headers));
             pipeline.carry_over(&mut caller, &request).await;
-            pipeline.decide(&request, &caller).await.verdict
+            pipeline.decide(&request, &caller, None).await.verdict
         };
         match (decision, &mut self.identity) {
             (Ok(admission), Identity::Admitted(claim)) => claim.admission = admission,

@@ -53,7 +53,7 @@ pub async fn prove<'a>(attempt: &Attempt<'a>, found: &Found) -> Result<Shown<'a>
 /// Whether the client has the vendor's certificate, or is in its networks. It is an error to be outside them.
 fn is_vouched_for(attempt: &Attempt<'_>, found: &Found) -> Result<bool, Failure> {
     let check = attempt.check;
-    if check.subject.domain().is_some_and(|domain| check.is_certified_for(domain)) {
+    if check.subject.domain().is_some_and(|domain| check.request.is_certified_for(domain)) {
         return Ok(true);
     }
     match networks::is_inside(attempt, &found.networks) {

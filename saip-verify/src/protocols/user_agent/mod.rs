@@ -1,23 +1,25 @@
-//! Claims that are made by `User-Agent` alone, and confirmed by reverse DNS or a client certificate.
+//! Claims that are made by `User-Agent` alone, and confirmed by an address or a client certificate.
 
 use futures_util::future::LocalBoxFuture;
+use saip_crawlers::Confirmation;
 use saip_proto::Outcome;
 use saip_proto::apertoid::Policy;
 
-use crate::check::{Check, lookup_failure};
+use crate::check::Check;
+use crate::crawlers::{Crawler, Finding};
 use crate::domain::is_held_with;
 use crate::failure::{Failure, Hint};
 use crate::identity::Identity;
-use crate::keys::{ApertoSearch, Crawler, confirmed_host};
+use crate::keys::ApertoSearch;
 use crate::name::Name;
 use crate::proof::Proof;
 use crate::protocol::Claim;
-use crate::request::Capacity;
+use crate::request::{Capacity, Request};
 use crate::settings::Settings;
 
-pub struct CrawlerClaim<'a>(pub &'a Crawler);
+pub struct UserAgentClaim<'a>(pub &'a Crawler);
 
-impl Claim for CrawlerClaim<'_> {
+impl Claim for UserAgentClaim<'_> {
     fn name(&self, settings: &Settings) -> Name {
         Name::new(&self.0.id, &settings.vendors)
     }
@@ -37,7 +39,21 @@ pub fn is_signed_by_owner(crawler: &Crawler, identity: &Identity) -> bool {
     let host = vendor.rsplit_once(':').map_or(vendor, |(host, _)| host);
     identity.proof.signer().is_some()
         && !vendor.contains('/')
-        && crawler.domains.iter().any(|domain| is_held_with(host, domain))
+        && crawler.domains.iter().chain(&crawler.site).any(|domain| is_held_with(host, domain))
+}
+
+/// Whether the client has a trusted certificate for a host of the crawler's.
+pub fn is_certified(crawler: &Crawler, request: &Request<'_>) -> bool {
+    crawler.domains.iter().any(|domain| request.is_certified_for(domain))
+}
+
+/// What a result of [`confirm`] says of the sender.
+pub fn confirmation(proof: &Proof) -> Confirmation {
+    match proof.outcome() {
+        Outcome::Partial => Confirmation::Confirmed,
+        Outcome::UnprovenClaim => Confirmation::Impostor,
+        _ => Confirmation::Unconfirmed,
+    }
 }
 
 /// What there is to say for a request's claim to be this crawler, signatures aside.
@@ -65,21 +81,31 @@ async fn by_policy(check: &Check<'_>, crawler: &Crawler) -> Result<Proof, Failur
 }
 
 async fn by_address(check: &Check<'_>, crawler: &Crawler) -> Result<Proof, Failure> {
-    if crawler.domains.iter().any(|domain| check.is_certified_for(domain)) {
+    if is_certified(crawler, check.request) {
         return Ok(Proof::Confirmed);
     }
-    let (dns, client) = (&check.resources.dns, check.request.client);
-    let found = confirmed_host(dns, client, |host| crawler.owns(host), check.reputation).await;
-    if let Ok(Some((_, answers))) = found {
-        dns.prove(answers);
-        return Ok(Proof::Confirmed);
-    }
+    let client = check.request.client;
+    let failure = match check.resources.crawlers.check(crawler, client, check.reputation).await {
+        Finding::True => return Ok(Proof::Confirmed),
+        Finding::NoCheck => return Ok(Proof::Unconfirmed),
+        Finding::Unknown(_) if crawler.is_built_in => return Ok(Proof::Unconfirmed),
+        Finding::Unknown(cause) => Failure::temporary(cause),
+        Finding::False => {
+            let ranges = crawler.has_ranges().then(|| format!("{client} is not in its published ranges"));
+            let names = crawler.has_host_names().then(|| {
+                format!("DNS does not confirm that {client} is a host under {}", crawler.domains.join(" or "))
+            });
+            unproven(crawler, format!("but {}", Vec::from_iter(ranges.into_iter().chain(names)).join(", and ")))
+        }
+    };
     check.charge_sender();
-    found.map_err(|error| lookup_failure(&format!("the name of {client}"), &error))?;
-    let domains = crawler.domains.join(" or ");
-    Err(unproven(crawler, format!("but DNS does not confirm that {client} is a host under {domains}")))
+    Err(failure)
 }
 
 fn unproven(crawler: &Crawler, reason: String) -> Failure {
-    Failure::new(Outcome::UnprovenClaim, format!("the User-Agent says `{}`, {reason}", crawler.mark)).with(Hint::Sign)
+    Failure::new(
+        Outcome::UnprovenClaim,
+        format!("the User-Agent says `{}`, {reason}", crawler.token.to_ascii_lowercase()),
+    )
+    .with(Hint::Sign)
 }

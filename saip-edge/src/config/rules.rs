@@ -1,0 +1,84 @@
+//! The `[[rule]]` entries.
+
+use std::sync::Arc;
+
+use saip_policy::{Access, Action, ActionSpec, Mode, NetworkRule, Origin, SelectorRule, Target, Verb};
+use saip_proto::Pattern;
+use saip_verify::internal::{Crawlers, Pinned, Vendors};
+use toml::Spanned;
+
+use super::error::{Checked, Source};
+use super::file;
+use super::selectors::{resolve_selector, selector_warning};
+use super::vendor_warning::vendor_warning;
+
+#[derive(Default)]
+pub struct Rules {
+    pub subjects: Vec<(Pattern, Action, Mode)>,
+    pub networks: Vec<NetworkRule>,
+    pub selectors: Vec<Arc<SelectorRule>>,
+}
+
+/// What the rest of the file says of the names that rules use.
+pub struct Names<'a> {
+    pub vendors: &'a Vendors,
+    pub pinned: &'a Pinned,
+    pub crawlers: &'a Crawlers,
+    pub has_asns: bool,
+}
+
+impl Rules {
+    pub(super) fn check(
+        entries: Vec<Spanned<file::Rule>>,
+        names: &Names<'_>,
+        source: &Source,
+        warnings: &mut Vec<String>,
+    ) -> Checked<Self> {
+        let mut rules = Self::default();
+        for entry in entries {
+            let span = entry.span();
+            let warning = rules.add(entry.into_inner(), names).map_err(|cause| source.error(span.clone(), cause))?;
+            warnings.extend(warning.map(|warning| source.locate(span, warning)));
+        }
+        Ok(rules)
+    }
+
+    pub fn add_network(&mut self, network: ipnet::IpNet, access: Access) {
+        self.networks.push(NetworkRule { network, access, is_live: false, expires_ms: None });
+    }
+
+    /// Gives a warning if the rule is probably not what was meant.
+    fn add(&mut self, entry: file::Rule, names: &Names<'_>) -> Result<Option<String>, String> {
+        let spec = action(&entry)?;
+        match entry.subject.0.under(spec.action) {
+            Target::Network(network) => {
+                self.add_network(network, Access::of(&spec)?);
+                Ok(None)
+            }
+            Target::Selector(selector) => {
+                let selector = resolve_selector(selector, names.crawlers, names.has_asns)?;
+                let rule = Arc::new(SelectorRule::from_spec(selector, &spec, Origin::File)?);
+                self.selectors.push(rule.clone());
+                Ok(selector_warning(&rule, names.crawlers))
+            }
+            Target::Subject(pattern) => {
+                let pattern = names.vendors.resolve_pattern(&pattern);
+                let warning = vendor_warning(&pattern, names.pinned).map(|warning| {
+                    names.crawlers.named(&pattern.to_string()).map_or(warning, |crawler| {
+                        format!("`{pattern}` is read as a vendor; for the crawler, write `crawler:{}`", crawler.name)
+                    })
+                });
+                self.subjects.push((pattern, spec.check_for_identity()?, spec.mode));
+                Ok(warning)
+            }
+        }
+    }
+}
+
+fn action(rule: &file::Rule) -> Result<ActionSpec, String> {
+    let file::Rule { action, burst, per, class, mode, unlimited, .. } = *rule;
+    if action == Verb::Revoke {
+        return Err("a revocation is made with `saip-edge revoke`; in the file, write action = \"block\"".into());
+    }
+    Ok(ActionSpec { action, rate: rule.rate.map(|rate| rate.0.to_string()), burst, per, class, mode, unlimited })
+}
