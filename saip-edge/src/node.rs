@@ -17,7 +17,7 @@ use tokio::runtime::Handle;
 use crate::config::Config;
 use crate::fleet::{FleetConfig, FleetStore, Health};
 use crate::kernel::{Kernel, SubjectHasher, Throttled};
-use crate::report::{Audit, Report};
+use crate::report::{Logs, Report};
 use crate::snapshot::{Snapshot, selector_rules};
 use crate::state::{Ledgers, Store};
 
@@ -35,7 +35,7 @@ pub struct Node {
     pub shut_outs: Option<ShutOuts>,
     pub subject_hasher: SubjectHasher,
     pub kernel: Option<Kernel>,
-    pub report: Report,
+    pub report: Arc<Report>,
 }
 
 impl Node {
@@ -45,7 +45,7 @@ impl Node {
         subject_hasher: SubjectHasher,
         kernel: Option<Kernel>,
         dns_runtime: Handle,
-        audit: Option<Audit>,
+        logs: Logs,
         now: Now,
     ) -> anyhow::Result<Self> {
         let (dns, ledgers) = (Dns::new(&config.dns, dns_runtime.clone())?, Arc::new(Ledgers::load(store.clone())?));
@@ -79,7 +79,7 @@ impl Node {
             shut_outs: config.kernel.shut_out.then(ShutOuts::default),
             subject_hasher,
             kernel,
-            report: Report::new(config.workers, audit),
+            report: Report::new(config.workers, logs, config.dashboard().is_some()).into(),
         })
     }
 

@@ -13,7 +13,7 @@ use crate::upstream::download::Download;
 use crate::upstream::error::UpstreamError;
 
 /// Half of HTTP/2's default window, which clients keep open.
-const LONG_RESPONSE: usize = 32 << 10;
+const LONG_RESPONSE: u64 = 32 << 10;
 
 pub enum Content {
     Whole(Option<Bytes>),
@@ -27,12 +27,11 @@ pub struct ResponseBody<S> {
     content: Content,
     exchange: Rc<Exchange<S>>,
     waits_for_client: bool,
-    sent: usize,
 }
 
 impl<S> ResponseBody<S> {
     pub fn new(content: Content, exchange: Rc<Exchange<S>>) -> Self {
-        let mut answer = Self { content, exchange, waits_for_client: false, sent: 0 };
+        let mut answer = Self { content, exchange, waits_for_client: false };
         answer.set_waiting(true);
         answer
     }
@@ -70,14 +69,14 @@ impl<S> Body for ResponseBody<S> {
             Content::Upstream(download) => Pin::new(download).poll_frame(context),
         };
         self.set_waiting(frame.is_ready());
-        if let Poll::Ready(Some(Ok(frame))) = &frame
-            && self.exchange.connection.is_http2.get()
-        {
-            let len = frame.data_ref().map_or(0, Bytes::len);
-            self.exchange.connection.activity.unsent.update(|unsent| unsent.saturating_add(len));
-            self.sent = self.sent.saturating_add(len);
-            if self.sent > LONG_RESPONSE {
-                self.exchange.mark_long();
+        if let Poll::Ready(Some(Ok(frame))) = &frame {
+            let (exchange, len) = (&self.exchange, frame.data_ref().map_or(0, Bytes::len));
+            exchange.sent.update(|sent| sent + len as u64);
+            if exchange.connection.is_http2.get() {
+                exchange.connection.activity.unsent.update(|unsent| unsent.saturating_add(len));
+                if exchange.sent.get() > LONG_RESPONSE {
+                    exchange.mark_long();
+                }
             }
         }
         frame

@@ -3,10 +3,17 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
+use http::StatusCode;
 use saip_limits::clock::{monotonic, nanoseconds};
 
 use crate::connection::{Connection, Shutdown};
 use crate::server::Server;
+
+/// Is told how an exchange has ended.
+pub trait Observer {
+    /// `status` is `None` if the client has left before there was an answer. `bytes` are those of the answer's body.
+    fn end(&self, status: Option<StatusCode>, bytes: u64);
+}
 
 /// One request, from its head until both bodies have ended.
 pub struct Exchange<S> {
@@ -15,6 +22,10 @@ pub struct Exchange<S> {
     is_served: Cell<bool>,
     /// Whether it counts in [`Server::requests`].
     has_slot: Cell<bool>,
+    pub(crate) status: Cell<Option<StatusCode>>,
+    /// The bytes of the answer's body that have been handed to the connection.
+    pub(crate) sent: Cell<u64>,
+    observer: Cell<Option<Rc<dyn Observer>>>,
 }
 
 impl<S> Exchange<S> {
@@ -29,7 +40,14 @@ impl<S> Exchange<S> {
             server: server.clone(),
             is_served: Cell::new(false),
             has_slot: Cell::new(true),
+            status: Cell::new(None),
+            sent: Cell::new(0),
+            observer: Cell::new(None),
         })
+    }
+
+    pub fn observe(&self, observer: Rc<dyn Observer>) {
+        self.observer.set(Some(observer));
     }
 
     pub fn release_slot(&self) {
@@ -49,6 +67,9 @@ impl<S> Exchange<S> {
 
 impl<S> Drop for Exchange<S> {
     fn drop(&mut self) {
+        if let Some(observer) = self.observer.take() {
+            observer.end(self.status.get(), self.sent.get());
+        }
         self.release_slot();
         self.connection.activity.exchanges.update(|count| count - 1);
         self.connection.activity.served_exchanges.update(|count| count - usize::from(self.is_served.get()));

@@ -4,9 +4,9 @@ use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use http::Response;
 use http::request::Parts;
 use http::uri::PathAndQuery;
+use http::{Response, StatusCode};
 use hyper::body::Incoming;
 
 use crate::body::Content;
@@ -49,5 +49,13 @@ pub trait Handler: 'static {
     ) -> impl Future<Output = Response<Content>>;
 
     /// Answers a request that cannot be passed on safely.
-    fn respond_to_bad_request(&self, connection: &Connection<Self::State>, error: BadRequest) -> Response<Content>;
+    fn respond_to_bad_request(
+        &self,
+        exchange: &Exchange<Self::State>,
+        head: &Parts,
+        error: BadRequest,
+    ) -> Response<Content>;
+
+    /// Hears of an HTTP/1 head that could not be parsed, and has been answered with this status.
+    fn note_unreadable(&self, connection: &Connection<Self::State>, status: StatusCode);
 }

@@ -37,7 +37,7 @@ pub use body::Content;
 pub use connection::{Connection, Endpoints, Peer, Shutdown};
 pub use connection_table::ConnectionTable;
 pub use error_log::ErrorLog;
-pub use exchange::Exchange;
+pub use exchange::{Exchange, Observer};
 pub use handler::Handler;
 pub use listen::{BoundSockets, ListenSocket};
 pub use reserved::{ReservedHeaders, starts_like};

@@ -6,7 +6,7 @@ use std::io;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 
-use http::{Method, Request, Response};
+use http::{Method, Request, Response, StatusCode};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -153,7 +153,13 @@ impl<H: Handler> Session<H> {
                 self.connection.activity.is_tunnel.set(true);
                 return Box::pin(tunnel.join(transport, parts.read_buf)).await;
             }
-            (Err(error), _) if error.is_parse() => self.log_refusal(&error),
+            (Err(error), _) if error.is_parse() => {
+                let is_too_large = error.is_parse_too_large();
+                let status =
+                    if is_too_large { StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE } else { StatusCode::BAD_REQUEST };
+                self.handler.note_unreadable(&self.connection, status);
+                self.log_refusal(&error);
+            }
             (Err(_), _) => {
                 // For an answer that broke off, an orderly close could pass for its end.
                 self.connection.shut_down(Shutdown::Abort);
@@ -205,8 +211,9 @@ impl<H: Handler> Session<H> {
                 has_fragment,
             ) {
                 Ok(target) => handler.respond(&exchange, &mut head, &target, body).await,
-                Err(error) => handler.respond_to_bad_request(&exchange.connection, error),
+                Err(error) => handler.respond_to_bad_request(&exchange, &head, error),
             };
+            exchange.status.set(Some(response.status()));
             // hyper leaves the body out by itself only for HTTP/1.
             let is_bare = head.method == Method::HEAD && exchange.connection.is_http2.get();
             Ok(response

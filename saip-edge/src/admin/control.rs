@@ -16,7 +16,7 @@ use super::live_rules::LiveRules;
 use super::protocol::{Command, Done, Reply};
 use super::reload::Reloader;
 use super::selectors::unstored;
-use super::{ProcessState, Status};
+use super::{CrawlerStatus, ProcessState, Status};
 use crate::config::{resolve_selector, selector_of, selector_warning, vendor_warning};
 use crate::fleet::FleetStore;
 use crate::node::Node;
@@ -36,12 +36,17 @@ impl Control {
         Status::gather(&self.node, &self.process, self.reloader.reloads())
     }
 
+    pub fn crawlers(&self) -> Vec<CrawlerStatus> {
+        CrawlerStatus::all(&self.node.settings.load().verify.crawlers, self.node.verification.crawlers.lists())
+    }
+
     pub(super) async fn run(&self, command: Command) -> Result<Reply> {
         let settings = self.node.settings.load_full();
         let agents = AgentControl { node: &self.node, settings: &settings, fleet: self.fleet.as_deref() };
         Ok(match command {
             Command::Status => Reply::Status(Box::new(self.status().with_lists(&self.node))),
             Command::Callers => Reply::Callers(Box::new(self.status()), self.node.report.callers.look(monotonic())),
+            Command::Crawlers => Reply::Crawlers(self.crawlers()),
             Command::Scores { subject } => Reply::Scores(agents.scores(&subject.parse()?)),
             Command::Sequence { id } => {
                 Reply::Done(Done::without_warnings(agents.next_sequence(AgentId::parse(&id)?).await?.to_string()))

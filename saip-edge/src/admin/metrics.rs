@@ -6,6 +6,7 @@ use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
+use saip_crawlers::{Confirmation, Purpose};
 
 use super::Control;
 use crate::report::VERDICT_BUCKETS;
@@ -64,6 +65,16 @@ pub fn open(control: &Control) -> String {
         "Lines that the audit log has lost",
         ConstCounter::new(status.audit_dropped.unwrap_or(0)),
     );
+    let lost = ConstCounter::new(status.access_log_dropped.unwrap_or(0));
+    registry.register("access_log_dropped", "Lines that the access log has lost", lost);
+    let crawlers: Family<_, Counter> = Family::default();
+    for (purpose, confirmation) in Purpose::ALL.into_iter().flat_map(|it| Confirmation::ALL.map(|found| (it, found))) {
+        let count = control.node.report.crawler_requests(purpose, confirmation);
+        crawlers.get_or_create(&[("purpose", purpose.as_str()), ("confirmation", confirmation.as_str())]).inc_by(count);
+    }
+    registry.register("crawler_requests", "Requests that name a crawler", crawlers);
+    let violations = ConstCounter::new(status.robots_violations);
+    registry.register("robots_violations", "Requests that a robots.txt has asked a crawler not to make", violations);
     let observed = status.observed.iter().map(|(result, count)| (result.as_str(), *count));
     registry.register(
         "observed_refusals",
@@ -104,6 +115,13 @@ pub fn open(control: &Control) -> String {
     ] {
         registry.register(name, help, ConstGauge::new(value as i64));
     }
+    let failing = control.crawlers().into_iter().flat_map(|crawler| crawler.lists).filter(|list| list.error.is_some());
+    let failing = failing.map(|list| list.url).collect::<foldhash::HashSet<_>>().len();
+    registry.register(
+        "failing_range_lists",
+        "Crawlers' range lists whose last fetch has failed",
+        ConstGauge::new(failing as i64),
+    );
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry).expect("writing to a string cannot fail");
     text

@@ -3,7 +3,7 @@
 use saip_policy::ActionSpec;
 use serde::{Deserialize, Serialize};
 
-use super::{ScoreStatus, Status};
+use super::{CrawlerStatus, ScoreStatus, Status};
 use crate::report::CallerStatus;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -12,6 +12,7 @@ pub enum Command {
     Status,
     /// Also has the daemon count its callers for a while.
     Callers,
+    Crawlers,
     Reload,
     /// Replaces the live rule that has the same subject and action, if there is one.
     Add {
@@ -44,6 +45,7 @@ pub enum Reply {
     Status(Box<Status>),
     Scores(Vec<ScoreStatus>),
     Callers(Box<Status>, Vec<CallerStatus>),
+    Crawlers(Vec<CrawlerStatus>),
     Done(Done),
     Error(String),
 }

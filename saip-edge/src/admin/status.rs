@@ -8,19 +8,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use saip_limits::clock::{Now, SECOND};
-use saip_policy::{ActionSpec, Mode, Origin, ShutOuts};
+use saip_policy::{ActionSpec, Mode, Origin, RobotsMode, ShutOuts};
 use saip_proxy::ErrorLog;
 use serde::{Deserialize, Serialize};
 
 use crate::kernel::{Kernel, KernelStatus};
 use crate::node::Node;
-use crate::report::Audit;
+use crate::report::LineLog;
 
 /// What the daemon knows of itself beyond the pipeline.
 pub struct ProcessState {
     pub started: Instant,
     pub error_log: Arc<ErrorLog>,
     pub listeners: Vec<ListenerStatus>,
+    pub dashboard: Option<SocketAddr>,
     /// Why the kernel programs are not loaded.
     pub kernel_off: Option<String>,
     /// By worker.
@@ -71,6 +72,13 @@ pub struct Status {
     /// An older daemon does not send these.
     #[serde(default)]
     pub path_rules: Vec<PathRuleStatus>,
+    /// The lines that the access log has lost. Null if there is none.
+    pub access_log_dropped: Option<u64>,
+    #[serde(default)]
+    pub robots: RobotsMode,
+    #[serde(default)]
+    pub robots_violations: u64,
+    pub dashboard: Option<SocketAddr>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -137,7 +145,11 @@ impl Status {
                 .map(|(_, health)| FleetStatus { store_up: health.is_up(), outages: health.outages.load(Relaxed) }),
             nonces,
             window_narrowings,
-            audit_dropped: node.report.audit.as_ref().map(Audit::dropped),
+            audit_dropped: node.report.logs.audit.as_ref().map(LineLog::dropped),
+            access_log_dropped: node.report.logs.access.as_ref().map(|(log, _)| log.dropped()),
+            robots: node.settings.load().policy.robots.mode,
+            robots_violations: node.report.robots_violations(),
+            dashboard: process.dashboard,
             key_tables: node.verification.ed25519.table_count(),
             key_table_bytes: node.verification.ed25519.table_bytes(),
             backend: node.verification.ed25519.backend().to_string(),

@@ -1,6 +1,7 @@
 //! Finds the admin socket of the daemon that a command is for.
 
-use std::path::PathBuf;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
@@ -18,6 +19,17 @@ pub struct DaemonAddress {
 }
 
 impl DaemonAddress {
+    /// `None` if no daemon is running, unless its socket has been named.
+    pub fn socket_if_running(self) -> Result<Option<PathBuf>> {
+        let is_absent = match (&self.config, &self.socket) {
+            (Some(config), _) => admin::connect(&config::admin_socket_of(config)?)
+                .is_err_and(|error| error.kind() != ErrorKind::PermissionDenied),
+            (None, Some(_)) => false,
+            (None, None) => running_under(&default_state_root()).is_empty(),
+        };
+        if is_absent { Ok(None) } else { self.socket().map(Some) }
+    }
+
     pub fn socket(self) -> Result<PathBuf> {
         if let Some(config) = self.config {
             return Ok(config::admin_socket_of(&config)?);
@@ -26,11 +38,7 @@ impl DaemonAddress {
             return Ok(socket);
         }
         let root = default_state_root();
-        let folders = root.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()).chain([root.clone()]);
-        let mut running: Vec<_> =
-            folders.map(|folder| folder.join(ADMIN_SOCKET)).filter(|socket| admin::connect(socket).is_ok()).collect();
-        running.sort();
-        match &running[..] {
+        match &running_under(&root)[..] {
             [] => {
                 bail!("no saip-edge is running with its state under {}; give its --config or --socket", root.display())
             }
@@ -42,4 +50,12 @@ impl DaemonAddress {
             }
         }
     }
+}
+
+fn running_under(root: &Path) -> Vec<PathBuf> {
+    let folders = root.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()).chain([root.into()]);
+    let mut running: Vec<_> =
+        folders.map(|folder| folder.join(ADMIN_SOCKET)).filter(|socket| admin::connect(socket).is_ok()).collect();
+    running.sort();
+    running
 }

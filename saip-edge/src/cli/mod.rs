@@ -1,5 +1,6 @@
 //! The command line.
 
+mod crawlers;
 mod daemon_address;
 mod doctor;
 mod explain;
@@ -49,6 +50,8 @@ enum Command {
     },
     /// Watch who is calling, their verdicts and rates, and the kernel's drops
     Top(top::Arguments),
+    /// List the crawlers that are known by name, how each is confirmed, and the state of their range lists
+    Crawlers(crawlers::Arguments),
     /// Have a running daemon read its configuration again
     Reload(DaemonAddress),
     /// Write the manual pages and the shell completions to a folder
@@ -84,6 +87,7 @@ pub fn run() -> Result<()> {
             say("the configuration is valid")
         }
         Command::Status { json, daemon } => status::run(&daemon.socket()?, json),
+        Command::Crawlers(arguments) => crawlers::run(arguments),
         Command::Top(arguments) => top::run(arguments),
         Command::Reload(daemon) => rules::order(daemon, &crate::admin::protocol::Command::Reload),
         Command::Manual { folder } => {

@@ -25,6 +25,9 @@ pub struct Arguments {
     /// The configuration file
     #[arg(long, short, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Serve a read-only page there that shows who is calling, such as 127.0.0.1:9465
+    #[arg(long, value_name = "ADDR")]
+    dashboard: Option<ListenAddress>,
     /// error, warn, info, debug (also served requests and the kernel's diagnostics) or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
@@ -34,10 +37,11 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
-    let config = match arguments.upstream {
+    let mut config = match arguments.upstream {
         Some(upstream) => config::for_upstream(arguments.listen.0, upstream, arguments.state_dir)?,
         None => config::load(arguments.config.as_deref().unwrap_or(Path::new("")))?,
     };
+    config.dashboard_option = arguments.dashboard.map(|address| address.0);
     let _log = start_log(arguments.log_level, arguments.log_format);
     local_runtime()?.block_on(serve(config))
 }
@@ -51,12 +55,12 @@ async fn serve(config: Config) -> Result<()> {
     drop(config);
     loop {
         tokio::select! {
-                    _ = terminate.recv() => break,
-                    _ = interrupt.recv() => break,
-                    // The result has been logged.
-        _ = hangup.recv() => drop(daemon.control.reloader.reload().await),
-        error = daemon.failure() => return Err(error),
-                }
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+            // The result has been logged.
+            _ = hangup.recv() => drop(daemon.control.reloader.reload().await),
+            error = daemon.failure() => return Err(error),
+        }
     }
     tracing::info!("draining; interrupt to stop at once");
     tokio::select! {

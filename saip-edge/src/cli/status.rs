@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use humantime::format_duration;
+use saip_policy::RobotsMode;
 
 use crate::admin::protocol::{Command, Reply};
 use crate::admin::{self, Status};
@@ -33,7 +34,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 14] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 17] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(ToString::to_string);
     let requests =
@@ -52,12 +53,18 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 14] {
     let failed = status.failed_backends.iter().map(|backend| format!("{backend} has FAILED its self-test"));
     let narrowed =
         (status.window_narrowings > 0).then(|| format!("the cache has been full {} times", status.window_narrowings));
+    let robots = match status.robots {
+        RobotsMode::Off => None,
+        RobotsMode::Observe => Some(format!("{} violations, only observed", status.robots_violations)),
+        RobotsMode::Enforce => Some(format!("{} violations", status.robots_violations)),
+    };
     let kernel = status
         .kernel
         .as_ref()
         .map_or_else(|| vec![format!("off: {}", status.kernel_off.as_deref().unwrap_or_default())], kernel);
     [
         ("listening", listeners.collect()),
+        ("dashboard", status.dashboard.iter().map(|address| format!("http://{address}/")).collect()),
         ("connections", vec![status.connections.to_string()]),
         ("requests", or_none(requests.collect())),
         ("nonces", [status.nonces.to_string()].into_iter().chain(narrowed).collect()),
@@ -93,6 +100,8 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 14] {
                 .collect(),
         ),
         ("audit log", status.audit_dropped.iter().map(|dropped| format!("{dropped} lines dropped")).collect()),
+        ("access log", status.access_log_dropped.iter().map(|dropped| format!("{dropped} lines dropped")).collect()),
+        ("robots.txt", Vec::from_iter(robots)),
         ("DNSSEC", vec![status.dnssec.clone()]),
         ("kernel", kernel),
         ("shut out", or_none(shut_out(status))),

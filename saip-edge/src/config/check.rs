@@ -17,7 +17,7 @@ use super::error::{Checked, Source, read_text};
 use super::file::{self, File};
 use super::listeners::Role;
 use super::rules::{Names, Rules};
-use super::settings::{Config, KernelConfig, Limits};
+use super::settings::{AccessLog, Config, KernelConfig, Limits};
 use super::state_dir::StatePaths;
 use super::values::{Domain, Text};
 use super::{crawlers, fleet, keys, listeners, paths, pem, registries, state_dir};
@@ -78,6 +78,8 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         listeners,
         admin_socket,
         admin_http: file.admin.http.map(|address| address.0.0),
+        dashboard_option: None,
+        admin_dashboard: file.admin.dashboard.map(|address| address.0.0),
         kernel: KernelConfig {
             mode: file.kernel.mode,
             shut_out: file.kernel.shut_out.unwrap_or(!file.kernel.interfaces.is_empty()),
@@ -122,6 +124,10 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         asns: file.asn_file.map(|name| keys::asns(&name, source)).transpose()?,
         sequence_window: number(file.replay.sequence_window, 1..=10, 5)? as u64,
         audit_file: file.audit.file.map(|path| source.resolve(&path)),
+        access_log: file.access_log.map(|file::AccessLog { file, format }| AccessLog {
+            file: (file.as_os_str() != "-").then(|| source.resolve(&file)),
+            format,
+        }),
         classes: Classes {
             anonymous: classes.anonymous.0,
             unverified: classes.unverified.0,

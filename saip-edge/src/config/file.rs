@@ -31,6 +31,7 @@ pub struct File {
     pub stateless: Stateless,
     pub asn_file: Option<Spanned<PathBuf>>,
     pub audit: Audit,
+    pub access_log: Option<AccessLog>,
     pub apertoid: ApertoId,
     pub web_bot_auth: WebBotAuth,
     pub directories: Directories,
@@ -128,6 +129,14 @@ pub struct Audit {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
+pub struct AccessLog {
+    pub file: PathBuf,
+    #[serde(default)]
+    pub format: saip_logs::Format,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Crawler {
     pub user_agent: String,
     #[serde(default)]
@@ -221,6 +230,7 @@ pub struct Tls {
 pub struct Admin {
     pub socket: Option<PathBuf>,
     pub http: Option<Text<ListenAddress>>,
+    pub dashboard: Option<Text<ListenAddress>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]

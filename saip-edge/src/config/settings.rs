@@ -13,6 +13,7 @@ use saip_verify::internal::{
 use super::file::{KernelMode, Timeouts};
 use super::listeners::Listener;
 use super::rules::Rules;
+use super::state_dir::default_state_root;
 use crate::fleet::FleetConfig;
 
 pub struct Config {
@@ -29,6 +30,9 @@ pub struct Config {
     pub listeners: Vec<Arc<Listener>>,
     pub admin_socket: PathBuf,
     pub admin_http: Option<SocketAddr>,
+    pub admin_dashboard: Option<SocketAddr>,
+    /// From the command line. It is kept apart, so that a reload does not take it for a change to the file.
+    pub dashboard_option: Option<SocketAddr>,
     pub kernel: KernelConfig,
     pub dns: DnsConfig,
     pub windows: Windows,
@@ -46,10 +50,18 @@ pub struct Config {
     pub asns: Option<Arc<Asns>>,
     pub sequence_window: u64,
     pub audit_file: Option<PathBuf>,
+    pub access_log: Option<AccessLog>,
     pub classes: Classes,
     pub rules: Rules,
     /// What is valid but probably not meant.
     pub warnings: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct AccessLog {
+    /// `None` for standard output.
+    pub file: Option<PathBuf>,
+    pub format: saip_logs::Format,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -87,6 +99,20 @@ impl Config {
         self.state_dir.join("ranges")
     }
 
+    pub fn dashboard(&self) -> Option<SocketAddr> {
+        self.dashboard_option.or(self.admin_dashboard)
+    }
+
+    /// The options with which a command finds this daemon from any folder.
+    pub fn daemon_options(&self) -> Vec<String> {
+        let (option, path) = match self.files.first() {
+            Some(file) => ("--config", file),
+            None if self.state_dir.parent() == Some(&default_state_root()) => return Vec::new(),
+            None => ("--socket", &self.admin_socket),
+        };
+        vec![option.into(), std::path::absolute(path).as_ref().unwrap_or(path).display().to_string()]
+    }
+
     /// Everything that a reload cannot change.
     pub fn fixed_parts(&self) -> Vec<FixedPart> {
         let listeners = Vec::from_iter(self.listeners.iter().map(|it| {
@@ -105,11 +131,12 @@ impl Config {
             ("state_dir", &self.state_dir),
             ("workers", &self.workers),
             ("backend", &self.backend),
-            ("[admin]", &(&self.admin_socket, self.admin_http)),
+            ("[admin]", &(&self.admin_socket, self.admin_http, self.admin_dashboard)),
             ("[kernel]", &self.kernel),
             ("[limits]", &self.limits),
             ("[timeouts]", &self.timeouts),
             ("[audit]", &self.audit_file),
+            ("[access_log]", &self.access_log),
             ("[fleet]", &fleet),
             ("[[registry]]", &self.registries),
             ("[dns]", &(&self.dns.servers, self.dns.dnssec, anchors)),

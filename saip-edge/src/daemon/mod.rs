@@ -11,6 +11,7 @@ mod service_manager;
 mod worker;
 
 use std::io;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -34,7 +35,7 @@ use crate::kernel::SubjectHasher;
 use crate::listeners::{AuthCache, Notifier, Spool};
 use crate::node::Node;
 use crate::output;
-use crate::report::Audit;
+use crate::report::{LineLog, Logs};
 use crate::state::Store;
 
 pub struct Daemon {
@@ -56,21 +57,15 @@ impl Daemon {
         let hasher = SubjectHasher::random();
         let (kernel, kernel_off) = host::start_kernel(config, &hasher, &bound)?
             .map_or_else(|reason| (None, Some(reason)), |kernel| (Some(kernel), None));
-        let admin_http = match config.admin_http {
-            Some(address) => Some(
-                TcpListener::bind(address)
-                    .await
-                    .with_context(|| format!("cannot listen on {address} for admin.http"))?,
-            ),
-            None => None,
-        };
-        let audit = config.audit_file.as_deref().map(Audit::open).transpose()?;
+        let admin_http = bind_admin(config.admin_http, "admin.http").await?;
+        let dashboard = bind_admin(config.dashboard(), "the dashboard").await?;
+        let logs = Logs::open(config)?;
         privileges::give_up(config)?;
         output::log_in_background();
-        audit.iter().try_for_each(Audit::start)?;
+        logs.all().try_for_each(LineLog::start)?;
 
         let dns_runtime = runtime::start_dns_thread()?;
-        let node = Arc::new(Node::new(config, &store, hasher, kernel, dns_runtime.clone(), audit, Now::read())?);
+        let node = Arc::new(Node::new(config, &store, hasher, kernel, dns_runtime.clone(), logs, Now::read())?);
         let (checked, watched) = (node.verification.dns.clone(), node.verification.dns.clone());
         dns_runtime.spawn(async move { checked.client().check_requirement().await }).await??;
         dns_runtime.spawn(async move { watched.client().watch_support().await });
@@ -89,6 +84,7 @@ impl Daemon {
             error_log: error_log.clone(),
             started: Instant::now(),
             listeners: listeners.clone(),
+            dashboard: dashboard.as_ref().map(TcpListener::local_addr).transpose()?,
             kernel_off,
             connections: connections.clone(),
         };
@@ -119,7 +115,11 @@ impl Daemon {
         let stopping = watch::Sender::new(false);
         if let Some(listener) = admin_http {
             tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
-            spawn_local(admin::serve_http(listener, control.clone(), stopping.subscribe()));
+            spawn_local(admin::serve_probes(listener, control.clone(), stopping.subscribe()));
+        }
+        if let Some(listener) = dashboard {
+            tracing::info!("the dashboard is at http://{}/", listener.local_addr()?);
+            spawn_local(admin::serve_dashboard(listener, node.clone(), config.daemon_options()));
         }
 
         let mut sockets = bound.into_iter().map(BoundSockets::listen).collect::<Result<Vec<_>>>()?;
@@ -174,7 +174,12 @@ impl Daemon {
         // An inherited socket keeps its filter, which must not go on dropping by these rules.
         self.node.kernel.iter().for_each(|kernel| kernel.set_enforcing(false));
         while self.ended.recv().await.is_some() {}
-        self.node.report.audit.iter().for_each(Audit::flush);
+        self.node.report.logs.all().for_each(LineLog::flush);
         self.node.verification.nonces.close().context("cannot close the nonce journal")
     }
+}
+
+async fn bind_admin(address: Option<SocketAddr>, purpose: &str) -> Result<Option<TcpListener>> {
+    let Some(address) = address else { return Ok(None) };
+    TcpListener::bind(address).await.map(Some).with_context(|| format!("cannot listen on {address} for {purpose}"))
 }

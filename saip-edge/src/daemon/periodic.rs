@@ -79,6 +79,9 @@ fn sweep_tables(node: &Node, round: u64, may_clear: bool) -> u64 {
     if let Err(error) = node.verification.nonces.sweep(round, now.unix()) {
         tracing::error!("cannot tidy the nonce journal: {error}");
     }
+    if let Some(traffic) = &node.report.traffic {
+        traffic.gather(now.unix(), node.kernel.as_ref().map(|kernel| kernel.status().drops()));
+    }
     node.throttled.sweep(now.monotonic, |id| node.withdraw_throttle(id));
     if round.is_multiple_of(5) {
         node.policy.sweep(now.monotonic);

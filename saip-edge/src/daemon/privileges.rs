@@ -41,9 +41,9 @@ fn closed_path(config: &Config) -> Option<&Path> {
             _ => None,
         });
     let files = config.files.iter().map(|path| (path.as_path(), Access::READ_OK));
-    let audit =
-        config.audit_file.iter().filter_map(|path| path.parent()).filter(|folder| !folder.as_os_str().is_empty());
-    let folders = audit.chain([config.state_dir.as_path()]).map(|path| (path, Access::WRITE_OK | Access::EXEC_OK));
+    let logs = config.audit_file.iter().chain(config.access_log.iter().flat_map(|log| &log.file));
+    let logs = logs.filter_map(|path| path.parent()).filter(|folder| !folder.as_os_str().is_empty());
+    let folders = logs.chain([config.state_dir.as_path()]).map(|path| (path, Access::WRITE_OK | Access::EXEC_OK));
     let mut paths = sockets.chain(files).chain(folders);
     // A socket that is not there yet may come to be anyone's.
     paths

@@ -16,6 +16,7 @@ use crate::config::{self, Config};
 use crate::kernel::SubjectHasher;
 use crate::node::Node;
 use crate::pipeline::Pipeline;
+use crate::report::Logs;
 use crate::state::Store;
 
 /// It needs a local runtime.
@@ -54,7 +55,7 @@ impl Offline {
         copy_files(&stored_ranges, &config.ranges_dir())?;
         config.registries.iter_mut().for_each(|registry| registry.reports = false);
         let (store, runtime) = (Arc::new(Store::open(state.path())?), tokio::runtime::Handle::current());
-        let node = Node::new(&config, &store, SubjectHasher::random(), None, runtime, None, now)?;
+        let node = Node::new(&config, &store, SubjectHasher::random(), None, runtime, Logs::default(), now)?;
         Ok(Self { pipeline: Pipeline::start(node.into(), 0), _state: state })
     }
 

@@ -28,7 +28,20 @@ pub struct Dropped {
     pub shut_out_packets: u64,
 }
 
+impl KernelStatus {
+    /// The requests and the packets that both hooks have dropped.
+    pub fn drops(&self) -> (u64, u64) {
+        let (xdp, filter) = (&self.xdp, &self.socket_filter);
+        (xdp.dropped_requests + filter.dropped_requests, xdp.packets() + filter.packets())
+    }
+}
+
 impl Dropped {
+    /// Those that were dropped for their address.
+    pub fn packets(&self) -> u64 {
+        self.blocked_packets + self.shut_out_packets
+    }
+
     pub(super) fn total(by_processor: &[HookCounters]) -> Self {
         let sum = |counter: fn(&HookCounters) -> u64| by_processor.iter().map(counter).sum();
         Self {

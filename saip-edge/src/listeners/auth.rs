@@ -1,5 +1,7 @@
 //! Forward-auth: a proxy describes a request in headers, and gets the decision.
 
+use std::rc::Rc;
+
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use http::request::Parts;
@@ -18,6 +20,7 @@ use super::connection::Connection;
 use super::failure::refuse_request;
 use super::listener::ListenerContext;
 use super::{identity_headers, problem};
+use crate::report::Visit;
 
 const ANSWER_LIFETIME: u64 = 60 * SECOND;
 /// With the other headers, this fits in the 4 KiB in which nginx reads an answer's head.
@@ -58,6 +61,7 @@ pub async fn answer(
     id_header: Option<&HeaderName>,
     head: &Parts,
     body: Incoming,
+    visit: Option<&Rc<Visit>>,
 ) -> Response<Content> {
     let (worker, headers, now) = (&listener.worker, &head.headers, Now::read());
     let method = headers.get_all("x-forwarded-method").iter().next_back().and_then(|method| method.to_str().ok());
@@ -85,11 +89,13 @@ pub async fn answer(
         Ok(request) => request,
         Err(failure) => return refuse_request(listener, connection, StatusCode::BAD_REQUEST, failure.detail()),
     };
+    visit.inspect(|visit| visit.note_request(&request));
     let id = id_header.and_then(|name| headers.get(name)).filter(|id| !id.is_empty());
     let key = id.map(|id| cache_key(&worker.answers.hash, id, &request));
     if let Some((_, given)) =
         key.and_then(|key| worker.answers.given.get(&key)).filter(|(at, _)| now.monotonic < at + ANSWER_LIFETIME)
     {
+        visit.inspect(|visit| visit.mark_repeat());
         return given.map(|body| Content::Whole(Some(body)));
     }
 
@@ -99,6 +105,7 @@ pub async fn answer(
         (withheld.as_ref().map_or(&buffer as &dyn Body, |withheld| withheld), worker.capacity());
     let caller = worker.pipeline.identify(&request).await;
     let decision = worker.pipeline.decide(&request, &caller, None).await;
+    visit.inspect(|visit| visit.end_with_verdict(&caller, &decision));
     let mut response = decision.verdict.as_ref().map_or_else(refused, |admission| {
         let mut response = Response::default();
         // Some proxies keep the client's own header, or a placeholder, for one that the answer lacks.

@@ -6,15 +6,16 @@ use std::rc::Rc;
 
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{Response, StatusCode};
+use http::{Response, StatusCode, Version};
 use hyper::body::Incoming;
-use saip_proxy::{BadRequest, Content, Handler, ListenerSettings};
+use saip_proxy::{BadRequest, Content, Handler, ListenerSettings, Observer};
 
 use super::connection::{ClientSocket, Connection, ConnectionState, Exchange, Server};
 use super::failure::refuse_request;
 use super::listener::ListenerContext;
 use super::{auth, envoy, proxy, smtp};
 use crate::config::Role;
+use crate::report::Visit;
 
 pub struct RoleHandler(pub ListenerContext);
 
@@ -49,21 +50,41 @@ impl Handler for RoleHandler {
         target: &PathAndQuery,
         body: Incoming,
     ) -> Response<Content> {
-        let (listener, connection) = (&self.0, &exchange.connection);
-        match &listener.config.role {
+        let (listener, connection, visit) = (&self.0, &exchange.connection, self.follow(exchange, head.version));
+        let response = match &listener.config.role {
             Role::Auth(_) | Role::Envoy if !connection.peer.get().is_trusted => refuse_request(
                 listener,
                 connection,
                 StatusCode::FORBIDDEN,
                 "only trusted_proxies may ask this listener",
             ),
-            Role::Auth(id_header) => Box::pin(auth::answer(listener, connection, id_header.as_ref(), head, body)).await,
-            Role::Envoy => Box::pin(envoy::answer(listener, head, body)).await,
-            Role::Proxy | Role::Smtp(_) => proxy::serve(listener, exchange, head, target, body).await,
-        }
+            Role::Auth(id_header) => {
+                Box::pin(auth::answer(listener, connection, id_header.as_ref(), head, body, visit.as_ref())).await
+            }
+            Role::Envoy => Box::pin(envoy::answer(listener, head, body, visit.as_ref())).await,
+            Role::Proxy | Role::Smtp(_) => proxy::serve(listener, exchange, head, target, body, visit.as_ref()).await,
+        };
+        visit.iter().for_each(|visit| visit.note_head(head));
+        response
     }
 
-    fn respond_to_bad_request(&self, connection: &Connection, error: BadRequest) -> Response<Content> {
-        refuse_request(&self.0, connection, error.status, error.cause)
+    fn respond_to_bad_request(&self, exchange: &Exchange, head: &Parts, error: BadRequest) -> Response<Content> {
+        self.follow(exchange, head.version).iter().for_each(|visit| visit.note_head(head));
+        refuse_request(&self.0, &exchange.connection, error.status, error.cause)
+    }
+
+    fn note_unreadable(&self, connection: &Connection, status: StatusCode) {
+        self.begin_visit(connection, Version::HTTP_11).iter().for_each(|visit| visit.end(Some(status), 0));
+    }
+}
+
+impl RoleHandler {
+    fn begin_visit(&self, connection: &Connection, version: Version) -> Option<Rc<Visit>> {
+        Visit::begin(&self.0.worker.pipeline.reporter, connection.peer.get().address, version)
+    }
+
+    /// The visit that ends with this exchange.
+    fn follow(&self, exchange: &Exchange, version: Version) -> Option<Rc<Visit>> {
+        self.begin_visit(&exchange.connection, version).inspect(|visit| exchange.observe(visit.clone()))
     }
 }

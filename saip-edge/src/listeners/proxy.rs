@@ -17,6 +17,7 @@ use super::connection::{Connection, Exchange};
 use super::failure::{refuse_request, upstream_failure};
 use super::listener::ListenerContext;
 use super::{identity_headers, problem};
+use crate::report::Visit;
 
 pub async fn serve(
     listener: &ListenerContext,
@@ -24,12 +25,14 @@ pub async fn serve(
     head: &mut Parts,
     target: &PathAndQuery,
     body: Incoming,
+    visit: Option<&Rc<Visit>>,
 ) -> Response<Content> {
     let (worker, connection) = (&listener.worker, &exchange.connection);
     let mut request = match read(listener, connection, head, target) {
         Ok(request) => request,
         Err(failure) => return refuse_request(listener, connection, StatusCode::BAD_REQUEST, failure.detail()),
     };
+    visit.inspect(|visit| visit.note_request(&request));
     let Some((url, upstream)) = route(listener, &request) else {
         return refuse_request(
             listener,
@@ -43,6 +46,7 @@ pub async fn serve(
 
     let caller = worker.pipeline.identify(&request).await;
     let decision = worker.pipeline.decide(&request, &caller, None).await;
+    visit.inspect(|visit| visit.note_decision(&caller, &decision));
     worker.escalation.note(connection, &caller, &decision, request.arrived);
     drop(request);
 

@@ -19,6 +19,7 @@ use scoring::Scoring;
 use crate::fleet::{FleetStore, ReplayStore, Shortage};
 use crate::kernel::Generation;
 use crate::node::Node;
+use crate::report::Reporter;
 use crate::snapshot::Snapshot;
 use crate::state::Committer;
 
@@ -28,7 +29,7 @@ const MAX_PUBLISHED_WAIT: u64 = 60 * SECOND;
 /// One worker's pipeline. It does the I/O around `saip-verify` and `saip-policy`.
 pub struct Pipeline {
     node: Arc<Node>,
-    worker: usize,
+    pub reporter: Rc<Reporter>,
     verifier: Verifier,
     committer: Rc<Committer>,
     pub fleet: Option<Rc<FleetStore>>,
@@ -40,7 +41,13 @@ impl Pipeline {
         let fleet = node.fleet_store();
         let store = fleet.clone().map(|fleet| Box::new(ReplayStore(fleet)) as Box<dyn SharedStore>);
         let verifier = Verifier::start(node.verification.clone(), worker, store);
-        Self { verifier, committer: Committer::start(node.ledgers.clone()), fleet, node, worker }
+        Self {
+            verifier,
+            committer: Committer::start(node.ledgers.clone()),
+            fleet,
+            reporter: Reporter::new(node.report.clone(), worker),
+            node,
+        }
     }
 
     pub fn node(&self) -> &Node {
@@ -87,7 +94,7 @@ impl Pipeline {
             self.hold_against_id(&mut decision, caller, generation);
             decision.apply_mode(caller, self.node.settings.load().policy.mode);
         }
-        self.node.report.record(self.worker, request, caller, &decision);
+        self.reporter.record(request, caller, &decision);
         decision
     }
 

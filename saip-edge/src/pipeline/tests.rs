@@ -38,9 +38,16 @@ async fn judge(case: &Value, unix: u64) -> [&'static str; 2] {
     std::fs::write(&path, text).unwrap();
     let (config, now) = (config::load(&path).unwrap(), Now { unix_ms: unix * 1000, ..Now::read() });
     let store = Arc::new(Store::open(&config.state_dir).unwrap());
-    let shared =
-        Node::new(&config, &store, SubjectHasher::random(), None, tokio::runtime::Handle::current(), None, now)
-            .unwrap();
+    let shared = Node::new(
+        &config,
+        &store,
+        SubjectHasher::random(),
+        None,
+        tokio::runtime::Handle::current(),
+        Default::default(),
+        now,
+    )
+    .unwrap();
     let next = case["next"].as_u64().unwrap_or_default();
     shared.ledgers.instances.change(&ID.replace('.', " "), |instance| instance.next = next).unwrap();
     let pipeline = Pipeline::start(Arc::new(shared), 0);

@@ -1,28 +1,37 @@
 //! Counts of who is calling, which are kept only while `saip-edge top` is looking.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
+use ipnet::IpNet;
 use parking_lot::Mutex;
+use saip_crawlers::Confirmation;
 use saip_limits::clock::SECOND;
 use saip_proto::Outcome;
-use saip_verify::internal::Identity;
-use saip_verify::{Caller, Evidence};
+use saip_traffic::{Busiest, Visitor, Weight, address_of, network_of};
+use saip_verify::Caller;
 use serde::{Deserialize, Serialize};
 
-/// For each worker, of verified callers and again of the rest, so that made-up ids cannot hide an agent.
+use super::visitor::visitor;
+
+/// For each worker and each [`Group`], so that made-up ids and addresses cannot hide an agent or a crawler.
 const MAX_CALLERS: usize = 1024;
 /// How long counting goes on after a look, and how long a silent caller is kept.
 const LINGER: u64 = 15 * SECOND;
 
-type Table = HashMap<String, Counts>;
-
 pub struct Callers {
     watched_until: AtomicU64,
-    /// By worker: the claimed, then the verified.
-    tables: Box<[Mutex<[Table; 2]>]>,
+    by_worker: Box<[Mutex<Tables>]>,
+}
+
+struct Tables {
+    named: BTreeMap<Group, HashMap<String, Counts>>,
+    /// Those of anonymous callers.
+    addresses: Busiest<IpNet, Counts>,
+    networks: Busiest<IpNet, Counts>,
 }
 
 #[derive(Default)]
@@ -31,49 +40,99 @@ struct Counts {
     last_seen: u64,
 }
 
+/// What a row's name is, and what bears it out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Group {
+    /// An id that is not verified, or a name in parentheses.
+    #[default]
+    Claimed,
+    Verified,
+    Crawler(Confirmation),
+    Address,
+    Network,
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct CallerStatus {
     pub name: String,
+    /// What an older `top` goes by. An older daemon sends only this.
     pub is_verified: bool,
+    #[serde(default)]
+    pub group: Group,
     /// By result, since it was first seen.
     pub requests: BTreeMap<String, u64>,
 }
 
 impl Callers {
     pub fn new(workers: usize) -> Self {
-        Self { watched_until: 0.into(), tables: (0..workers).map(|_| Mutex::default()).collect() }
+        Self { watched_until: 0.into(), by_worker: (0..workers).map(|_| Mutex::default()).collect() }
     }
 
-    pub fn record(&self, worker: usize, caller: &Caller, outcome: Outcome, now: u64) {
+    pub fn record(&self, worker: usize, caller: &Caller, client: IpAddr, outcome: Outcome, now: u64) {
         if now >= self.watched_until.load(Relaxed) {
             return;
         }
-        let table = &mut self.tables[worker].lock()[usize::from(caller.evidence() == Evidence::Signature)];
-        let name = caller.identities().first().map(Identity::canonical_name);
-        let name = name.as_deref().unwrap_or(if caller.protocol().is_some() { "(unreadable)" } else { "(anonymous)" });
-        let counts = match table.contains_key(name) || table.len() < MAX_CALLERS {
-            true => table.entry(name.into()),
-            false => table.entry("(others)".into()),
-        }
-        .or_default();
-        counts.by_outcome[outcome as usize] += 1;
-        counts.last_seen = now;
+        let mut tables = self.by_worker[worker].lock();
+        let count = |counts: &mut Counts| {
+            counts.by_outcome[outcome as usize] += 1;
+            counts.last_seen = counts.last_seen.max(now);
+        };
+        let (group, name) = match visitor(caller) {
+            Visitor::Crawler { name, confirmation, .. } => (Group::Crawler(confirmation), name.into()),
+            Visitor::Agent { is_verified, .. } => {
+                (if is_verified { Group::Verified } else { Group::Claimed }, caller.identities()[0].canonical_name())
+            }
+            Visitor::Anonymous if caller.protocol().is_some() => (Group::Claimed, "(unreadable)".into()),
+            Visitor::Anonymous => {
+                tables.addresses.update(&address_of(client), count);
+                tables.networks.update(&network_of(client), count);
+                (Group::Claimed, "(anonymous)".into())
+            }
+        };
+        let table = tables.named.entry(group).or_default();
+        let name = if table.contains_key(&*name) || table.len() < MAX_CALLERS { &name } else { "(others)" };
+        count(table.entry(name.into()).or_default());
     }
 
     pub fn look(&self, now: u64) -> Vec<CallerStatus> {
-        self.watched_until.store(now + LINGER, Relaxed);
+        let was_watched = self.watched_until.swap(now + LINGER, Relaxed) > now;
         let mut all = BTreeMap::<_, BTreeMap<String, u64>>::new();
-        for tables in &self.tables {
-            for (table, is_verified) in tables.lock().iter_mut().zip([false, true]) {
+        let mut add = |group: Group, name: String, counts: &Counts| {
+            let requests = all.entry((name, group)).or_default();
+            for (outcome, count) in Outcome::ALL.iter().zip(counts.by_outcome).filter(|(_, count)| *count > 0) {
+                *requests.entry(outcome.to_string()).or_default() += count;
+            }
+        };
+        for tables in &self.by_worker {
+            let tables = &mut *tables.lock();
+            if !was_watched {
+                *tables = Tables::default();
+            }
+            for (group, table) in &mut tables.named {
                 table.retain(|_, counts| now < counts.last_seen + LINGER);
-                for (name, counts) in table {
-                    let requests = all.entry((name.clone(), is_verified)).or_default();
-                    for (outcome, count) in Outcome::ALL.iter().zip(counts.by_outcome).filter(|(_, count)| *count > 0) {
-                        *requests.entry(outcome.to_string()).or_default() += count;
-                    }
+                table.iter().for_each(|(name, counts)| add(*group, name.clone(), counts));
+            }
+            for (group, table) in [(Group::Address, &tables.addresses), (Group::Network, &tables.networks)] {
+                for (network, counts) in table.iter().filter(|(_, counts)| now < counts.last_seen + LINGER) {
+                    add(group, network.to_string().trim_end_matches("/32").into(), counts);
                 }
             }
         }
-        all.into_iter().map(|((name, is_verified), requests)| CallerStatus { name, is_verified, requests }).collect()
+        let status =
+            |((name, group), requests)| CallerStatus { name, is_verified: group == Group::Verified, group, requests };
+        all.into_iter().map(status).collect()
+    }
+}
+
+impl Default for Tables {
+    fn default() -> Self {
+        Self { named: BTreeMap::new(), addresses: Busiest::new(MAX_CALLERS), networks: Busiest::new(MAX_CALLERS) }
+    }
+}
+
+impl Weight for Counts {
+    fn weight(&self) -> u64 {
+        self.by_outcome.iter().sum()
     }
 }

@@ -1,143 +1,18 @@
-//! Counts and logs each decision, in this one place.
+//! Counts and logs each request: its decision as soon as that is made, and its answer when that ends.
 
 mod audit;
 mod callers;
+mod line_log;
+mod logs;
+mod reporter;
+mod totals;
+mod traffic;
+mod visit;
+mod visitor;
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-
-pub use audit::Audit;
-pub use callers::CallerStatus;
-use callers::Callers;
-use saip_limits::LogLimiter;
-use saip_limits::clock::monotonic;
-use saip_policy::Decision;
-use saip_proto::{Class, Context, Outcome};
-use saip_verify::internal::Request;
-use saip_verify::{Caller, Evidence};
-
-const OUTCOMES: usize = Outcome::ALL.len();
-const LOGGED_TARGET_LEN: usize = 200;
-
-/// The longest time for a verdict in each bucket, in nanoseconds.
-pub const VERDICT_BUCKETS: [u64; 7] =
-    [100_000, 1_000_000, 10_000_000, 100_000_000, 1_000_000_000, 5_000_000_000, u64::MAX];
-
-pub struct Report {
-    /// By worker.
-    counts: Box<[Counts]>,
-    /// By outcome, so that a flood of one cannot hide another.
-    limiters: [LogLimiter; OUTCOMES],
-    violations: LogLimiter,
-    pub audit: Option<Audit>,
-    pub callers: Callers,
-}
-
-/// On cache lines of its own, so that workers do not slow each other.
-#[derive(Default)]
-#[repr(align(128))]
-struct Counts {
-    requests: [AtomicU64; OUTCOMES],
-    /// Those that were served, and would have been refused.
-    observed: [AtomicU64; OUTCOMES],
-    /// Of requests with a claim: those in each of [`VERDICT_BUCKETS`], and their nanoseconds in all.
-    times: [AtomicU64; VERDICT_BUCKETS.len()],
-    total_time: AtomicU64,
-}
-
-impl Report {
-    pub fn new(workers: usize, audit: Option<Audit>) -> Self {
-        let (limiters, violations) = Default::default();
-        Self {
-            counts: (0..workers).map(|_| Counts::default()).collect(),
-            limiters,
-            violations,
-            audit,
-            callers: Callers::new(workers),
-        }
-    }
-
-    pub fn record(&self, worker: usize, request: &Request<'_>, caller: &Caller, decision: &Decision) {
-        let (counts, outcome) = (&self.counts[worker], decision.outcome());
-        counts.requests[outcome as usize].fetch_add(1, Relaxed);
-        if decision.observed.is_some() {
-            counts.observed[outcome as usize].fetch_add(1, Relaxed);
-        }
-        if caller.protocol().is_some() {
-            let time = monotonic().saturating_sub(request.arrived.monotonic);
-            counts.times[VERDICT_BUCKETS.partition_point(|longest| *longest < time)].fetch_add(1, Relaxed);
-            counts.total_time.fetch_add(time, Relaxed);
-        }
-        self.callers.record(worker, caller, outcome, request.arrived.monotonic);
-        if let Some(audit) = self.audit.as_ref().filter(|_| caller.evidence() != Evidence::None) {
-            audit.record(request, caller, decision);
-        }
-        if let Some(notices) = &decision.notices {
-            for violation in notices.of_violations().filter(|_| self.violations.admits()) {
-                let (subject, client) = (caller.claimed_name(), request.client);
-                tracing::info!(subject, %client, violation, "a letter of intent is broken");
-            }
-        }
-        let is_notable =
-            decision.refusal().is_some() || decision.verdict.as_ref().is_ok_and(|it| it.class == Class::Unverified);
-        if (is_notable || tracing::enabled!(tracing::Level::DEBUG)) && self.may_log(outcome) {
-            log(request, caller, decision);
-        }
-    }
-
-    /// Whether a line about requests with this outcome may be logged now.
-    pub fn may_log(&self, outcome: Outcome) -> bool {
-        self.limiters[outcome as usize].admits()
-    }
-
-    /// By result: all requests, and those that were only observed to be refused.
-    pub fn totals(&self) -> impl Iterator<Item = (Outcome, u64, u64)> {
-        Outcome::ALL.iter().map(|&outcome| {
-            (
-                outcome,
-                self.sum(|counts| &counts.requests[outcome as usize]),
-                self.sum(|counts| &counts.observed[outcome as usize]),
-            )
-        })
-    }
-
-    /// The count in each of [`VERDICT_BUCKETS`], and the nanoseconds in all.
-    pub fn verdict_times(&self) -> ([u64; VERDICT_BUCKETS.len()], u64) {
-        (std::array::from_fn(|bucket| self.sum(|counts| &counts.times[bucket])), self.sum(|counts| &counts.total_time))
-    }
-
-    fn sum(&self, counter: impl Fn(&Counts) -> &AtomicU64) -> u64 {
-        self.counts.iter().map(|counts| counter(counts).load(Relaxed)).sum()
-    }
-
-    pub fn summarize(&self) {
-        self.violations.summarize("violations");
-        self.limiters
-            .iter()
-            .zip(Outcome::ALL)
-            .for_each(|(limiter, outcome)| limiter.summarize(format_args!("requests with result {outcome}")));
-    }
-}
-
-fn log(request: &Request<'_>, caller: &Caller, decision: &Decision) {
-    let (result, subject, client) = (decision.outcome().as_str(), caller.claimed_name(), request.client);
-    let (method, target) = match request.context {
-        Context::Http { method, target } => (method, target),
-        Context::Smtp { helo } => ("EHLO", helo),
-        _ => ("", ""),
-    };
-    // Queries often hold secrets. Strings are logged quoted and escaped.
-    let path = target.split('?').next().unwrap_or_default();
-    let [method, path] = [method, path].map(|text| &text[..text.floor_char_boundary(LOGGED_TARGET_LEN)]);
-    match (decision.refusal(), &decision.verdict) {
-        (Some(refusal), verdict) => {
-            let (cause, rule) = (refusal.cause.detail(), refusal.rule.as_ref().map(ToString::to_string));
-            let what = if verdict.is_ok() { "would refuse" } else { "refused" };
-            tracing::info!(result, subject, %client, method, path, cause, rule, "{what}");
-        }
-        (None, Ok(admission)) if admission.class == Class::Unverified => {
-            tracing::info!(result, subject, %client, method, path, "served as class 1");
-        }
-        (None, _) => tracing::debug!(result, subject, %client, method, path, "served"),
-    }
-}
+pub use callers::{CallerStatus, Group};
+pub use line_log::LineLog;
+pub use logs::Logs;
+pub use reporter::Reporter;
+pub use totals::{Report, VERDICT_BUCKETS};
+pub use visit::Visit;

@@ -103,6 +103,11 @@ impl<'a> Request<'a> {
         self.host.as_ref()
     }
 
+    /// The host and port as the client wrote them. It is empty if there is none.
+    pub fn authority(&self) -> &'a str {
+        self.authority
+    }
+
     /// Whether an origin might take the request to be for this host. Without a host, it might be for any.
     pub fn may_be_for(&self, pattern: &str) -> bool {
         self.authority.is_empty() || self.host.iter().chain(&self.other_hosts).any(|host| host.matches(pattern))

@@ -2,6 +2,8 @@
 
 mod messages;
 
+use std::rc::Rc;
+
 use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
@@ -19,6 +21,7 @@ use super::auth::Withheld;
 use super::listener::ListenerContext;
 use super::worker::Worker;
 use super::{identity_headers, problem};
+use crate::report::Visit;
 
 const METHOD: &str = "/envoy.service.auth.v3.Authorization/Check";
 /// gRPC's own default.
@@ -27,9 +30,14 @@ const INVALID_ARGUMENT: u16 = 3;
 const PERMISSION_DENIED: i32 = 7;
 const UNIMPLEMENTED: u16 = 12;
 
-pub async fn answer(listener: &ListenerContext, head: &Parts, body: Incoming) -> Response<Content> {
+pub async fn answer(
+    listener: &ListenerContext,
+    head: &Parts,
+    body: Incoming,
+    visit: Option<&Rc<Visit>>,
+) -> Response<Content> {
     let checked = match head.uri.path() {
-        METHOD => check(&listener.worker, body).await.map_err(|cause| (INVALID_ARGUMENT, cause)),
+        METHOD => check(&listener.worker, body, visit).await.map_err(|cause| (INVALID_ARGUMENT, cause)),
         _ => Err((UNIMPLEMENTED, "the only method is envoy.service.auth.v3.Authorization/Check")),
     };
     let (status, cause) = checked.as_ref().map_or_else(|failure| *failure, |_| (0, ""));
@@ -46,7 +54,7 @@ pub async fn answer(listener: &ListenerContext, head: &Parts, body: Incoming) ->
     response
 }
 
-async fn check(worker: &Worker, body: Incoming) -> Result<CheckResponse, &'static str> {
+async fn check(worker: &Worker, body: Incoming, visit: Option<&Rc<Visit>>) -> Result<CheckResponse, &'static str> {
     let frame = tokio::time::timeout(worker.timeouts.body, Limited::new(body, MAX_MESSAGE_LEN).collect()).await;
     let frame = frame.ok().and_then(Result::ok).ok_or("the message stalled, or is larger than 4 MiB")?.to_bytes();
     let message =
@@ -76,15 +84,20 @@ async fn check(worker: &Worker, body: Incoming) -> Result<CheckResponse, &'stati
     };
     let target = &*String::from_utf8_lossy(&http.path);
     let head = Head { method: &http.method, target, headers: &headers, is_tls: http.scheme == "https", peer: client };
+    let conclude = |caller: &Caller, decision: &Decision| {
+        visit.inspect(|visit| visit.end_with_verdict(caller, decision));
+        describe(caller, decision, &headers)
+    };
     let mut request = match Request::http(head, |_| false, Now::read()) {
         Ok(request) => request,
         // A failed call would let the request through where Envoy has `failure_mode_allow`.
-        Err(failure) => return Ok(describe(&Caller::default(), &Decision::new(Err(failure.into())), &headers)),
+        Err(failure) => return Ok(conclude(&Caller::default(), &Decision::new(Err(failure.into())))),
     };
+    visit.inspect(|visit| visit.note_request(&request));
     (request.body, request.capacity) =
         (withheld.as_ref().map_or(&sent as &dyn Body, |withheld| withheld), worker.capacity());
     let caller = worker.pipeline.identify(&request).await;
-    Ok(describe(&caller, &worker.pipeline.decide(&request, &caller, None).await, &headers))
+    Ok(conclude(&caller, &worker.pipeline.decide(&request, &caller, None).await))
 }
 
 fn describe(caller: &Caller, decision: &Decision, sent: &HeaderMap) -> CheckResponse {

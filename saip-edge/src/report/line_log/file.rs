@@ -2,11 +2,14 @@
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 pub struct LogFile {
-    path: PathBuf,
+    kind: &'static str,
+    /// `None` for standard output.
+    path: Option<PathBuf>,
     file: File,
     identity: (u64, u64),
     /// Whether it ends in the middle of a line.
@@ -16,7 +19,7 @@ pub struct LogFile {
 }
 
 impl LogFile {
-    pub fn open(path: &Path) -> io::Result<Self> {
+    pub fn open(kind: &'static str, path: &Path) -> io::Result<Self> {
         // With `read`, opening a FIFO does not wait for its reader.
         let file = File::options().read(true).append(true).create(true).mode(0o600).open(path)?;
         let (metadata, mut last) = (file.metadata()?, [b'\n']);
@@ -24,7 +27,8 @@ impl LogFile {
             file.read_exact_at(&mut last, metadata.len() - 1)?;
         }
         Ok(Self {
-            path: path.into(),
+            kind,
+            path: Some(path.into()),
             file,
             identity: identity(&metadata),
             is_torn: last != [b'\n'],
@@ -32,21 +36,29 @@ impl LogFile {
         })
     }
 
+    pub fn standard_output(kind: &'static str) -> io::Result<Self> {
+        let file = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+        Ok(Self { kind, path: None, identity: identity(&file.metadata()?), file, is_torn: false, failing: [false; 2] })
+    }
+
     /// Gives how many of the lines could not be written.
     pub fn append(&mut self, mut lines: &[u8]) -> u64 {
-        if !fs::metadata(&self.path).is_ok_and(|metadata| identity(&metadata) == self.identity) {
-            match Self::open(&self.path) {
+        if let Some(path) = &self.path
+            && !fs::metadata(path).is_ok_and(|metadata| identity(&metadata) == self.identity)
+        {
+            match Self::open(self.kind, path) {
                 Ok(reopened) => *self = reopened,
                 Err(_) if std::mem::replace(&mut self.failing[0], true) => {}
                 Err(error) => {
-                    tracing::error!("cannot reopen {}, so the old file is used: {error}", self.path.display())
+                    tracing::error!("cannot reopen {}, so the old file is used: {error}", path.display())
                 }
             }
         }
         if !lines.is_empty() {
             let written = self.write(&mut lines);
             if let (false, Err(error)) = (std::mem::replace(&mut self.failing[1], written.is_err()), written) {
-                tracing::error!("cannot write to {}, so audit lines are dropped: {error}", self.path.display());
+                let name = self.path.as_deref().unwrap_or(Path::new("standard output")).display();
+                tracing::error!("cannot write to {name}, so {} lines are dropped: {error}", self.kind);
             }
         }
         memchr::memchr_iter(b'\n', lines).count() as u64

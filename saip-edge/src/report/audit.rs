@@ -1,4 +1,4 @@
-//! One line of the audit log. This is a stored format, which `docs/reference/logs-and-metrics.md` describes.
+//! The audit log's line for a request that makes a claim. This is a stored format, which `docs/reference/logs-and-metrics.md` describes.
 
 use std::borrow::Cow;
 use std::fmt::Write;
@@ -39,7 +39,7 @@ struct Line<'a> {
     penalty: Option<&'static str>,
 }
 
-pub fn of<'a>(request: &Request<'a>, caller: &Caller, decision: &Decision) -> String {
+pub fn line<'a>(request: &Request<'a>, caller: &Caller, decision: &Decision) -> String {
     let cut = |text: &'a str| Some(&text[..text.floor_char_boundary(MAX_HEADER_LEN)]);
     let (method, target, helo) = match request.context {
         Context::Http { method, target } => (cut(method), cut(target), None),

@@ -1,0 +1,92 @@
+//! A log of lines, as the audit log and the access log are. A request only ever copies its line to memory.
+
+mod file;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use file::LogFile;
+use parking_lot::Mutex;
+
+/// The most bytes that wait for the disk. Only verified requests may use the second half.
+const QUEUE: usize = 8 << 20;
+const PERIOD: Duration = Duration::from_millis(50);
+/// How long a stopping daemon waits for the disk.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub struct LineLog(Arc<Inner>);
+
+struct Inner {
+    /// `audit` or `access`.
+    kind: &'static str,
+    queue: Mutex<Vec<u8>>,
+    /// With the buffer that takes turns with the queue's.
+    file: Mutex<(LogFile, Vec<u8>)>,
+    dropped: AtomicU64,
+}
+
+impl LineLog {
+    /// Without a path it is written to standard output.
+    pub fn open(kind: &'static str, path: Option<&Path>) -> Result<Self> {
+        let file = match path {
+            Some(path) => {
+                LogFile::open(kind, path).with_context(|| format!("cannot open the {kind} log {}", path.display()))
+            }
+            None => LogFile::standard_output(kind).context("cannot write to standard output"),
+        };
+        Ok(Self(Arc::new(Inner { kind, queue: Mutex::default(), file: (file?, Vec::new()).into(), dropped: 0.into() })))
+    }
+
+    /// Starts the thread that writes. It must not start before privileges are given up.
+    pub fn start(&self) -> std::io::Result<()> {
+        let shared = self.0.clone();
+        let write = move || loop {
+            std::thread::sleep(PERIOD);
+            shared.write();
+        };
+        std::thread::Builder::new().name(self.0.kind.into()).spawn(write).map(drop)
+    }
+
+    /// The lines that were lost, to a full queue or a failed write.
+    pub fn dropped(&self) -> u64 {
+        self.0.dropped.load(Relaxed)
+    }
+
+    /// Writes what is waiting, unless the file is stuck.
+    pub fn flush(&self) {
+        let (shared, (done, is_done)) = (self.0.clone(), std::sync::mpsc::channel());
+        std::thread::spawn(move || {
+            shared.write();
+            done.send(())
+        });
+        if is_done.recv_timeout(PATIENCE).is_err() {
+            tracing::warn!("the {} log is stuck, and its last lines are lost", self.0.kind);
+        }
+    }
+
+    /// `is_verified` says whether a signature has proved who sent the request.
+    pub(super) fn push(&self, line: &[u8], is_verified: bool) {
+        let mut queue = self.0.queue.lock();
+        if queue.len() + line.len() > if is_verified { QUEUE } else { QUEUE / 2 } {
+            self.0.dropped.fetch_add(1, Relaxed);
+        } else {
+            queue.extend_from_slice(line);
+        }
+    }
+}
+
+impl Inner {
+    fn write(&self) {
+        let (file, lines) = &mut *self.file.lock();
+        std::mem::swap(lines, &mut *self.queue.lock());
+        self.dropped.fetch_add(file.append(lines), Relaxed);
+        // A busy log does not grow its buffer anew each time, and a quiet one gives the memory back.
+        lines.shrink_to(2 * lines.len());
+        lines.clear();
+    }
+}

@@ -1,0 +1,68 @@
+//! One worker's way to the counts and logs.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use saip_logs::Line;
+use saip_policy::Decision;
+use saip_verify::Caller;
+use saip_verify::internal::Request;
+
+use super::totals::Report;
+
+/// The most counts and lines that wait for a crawler's check. Any more say that it is unconfirmed.
+const MAX_WAITING: usize = 4096;
+
+pub struct Reporter {
+    report: Arc<Report>,
+    worker: usize,
+    waiting: Cell<usize>,
+    line: RefCell<Vec<u8>>,
+}
+
+impl Reporter {
+    pub fn new(report: Arc<Report>, worker: usize) -> Rc<Self> {
+        Rc::new(Self { report, worker, waiting: Cell::new(0), line: RefCell::default() })
+    }
+
+    /// Whether anything needs to know how requests end.
+    pub fn follows_requests(&self) -> bool {
+        self.report.logs.access.is_some() || self.report.traffic.is_some()
+    }
+
+    pub fn record(self: &Rc<Self>, request: &Request<'_>, caller: &Caller, decision: &Decision) {
+        self.report.record(self.worker, request, caller, decision);
+        let (client, outcome, now) = (request.client, decision.outcome(), request.arrived.monotonic);
+        let Some(check) = self.wait_for_check(caller) else {
+            return self.report.count_caller(self.worker, caller, client, outcome, now);
+        };
+        let (this, caller) = (self.clone(), caller.clone());
+        tokio::task::spawn_local(async move {
+            check.await;
+            this.report.count_caller(this.worker, &caller, client, outcome, now);
+        });
+    }
+
+    /// Ends with the check of the caller's crawler. `None` if none is under way, or too much is waiting already.
+    pub(super) fn wait_for_check(self: &Rc<Self>, caller: &Caller) -> Option<impl Future<Output = ()> + use<>> {
+        let (check, this) = (caller.crawler()?.pending().filter(|_| self.waiting.get() < MAX_WAITING)?, self.clone());
+        self.waiting.update(|count| count + 1);
+        Some(async move {
+            check.await;
+            this.waiting.update(|count| count - 1);
+        })
+    }
+
+    pub(super) fn log(&self, line: &Line<'_>, is_verified: bool) {
+        let Some((log, format)) = &self.report.logs.access else { return };
+        let mut text = self.line.borrow_mut();
+        text.clear();
+        line.write(*format, &mut text);
+        log.push(&text, is_verified);
+    }
+
+    pub(super) fn count(&self, visit: &saip_traffic::Visit<'_>) {
+        self.report.traffic.iter().for_each(|traffic| traffic.record(self.worker, visit));
+    }
+}
