@@ -16,6 +16,7 @@ mod node;
 mod output;
 mod pipeline;
 mod report;
+mod robots_cache;
 mod snapshot;
 mod state;
 

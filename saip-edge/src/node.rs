@@ -18,6 +18,7 @@ use crate::config::Config;
 use crate::fleet::{FleetConfig, FleetStore, Health};
 use crate::kernel::{Kernel, SubjectHasher, Throttled};
 use crate::report::{Logs, Report};
+use crate::robots_cache::RobotsCache;
 use crate::snapshot::{Snapshot, selector_rules};
 use crate::state::{Ledgers, Store};
 
@@ -31,6 +32,7 @@ pub struct Node {
     pub answers: AnswerRate,
     pub networks: ArcSwap<NetworkRules>,
     pub selectors: ArcSwap<SelectorRules>,
+    pub robots: RobotsCache,
     /// `None` unless `kernel.shut_out` is on.
     pub shut_outs: Option<ShutOuts>,
     pub subject_hasher: SubjectHasher,
@@ -76,6 +78,7 @@ impl Node {
                 config.rules.networks.iter().copied().chain(store.network_rules()?),
             )),
             selectors: ArcSwap::from_pointee(selector_rules(config, store.selector_rules()?)),
+            robots: RobotsCache::default(),
             shut_outs: config.kernel.shut_out.then(ShutOuts::default),
             subject_hasher,
             kernel,

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use saip_limits::clock::monotonic;
 use saip_policy::NetworkRules;
 
 use super::live_rules::LiveRules;
@@ -107,6 +108,7 @@ impl Reloader {
         self.node.settings.store(settings.with_names(&self.store.registry_names()?).into());
         self.node.networks.store(networks.into());
         self.node.selectors.store(selectors.into());
+        self.node.robots.outdate(monotonic());
         for (index, running) in self.listeners.iter().enumerate() {
             let earlier_on_address =
                 self.listeners[..index].iter().filter(|other| other.address == running.address).count();

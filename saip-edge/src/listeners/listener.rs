@@ -3,9 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use saip_proxy::Upstream;
-
-use super::identity_headers::RESERVED;
+use super::routes::Routes;
 use super::worker::Worker;
 use crate::config::Listener;
 
@@ -13,16 +11,13 @@ use crate::config::Listener;
 pub struct ListenerContext {
     pub worker: Rc<Worker>,
     pub config: Arc<Listener>,
-    /// One for each of the listener's upstreams.
-    pub upstreams: Vec<Upstream>,
+    pub routes: Rc<Routes>,
 }
 
 impl ListenerContext {
     /// Must be called on the worker's thread.
     pub fn new(worker: Rc<Worker>, config: Arc<Listener>) -> Self {
-        let start = |url| Upstream::start(url, config.upstream_roots.as_ref(), worker.timeouts.into(), &RESERVED);
-        let upstreams =
-            config.upstreams.iter().filter(|_| config.speaks_http()).map(|upstream| start(&upstream.url)).collect();
-        Self { worker, config, upstreams }
+        let routes = Routes::start(config.clone(), worker.timeouts.into()).into();
+        Self { worker, config, routes }
     }
 }

@@ -14,6 +14,8 @@ mod listener;
 mod notice;
 mod problem;
 mod proxy;
+mod robots;
+mod routes;
 mod smtp;
 mod spool;
 mod worker;

@@ -8,7 +8,7 @@ use http::{Response, StatusCode};
 use hyper::body::Incoming;
 use saip_limits::clock::Now;
 use saip_policy::{Decision, Refusal};
-use saip_proxy::{Content, Outgoing, Upstream, UpstreamError, UpstreamUrl};
+use saip_proxy::{Content, Outgoing, UpstreamError};
 use saip_verify::Failure;
 use saip_verify::internal::{Head, Request};
 
@@ -16,7 +16,7 @@ use super::buffered_body::BodyBuffer;
 use super::connection::{Connection, Exchange};
 use super::failure::{refuse_request, upstream_failure};
 use super::listener::ListenerContext;
-use super::{identity_headers, problem};
+use super::{identity_headers, problem, robots};
 use crate::report::Visit;
 
 pub async fn serve(
@@ -33,7 +33,7 @@ pub async fn serve(
         Err(failure) => return refuse_request(listener, connection, StatusCode::BAD_REQUEST, failure.detail()),
     };
     visit.inspect(|visit| visit.note_request(&request));
-    let Some((url, upstream)) = route(listener, &request) else {
+    let Some((url, upstream)) = listener.routes.find(request.host()) else {
         return refuse_request(
             listener,
             connection,
@@ -44,8 +44,9 @@ pub async fn serve(
     let body = BodyBuffer::new(body, &request, worker);
     request.body = &body;
 
-    let caller = worker.pipeline.identify(&request).await;
-    let decision = worker.pipeline.decide(&request, &caller, None).await;
+    let mut caller = worker.pipeline.identify(&request).await;
+    let robots = robots::directive(listener, &request, &mut caller).await;
+    let decision = worker.pipeline.decide(&request, &caller, robots.as_ref()).await;
     visit.inspect(|visit| visit.note_decision(&caller, &decision));
     worker.escalation.note(connection, &caller, &decision, request.arrived);
     drop(request);
@@ -77,12 +78,6 @@ fn read<'a>(
     request.certified = connection.certified.get().map_or(&[], Vec::as_slice);
     request.capacity = listener.worker.capacity();
     Ok(request)
-}
-
-fn route<'a>(listener: &'a ListenerContext, request: &Request<'_>) -> Option<(&'a UpstreamUrl, &'a Upstream)> {
-    let is_named = |ours: &String| request.host().is_some_and(|host| host.matches(ours));
-    let mut routes = listener.config.upstreams.iter().zip(&listener.upstreams);
-    routes.find(|(route, _)| route.host.as_ref().is_none_or(is_named)).map(|(route, upstream)| (&route.url, upstream))
 }
 
 async fn refuse(

@@ -1,5 +1,6 @@
 //! Fetches a URL that a stranger has named.
 
+mod freshness;
 mod public;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -19,6 +20,7 @@ use tokio_rustls::TlsConnector;
 
 use crate::dns::DnsError;
 use crate::web;
+pub use freshness::lifetime;
 use public::is_public;
 
 const MAX_BODY_LEN: usize = 64 << 10;

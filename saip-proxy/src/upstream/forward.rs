@@ -1,13 +1,14 @@
 //! Sends a request to an upstream, and once more if a pooled connection turns out to be closed.
 
 use std::cell::RefCell;
-use std::pin::pin;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderValue, Response, StatusCode, Version, header};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version, header};
 use hyper::body::{Body, Incoming};
 use rustls::RootCertStore;
 use tokio::time::{Instant, timeout_at};
@@ -16,6 +17,7 @@ use super::connect::Connector;
 use super::download::{Download, Source};
 use super::error::UpstreamError;
 use super::headers;
+use super::http1::Http1;
 use super::pool::{Http2, Lease, Pool};
 use super::request::{Failure, PreparedRequest};
 use super::tunnel::Tunnel;
@@ -62,6 +64,48 @@ impl Upstream {
     ) -> Result<Response<Content>, UpstreamError> {
         let exchange = outgoing.exchange;
         let prepared = self.prepare(outgoing, add_headers)?;
+        let switch = |link| {
+            let counted = exchange.clone();
+            let count_sent = move |bytes| counted.sent.update(|sent| sent + bytes);
+            exchange.connection.tunnel.replace(Some(Tunnel::new(link, count_sent)));
+        };
+        self.send(&prepared, switch).await
+    }
+
+    /// A `GET` of the handler's own. The body is cut once it is longer than `max_len`. The caller bounds the time.
+    pub async fn get(
+        &self,
+        target: &PathAndQuery,
+        headers: HeaderMap,
+        max_len: usize,
+    ) -> Result<Response<Vec<u8>>, UpstreamError> {
+        let (mut head, ()) = Request::new(()).into_parts();
+        head.headers = headers;
+        self.ensure_host(&mut head.headers)?;
+        let prepared = PreparedRequest {
+            head: &head,
+            target,
+            is_upgrade: false,
+            head_only: &[],
+            upload: None,
+            continue_signal: None,
+        };
+        let ((head, mut content), mut body) = (self.send(&prepared, drop).await?.into_parts(), Vec::new());
+        while let Content::Upstream(download) = &mut content
+            && body.len() <= max_len
+            && let Some(frame) = poll_fn(|context| Pin::new(&mut *download).poll_frame(context)).await
+        {
+            body.extend_from_slice(frame?.data_ref().map_or(&[], |data| data));
+        }
+        Ok(Response::from_parts(head, body))
+    }
+
+    /// `switch` takes the connection over if the upstream agrees to an upgrade.
+    async fn send(
+        &self,
+        prepared: &PreparedRequest<'_>,
+        switch: impl FnOnce(Box<Http1>),
+    ) -> Result<Response<Content>, UpstreamError> {
         let mut reused = self.pool.reuse(prepared.is_upgrade);
         loop {
             let is_reused = reused.is_some();
@@ -71,19 +115,19 @@ impl Upstream {
                 None => Box::pin(self.pool.connect(prepared.is_upgrade)).await?,
             };
             let failure = match lease {
-                Lease::Http1(mut link) => match link.exchange(&prepared).await {
+                Lease::Http1(mut link) => match link.exchange(prepared).await {
                     Ok(response) if response.status() != StatusCode::SWITCHING_PROTOCOLS => {
                         return Ok(self.reply(response, Source::Http1(link)));
                     }
                     Ok(response) if prepared.is_upgrade => {
-                        exchange.connection.tunnel.replace(Some(Tunnel::new(link, exchange.clone())));
+                        switch(link);
                         return Ok(response.map(|()| Content::Whole(None)));
                     }
                     Ok(_) => return Err(UpstreamError::Protocol("it switched protocols unasked")),
                     Err(error) => Failure { error, was_sent: link.has_sent_anything() },
                 },
                 Lease::Http2(link) => {
-                    match Box::pin(self.attempt_http2(&prepared, &link)).await.map(Response::into_parts) {
+                    match Box::pin(self.attempt_http2(prepared, &link)).await.map(Response::into_parts) {
                         Ok((head, body)) => {
                             return Ok(self.reply(Response::from_parts(head, ()), Source::Http2 { body, _link: link }));
                         }
@@ -125,8 +169,7 @@ impl Upstream {
         let has_host = forwarded::add(headers, &exchange.connection);
         add_headers(headers);
         if !has_host {
-            headers
-                .insert(header::HOST, self.pool.connector.default_host().parse().map_err(|_| UpstreamError::BadHost)?);
+            self.ensure_host(headers)?;
         }
         if let Some(protocol) = upgrade {
             headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
@@ -144,6 +187,13 @@ impl Upstream {
             upload: upload.map(|upload| Rc::new(RefCell::new(upload))),
             continue_signal,
         })
+    }
+
+    fn ensure_host(&self, headers: &mut HeaderMap) -> Result<(), UpstreamError> {
+        if let header::Entry::Vacant(host) = headers.entry(header::HOST) {
+            host.insert(self.pool.connector.default_host().parse().map_err(|_| UpstreamError::BadHost)?);
+        }
+        Ok(())
     }
 
     async fn attempt_http2(&self, prepared: &PreparedRequest<'_>, link: &Http2) -> Result<Response<Incoming>, Failure> {

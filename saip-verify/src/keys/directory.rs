@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use http::{HeaderMap, header};
+use http::header;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use saip_limits::clock::{SECOND, monotonic};
 use saip_limits::{KeyedHash, Quota, registered_domain};
 pub use saip_net::fetch::FetchConfig as DirectoryConfig;
-use saip_net::fetch::{self, Failure, Fetcher, temporary};
+use saip_net::fetch::{self, Failure, Fetcher, lifetime, temporary};
 use saip_proto::Outcome;
 use saip_proto::web_bot_auth::{DirectoryUrl, ListedKey, read_directory};
 use tokio::runtime::Handle;
@@ -29,9 +29,6 @@ const PROVEN: usize = 4096;
 const UNPROVEN: usize = 1024;
 /// For one fetch, its time in the queue included.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// In seconds: without `max-age`, and at most.
-const DEFAULT_LIFETIME: u64 = 300;
-const MAX_LIFETIME: u64 = 86_400;
 /// How long keys are used past their lifetime while their directory fails.
 const GRACE: u64 = 3600 * SECOND;
 /// The least time between fetches after a failure, or for a key that the directory lacked.
@@ -219,39 +216,9 @@ impl Entry {
     }
 }
 
-/// It is at least a second, which bounds the rate of fetches.
-fn lifetime(headers: &HeaderMap) -> u64 {
-    let lines = headers.get_all(header::CACHE_CONTROL).iter().filter_map(|line| line.to_str().ok());
-    let directives = lines.flat_map(|line| line.split(',')).map(|directive| directive.trim().to_ascii_lowercase());
-    let seconds = directives.filter_map(|directive| match directive.split_once('=') {
-        Some(("max-age", seconds)) => seconds.trim_matches('"').parse().ok(),
-        _ => ["no-store", "no-cache"].contains(&&*directive).then_some(0),
-    });
-    let age = headers.get(header::AGE).and_then(|age| age.to_str().ok()?.parse().ok()).unwrap_or(0);
-    seconds.min().map_or(DEFAULT_LIFETIME, |seconds: u64| seconds.saturating_sub(age)).clamp(1, MAX_LIFETIME)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn cache_control_is_honoured_within_bounds() {
-        let of = |(control, age): (&str, u64)| {
-            lifetime(&HeaderMap::from_iter([
-                (header::CACHE_CONTROL, control.parse().unwrap()),
-                (header::AGE, age.into()),
-            ]))
-        };
-        let cases = [
-            ("public", 0),
-            ("public, Max-Age=60", 15),
-            ("max-age=60, no-store", 0),
-            ("max-age=9999999", 0),
-            ("max-age=5", 9),
-        ];
-        assert_eq!(cases.map(of), [300, 45, 1, 86_400, 1]);
-    }
 
     #[test]
     fn keys_outlive_a_failing_directory_by_an_hour_and_no_more() {
