@@ -11,6 +11,7 @@ mod explain;
 mod fleet;
 mod kernel;
 mod listeners;
+mod log_report;
 mod memory;
 mod node;
 mod output;

@@ -21,6 +21,6 @@ pub use address::{address_of, network_of};
 pub use busiest::{Busiest, Weight};
 pub use history::History;
 pub use log_history::LogHistory;
-pub use page::{About, CONTENT_SECURITY_POLICY};
+pub use page::{About, CONTENT_SECURITY_POLICY, numbers};
 pub use tally::Tally;
 pub use visit::{Verdict, Visit, Visitor};

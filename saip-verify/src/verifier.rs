@@ -70,6 +70,21 @@ impl<'a> Claims<'a> {
         }
         Self { caller: Caller::new(identities).with_crawler(named), claims }
     }
+
+    /// The caller of an unsigned request whose crawler has been checked in some other way, as in an old log.
+    pub fn settled(mut self, confirmation: Confirmation) -> Caller {
+        self.caller.crawler_mut().into_iter().for_each(|claim| claim.settle(confirmation));
+        for identity in self.caller.identities_mut() {
+            identity.proof = match confirmation {
+                Confirmation::Confirmed => Proof::Confirmed,
+                Confirmation::Unconfirmed => Proof::Unconfirmed,
+                Confirmation::Impostor => {
+                    Proof::Failed(Failure::new(Outcome::UnprovenClaim, "the address is not the crawler's"))
+                }
+            };
+        }
+        self.caller
+    }
 }
 
 impl Verifier {

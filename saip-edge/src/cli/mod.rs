@@ -4,6 +4,7 @@ mod crawlers;
 mod daemon_address;
 mod doctor;
 mod explain;
+mod report;
 mod rules;
 mod run;
 mod score;
@@ -20,7 +21,7 @@ use daemon_address::DaemonAddress;
 use crate::config;
 use crate::output::say;
 
-/// Verifies signed agent identities in front of a site, and enforces blocks in the kernel
+/// Shows which bots visit a site, checks who they are, and blocks or throttles them
 #[derive(Parser)]
 #[command(name = "saip-edge", version)]
 enum Command {
@@ -30,6 +31,8 @@ enum Command {
         #[arg(long)]
         stay: bool,
     },
+    /// Show the bots in the access logs that a site already has
+    Report(report::Arguments),
     /// Run the daemon
     Run(run::Arguments),
     /// Check a configuration file, and the files that it names
@@ -68,6 +71,7 @@ enum Command {
 pub fn run() -> Result<()> {
     match Command::parse() {
         Command::Demo { stay } => crate::demo::run(stay),
+        Command::Report(arguments) => report::run(arguments),
         Command::Run(arguments) => run::run(arguments),
         Command::Check { config: path } => {
             let config = config::load(&path)?;

@@ -5,7 +5,7 @@ mod charts;
 mod command;
 mod escape;
 mod headline;
-mod numbers;
+pub mod numbers;
 mod policy;
 mod table;
 mod tables;

@@ -95,7 +95,8 @@ impl Confirmer {
         Some(later)
     }
 
-    async fn by_ranges(&self, crawler: &Crawler, address: IpAddr) -> Finding {
+    /// Half of [`Self::check`].
+    pub async fn by_ranges(&self, crawler: &Crawler, address: IpAddr) -> Finding {
         let settled = async {
             loop {
                 match self.0.lists.place(crawler, address) {

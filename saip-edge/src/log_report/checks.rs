@@ -1,0 +1,109 @@
+//! Checks the claims in a log against today's ranges and DNS.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use quick_cache::unsync::Cache;
+use saip_crawlers::Confirmation;
+use saip_verify::internal::{Confirmer, Finding, Reputation, Resources};
+
+use super::batch::Claim;
+use crate::output::printable;
+
+const AT_ONCE: usize = 64;
+const KEPT_RESULTS: usize = 1 << 18;
+/// A resolver that has let this many lookups in a row run out of time is not asked again.
+const MAX_SILENCES: usize = 2 * AT_ONCE;
+const SILENCE: Duration = Duration::from_secs(2);
+const SHOWN_CAUSES: usize = 3;
+
+pub struct Checks {
+    /// `None` if nothing is to be checked.
+    confirmer: Option<Confirmer>,
+    /// By the crawler's place in memory, and the address.
+    results: Cache<(usize, IpAddr), Confirmation>,
+    silences: Cell<usize>,
+    /// For each crawler, why the first of its checks that failed has.
+    causes: RefCell<BTreeMap<String, String>>,
+    has_private_impostor: bool,
+    has_any_claim: bool,
+}
+
+impl Checks {
+    pub fn new(resources: Option<&Arc<Resources>>) -> Self {
+        Self {
+            confirmer: resources.map(|resources| resources.crawlers.clone()),
+            results: Cache::new(KEPT_RESULTS),
+            silences: Cell::new(0),
+            causes: RefCell::default(),
+            has_private_impostor: false,
+            has_any_claim: false,
+        }
+    }
+
+    /// One for each claim.
+    pub async fn of(&mut self, claims: &[Claim]) -> Vec<Confirmation> {
+        let Some(confirmer) = &self.confirmer else { return vec![Confirmation::Unconfirmed; claims.len()] };
+        self.has_any_claim |= !claims.is_empty();
+        let key = |claim: &Claim| (Arc::as_ptr(&claim.crawler).addr(), claim.address);
+        let mut known: Vec<_> = claims.iter().map(|claim| self.results.get(&key(claim)).copied()).collect();
+        let (this, unknown) = (&*self, known.iter_mut().zip(claims).filter(|(known, _)| known.is_none()));
+        let checking = futures_util::stream::iter(unknown).for_each_concurrent(AT_ONCE, |(known, claim)| async move {
+            *known = Some(this.check(confirmer, claim).await);
+        });
+        checking.await;
+
+        let confirmations = Vec::from_iter(known.into_iter().flatten());
+        for (claim, confirmation) in claims.iter().zip(&confirmations) {
+            self.results.insert(key(claim), *confirmation);
+            self.has_private_impostor |= *confirmation == Confirmation::Impostor && is_private(claim.address);
+        }
+        confirmations
+    }
+
+    pub fn notes(&self) -> Vec<String> {
+        let causes = self.causes.borrow();
+        let shown =
+            causes.iter().take(SHOWN_CAUSES).map(|(name, cause)| printable(&format!("{name} is unchecked: {cause}.")));
+        let more = causes.len().checked_sub(SHOWN_CAUSES).filter(|more| *more > 0);
+        let proxy = "Some impostors have a private address. If that is a proxy's, log the client's own in its place.";
+        let age = "Addresses are checked against today's ranges and DNS, which may misjudge an old log.";
+        let general = [(self.has_private_impostor, proxy), (self.has_any_claim, age)];
+        let general = general.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.into());
+        shown
+            .chain(more.map(|more| format!("The checks of {more} more could not be made either.")))
+            .chain(general)
+            .collect()
+    }
+
+    async fn check(&self, confirmer: &Confirmer, Claim { crawler, address }: &Claim) -> Confirmation {
+        let finding = if !crawler.has_host_names() {
+            confirmer.by_ranges(crawler, *address).await
+        } else if self.silences.get() >= MAX_SILENCES {
+            confirmer.by_ranges(crawler, *address).await.max(Finding::Unknown("the resolver does not answer".into()))
+        } else {
+            let (began, finding) = (Instant::now(), confirmer.check(crawler, *address, Reputation::Good).await);
+            match finding {
+                Finding::Unknown(_) if began.elapsed() >= SILENCE => self.silences.update(|count| count + 1),
+                Finding::False => self.silences.set(0),
+                _ => {}
+            }
+            finding
+        };
+        if let Finding::Unknown(cause) = &finding {
+            self.causes.borrow_mut().entry(crawler.name.clone()).or_insert_with(|| cause.clone());
+        }
+        finding.confirmation()
+    }
+}
+
+fn is_private(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => address.is_private() || address.is_loopback(),
+        IpAddr::V6(address) => address.is_unique_local() || address.is_loopback(),
+    }
+}
