@@ -10,6 +10,11 @@ fn the_demo_shows_each_kind_of_request_and_leaves_nothing_behind() {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let words = String::from_utf8(output.stdout).unwrap().split_whitespace().collect::<Vec<_>>().join(" ");
     for line in [
+        "GPTBot 200 partial",
+        "impostor 403 unproven_claim",
+        "disallowed 403 blocked",
+        "too fast 429 throttled",
+        "The dashboard at http://127.0.0.1:",
         "anonymous 200 anonymous",
         "valid 200 pass",
         "rcert 200 pass",

@@ -1,25 +1,29 @@
 //! `saip-edge demo`: the real edge between a small origin and real agents, with its keys from DNS.
 
 pub mod dns;
+mod visitors;
 mod web;
 
 use std::fs::File;
 use std::io::Write;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU32;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use futures_util::future::join_all;
+use http::Response;
 use saip_limits::clock::Now;
 use saip_limits::random_bytes;
 use saip_policy::{ActionSpec, Verb};
 use saip_proto::{AgentId, Context, KeyFile, KeyProof, PrivateKey, Record, Stamp};
 use tokio::signal::unix::{SignalKind, signal};
+use visitors::{GOOGLEBOT, GPTBOT, IMPOSTOR};
 
+use crate::admin;
 use crate::admin::protocol::Command;
-use crate::admin::{self};
 use crate::config;
 use crate::daemon::{Daemon, local_runtime};
 use crate::output::say;
@@ -50,11 +54,14 @@ pub fn run(stays: bool) -> Result<()> {
     local_runtime()?.block_on(async {
         let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
         let demo = Demo::start(folder.path()).await?;
+        demo.crawlers().await?;
         demo.tour().await?;
         demo.flood().await?;
+        demo.dashboard(stays).await?;
         if stays {
             demo.suggest(folder.path())?;
             tokio::select! {
+                () = visitors::keep_visiting(demo.edge) => {}
                 _ = interrupt.recv() => {}
                 _ = terminate.recv() => {}
             }
@@ -72,7 +79,10 @@ impl Demo {
 
         let config_path = folder.join("saip-edge.toml");
         let text = format!(
-            "[[listen]]\naddress = \"127.0.0.1:0\"\nupstream = \"http://{origin}\"\n\n[dns]\nservers = [\"{dns}\"]\ndnssec = \"off\"\n"
+            "{}\n[[listen]]\naddress = \"127.0.0.1:0\"\nupstream = \"http://{origin}\"\n\n\
+             [dns]\nservers = [\"{dns}\"]\ndnssec = \"off\"\n\n\
+             [robots]\nmode = \"enforce\"\n\n[admin]\ndashboard = \"127.0.0.1:0\"\n",
+            visitors::CRAWLERS
         );
         std::fs::write(&config_path, text)?;
         let config = config::load(&config_path)?;
@@ -83,11 +93,36 @@ impl Demo {
             "saip-edge is at http://{edge}, in front of an origin at {origin}.\nA DNS server at {dns} holds:"
         ))?;
         records.iter().try_for_each(|(name, text)| say(format_args!("  {name} TXT \"{text}\"")))?;
-        say("")?;
         Ok(Self { daemon, edge, config_path, admin_socket: config.admin_socket, vendor_key, instance_key })
     }
 
+    async fn crawlers(&self) -> Result<()> {
+        say("\nMost bots do not sign. They are named by their User-Agent, and confirmed by their address.")?;
+        describe("GPTBot", GPTBOT.get(self.edge, TARGET).await, "partial")?;
+        describe("impostor", IMPOSTOR.get(self.edge, TARGET).await, "unproven_claim")?;
+        describe("disallowed", GOOGLEBOT.get(self.edge, "/private/notes").await, "blocked")?;
+
+        let throttle = ActionSpec {
+            rate: Some("30/min".into()),
+            burst: Some(NonZeroU32::MIN),
+            ..ActionSpec::plain(Verb::Throttle)
+        };
+        self.add_rule("throttle GPTBot --rate 30/min --burst 1".into(), "GPTBot", throttle).await?;
+        describe("in its rate", GPTBOT.get(self.edge, TARGET).await, "partial")?;
+        describe("too fast", GPTBOT.get(self.edge, TARGET).await, "throttled")?;
+        describe("Googlebot", GOOGLEBOT.get(self.edge, TARGET).await, "partial")
+    }
+
+    async fn dashboard(&self, stays: bool) -> Result<()> {
+        let address = self.daemon.control.status().dashboard.context("there is no dashboard")?;
+        let page = web::get(Ipv4Addr::LOCALHOST, address, "/", None).await?;
+        ensure!(page.body().contains("crawler:GPTBot"), "the dashboard should have shown GPTBot");
+        let hint = if stays { "Visitors keep coming, so open it now" } else { "To open it, run the demo with --stay" };
+        say(format_args!("\nThe dashboard at http://{address}/ shows who has called. {hint}."))
+    }
+
     async fn tour(&self) -> Result<()> {
+        say("\nA bot that signs is known down to the single instance.")?;
         let by_vendor = |id| sign(&self.vendor_key, id, KeyProof::Published);
         let valid = by_vendor(GOOD)?;
         self.show("anonymous", None, "anonymous").await?;
@@ -110,9 +145,8 @@ impl Demo {
         say(format_args!("\n{ROGUE} now sends {FLOOD} requests at once."))?;
         let headers =
             (0..FLOOD).map(|_| sign(&self.vendor_key, ROGUE, KeyProof::Published)).collect::<Result<Vec<_>>>()?;
-        let requests = headers
-            .iter()
-            .map(|header| tokio::time::timeout(Duration::from_secs(10), web::get(self.edge, TARGET, Some(header))));
+        let requests =
+            headers.iter().map(|header| tokio::time::timeout(Duration::from_secs(10), self.get(Some(header))));
         let answered = join_all(requests)
             .await
             .iter()
@@ -134,24 +168,12 @@ impl Demo {
         self.show("neighbour", Some(&sign(&self.vendor_key, GOOD, KeyProof::Published)?), "pass").await
     }
 
-    /// Sends a request, and prints what came back. Any result but `expected` is an error.
+    async fn get(&self, saip: Option<&str>) -> Result<Response<String>> {
+        web::get(Ipv4Addr::LOCALHOST, self.edge, TARGET, saip.map(|value| ("saip", value))).await
+    }
+
     async fn show(&self, label: &str, header: Option<&str>, expected: &str) -> Result<()> {
-        let answer =
-            web::get(self.edge, TARGET, header).await.with_context(|| format!("the {label} request failed"))?;
-        let (result, explanation) = match answer.headers().get("saip-result") {
-            Some(result) => {
-                let problem: serde_json::Value = serde_json::from_str(answer.body())?;
-                (result.to_str()?, problem["detail"].as_str().unwrap_or_default().to_owned())
-            }
-            None => {
-                let mut lines = answer.body().lines();
-                let result = lines.next().and_then(|line| line.strip_prefix("SAIP-Result: ")).unwrap_or_default();
-                (result, format!("the origin got {}", lines.collect::<Vec<_>>().join(", ")))
-            }
-        };
-        say(format_args!("  {label:12} {} {result:13} {explanation}", answer.status().as_u16()))?;
-        ensure!(result == expected, "the {label} request should have had the result {expected}");
-        Ok(())
+        describe(label, self.get(header).await, expected)
     }
 
     async fn add_rule(&self, words: String, subject: &str, rule: ActionSpec) -> Result<()> {
@@ -176,12 +198,34 @@ impl Demo {
              # Fresh signatures, with `saip` from the saip-agent package.\n\
              saip request --key {key} {url}\n\
              saip sign --key {key} {url} | curl -i -H @- {url}\n\n\
-             # Rules.\n\
+             # Crawlers.\n\
+             {program} top --config {config}\n\
+             {program} block purpose:ai-training --for 1min --config {config}\n\n\
+             # Rules on a signed agent.\n\
              {program} block {GOOD} --for 1min --config {config}\n\
              {program} status --config {config}\n\
              {program} clear {GOOD} --config {config}"
         ))
     }
+}
+
+/// Prints what came back. Any result but `expected` is an error.
+fn describe(label: &str, answer: Result<Response<String>>, expected: &str) -> Result<()> {
+    let answer = answer.with_context(|| format!("the {label} request failed"))?;
+    let (result, explanation) = match answer.headers().get("saip-result") {
+        Some(result) => {
+            let problem: serde_json::Value = serde_json::from_str(answer.body())?;
+            (result.to_str()?, problem["detail"].as_str().unwrap_or_default().to_owned())
+        }
+        None => {
+            let mut lines = answer.body().lines();
+            let result = lines.next().and_then(|line| line.strip_prefix("SAIP-Result: ")).unwrap_or_default();
+            (result, format!("the origin got {}", lines.collect::<Vec<_>>().join(", ")))
+        }
+    };
+    say(format_args!("  {label:12} {} {result:14} {explanation}", answer.status().as_u16()))?;
+    ensure!(result == expected, "the {label} request should have had the result {expected}");
+    Ok(())
 }
 
 fn new_key() -> PrivateKey {
