@@ -13,11 +13,7 @@ mod wildcard;
 use self::agent::Agent;
 pub use self::group::Group;
 pub use self::line::Line;
-
-/// How much of a file is read. The rest is ignored, and so is a line that the limit cuts.
-///
-/// Pass at least one byte more of a longer file, or the cut line looks like a last line without a newline.
-pub const MAX_LEN: usize = 500 << 10;
+pub use self::records::MAX_LEN;
 
 /// One host's robots.txt. The default asks nothing of anyone.
 #[derive(Debug, Default)]
@@ -31,7 +27,8 @@ pub struct Robots {
 impl Robots {
     /// Reads what it can. As the RFC asks, a line that makes no sense is skipped.
     pub fn parse(bytes: &[u8]) -> Self {
-        parser::parse(records::read(bytes))
+        let (agents, lines) = parser::parse(records::read(bytes));
+        Self { agents, lines }
     }
 
     /// About the number of bytes that it holds.

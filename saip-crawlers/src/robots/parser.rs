@@ -6,13 +6,14 @@
 use std::time::Duration;
 
 use super::agent::{self, Agent};
+use super::line::Line;
 use super::records::{Key, Record};
-use super::{Line, Robots};
 
 /// A longer delay is nonsense, and could overflow a caller's clock.
 const MAX_DELAY: Duration = Duration::from_secs(366 * 24 * 60 * 60);
 
-pub(super) fn parse<'a>(records: impl Iterator<Item = Record<'a>>) -> Robots {
+/// The agents sorted by name, and the rules that they refer to.
+pub(super) fn parse<'a>(records: impl Iterator<Item = Record<'a>>) -> (Vec<Agent>, Vec<Line>) {
     let mut parser = Parser::default();
     for record in records {
         match record.key {
@@ -80,7 +81,7 @@ impl Parser {
         self.after_rule = false;
     }
 
-    fn finish(mut self) -> Robots {
+    fn finish(mut self) -> (Vec<Agent>, Vec<Line>) {
         self.end_group();
         let Self { mut agents, mut lines, .. } = self;
         agents.sort_by(|a, b| a.name.cmp(&b.name));
@@ -94,7 +95,7 @@ impl Parser {
         });
         agents.shrink_to_fit();
         lines.shrink_to_fit();
-        Robots { agents, lines }
+        (agents, lines)
     }
 }
 

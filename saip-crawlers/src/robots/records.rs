@@ -1,6 +1,9 @@
 //! Splits a file into its `key: value` lines.
 
-use super::MAX_LEN;
+/// How much of a file is read. The rest is ignored, and so is a line that the limit cuts.
+///
+/// Pass at least one byte more of a longer file, or the cut line looks like a last line without a newline.
+pub const MAX_LEN: usize = 500 << 10;
 
 #[derive(Clone, Copy)]
 pub(super) enum Key {

@@ -4,7 +4,7 @@ use std::io::{self, Cursor, ErrorKind, Read};
 
 use flate2::read::MultiGzDecoder;
 
-use super::{Peeked, read_start};
+use super::peek::{Peeked, read_start};
 
 pub enum Decompressed<R> {
     Plain(Peeked<R>),

@@ -2,7 +2,7 @@
 
 use std::io::{self, Cursor, Read};
 
-use super::{Peeked, read_start};
+use super::peek::{Peeked, read_start};
 
 pub enum Decoded<R> {
     Utf8(Peeked<R>),

@@ -2,8 +2,9 @@
 
 mod compression;
 mod encoding;
+mod peek;
 
-use std::io::{self, Chain, Cursor, Read};
+use std::io::{self, Read};
 use std::ops::Range;
 
 use self::compression::Decompressed;
@@ -96,14 +97,4 @@ impl<R: Read> Lines<R> {
         }
         Ok(())
     }
-}
-
-/// A reader whose first bytes were looked at and put back.
-type Peeked<R> = Chain<Cursor<Vec<u8>>, R>;
-
-/// Reads `len` bytes, or all if there are fewer, however few a pipe gives at a time.
-fn read_start(reader: &mut impl Read, len: u64) -> io::Result<Vec<u8>> {
-    let mut start = Vec::new();
-    reader.take(len).read_to_end(&mut start)?;
-    Ok(start)
 }

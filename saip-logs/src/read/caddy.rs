@@ -5,7 +5,7 @@ use std::fmt;
 use serde::de::{self, IgnoredAny, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use super::json::Text;
+use super::text::Text;
 use super::{ParseError, Record, address, time};
 
 /// Caddy's error and debug lines have a request and a status too, but no size.

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::json::Text;
+use super::text::Text;
 use super::{ParseError, Record, address, time};
 use crate::VERSION;
 

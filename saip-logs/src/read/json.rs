@@ -1,26 +1,10 @@
 //! Tells our JSON from Caddy's.
 
-use std::borrow::Cow;
-
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use super::{ParseError, Record, caddy, edge};
 use crate::VERSION;
-
-/// A string that borrows from the line unless it has escapes. serde would copy a bare `Cow` inside an `Option`.
-#[derive(Default, Deserialize)]
-#[serde(transparent)]
-pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
-
-impl<'a> Text<'a> {
-    pub fn into_bytes(self) -> Cow<'a, [u8]> {
-        match self.0 {
-            Cow::Borrowed(text) => text.as_bytes().into(),
-            Cow::Owned(text) => text.into_bytes().into(),
-        }
-    }
-}
 
 /// The fields that tell whose line it is, whatever the others hold.
 #[derive(Deserialize)]

@@ -4,8 +4,8 @@ use std::fmt::{self, Write};
 
 use saip_crawlers::Purpose;
 
+use super::about::{About, ROBOTS_OFF};
 use super::chart::{Chart, Series, Unit};
-use super::{About, ROBOTS_OFF};
 use crate::Verdict;
 use crate::counts::sum;
 use crate::period::{Bar, Period};

@@ -2,8 +2,8 @@
 
 use std::fmt::{self, Write};
 
+use super::about::{About, ROBOTS_OFF};
 use super::numbers::{bytes, count, share, short_count};
-use super::{About, ROBOTS_OFF};
 use crate::Verdict;
 use crate::totals::Totals;
 

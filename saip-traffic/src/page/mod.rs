@@ -1,5 +1,6 @@
 //! The page: one HTML document, with no outside resources.
 
+mod about;
 mod chart;
 mod charts;
 mod command;
@@ -13,29 +14,12 @@ mod times;
 
 use std::fmt::{self, Write};
 
+pub use about::About;
 use escape::Escaped;
 pub use policy::CONTENT_SECURITY_POLICY;
 use policy::{META_POLICY, REFRESH_SCRIPT, STYLE};
 
 use crate::period::Period;
-
-const ROBOTS_OFF: &str = "[robots] mode is off";
-
-/// What the page says besides the counts.
-#[derive(Clone, Copy, Debug)]
-pub struct About<'a> {
-    pub title: &'a str,
-    /// Warnings, which are shown near the top.
-    pub notes: &'a [String],
-    /// Words to append to each command, such as `--config` and a path. The page quotes them.
-    pub command_suffix: &'a [String],
-    /// "unconfirmed", or "unchecked" for a log.
-    pub unconfirmed_label: &'a str,
-    /// If not, the page says that `[robots] mode` is off, where it would otherwise say 0.
-    pub counts_robots: bool,
-    /// If not, the page leaves out kernel drops.
-    pub has_kernel: bool,
-}
 
 /// The daemon's page. It holds both periods, and the URL's fragment chooses the one that is shown.
 pub fn live(hour: &Period<'_>, day: &Period<'_>, about: &About<'_>) -> String {
