@@ -17,6 +17,8 @@ use crate::settings::RobotsSettings;
 
 /// The bytes of a decoded path that would mean something else if they stood as they are.
 const AMBIGUOUS: &AsciiSet = &CONTROLS.add(b'%').add(b'?').add(b'#');
+/// A longer target is judged only as it was sent, since each reading costs a pass for every rule with a `*`.
+const MAX_REREAD_LEN: usize = 4096;
 /// A crawler that keeps to a delay still arrives a little early at times, so it is held to this part of it.
 const DELAY_TOLERANCE: f64 = 0.9;
 
@@ -81,7 +83,12 @@ fn disallowing<'a>(group: &Group<'a>, request: &Request<'_>) -> Option<&'a Line>
         Some(_) if !may_climb() => return None,
         _ => {}
     }
-    let others = request.paths().all()?.iter().filter(|reading| *reading != path.as_bytes());
+    let others = Some(request)
+        .filter(|_| target.len() <= MAX_REREAD_LEN)?
+        .paths()
+        .all()?
+        .iter()
+        .filter(|reading| *reading != path.as_bytes());
     let decide = |reading: &Vec<u8>| group.decide(format!("{}{query}", percent_encode(reading, AMBIGUOUS)).as_bytes());
     others.filter_map(decide).find(|line| !line.allows)
 }
