@@ -1,4 +1,4 @@
-//! A key directory or a webhook on loopback, over TLS, that answers every request alike.
+//! A key directory, a list of ranges or a webhook on loopback, over TLS, that answers every request alike.
 
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -26,7 +26,12 @@ pub struct Directory {
 
 impl Default for Directory {
     fn default() -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::on(TcpListener::bind("127.0.0.1:0").unwrap(), tls::server("http/1.1"))
+    }
+}
+
+impl Directory {
+    pub fn on(listener: TcpListener, config: Arc<rustls::ServerConfig>) -> Self {
         let port = listener.local_addr().unwrap().port();
         let directory = Self {
             port,
@@ -38,12 +43,10 @@ impl Default for Directory {
         let running = directory.clone();
         std::thread::spawn(move || {
             for socket in listener.incoming().flatten() {
-                let directory = running.clone();
+                let (directory, config) = (running.clone(), config.clone());
                 std::thread::spawn(move || {
-                    let stream = rustls::StreamOwned::new(
-                        rustls::ServerConnection::new(tls::server("http/1.1")).unwrap(),
-                        socket.try_clone()?,
-                    );
+                    let stream =
+                        rustls::StreamOwned::new(rustls::ServerConnection::new(config).unwrap(), socket.try_clone()?);
                     let mut edge = Client { stream: std::io::BufReader::new(Box::new(stream)), socket };
                     let line = edge.line().unwrap_or_default();
                     directory.requests.lock().push(line);
@@ -60,9 +63,7 @@ impl Default for Directory {
         });
         directory
     }
-}
 
-impl Directory {
     /// `lines` are more headers, each with its line ending.
     pub fn serve(&self, status: u16, lines: &str, body: &str) {
         *self.answer.lock() = format!("HTTP/1.1 {status} X\r\n{lines}Content-Length: {}\r\n\r\n{body}", body.len());

@@ -5,6 +5,8 @@
 #![expect(missing_docs, reason = "only this package's own tests and benchmarks use the rig")]
 
 pub mod agent;
+pub mod asn;
+pub mod browser;
 pub mod client;
 pub mod directory;
 pub mod dns;

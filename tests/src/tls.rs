@@ -30,12 +30,16 @@ pub fn client(protocol: &str) -> Arc<ClientConfig> {
 }
 
 pub fn server(protocol: &str) -> Arc<ServerConfig> {
-    let key = PrivateKeyDer::try_from(IDENTITY.signing_key.serialize_der()).unwrap();
+    server_as(&IDENTITY, protocol)
+}
+
+pub fn server_as(identity: &CertifiedKey<KeyPair>, protocol: &str) -> Arc<ServerConfig> {
+    let key = PrivateKeyDer::try_from(identity.signing_key.serialize_der()).unwrap();
     let builder = ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_no_client_auth();
-    let mut config = builder.with_single_cert(vec![IDENTITY.cert.der().clone()], key).unwrap();
+    let mut config = builder.with_single_cert(vec![identity.cert.der().clone()], key).unwrap();
     config.alpn_protocols = vec![protocol.into()];
     config.into()
 }

@@ -14,12 +14,15 @@ const FOR_DEPLOYMENT: [(&str, &str); 6] = [
     ("systemd-analyze", "systemd"),
     ("tmux", "tmux"),
 ];
+const FOR_VIEWS: [(&str, &str); 3] =
+    [("chromium", "chromium"), ("chromedriver", "chromium-driver"), ("goaccess", "goaccess")];
 const SHARED_VECTORS: &str = "../shared/vectors/web-bot-auth.json";
 
 pub fn run_all() -> Result<()> {
     run(&mut command("cargo", "fmt --all --check"))?;
     install::programs(&install::PEERS)?;
     install::programs(&FOR_DEPLOYMENT)?;
+    install::programs(&FOR_VIEWS)?;
     install::packages(&["faketime", "libmaxmind-db-writer-perl", "postfix"])?;
     install::packages(&["libtss2-dev", "opensc", "pkg-config", "softhsm2", "swtpm"])?;
     peers::install()?;

@@ -1,26 +1,17 @@
 //! The audit log and telemetry.
 
-use std::path::Path;
-
 use rustix::process::Signal;
 use saip_tests::agent::{GOOD, anonymous, forged, get, signed};
 use saip_tests::edge::{Edge, Setup};
 use saip_tests::origin;
-use saip_tests::process::{run, system, wait_for, wait_until};
+use saip_tests::process::{run, system, wait_until};
 use saip_tests::vendor::{ID, Vendor};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::assert_holds;
+use crate::json_lines;
 
 const AUDIT: &str = "audit.file = 'audit.log'\n";
-
-fn lines(path: &Path, count: usize) -> Vec<Value> {
-    let text = wait_for("the audit log", || {
-        std::fs::read_to_string(path).ok().filter(|text| text.matches('\n').count() >= count)
-    });
-    assert!(text.bytes().all(|byte| byte == b'\n' || (b' '..=b'~').contains(&byte)), "{text}");
-    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
-}
 
 #[test]
 fn telemetry_is_sent_only_by_choice_is_logged_and_can_be_revealed() {
@@ -31,7 +22,7 @@ fn telemetry_is_sent_only_by_choice_is_logged_and_can_be_revealed() {
     requests.iter().for_each(|request| assert_eq!(edge.verdict(request), "200 pass"));
 
     let path = edge.setup.path("audit.log");
-    let [plain, committed] = &lines(&path, 2)[..] else { panic!("two requests make two lines") };
+    let [plain, committed] = &json_lines(&path, 2)[..] else { panic!("two requests make two lines") };
     let fields = ["version", "subject", "client", "method", "target", "result", "served", "class", "seq", "tm"];
     assert_eq!(
         json!(fields.map(|name| &plain[name])),
@@ -52,14 +43,14 @@ fn the_log_follows_a_rotation_keeps_text_as_text_and_is_written_out_at_a_stop() 
     let (path, rotated) = (edge.setup.path("audit.log"), edge.setup.path("audit.log.1"));
     edge.ask(anonymous());
     edge.ask(get("/", "SAIP: \"}\t\u{9b}2J\u{2028}{\"result\":\"pass\r\n"));
-    assert_eq!(lines(&path, 1)[0]["header"], "\"}\t\u{9b}2J\u{2028}{\"result\":\"pass");
+    assert_eq!(json_lines(&path, 1)[0]["header"], "\"}\t\u{9b}2J\u{2028}{\"result\":\"pass");
     std::fs::rename(&path, &rotated).unwrap();
     wait_until("a new file", || path.exists());
     edge.ask(forged(GOOD));
     edge.process.signal(Signal::TERM);
     edge.process.wait();
     assert_eq!(
-        [&rotated, &path].map(|path| json!(lines(path, 1).iter().map(|line| &line["result"]).collect::<Vec<_>>())),
+        [&rotated, &path].map(|path| json!(json_lines(path, 1).iter().map(|line| &line["result"]).collect::<Vec<_>>())),
         [json!(["malformed"]), json!(["sig_invalid"])]
     );
 }

@@ -1,14 +1,13 @@
 //! Class 2: networks, crawlers, client certificates and tokens. And MAC binding.
 
 use std::io::BufReader;
-use std::path::Path;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use saip_tests::agent::{self, GOOD, get, now};
+use saip_tests::asn::asn_file;
 use saip_tests::client::{Client, Reply};
 use saip_tests::dns::{Dns, Signing};
 use saip_tests::edge::{Edge, Setup};
-use saip_tests::process::{run, system};
 use saip_tests::vendor::{ID, Vendor, edge_with, with_lines};
 use saip_tests::{origin, tls};
 
@@ -22,17 +21,6 @@ fn ask_from(edge: &Edge, client: &str, request: &str) -> Reply {
 fn account(reply: &Reply) -> String {
     let named = ["verified", "claimed"].into_iter().find(|kind| !reply.upstream(&format!("saip-{kind}-id")).is_empty());
     format!("{} {} {}", reply.verdict(), reply.upstream("saip-class"), named.unwrap_or_default()).trim_end().into()
-}
-
-/// The setting for a database, made by MaxMind's own writer, in which 203.0.113.0/24 is AS64496.
-fn asn_file(folder: &Path) -> String {
-    let script = "use MaxMind::DB::Writer::Tree;
-        my $tree = MaxMind::DB::Writer::Tree->new(ip_version => 6, record_size => 24, database_type => 'GeoLite2-ASN',
-            description => { en => 'test' }, remove_reserved_networks => 0, map_key_type_callback => sub { 'uint32' });
-        $tree->insert_network('203.0.113.0/24', { autonomous_system_number => 64496 });
-        open my $file, '>:raw', 'asn.mmdb'; $tree->write_tree($file);";
-    run(system("/usr/bin/perl", "-e").arg(script).current_dir(folder)).unwrap();
-    format!("asn_file = '{}'\n", folder.join("asn.mmdb").display())
 }
 
 fn example(name: &str) -> String {

@@ -1,11 +1,13 @@
 //! The built programs, tested from outside. The tests under `as_root::` need root.
 
+mod access_log;
 mod apertoid;
 mod as_root;
 mod audit;
 mod commands;
 mod compatibility;
 mod confirmed_agents;
+mod crawlers;
 mod declared_paths;
 mod delegation;
 mod directories;
@@ -24,6 +26,7 @@ mod key_stores;
 mod letters;
 mod library;
 mod limits;
+mod log_report;
 mod lossy_link;
 mod manual;
 mod mishaps;
@@ -68,4 +71,13 @@ fn assert_each<T: std::fmt::Debug>(
         .map(|(result, case)| format!("{case:?}: {result}"))
         .collect();
     assert!(wrong.is_empty(), "expected {}, but got:\n{}", expected.join(" or "), wrong.join("\n"));
+}
+
+/// The lines of a JSON log, once it has this many.
+fn json_lines(path: &std::path::Path, count: usize) -> Vec<serde_json::Value> {
+    let text = saip_tests::process::wait_for("the log", || {
+        std::fs::read_to_string(path).ok().filter(|text| text.matches('\n').count() >= count)
+    });
+    assert!(text.bytes().all(|byte| byte == b'\n' || (b' '..=b'~').contains(&byte)), "{text}");
+    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }

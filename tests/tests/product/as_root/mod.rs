@@ -10,6 +10,7 @@ mod host;
 mod mail;
 mod maps;
 mod packets;
+mod published_ranges;
 mod revocation;
 mod shut_out;
 mod ties;
