@@ -24,6 +24,10 @@ pub enum Benchmark {
     Identities,
     /// Rolling keys, a letter of intent and the audit log, beside plain Ed25519
     Features,
+    /// Naming crawlers, the access log and the dashboard, beside the same without them
+    Crawlers,
+    /// `saip-edge report` on a large log, beside GoAccess
+    Report,
     /// A fleet's node with its store, and a node that reloads, beside a plain one
     Fleet,
     /// This build, beside the saip-edge that BASELINE names
@@ -45,7 +49,7 @@ pub enum Benchmark {
 /// With none named, it runs the comparisons with other verifiers and proxies.
 pub fn run_all(named: &[Benchmark]) -> Result<()> {
     install::programs(&install::PEERS)?;
-    install::programs(&[("ethtool", "ethtool")])?;
+    install::programs(&[("ethtool", "ethtool"), ("goaccess", "goaccess"), ("time", "time")])?;
     // The same packages each time, so that cargo does not build their dependencies twice.
     let packages = "--package saip-edge --package saip-bench --package saip-registry --package saip-agent";
     run(&mut command("cargo", &format!("build --release {packages}")))?;
@@ -57,6 +61,8 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
             Benchmark::Flood => "proxies -- flood",
             Benchmark::Identities => "proxies -- identities",
             Benchmark::Features => "proxies -- features",
+            Benchmark::Crawlers => "proxies -- crawlers",
+            Benchmark::Report => "report",
             Benchmark::Fleet => "proxies -- fleet",
             Benchmark::Baseline => "proxies -- baseline",
             Benchmark::WebBotAuth => "web_bot_auth",

@@ -1,9 +1,10 @@
 //! saip-edge beside HAProxy and nginx, each on one processor, taking turns round by round.
 //!
-//! An argument picks one of `throughput`, `latency`, `flood`, `identities`, `features`, `fleet` and `baseline`.
-//! `ROUNDS` and `BACKEND` may be set.
+//! An argument picks one of `throughput`, `latency`, `flood`, `identities`, `features`, `crawlers`, `fleet` and
+//! `baseline`. `ROUNDS` and `BACKEND` may be set.
 
 mod baseline;
+mod crawlers;
 mod features;
 #[path = "../figures/mod.rs"]
 mod figures;
@@ -36,6 +37,7 @@ fn main() {
         ("flood", flood::run),
         ("identities", identities::run),
         ("features", features::run),
+        ("crawlers", crawlers::run),
         ("fleet", fleet::run),
         ("baseline", baseline::run),
     ];
