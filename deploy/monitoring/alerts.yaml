@@ -46,3 +46,13 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} has a resolver that strips DNSSEC" }
+      - alert: SaipEdgeAccessLogLosingLines
+        expr: increase(saip_access_log_dropped_total[15m]) > 0
+        for: 0m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has dropped lines of its access log" }
+      - alert: SaipEdgeRangeListFailing
+        expr: saip_failing_range_lists > 0
+        for: 1d
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} cannot fetch a crawler's ranges; see `saip-edge crawlers`" }
