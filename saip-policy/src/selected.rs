@@ -103,8 +103,8 @@ impl<'a> Selected<'a> {
                 (Per::Instance, Some(claim)) => (Table::Rules, claim.crawler.key.as_bytes()),
                 (Per::Instance, None) => (Table::Addresses, &client.0[..]),
             };
-            let (name, is_apart) = (rule.selector.stored(), self.is_confirmed && specificity > Specificity::Address);
-            let key: &[&[u8]] = &[b"selector", name.as_bytes(), &[is_apart.into()], instance];
+            let is_apart = self.is_confirmed && specificity > Specificity::Address;
+            let key: &[&[u8]] = &[b"selector", rule.stored.as_bytes(), &[is_apart.into()], instance];
             tokens.take(Charge {
                 table,
                 key,

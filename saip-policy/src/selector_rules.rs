@@ -21,6 +21,8 @@ pub struct SelectorRule {
     pub action: Action,
     pub mode: Mode,
     pub origin: Origin,
+    /// The selector as it is stored, which also names its buckets.
+    pub stored: Box<str>,
 }
 
 type Rules = Vec<Arc<SelectorRule>>;
@@ -53,7 +55,7 @@ impl SelectorRule {
             (Selector::Network(_), ..) if !matches!(action, Action::Throttle(..)) => {
                 Err("an address can only be blocked, throttled or allowed".into())
             }
-            _ => Ok(Self { selector, action, mode: spec.mode, origin }),
+            _ => Ok(Self { stored: selector.stored().into(), selector, action, mode: spec.mode, origin }),
         }
     }
 

@@ -10,17 +10,17 @@ use saip_proto::Outcome;
 use saip_traffic::{Verdict, Visitor};
 use saip_verify::internal::Crawler;
 
-/// A batch waits for its slowest lookup, so a large one waits less often. Three are in memory at once.
-const MAX_ENTRIES: usize = 1 << 17;
-const MAX_TEXT_LEN: usize = 16 << 20;
+const MAX_ENTRIES: usize = 1 << 14;
+const MAX_TEXT_LEN: usize = 2 << 20;
 
-#[derive(Default)]
 pub struct Batch {
     entries: Vec<Entry>,
     /// The texts of all entries, one after the other.
     text: Vec<u8>,
     /// Each once.
     pub claims: Vec<Claim>,
+    /// One for each of the claims, once they have been checked.
+    pub confirmations: Vec<Confirmation>,
     /// By the crawler's place in memory, and the address.
     places: HashMap<(usize, IpAddr), u32>,
 }
@@ -50,8 +50,16 @@ pub struct Line<'a> {
     pub crawler: Option<&'a Arc<Crawler>>,
     pub user_agent: &'a [u8],
     pub host: &'a [u8],
-    pub method: &'a str,
-    pub target: &'a str,
+    pub method: &'a [u8],
+    pub target: &'a [u8],
+}
+
+impl Default for Batch {
+    /// It has room for any usual last line, since growing would double its memory.
+    fn default() -> Self {
+        let (entries, text) = (Vec::with_capacity(MAX_ENTRIES), Vec::with_capacity(MAX_TEXT_LEN + (64 << 10)));
+        Self { entries, text, claims: Vec::new(), confirmations: Vec::new(), places: HashMap::default() }
+    }
 }
 
 impl Batch {
@@ -89,21 +97,23 @@ impl Batch {
         self.entries.push(Entry { unix_ms, client, bytes, verdict, claim, is_verified, lens });
     }
 
-    /// `confirmations` has one for each of the claims.
-    pub fn lines<'a>(&'a self, confirmations: &'a [Confirmation]) -> impl Iterator<Item = Line<'a>> {
+    /// Its claims must have been checked.
+    pub fn lines(&self) -> impl Iterator<Item = Line<'_>> {
         let mut rest = &self.text[..];
         self.entries.iter().map(move |entry| {
             let [signed_id, user_agent, host, method, target] =
                 entry.lens.map(|len| rest.split_off(..len as usize).unwrap_or_default());
-            let [signed_id, method, target] =
-                [signed_id, method, target].map(|text| str::from_utf8(text).unwrap_or_default());
-            let claim = entry.claim.map(|place| (&self.claims[place as usize].crawler, confirmations[place as usize]));
+            let claim =
+                entry.claim.map(|place| (&self.claims[place as usize].crawler, self.confirmations[place as usize]));
             let visitor = match claim {
                 Some((crawler, confirmation)) => {
                     Visitor::Crawler { name: &crawler.name, purpose: crawler.purpose, confirmation }
                 }
                 None if signed_id.is_empty() => Visitor::Anonymous,
-                None => Visitor::Agent { name: signed_id, is_verified: entry.is_verified },
+                None => Visitor::Agent {
+                    name: str::from_utf8(signed_id).unwrap_or_default(),
+                    is_verified: entry.is_verified,
+                },
             };
             Line { entry, visitor, crawler: claim.map(|(crawler, _)| crawler), user_agent, host, method, target }
         })

@@ -10,8 +10,9 @@ use futures_util::StreamExt;
 use quick_cache::unsync::Cache;
 use saip_crawlers::Confirmation;
 use saip_verify::internal::{Confirmer, Finding, Reputation, Resources};
+use tokio::sync::Semaphore;
 
-use super::batch::Claim;
+use super::batch::{Batch, Claim};
 use crate::output::printable;
 
 const AT_ONCE: usize = 64;
@@ -25,44 +26,36 @@ pub struct Checks {
     /// `None` if nothing is to be checked.
     confirmer: Option<Confirmer>,
     /// By the crawler's place in memory, and the address.
-    results: Cache<(usize, IpAddr), Confirmation>,
+    results: RefCell<Cache<(usize, IpAddr), Confirmation>>,
+    /// Shared by the batches that are being checked.
+    turns: Semaphore,
     silences: Cell<usize>,
     /// For each crawler, why the first of its checks that failed has.
     causes: RefCell<BTreeMap<String, String>>,
-    has_private_impostor: bool,
-    has_any_claim: bool,
+    has_private_impostor: Cell<bool>,
 }
 
 impl Checks {
     pub fn new(resources: Option<&Arc<Resources>>) -> Self {
         Self {
             confirmer: resources.map(|resources| resources.crawlers.clone()),
-            results: Cache::new(KEPT_RESULTS),
+            results: Cache::new(KEPT_RESULTS).into(),
+            turns: Semaphore::new(AT_ONCE),
             silences: Cell::new(0),
             causes: RefCell::default(),
-            has_private_impostor: false,
-            has_any_claim: false,
+            has_private_impostor: Cell::new(false),
         }
     }
 
-    /// One for each claim.
-    pub async fn of(&mut self, claims: &[Claim]) -> Vec<Confirmation> {
-        let Some(confirmer) = &self.confirmer else { return vec![Confirmation::Unconfirmed; claims.len()] };
-        self.has_any_claim |= !claims.is_empty();
-        let key = |claim: &Claim| (Arc::as_ptr(&claim.crawler).addr(), claim.address);
-        let mut known: Vec<_> = claims.iter().map(|claim| self.results.get(&key(claim)).copied()).collect();
-        let (this, unknown) = (&*self, known.iter_mut().zip(claims).filter(|(known, _)| known.is_none()));
-        let checking = futures_util::stream::iter(unknown).for_each_concurrent(AT_ONCE, |(known, claim)| async move {
-            *known = Some(this.check(confirmer, claim).await);
+    pub async fn check_all(&self, mut batch: Batch) -> Batch {
+        batch.confirmations = vec![Confirmation::Unconfirmed; batch.claims.len()];
+        let Some(confirmer) = &self.confirmer else { return batch };
+        let checks = futures_util::stream::iter(batch.confirmations.iter_mut().zip(&batch.claims));
+        let checking = checks.for_each_concurrent(AT_ONCE, |(confirmation, claim)| async move {
+            *confirmation = self.recall_or_check(confirmer, claim).await;
         });
         checking.await;
-
-        let confirmations = Vec::from_iter(known.into_iter().flatten());
-        for (claim, confirmation) in claims.iter().zip(&confirmations) {
-            self.results.insert(key(claim), *confirmation);
-            self.has_private_impostor |= *confirmation == Confirmation::Impostor && is_private(claim.address);
-        }
-        confirmations
+        batch
     }
 
     pub fn notes(&self) -> Vec<String> {
@@ -72,12 +65,28 @@ impl Checks {
         let more = causes.len().checked_sub(SHOWN_CAUSES).filter(|more| *more > 0);
         let proxy = "Some impostors have a private address. If that is a proxy's, log the client's own in its place.";
         let age = "Addresses are checked against today's ranges and DNS, which may misjudge an old log.";
-        let general = [(self.has_private_impostor, proxy), (self.has_any_claim, age)];
+        let general = [(self.has_private_impostor.get(), proxy), (!self.results.borrow().is_empty(), age)];
         let general = general.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.into());
         shown
             .chain(more.map(|more| format!("The checks of {more} more could not be made either.")))
             .chain(general)
             .collect()
+    }
+
+    async fn recall_or_check(&self, confirmer: &Confirmer, claim: &Claim) -> Confirmation {
+        let key = (Arc::as_ptr(&claim.crawler).addr(), claim.address);
+        let recall = || self.results.borrow().get(&key).copied();
+        if let Some(known) = recall() {
+            return known;
+        }
+        let _turn = self.turns.acquire().await;
+        // An earlier batch may have checked it meanwhile.
+        let confirmation = if let Some(known) = recall() { known } else { self.check(confirmer, claim).await };
+        self.results.borrow_mut().insert(key, confirmation);
+        if confirmation == Confirmation::Impostor && is_private(claim.address) {
+            self.has_private_impostor.set(true);
+        }
+        confirmation
     }
 
     async fn check(&self, confirmer: &Confirmer, Claim { crawler, address }: &Claim) -> Confirmation {

@@ -1,9 +1,11 @@
 //! Reads the access logs that a site already has, and says which bots are in them.
 //!
-//! One thread reads lines into batches and names their crawlers. The other checks each batch's claims, and counts it.
+//! Batches of lines pass through three stages that run side by side: reading and naming, checking the crawlers' claims,
+//! and counting.
 
 mod batch;
 mod checks;
+mod counting;
 mod progress;
 mod reader;
 mod summary;
@@ -14,15 +16,18 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 use checks::Checks;
+use futures_util::{StreamExt, stream};
 use progress::Progress;
 use saip_limits::clock::Now;
 use saip_policy::RobotsMode;
-use saip_traffic::{About, LogHistory, Verdict, Visit};
-use summary::Summary;
+use saip_traffic::About;
 use trial::Trial;
 
 use crate::config::Config;
 use crate::explain::Offline;
+
+/// A batch waits for its slowest lookup, so this many are checked at once. Each takes up to about 4 MiB.
+const BATCHES_AHEAD: usize = 12;
 
 pub struct Options<'a> {
     /// `-` is standard input.
@@ -43,29 +48,18 @@ pub async fn run(Options { files, config, tries_rules, makes_checks, html }: Opt
     let ignores_robots = tries_rules && config.robots.mode != RobotsMode::Off;
     let offline = Offline::new(config, Now::read())?;
     let node = offline.pipeline.node();
-    let mut checks = Checks::new(makes_checks.then_some(&node.verification));
-    let (mut trial, mut history) = (tries_rules.then(|| Trial::new(node)), html.map(|_| LogHistory::default()));
-    let mut summary = Summary::default();
+    let checks = Checks::new(makes_checks.then_some(&node.verification));
 
     let _display = progress.show();
-    let (mut batches, reader) = reader::start(files, crawlers, progress, tries_rules || html.is_some());
-    while let Some(batch) = batches.recv().await {
-        let confirmations = checks.of(&batch.claims).await;
-        for line in batch.lines(&confirmations) {
-            let refusal = trial.as_mut().and_then(|trial| trial.refusal(&line));
-            summary.count(&line, refusal.as_ref());
-            if let Some(history) = &mut history {
-                let verdict = match line.entry.verdict {
-                    Verdict::Served if refusal.is_some() => Verdict::WouldRefuse,
-                    logged => logged,
-                };
-                let (client, bytes, user_agent) = (line.entry.client, line.entry.bytes, line.user_agent);
-                let visit = Visit { visitor: line.visitor, client, user_agent, verdict, bytes, breaks_robots: false };
-                history.record(line.entry.unix_ms / 1000, &visit);
-            }
-        }
-        trial.iter().for_each(Trial::sweep);
-    }
+    let (mut read, reader) = reader::start(files, crawlers, progress, tries_rules || html.is_some());
+    let (to_count, counter) = counting::start(tries_rules.then(|| Trial::new(node.clone())), html.is_some());
+    let batches = stream::poll_fn(|context| read.poll_recv(context));
+    let mut checked = batches.map(|batch| checks.check_all(batch)).buffered(BATCHES_AHEAD);
+    while let Some(batch) = checked.next().await
+        && to_count.send(batch).await.is_ok()
+    {}
+    drop(to_count);
+    let (summary, history) = counter.join().map_err(|_| anyhow!("the counting has failed"))?;
     let reading = reader.join().map_err(|_| anyhow!("the reader has failed"))??;
     if let (0, Some(first)) = (summary.all.requests, &reading.first_unreadable) {
         bail!("no line can be read; the first is {first}");

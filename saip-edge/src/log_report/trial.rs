@@ -19,23 +19,28 @@ const MAX_DISORDER_MS: u64 = 3_600_000;
 /// A century, which keeps the clock within its type.
 const MAX_SPAN_MS: u64 = 100 * 365 * 86_400_000;
 
-pub struct Trial<'a> {
-    node: &'a Node,
+/// Buckets that have filled up again are forgotten this often, which keeps their tables small.
+const LINES_BETWEEN_SWEEPS: u64 = 1 << 14;
+
+pub struct Trial {
+    node: Arc<Node>,
     settings: Arc<Snapshot>,
     policy: Policy,
     /// The first and the latest time of the lines that this policy has seen.
     span_ms: Option<(u64, u64)>,
     headers: HeaderMap,
+    tried: u64,
 }
 
-impl<'a> Trial<'a> {
-    pub fn new(node: &'a Node) -> Self {
+impl Trial {
+    pub fn new(node: Arc<Node>) -> Self {
         Self {
-            node,
             settings: node.settings.load_full(),
+            node,
             policy: Policy::new(false),
             span_ms: None,
             headers: HeaderMap::new(),
+            tried: 0,
         }
     }
 
@@ -45,13 +50,18 @@ impl<'a> Trial<'a> {
             return None;
         }
         self.advance(line.entry.unix_ms);
+        self.tried += 1;
+        if self.tried.is_multiple_of(LINES_BETWEEN_SWEEPS) {
+            self.policy.sweep(self.now().monotonic);
+        }
         self.headers.clear();
         for (name, value) in [(header::HOST, line.host), (header::USER_AGENT, line.user_agent)] {
             if let Ok(value) = HeaderValue::from_bytes(value) {
                 self.headers.insert(name, value);
             }
         }
-        let (method, target, peer, now) = (line.method, line.target, line.entry.client, self.now());
+        let (method, target, peer, now) =
+            (str::from_utf8(line.method).ok()?, str::from_utf8(line.target).ok()?, line.entry.client, self.now());
         let request =
             match Request::http(Head { method, target, headers: &self.headers, is_tls: true, peer }, |_| false, now) {
                 Ok(request) => request,
@@ -65,11 +75,6 @@ impl<'a> Trial<'a> {
         };
         let (decision, _) = self.node.with_facts(&request, &caller, now, |facts| self.policy.decide(&facts));
         decision.verdict.err().or(decision.observed.map(|refusal| *refusal))
-    }
-
-    /// Forgets the buckets that have filled up again.
-    pub fn sweep(&self) {
-        self.policy.sweep(self.now().monotonic);
     }
 
     fn advance(&mut self, unix_ms: u64) {

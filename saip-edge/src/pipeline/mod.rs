@@ -50,7 +50,7 @@ impl Pipeline {
         }
     }
 
-    pub fn node(&self) -> &Node {
+    pub fn node(&self) -> &Arc<Node> {
         &self.node
     }
 

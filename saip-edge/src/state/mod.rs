@@ -185,7 +185,7 @@ impl Store {
                 let (action, expires_ms) = (serde_json::to_string(&rule.spec())?, rule.origin.expires_ms());
                 let row = transaction
                     .prepare_cached("INSERT INTO selector_rules (selector, action, expires_ms) VALUES (?, ?, ?)")?
-                    .insert(params![rule.selector.stored(), action, expires_ms.map(u64::cast_signed)])?;
+                    .insert(params![rule.stored, action, expires_ms.map(u64::cast_signed)])?;
                 anyhow::Ok(SelectorRule { origin: Origin::Live { row, expires_ms }, ..rule })
             };
             let added = added.map(insert).transpose()?;
