@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use saip_limits::{Ledger, LogLimiter};
 
-use crate::batch::{SignatureCache, Suspects};
-use crate::crawlers::Confirmer;
+use crate::batch::{Reputation, SignatureCache, Suspects};
+use crate::crawlers::{Confirmer, Crawler, Finding};
 use crate::keys::{Directories, Dns, FirstUse, LastKeys, Registries};
 use crate::replay::{Nonces, SequenceState};
+use crate::request::Request;
 
 pub struct Resources {
     pub dns: Dns,
@@ -31,6 +32,22 @@ pub struct Recent {
     /// For the lines that anyone can cause, and for those that only a key's holder can.
     pub(crate) sender_log: LogLimiter,
     pub(crate) signer_log: LogLimiter,
+}
+
+impl Resources {
+    /// The sender's.
+    pub(crate) fn reputation(&self, request: &Request<'_>) -> Reputation {
+        self.recent.suspects.reputation(request.client, request.connection, request.arrived.monotonic)
+    }
+
+    /// A sender whose lookups confirm nothing is charged for them, so that a flood of claims cannot take them all.
+    pub(crate) async fn check_crawler(&self, crawler: &Crawler, request: &Request<'_>) -> Finding {
+        let finding = self.crawlers.check(crawler, request.client, self.reputation(request)).await;
+        if finding != Finding::True && crawler.has_host_names() {
+            self.recent.suspects.charge(request.client, request.connection, request.arrived.monotonic);
+        }
+        finding
+    }
 }
 
 impl Recent {

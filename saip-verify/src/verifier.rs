@@ -7,7 +7,7 @@ use http::HeaderMap;
 use saip_crawlers::Confirmation;
 use saip_proto::{Outcome, Pattern};
 
-use crate::batch::{Batcher, Reputation};
+use crate::batch::Batcher;
 use crate::caller::Caller;
 use crate::check::Check;
 use crate::crawlers::{Crawler, CrawlerClaim};
@@ -127,8 +127,7 @@ impl Verifier {
     /// Checks the caller's claim to be a crawler, unless that has been done. Its class and result stay as they are.
     pub async fn confirm_crawler(&self, caller: &mut Caller, request: &Request<'_>) {
         if let Some(claim) = unchecked_crawler(caller, request) {
-            let finding = self.resources.crawlers.check(&claim.crawler, request.client, self.reputation(request)).await;
-            claim.settle(finding.confirmation());
+            claim.settle(self.resources.check_crawler(&claim.crawler, request).await.confirmation());
         }
     }
 
@@ -185,10 +184,6 @@ impl Verifier {
         confirmation
     }
 
-    fn reputation(&self, request: &Request<'_>) -> Reputation {
-        self.resources.recent.suspects.reputation(request.client, request.connection, request.arrived.monotonic)
-    }
-
     fn check<'a>(&'a self, name: &'a Name, request: &'a Request<'a>, settings: &'a Settings) -> Check<'a> {
         Check {
             request,
@@ -199,7 +194,7 @@ impl Verifier {
             batcher: &self.batcher,
             nonces: &self.nonces,
             store: self.store.as_deref(),
-            reputation: self.reputation(request),
+            reputation: self.resources.reputation(request),
             findings: Default::default(),
         }
     }

@@ -85,21 +85,19 @@ async fn by_address(check: &Check<'_>, crawler: &Crawler) -> Result<Proof, Failu
         return Ok(Proof::Confirmed);
     }
     let client = check.request.client;
-    let failure = match check.resources.crawlers.check(crawler, client, check.reputation).await {
-        Finding::True => return Ok(Proof::Confirmed),
-        Finding::NoCheck => return Ok(Proof::Unconfirmed),
-        Finding::Unknown(_) if crawler.is_built_in => return Ok(Proof::Unconfirmed),
-        Finding::Unknown(cause) => Failure::temporary(cause),
+    match check.resources.check_crawler(crawler, check.request).await {
+        Finding::True => Ok(Proof::Confirmed),
+        Finding::NoCheck => Ok(Proof::Unconfirmed),
+        Finding::Unknown(_) if crawler.is_built_in => Ok(Proof::Unconfirmed),
+        Finding::Unknown(cause) => Err(Failure::temporary(cause)),
         Finding::False => {
             let ranges = crawler.has_ranges().then(|| format!("{client} is not in its published ranges"));
             let names = crawler.has_host_names().then(|| {
                 format!("DNS does not confirm that {client} is a host under {}", crawler.domains.join(" or "))
             });
-            unproven(crawler, format!("but {}", Vec::from_iter(ranges.into_iter().chain(names)).join(", and ")))
+            Err(unproven(crawler, format!("but {}", Vec::from_iter(ranges.into_iter().chain(names)).join(", and "))))
         }
-    };
-    check.charge_sender();
-    Err(failure)
+    }
 }
 
 fn unproven(crawler: &Crawler, reason: String) -> Failure {
