@@ -14,7 +14,7 @@ use crate::limit::Limit;
 use crate::rule::{Action, Per, Rank, Rule};
 use crate::rule_set::RuleSet;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Matches {
     found: Vec<Match>,
     /// The rank of an allow that names the identity as a confirmed crawler.

@@ -183,7 +183,12 @@ fn decide_on_robots<'a>(
 
 fn matches(facts: &Facts<'_>, selected: &Selected<'_>) -> impl Iterator<Item = Matches> {
     let (is_signed, allowed) = (facts.caller.failure().is_none(), selected.allowed_rank());
+    let is_spared =
+        facts.caller.crawler().is_some_and(|claim| claim.crawler.is_built_in) && facts.request.is_for_robots_txt();
     facts.caller.identities().iter().map(move |identity| {
+        if is_spared && identity.protocol.is_none() {
+            return Matches::default();
+        }
         let matches = Matches::of(identity, is_signed, &facts.settings.rules, facts.vendors, facts.now);
         matches.allowed_as_crawler(allowed.filter(|_| identity.protocol.is_none()))
     })

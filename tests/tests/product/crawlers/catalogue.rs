@@ -85,7 +85,8 @@ fn a_crawler_that_is_only_named_keeps_the_limits_and_headers_of_anonymous_traffi
     assert_eq!(visit(&edge, OWN[0], FIREFOX, "/").verdict(), "429 throttled");
 
     edge.reload(&with_defaults(&format!("{ENFORCE}rule = [{{ subject = 'openai.com.*.*', action = 'block' }}]")));
-    assert_eq!(visit(&edge, OWN[1], GPTBOT, "/").verdict(), "403 blocked");
+    let verdicts = ["/", "/robots.txt"].map(|target| visit(&edge, OWN[1], GPTBOT, target).verdict());
+    assert_eq!(verdicts, ["403 blocked", "200 partial"]);
 }
 
 #[test]
