@@ -77,6 +77,13 @@ impl Process {
         Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second() as u32
     }
 
+    /// Of the threads that are running, to the nanosecond.
+    pub fn exact_processor_time(&self) -> Duration {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten();
+        let lines = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
+        Duration::from_nanos(lines.map(|line| line.split(' ').next().unwrap().parse::<u64>().unwrap()).sum())
+    }
+
     pub fn open_files(&self) -> usize {
         std::fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
     }

@@ -3,17 +3,19 @@
 use std::time::Duration;
 
 use saip_bench::load::Load;
+use saip_bench::target::Target;
 use saip_bench::traffic::Traffic;
+use saip_tests::namespace::SERVER;
+use saip_tests::site::PORT;
 
 use crate::figures::{spread, text};
 use crate::rounds::{closed_loop, rounds};
 use crate::servers::EDGE;
 use crate::stage::Stage;
 
-/// Short runs in turns leave a machine's changes of speed little time to fall on one side.
-const RUN: Duration = Duration::from_millis(300);
-const TURNS_IN_ROUND: usize = 4;
-const STOCK: usize = 40_000;
+const WARMING: Duration = Duration::from_millis(300);
+const RUN: Duration = Duration::from_secs(2);
+const STOCK: usize = 4096;
 
 const BROWSERS: [&str; 4] = [
     "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36",
@@ -41,22 +43,29 @@ pub fn run(stage: &Stage) {
         ("a browser, with the dashboard", &BROWSERS, "admin.dashboard = '127.0.0.1:0'", ""),
         ("a crawler, confirmed by its ranges", &CRAWLER, CONFIRMING, off),
     ];
-    println!("{:42}requests for each busy second, against the same without", "");
+    println!("{:42}requests for each second of the daemon's processor time, against the same without", "");
     for (name, user_agents, with, without) in rows {
         let traffic = traffic(stage, user_agents);
-        println!("{name:42}{}", text(spread((0..rounds()).map(|_| ratio(stage, &traffic, with, without)))));
+        println!(
+            "{name:42}{}",
+            text(spread((0..rounds()).map(|round| ratio(stage, &traffic, [with, without], round))))
+        );
     }
 }
 
-/// In this order, a drift in the machine's speed falls on both alike.
-fn ratio(stage: &Stage, traffic: &Traffic, with: &str, without: &str) -> f64 {
-    let [before, first, second, after] = [without, with, with, without].map(|settings| {
-        let _running = EDGE.start_with(stage, settings);
-        let run = || stage.measure(&stage.target, traffic, Load { duration: RUN, ..closed_loop() }).per_busy_second();
-        // The first run makes the connections to the origin.
-        spread(std::iter::repeat_with(run).take(TURNS_IN_ROUND).skip(1))[0]
-    });
-    (first + second) / (before + after)
+/// Both daemons share the processor and are under load at the same time, so its changes of speed fall on both alike.
+/// They swap ports from round to round.
+fn ratio(stage: &Stage, traffic: &Traffic, settings: [&str; 2], round: usize) -> f64 {
+    let ports = [0, 1].map(|side| PORT + ((side + round) % 2) as u16);
+    let running = [0, 1].map(|side| EDGE.start_on(stage, ports[side], settings[side]));
+    let targets = ports.map(|port| Target::new(&format!("http://{SERVER}:{port}"), None).unwrap());
+    let load = |duration| Load { connections: 64, duration, repeats: true, ..closed_loop() };
+    stage.measure_together(&targets, traffic, load(WARMING));
+    let before = running.each_ref().map(|it| it.process.exact_processor_time());
+    let served = stage.measure_together(&targets, traffic, load(RUN));
+    let rate =
+        |side: usize| served[side] as f64 / (running[side].process.exact_processor_time() - before[side]).as_secs_f64();
+    rate(0) / rate(1)
 }
 
 fn traffic(stage: &Stage, user_agents: &[&str]) -> Traffic {

@@ -58,6 +58,11 @@ impl Server {
 
     /// `more` are further settings for saip-edge. Rules among them replace the usual ones.
     pub fn start_with(self, stage: &Stage, more: &str) -> Running {
+        self.start_on(stage, PORT, more)
+    }
+
+    /// Only saip-edge can take another port than the usual one.
+    pub fn start_on(self, stage: &Stage, port: u16, more: &str) -> Running {
         let kernel = match self {
             EDGE | Self::Baseline => "mode = 'require'",
             EDGE_WITH_XDP => "mode = 'require', interfaces = ['eth0']",
@@ -66,7 +71,7 @@ impl Server {
         let settings = format!(
             "workers = 1
              backend = '{}'
-             listen.address = '{SERVER}:{PORT}'
+             listen.address = '{SERVER}:{port}'
              kernel = {{ {kernel} }}
              dns.servers = ['{}']
              rule = [
@@ -90,7 +95,7 @@ impl Server {
         };
         std::fs::write(setup.path("peer.conf"), config).unwrap();
         let process = stage.on_server(|| Process::start(command.current_dir(setup.folder.path())));
-        wait_until("the server to listen", || TcpStream::connect((SERVER, PORT)).is_ok());
+        wait_until("the server to listen", || TcpStream::connect((SERVER, port)).is_ok());
         Running { process, setup }
     }
 }

@@ -109,6 +109,20 @@ impl Stage {
         Traffic::sign(&recipe, &AtomicU64::new(0))
     }
 
+    /// Loads two servers at the same time, and gives how many requests each has served. It fails unless all were.
+    pub fn measure_together(&self, targets: &[Target; 2], traffic: &Traffic, load: Load) -> [u64; 2] {
+        pin_receiving_threads(0);
+        let served = |target| {
+            pin_to(1);
+            let report = load::run(target, traffic, &load, &AtomicU64::new(0)).unwrap();
+            Measured { report, busy: [f64::NAN; 2] }.served().requests
+        };
+        std::thread::scope(|scope| {
+            let threads = targets.each_ref().map(|target| scope.spawn(|| self.wire.client.run(|| served(target))));
+            threads.map(|thread| thread.join().unwrap())
+        })
+    }
+
     pub fn measure(&self, target: &Target, traffic: &Traffic, load: Load) -> Measured {
         pin_receiving_threads(0);
         self.wire.client.run(|| {
