@@ -27,18 +27,18 @@ const MAX_TEXT_LEN: usize = 4096;
 /// It is logged and counted when it is dropped: after its answer, and after the check of its crawler.
 pub struct Visit {
     reporter: Rc<Reporter>,
-    began: Now,
     seen: RefCell<Seen>,
 }
 
 struct Seen {
+    /// `None` until the request has been noted.
+    began: Option<Now>,
     client: IpAddr,
     version: Version,
     method: Option<Method>,
-    target: Option<Box<str>>,
-    host: Option<Box<[u8]>>,
-    user_agent: Option<Box<[u8]>>,
-    referer: Option<Box<[u8]>>,
+    /// The target, the host, the `User-Agent` and the `Referer`, one after the other, and the length of each.
+    texts: Vec<u8>,
+    lens: [Option<u16>; 4],
     caller: Caller,
     decided: Option<Decided>,
     answer: Option<Answer>,
@@ -64,35 +64,34 @@ impl Visit {
     pub fn begin(reporter: &Rc<Reporter>, peer: IpAddr, version: Version) -> Option<Rc<Self>> {
         reporter.follows_requests().then(|| {
             let seen = Seen {
+                began: None,
                 client: peer,
                 version,
                 method: None,
-                target: None,
-                host: None,
-                user_agent: None,
-                referer: None,
+                texts: Vec::new(),
+                lens: [None; 4],
                 caller: Caller::default(),
                 decided: None,
                 answer: None,
                 is_repeat: false,
             };
-            Rc::new(Self { reporter: reporter.clone(), began: Now::read(), seen: seen.into() })
+            Rc::new(Self { reporter: reporter.clone(), seen: seen.into() })
         })
     }
 
     pub fn note_request(&self, request: &Request<'_>) {
         let Context::Http { method, target } = request.context else { return };
         let mut seen = self.seen.borrow_mut();
-        (seen.client, seen.method) = (request.client, method.parse().ok());
+        (seen.began, seen.client, seen.method) = (Some(request.arrived), request.client, method.parse().ok());
         seen.note(target, Some(request.authority().as_bytes()).filter(|host| !host.is_empty()), request.headers);
     }
 
     /// For a request that is refused before it has been read as one. It changes nothing after [`Self::note_request`].
     pub fn note_head(&self, head: &Parts) {
         let mut seen = self.seen.borrow_mut();
-        if seen.target.is_none() {
+        if seen.began.is_none() {
             let target = head.uri.path_and_query().map_or_else(|| head.uri.to_string(), ToString::to_string);
-            seen.method = Some(head.method.clone());
+            (seen.began, seen.method) = (Some(Now::read()), Some(head.method.clone()));
             seen.note(&target, head.headers.get(header::HOST).map(HeaderValue::as_bytes), &head.headers);
         }
     }
@@ -127,23 +126,30 @@ impl Visit {
 
 impl Observer for Visit {
     fn end(&self, status: Option<StatusCode>, bytes: u64) {
-        let duration = Duration::from_nanos(monotonic().saturating_sub(self.began.monotonic));
+        let mut seen = self.seen.borrow_mut();
+        let began = seen.began.get_or_insert_with(Now::read).monotonic;
+        let duration = Duration::from_nanos(monotonic().saturating_sub(began));
         let status = status.map_or(CLIENT_HAS_LEFT, |status| status.as_u16());
-        self.seen.borrow_mut().answer.get_or_insert(Answer { status, bytes, duration });
+        seen.answer.get_or_insert(Answer { status, bytes, duration });
     }
 }
 
 impl Drop for Visit {
     fn drop(&mut self) {
         let seen = self.seen.get_mut();
-        let Some(Answer { status, bytes, duration }) = seen.answer.filter(|_| !seen.is_repeat) else { return };
+        let (Some(began), Some(Answer { status, bytes, duration }), false) = (seen.began, seen.answer, seen.is_repeat)
+        else {
+            return;
+        };
+        let mut rest = &seen.texts[..];
+        let [target, host, user_agent, referer] = seen.lens.map(|len| rest.split_off(..usize::from(len?)));
         let (caller, decided, claim) = (&seen.caller, seen.decided.as_ref(), seen.caller.crawler());
         let line = Line {
-            unix_ms: self.began.unix_ms,
+            unix_ms: began.unix_ms,
             client: seen.client,
-            host: seen.host.as_deref(),
+            host,
             method: seen.method.as_ref().map(Method::as_str),
-            target: seen.target.as_deref(),
+            target: target.and_then(|target| str::from_utf8(target).ok()),
             protocol: match seen.version {
                 Version::HTTP_10 => "HTTP/1.0",
                 Version::HTTP_2 => "HTTP/2.0",
@@ -152,8 +158,8 @@ impl Drop for Visit {
             status,
             bytes,
             duration,
-            user_agent: seen.user_agent.as_deref(),
-            referer: seen.referer.as_deref(),
+            user_agent,
+            referer,
             subject: caller.claimed_name(),
             crawler: claim.map(|claim| claim.crawler.name.as_str()),
             purpose: claim.map(|claim| claim.crawler.purpose.as_str()),
@@ -165,7 +171,7 @@ impl Drop for Visit {
         self.reporter.count(&saip_traffic::Visit {
             visitor: visitor(caller),
             client: seen.client,
-            user_agent: line.user_agent.unwrap_or_default(),
+            user_agent: user_agent.unwrap_or_default(),
             verdict: decided.map_or(Verdict::Failed, |decided| decided.verdict),
             bytes,
             breaks_robots: decided.is_some_and(|decided| decided.breaks_robots),
@@ -175,10 +181,12 @@ impl Drop for Visit {
 
 impl Seen {
     fn note(&mut self, target: &str, host: Option<&[u8]>, headers: &HeaderMap) {
-        let keep = |text: &[u8]| text[..text.len().min(MAX_TEXT_LEN)].into();
-        self.target = Some(target[..target.floor_char_boundary(MAX_TEXT_LEN)].into());
-        self.host = host.map(keep);
-        self.user_agent = headers.get(header::USER_AGENT).map(|value| keep(value.as_bytes()));
-        self.referer = headers.get(header::REFERER).map(|value| keep(value.as_bytes()));
+        let [user_agent, referer] =
+            [header::USER_AGENT, header::REFERER].map(|name| headers.get(name).map(HeaderValue::as_bytes));
+        let target = &target.as_bytes()[..target.floor_char_boundary(MAX_TEXT_LEN)];
+        let texts = [Some(target), host, user_agent, referer]
+            .map(|text| text.map(|text| &text[..text.len().min(MAX_TEXT_LEN)]));
+        self.lens = texts.map(|text| text.map(|text| text.len() as u16));
+        self.texts = texts.map(Option::unwrap_or_default).concat();
     }
 }
