@@ -41,7 +41,8 @@ pub fn run(stage: &Stage) {
             "",
         ),
         ("a browser, with the dashboard", &BROWSERS, "admin.dashboard = '127.0.0.1:0'", ""),
-        ("a crawler, confirmed by its ranges", &CRAWLER, CONFIRMING, off),
+        ("a crawler that is only named", &CRAWLER, "", off),
+        ("a crawler, enforced by its ranges", &CRAWLER, CONFIRMING, off),
     ];
     println!("{:42}requests for each second of the daemon's processor time, against the same without", "");
     for (name, user_agents, with, without) in rows {

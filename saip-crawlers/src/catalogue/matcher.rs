@@ -1,4 +1,5 @@
-//! Finds the crawler that a `User-Agent` names, in one pass and without allocating.
+//! Finds the crawler that a `User-Agent` names, without allocating, and at a cost that does not grow with the
+//! number of tokens.
 
 use std::cmp::Reverse;
 
@@ -8,18 +9,7 @@ use aho_corasick::{Anchored, MatchKind};
 
 use super::Entry;
 use super::context::{is_comparison, is_whole_word};
-
-/// How most browsers' strings begin. Browsers have frozen these parts, so the automaton's state after each is worked
-/// out once, and a request pays a comparison for them instead of a step for every byte. They never change a result.
-pub(super) const OPENINGS: [&str; 7] = [
-    "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/",
-    "Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/",
-    "Mozilla/5.0 (Macintosh; Intel Mac OS X 10_15_7) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/",
-    "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/",
-    "Mozilla/5.0 (Macintosh; Intel Mac OS X 10_15_7) AppleWebKit/605.1.15 (KHTML, like Gecko) Version/",
-    "Mozilla/5.0 (iPhone; CPU iPhone OS ",
-    "Mozilla/5.0 (",
-];
+use super::prefilter::Prefilter;
 
 #[derive(Clone, Debug)]
 pub struct Matcher {
@@ -27,20 +17,13 @@ pub struct Matcher {
     start: StateID,
     /// What each of the automaton's patterns stands for. `crawler` is what [`Matcher::find`] returns.
     tokens: Vec<Token>,
-    openings: Vec<Opening>,
+    prefilter: Option<Prefilter>,
 }
 
 #[derive(Clone, Copy, Debug)]
 enum Token {
     Own { crawler: usize },
     BuiltIn { crawler: usize, leading: bool, borrowed: bool },
-}
-
-/// A text that holds no token, and the state in which it leaves the automaton.
-#[derive(Clone, Copy, Debug)]
-struct Opening {
-    text: &'static [u8],
-    state: StateID,
 }
 
 /// Of two tokens that both count, the lesser wins.
@@ -73,34 +56,20 @@ impl Matcher {
             .match_kind(MatchKind::Standard)
             .ascii_case_insensitive(true)
             .prefilter(false)
-            .build(patterns)
+            .build(&patterns)
             .expect("the tokens fit in an automaton");
         let start = automaton.start_state(Anchored::No).expect("the automaton is unanchored");
-        let openings = OPENINGS.iter().filter_map(|text| Opening::new(&automaton, start, text.as_bytes())).collect();
-        Self { automaton, start, tokens, openings }
+        Self { automaton, start, tokens, prefilter: Prefilter::new(&patterns) }
     }
 
     /// Returns an index into `own`, or `own.len()` plus an index into `built_in`.
     pub fn find(&self, user_agent: &[u8]) -> Option<usize> {
-        if self.tokens.is_empty() {
-            return None;
-        }
-        let opening = self.openings.iter().find(|opening| user_agent.starts_with(opening.text));
-        let mut state = opening.map_or(self.start, |opening| opening.state);
-        let mut rest = user_agent[opening.map_or(0, |opening| opening.text.len())..].iter();
-        while let Some(&byte) = rest.next() {
-            state = self.automaton.next_state(Anchored::No, state, byte);
-            // With no prefilter and no anchor, the only special states are those in which a token ends.
-            if self.automaton.is_special(state) {
-                return self.choose(user_agent, user_agent.len() - rest.len(), state);
-            }
-        }
-        None
+        let may_hold_one = self.prefilter.as_ref().is_none_or(|prefilter| prefilter.may_hold_a_token(user_agent));
+        if may_hold_one { self.choose(user_agent) } else { None }
     }
 
-    /// Carries on from the first token, which ends at `end`. It is apart so that the loop which browsers run is small.
-    #[inline(never)]
-    fn choose(&self, user_agent: &[u8], mut end: usize, mut state: StateID) -> Option<usize> {
+    fn choose(&self, user_agent: &[u8]) -> Option<usize> {
+        let (mut end, mut state) = (0, self.start);
         let mut best: Option<Rank> = None;
         // A comparison lasts to the end of its comment, since it may be a list: "(like Googlebot and bingbot)".
         let mut comparing = false;
@@ -128,14 +97,5 @@ impl Matcher {
             end += 1;
         }
         best.map(|(Rank::Own { crawler } | Rank::BuiltIn { crawler, .. })| crawler)
-    }
-}
-
-impl Opening {
-    /// There is none if a token ends within `text`, as an operator's own may.
-    fn new(automaton: &DFA, start: StateID, text: &'static [u8]) -> Option<Self> {
-        let step =
-            |state, &byte| Some(automaton.next_state(Anchored::No, state, byte)).filter(|&s| !automaton.is_match(s));
-        Some(Self { text, state: text.iter().try_fold(start, step)? })
     }
 }

@@ -3,6 +3,7 @@
 mod context;
 mod entry;
 mod matcher;
+mod prefilter;
 #[cfg(test)]
 mod tests;
 

@@ -8,6 +8,8 @@ use std::sync::LazyLock;
 
 use super::{Entry, Matcher, entries};
 
+const CHROME: &str = "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/";
+
 fn built_in() -> Vec<&'static Entry> {
     entries().iter().collect()
 }

@@ -7,9 +7,8 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-use super::{Entry, Matcher, built_in, entries};
+use super::{CHROME, Entry, Matcher, built_in, entries};
 use crate::catalogue::context::{is_comparison, is_whole_word};
-use crate::catalogue::matcher::OPENINGS;
 
 const GLUE: [&str; 16] =
     [" ", " ", " ", "; ", " (", ") ", "/1.0 ", "/", "-", ".", "@", "x", "é", " like ", " compatible)", "-Image"];
@@ -58,7 +57,7 @@ fn user_agents() -> impl Strategy<Value = String> {
         1 => tokens_of(|_| true).prop_map(|token| token[..token.len() / 2].to_owned()),
         1 => Just(String::new()),
     ];
-    let opening = prop_oneof![Just(""), select(&OPENINGS[..])];
+    let opening = prop_oneof![Just(""), select(&[CHROME, "Mozilla/5.0 (", "Mozilla/5.0 (Linux; Android 10; K) "][..])];
     (opening, prop::collection::vec((word, select(&GLUE[..])), 0..6))
         .prop_map(|(opening, words)| words.iter().fold(opening.to_owned(), |text, (word, glue)| text + word + glue))
 }
@@ -66,7 +65,7 @@ fn user_agents() -> impl Strategy<Value = String> {
 #[test]
 fn the_matcher_agrees_with_a_naive_one() {
     let built_in = built_in();
-    for own in [&[][..], &["bot/", "Google", "chrome/y", "Android 10", "T-"]] {
+    for own in [&[][..], &["bot/", "Google", "chrome/y", "Android 10", "T-"], &["bot/", "Google", "chrome/y"]] {
         let matcher = Matcher::new(own, &built_in);
         let config =
             Config { cases: 2000, rng_seed: RngSeed::Fixed(0x5a19), failure_persistence: None, ..Config::default() };

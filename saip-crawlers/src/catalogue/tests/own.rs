@@ -1,7 +1,6 @@
 //! The operator's own tokens.
 
-use super::{Matcher, built_in, entry};
-use crate::catalogue::matcher::OPENINGS;
+use super::{CHROME, Matcher, built_in, entry};
 
 #[test]
 fn an_own_token_is_a_plain_substring_in_any_case() {
@@ -35,9 +34,9 @@ fn built_in_crawlers_are_numbered_after_the_own_ones() {
 }
 
 #[test]
-fn an_own_token_is_found_within_and_across_the_usual_opening_of_a_browser() {
-    let chrome = format!("{}140.0.0.0 Safari/537.36", OPENINGS[0]);
-    for token in ["mozilla", "Win64", "Chrome/", "Chrome/140"] {
+fn an_own_token_is_found_even_if_every_browser_sends_it() {
+    let chrome = format!("{CHROME}140.0.0.0 Safari/537.36");
+    for token in ["mozilla", "Win64", "Chrome/", "Chrome/140", "x64)", "NT"] {
         assert_eq!(Matcher::new(&[token], &built_in()).find(chrome.as_bytes()), Some(0), "{token}");
     }
 }
