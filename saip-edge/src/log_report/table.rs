@@ -55,8 +55,9 @@ pub fn lines(summary: &Summary, has_tried_rules: bool) -> Vec<String> {
 
     let all = &summary.all;
     let mut lines = vec![format!(
-        "{} requests and {}, from {} to {}. Named bots made {} of the requests.",
+        "{} request{} and {}, from {} to {}. Named bots made {} of the requests.",
         count(all.requests),
+        if all.requests == 1 { "" } else { "s" },
         bytes(all.bytes),
         time(first),
         time(last),

@@ -24,6 +24,8 @@ pub struct Lines<R> {
     number: u64,
     /// Whether the rest of a line that was given cut is still to be dropped.
     in_cut_line: bool,
+    /// Whether the last line has ended in a CR. Servers escape a visitor's, so one in the file always ends a line.
+    is_after_cr: bool,
     /// Whether the reader has ended. A terminal would wait again if it were asked again.
     has_ended: bool,
 }
@@ -37,6 +39,7 @@ impl<R: Read> Lines<R> {
             unread: 0..0,
             number: 0,
             in_cut_line: false,
+            is_after_cr: false,
             has_ended: false,
         })
     }
@@ -50,10 +53,14 @@ impl<R: Read> Lines<R> {
             if std::mem::replace(&mut self.in_cut_line, is_cut) {
                 continue;
             }
+            // The LF of a CRLF ends an empty piece, which is no line.
+            let ends_in_cr = self.buffer[range.end..self.unread.start] == *b"\r";
+            if std::mem::replace(&mut self.is_after_cr, ends_in_cr) && range.is_empty() && !ends_in_cr {
+                continue;
+            }
             self.number += 1;
             let line = &self.buffer[range.clone()];
             if line.len() <= MAX_LINE_LEN {
-                range.end -= usize::from(line.ends_with(b"\r"));
                 // Files that are joined with `cat` have a byte order mark each.
                 range.start += if line.starts_with(b"\xef\xbb\xbf") { 3 } else { 0 };
             }
@@ -64,14 +71,14 @@ impl<R: Read> Lines<R> {
         Ok(None)
     }
 
-    /// Takes the bytes up to the next newline, or all that are held if they are too many or the last.
+    /// Takes the bytes up to the next CR or LF, or all that are held if they are too many or the last.
     fn next_piece(&mut self) -> io::Result<Option<Range<usize>>> {
         let mut searched = 0;
         loop {
             // A log that was truncated under its writer starts with a hole, which reads as zeros.
             self.unread.start += self.buffer[self.unread.clone()].iter().take_while(|&&byte| byte == 0).count();
             let Range { start, end } = self.unread;
-            if let Some(len) = memchr::memchr(b'\n', &self.buffer[start + searched..end]) {
+            if let Some(len) = memchr::memchr2(b'\n', b'\r', &self.buffer[start + searched..end]) {
                 self.unread.start += searched + len + 1;
                 return Ok(Some(start..self.unread.start - 1));
             }

@@ -36,6 +36,7 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 #[test]
 fn blank_lines_are_counted_but_skipped() {
     assert_eq!(read_all(&b"a\r\n\r\n \t\nb"[..]).unwrap(), [(1, "a".into()), (4, "b".into())]);
+    assert_eq!(read_all(&b"a\r\rb\r"[..]).unwrap(), [(1, "a".into()), (3, "b".into())]);
     assert_eq!(read_all(io::empty()).unwrap(), []);
 }
 
