@@ -83,7 +83,7 @@ impl Access {
         match spec.action {
             Verb::Block => spec.check().map(|_| if spec.mode.is_enforced() { Self::Block } else { Self::Observe }),
             Verb::Allow => spec.check().map(|_| if spec.unlimited { Self::Unlimited } else { Self::Allow }),
-            _ => Err("an address can only be blocked, throttled or allowed".into()),
+            _ => Err("an address can only be blocked or allowed, or given a throttle".into()),
         }
     }
 

@@ -53,7 +53,7 @@ impl SelectorRule {
             }
             (Selector::Crawler(_) | Selector::Purpose(_), _, true) => Err(ActionSpec::ONLY_ADDRESSES.into()),
             (Selector::Network(_), ..) if !matches!(action, Action::Throttle(..)) => {
-                Err("an address can only be blocked, throttled or allowed".into())
+                Err("an address can only be blocked or allowed, or given a throttle".into())
             }
             _ => Ok(Self { stored: selector.stored().into(), selector, action, mode: spec.mode, origin }),
         }

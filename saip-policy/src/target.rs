@@ -42,13 +42,9 @@ impl FromStr for Target {
             return selector.map(Self::Selector);
         }
         if is_numeric || (text.contains([':', '/']) && !is_agent) {
-            let is_word = |word: &str| word.len() > 4 && word.bytes().all(|byte| byte.is_ascii_alphabetic());
-            let hint = match text.split_once(':') {
-                Some((word, rest)) if is_word(word) && !rest.starts_with("//") => {
-                    ", or begin with crawler:, purpose:, user-agent: or asn:"
-                }
-                _ => "",
-            };
+            let first_word = text.split([':', '/', '.']).next().unwrap_or_default();
+            let is_name = !first_word.bytes().all(|byte| byte.is_ascii_hexdigit()) && !text.contains("://");
+            let hint = if is_name { ", or begin with crawler:, purpose:, user-agent: or asn:" } else { "" };
             return text.parse().map(|Network(network)| Self::Network(network)).map_err(|error| error + hint);
         }
         text.parse().map(Self::Subject).map_err(|error| error.to_string())

@@ -17,7 +17,7 @@ use super::protocol::{Command, Done, Reply};
 use super::reload::Reloader;
 use super::selectors::unstored;
 use super::{CrawlerStatus, ProcessState, Status};
-use crate::config::{resolve_selector, selector_of, selector_warning, vendor_warning};
+use crate::config::{crawler_warning, resolve_selector, selector_of, selector_warning, vendor_warning};
 use crate::fleet::FleetStore;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -108,7 +108,10 @@ impl Control {
                     .map_err(anyhow::Error::msg)?;
                 fleet.share(&Target::Selector(rule.selector.clone()), &spec, expires_ms).await?;
                 self.rules.selectors().add(rule.clone())?;
-                let warnings = selector_warning(&rule, crawlers).into_iter().chain(only_observing(settings));
+                let warnings = selector_warning(&rule, crawlers)
+                    .into_iter()
+                    .chain(self.rules.selectors().overruling(&rule))
+                    .chain(only_observing(settings));
                 let message = format!("{} ({}): {rule}", rule.selector, rule.selector.describe());
                 Done { message, warnings: warnings.collect() }
             }
@@ -237,7 +240,11 @@ fn spellings_to_store(settings: &Snapshot, typed: &str, pattern: &Pattern, spec:
 
 /// The ways in which a rule may not do what the operator expects.
 fn warnings_on_new_rule(settings: &Snapshot, pattern: &Pattern, spec: &ActionSpec, now: Now) -> Vec<String> {
-    let mut warnings = Vec::from_iter(vendor_warning(pattern, &settings.verify.pinned));
+    let mut warnings = Vec::from_iter(crawler_warning(
+        pattern,
+        &settings.verify.crawlers,
+        vendor_warning(pattern, &settings.verify.pinned),
+    ));
     if pattern.fields().instance.is_empty() {
         warnings
             .push(format!("this covers only the id `{pattern}` itself; for the whole vendor, write `{pattern}.*.*`"));

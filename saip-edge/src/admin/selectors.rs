@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use saip_limits::clock::Now;
-use saip_policy::{Origin, Selector, SelectorRule, SelectorRules};
+use saip_policy::{Action, Origin, Selector, SelectorRule, SelectorRules};
 
 use crate::node::Node;
 use crate::state::Store;
@@ -30,6 +30,27 @@ impl SelectorControl<'_> {
         let rules = self.node.selectors.load();
         let from_file = rules.all().iter().filter(|rule| rule.selector == *selector && rule.origin == Origin::File);
         from_file.map(|rule| format!("the configuration file still says: {rule}")).collect()
+    }
+
+    /// Warnings about the rules on the same selector that leave a new one without effect.
+    pub fn overruling(&self, new: &SelectorRule) -> Vec<String> {
+        let prevails = |old: &SelectorRule| match (old.action, new.action) {
+            (_, Action::Block | Action::Revoke) => false,
+            (Action::Block | Action::Revoke, _) | (Action::Throttle(..), Action::Allow) => old.mode.is_enforced(),
+            _ => false,
+        };
+        let (rules, selector) = (self.node.selectors.load(), &new.selector);
+        let prevailing =
+            rules.all().iter().filter(|old| old.selector == *selector && prevails(old) && !new.spec().unlimited);
+        let describe = |old: &Arc<SelectorRule>| match old.origin {
+            Origin::File => {
+                format!("the rule `{} {selector}` still holds; it is in the configuration file", old.action.verb())
+            }
+            Origin::Live { .. } => {
+                format!("the rule `{} {selector}` still holds, until you `clear` the subject", old.action.verb())
+            }
+        };
+        prevailing.map(describe).collect()
     }
 
     pub fn expire(&self, now: Now) -> Result<()> {

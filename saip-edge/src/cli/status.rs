@@ -34,7 +34,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 17] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 18] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(ToString::to_string);
     let requests =
@@ -65,6 +65,14 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 17] {
     [
         ("listening", listeners.collect()),
         ("dashboard", status.dashboard.iter().map(|address| format!("http://{address}/")).collect()),
+        (
+            "reload",
+            Vec::from_iter(
+                status
+                    .last_reload_failed
+                    .then(|| "FAILED, so the old configuration is in use; `saip-edge reload` says why".into()),
+            ),
+        ),
         ("connections", vec![status.connections.to_string()]),
         ("requests", or_none(requests.collect())),
         ("nonces", [status.nonces.to_string()].into_iter().chain(narrowed).collect()),

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use hickory_resolver::proto::dnssec::TrustAnchors;
@@ -35,7 +35,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     let vendors = vendors(file.vendors, source)?;
     let mut warnings = Vec::new();
     let pinned = keys::pinned(file.key, &vendors, source, &mut warnings)?;
-    let crawlers = crawlers::check(file.crawler, file.crawlers.catalogue, source)?;
+    let crawlers = crawlers::check(file.crawler, file.crawlers.catalogue, source, &mut warnings)?;
     let names = Names { vendors: &vendors, pinned: &pinned, crawlers: &crawlers, has_asns: file.asn_file.is_some() };
     let mut rules = Rules::check(file.rule, &names, source, &mut warnings)?;
     file.kernel.never_drop.iter().for_each(|network| rules.add_network(network.0.0, Access::Allow));
@@ -66,6 +66,22 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         let warning =
             "a listener that only gives verdicts has no upstream to read robots.txt from, so it ignores [robots]";
         warnings.push(source.locate(source.span_of("robots"), warning));
+    }
+    if file.robots.mode == RobotsMode::Off && file.robots.crawl_delay {
+        warnings.push(source.locate(source.span_of("robots"), "`crawl_delay` does nothing while `mode` is \"off\""));
+    }
+    let audit_file = file.audit.file.map(|path| source.resolve(&path));
+    let access_log = file.access_log.map(|file::AccessLog { file, format }| AccessLog {
+        file: (file.as_os_str() != "-").then(|| source.resolve(&file)),
+        format,
+    });
+    for (table, path) in [("audit", &audit_file), ("access_log", access_log.as_ref().map_or(&None, |log| &log.file))] {
+        // The daemon makes its state folder itself.
+        let is_missing = |folder: &&Path| !folder.as_os_str().is_empty() && *folder != state_dir && !folder.is_dir();
+        if let Some(folder) = path.as_deref().and_then(Path::parent).filter(is_missing) {
+            let warning = format!("there is no folder {}, so the daemon cannot open this log", folder.display());
+            warnings.push(source.locate(source.span_of(table), warning));
+        }
     }
     Ok(Config {
         mode: file.mode,
@@ -123,11 +139,8 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         robots: file.robots,
         asns: file.asn_file.map(|name| keys::asns(&name, source)).transpose()?,
         sequence_window: number(file.replay.sequence_window, 1..=10, 5)? as u64,
-        audit_file: file.audit.file.map(|path| source.resolve(&path)),
-        access_log: file.access_log.map(|file::AccessLog { file, format }| AccessLog {
-            file: (file.as_os_str() != "-").then(|| source.resolve(&file)),
-            format,
-        }),
+        audit_file,
+        access_log,
         classes: Classes {
             anonymous: classes.anonymous.0,
             unverified: classes.unverified.0,

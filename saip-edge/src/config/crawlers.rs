@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use saip_crawlers::catalogue::{self, Entry};
 use saip_crawlers::ranges::RangeList;
 use saip_policy::Network;
 use saip_verify::internal::{CatalogueMode, Crawler, CrawlerSpec, Crawlers, RangeSource};
@@ -10,9 +11,42 @@ use toml::Spanned;
 use super::error::{Checked, Source, read_text};
 use super::file;
 
-pub fn check(entries: Vec<Spanned<file::Crawler>>, mode: CatalogueMode, source: &Source) -> Checked<Crawlers> {
-    let own = entries.into_iter().map(|entry| crawler(entry, source)).collect::<Checked<_>>()?;
+pub fn check(
+    entries: Vec<Spanned<file::Crawler>>,
+    mode: CatalogueMode,
+    source: &Source,
+    warnings: &mut Vec<String>,
+) -> Checked<Crawlers> {
+    let mut own = Vec::new();
+    for entry in entries {
+        let (span, crawler) = (entry.span(), crawler(entry, source)?);
+        warnings
+            .extend(displacement(&crawler).filter(|_| mode != CatalogueMode::Off).map(|it| source.locate(span, it)));
+        own.push(crawler);
+    }
     Ok(Crawlers::new(own, mode))
+}
+
+/// A warning if the entry takes the place of built-in ones in a way that is probably not meant.
+fn displacement(own: &Crawler) -> Option<String> {
+    let mark = own.token.to_ascii_lowercase();
+    let holds_mark = |entry: &&Entry| entry.tokens.iter().any(|token| token.to_ascii_lowercase().contains(&mark));
+    let displaced = Vec::from_iter(catalogue::entries().iter().filter(holds_mark));
+    let first = displaced.first()?;
+    if let Some(other) = displaced.iter().find(|entry| entry.operator != first.operator) {
+        return Some(format!(
+            "`{}` is also part of the names of {} and {}, so they are taken for it",
+            own.token, first.name, other.name
+        ));
+    }
+    let loses_check =
+        !own.has_ranges() && own.domains.is_empty() && !(first.ranges.is_empty() && first.domains.is_empty());
+    loses_check.then(|| {
+        format!(
+            "this replaces {} with its checks, so its impostors go unnoticed; add `ranges` or `domains`",
+            first.name
+        )
+    })
 }
 
 fn crawler(entry: Spanned<file::Crawler>, source: &Source) -> Checked<Crawler> {

@@ -34,7 +34,23 @@ impl Source {
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
-        toml::from_str(&self.text).map_err(|error| self.error(error.span().unwrap_or(0..0), reword(error.message())))
+        toml::from_str(&self.text).map_err(|error| {
+            self.confused_tables().unwrap_or_else(|| self.error(error.span().unwrap_or(0..0), reword(error.message())))
+        })
+    }
+
+    /// `[crawlers]` and `[[crawler]]` differ by one letter, and the parser's words would blame something else.
+    fn confused_tables(&self) -> Option<ConfigError> {
+        let file = self.text.parse::<toml::Table>().ok()?;
+        let has_key = |table: &str, key: &str| {
+            file.get(table).is_some_and(|value| value.get(0).unwrap_or(value).get(key).is_some())
+        };
+        let (table, message) = match (has_key("crawler", "catalogue"), has_key("crawlers", "user_agent")) {
+            (true, _) => ("crawler", "`catalogue` goes under [crawlers], with an s and single brackets"),
+            (_, true) => ("crawlers", "a crawler goes under [[crawler]], with no s and double brackets"),
+            _ => return None,
+        };
+        Some(self.error(self.span_of(table), message))
     }
 
     /// Relative paths start at the file's folder.

@@ -25,7 +25,7 @@ pub use file::{ClientAddress, KernelMode, Timeouts};
 pub use listeners::{Listener, Mail, Role};
 pub use load::{admin_socket_of, for_upstream, load, without_file};
 pub use saip_proxy::UpstreamUrl;
-pub use selectors::{resolve_selector, respelled, selector_of, selector_warning};
+pub use selectors::{crawler_warning, resolve_selector, respelled, selector_of, selector_warning};
 pub use settings::{AccessLog, Config, FixedPart, Limits};
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
 pub use values::{ListenAddress, Span};

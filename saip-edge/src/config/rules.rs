@@ -9,7 +9,7 @@ use toml::Spanned;
 
 use super::error::{Checked, Source};
 use super::file;
-use super::selectors::{resolve_selector, selector_warning};
+use super::selectors::{crawler_warning, resolve_selector, selector_warning};
 use super::vendor_warning::vendor_warning;
 
 #[derive(Default)]
@@ -63,11 +63,7 @@ impl Rules {
             }
             Target::Subject(pattern) => {
                 let pattern = names.vendors.resolve_pattern(&pattern);
-                let warning = vendor_warning(&pattern, names.pinned).map(|warning| {
-                    names.crawlers.named(&pattern.to_string()).map_or(warning, |crawler| {
-                        format!("`{pattern}` is read as a vendor; for the crawler, write `crawler:{}`", crawler.name)
-                    })
-                });
+                let warning = crawler_warning(&pattern, names.crawlers, vendor_warning(&pattern, names.pinned));
                 self.subjects.push((pattern, spec.check_for_identity()?, spec.mode));
                 Ok(warning)
             }

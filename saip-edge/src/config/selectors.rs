@@ -1,6 +1,10 @@
 //! Holds a rule's selector to what the configuration knows, so that no rule is taken that can never match.
 
+use std::sync::Arc;
+
+use saip_crawlers::Purpose;
 use saip_policy::{Action, CrawlerName, Selector, SelectorRule};
+use saip_proto::{Pattern, Subject};
 use saip_verify::internal::{CatalogueMode, Crawler, Crawlers};
 
 use super::error::nearest;
@@ -37,6 +41,35 @@ pub fn respelled(selector: Selector, crawlers: &Crawlers) -> Selector {
 
 pub fn selector_of(crawler: &Crawler) -> Selector {
     Selector::Crawler(CrawlerName(crawler.name.as_str().into()))
+}
+
+/// A warning if a pattern was probably meant for crawlers that it does not match. Otherwise `general` stands.
+pub fn crawler_warning(pattern: &Pattern, crawlers: &Crawlers, general: Option<String>) -> Option<String> {
+    let (typed, fields) = (pattern.to_string(), pattern.fields());
+    if general.is_none() {
+        let is_meant =
+            |it: &&Arc<Crawler>| it.site.as_deref() == Some(fields.vendor) || pattern.matches(Subject::split(&it.id));
+        let missed =
+            crawlers.all().iter().filter(|it| !it.is_enforced && fields.vendor != Pattern::ANY).find(is_meant)?;
+        return Some(format!(
+            "`{pattern}` matches only signed agents, since the catalogue is not enforced; for a crawler, write one like `crawler:{}`",
+            missed.name
+        ));
+    }
+    let of_operator = crawlers.all().iter().find(|crawler| crawler.operator.eq_ignore_ascii_case(&typed));
+    let likely = || nearest(&typed, crawlers.all().iter().map(|crawler| crawler.name.as_str()));
+    let advice = match (crawlers.named(&typed), typed.parse::<Purpose>()) {
+        (Some(crawler), _) => format!("for the crawler, write `crawler:{}`", crawler.name),
+        _ if !fields.instance.is_empty() => return general,
+        (_, Ok(purpose)) => format!("for the purpose, write `purpose:{purpose}`"),
+        _ if of_operator.is_some() => format!("`saip-edge crawlers {typed}` lists that operator's crawlers"),
+        _ => {
+            let likely = likely().map(|name| format!("`crawler:{name}`, or ")).unwrap_or_default();
+            return general
+                .map(|general| format!("{general}. For a bot that does not sign, write {likely}`user-agent:{typed}`"));
+        }
+    };
+    Some(format!("`{pattern}` is read as a vendor; {advice}"))
 }
 
 /// A way in which a rule that can match may still not do what was meant.

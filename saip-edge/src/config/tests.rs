@@ -85,7 +85,7 @@ fn a_mistake_gets_its_file_line_and_fix() {
         ("client_address = \"proxy\"", 1, "for role = \"smtp\""),
         (&key, 6, "private key"),
         ("[[listen]]\naddress = \":81\"\nupstream = \"http://localhost:81\"", 4, "the listener 0.0.0.0:81 itself"),
-        ("[[rule]]\nsubject = \"192.0.2.0/24\"\naction = \"throttle\"", 4, "only be blocked or allowed"),
+        ("[[rule]]\nsubject = \"192.0.2.0/24\"\naction = \"degrade\"", 4, "only be blocked or allowed"),
         (LISTEN, 4, "another [[listen]] has the address"),
     ] {
         let error = read(format!("{LISTEN}{addition}\n")).unwrap_err();
@@ -121,4 +121,25 @@ proptest! {
             prop_assert!(error.starts_with("FOLDER/edge.toml:") && !error.contains(char::is_control), "{}", error);
         }
     }
+}
+
+#[test]
+fn a_crawler_or_a_log_that_is_probably_not_meant_is_named() {
+    for (text, said) in [
+        ("[[crawler]]\nuser_agent = 'GPTBot'\npurpose = 'seo'", "edge.toml:4: this replaces GPTBot with its checks"),
+        ("[[crawler]]\nuser_agent = 'bot'\nranges = ['10.0.0.1']", "`bot` is also part of the names of Googlebot and "),
+        ("[[crawler]]\nuser_agent = 'OwnBot'", "at least one of `domains` or `ranges`"),
+        ("[[crawler]]\nuser_agent = 'OwnBot'\nranges = ['10.0.0.256']", "edge.toml:6: \"10.0.0.256\" is not a network"),
+        ("[[crawler]]\nuser_agent = 'OwnBot'\nranges = ['http://a.example/']", "begins with https://"),
+        ("[crawler]\ncatalogue = 'off'", "`catalogue` goes under [crawlers]"),
+        ("[[crawlers]]\nuser_agent = 'OwnBot'", "a crawler goes under [[crawler]]"),
+        ("[robots]\ncrawl_delay = true", "`crawl_delay` does nothing"),
+        ("[access_log]\nfile = 'absent/log'", "there is no folder FOLDER/absent"),
+        ("[audit]\nfile = 'absent/log'", "there is no folder FOLDER/absent"),
+    ] {
+        let (Ok(answer) | Err(answer)) = read(format!("{LISTEN}{text}"));
+        assert!(answer.contains(said), "{said} is not in {answer}");
+    }
+    let usual = format!("{LISTEN}[[crawler]]\nuser_agent = 'Googlebot'\ndomains = ['google.com']");
+    assert!(read(usual).unwrap().ends_with(" []"));
 }

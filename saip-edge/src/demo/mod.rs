@@ -198,10 +198,7 @@ impl Demo {
              # Fresh signatures, with `saip` from the saip-agent package.\n\
              saip request --key {key} {url}\n\
              saip sign --key {key} {url} | curl -i -H @- {url}\n\n\
-             # Crawlers.\n\
-             {program} top --config {config}\n\
-             {program} block purpose:ai-training --for 1min --config {config}\n\n\
-             # Rules on a signed agent.\n\
+             # Rules. The dashboard has the commands for the crawlers.\n\
              {program} block {GOOD} --for 1min --config {config}\n\
              {program} status --config {config}\n\
              {program} clear {GOOD} --config {config}"

@@ -7,7 +7,8 @@ use crate::admin::Status;
 use crate::output::printable;
 use crate::report::{CallerStatus, Group};
 
-const NAME_WIDTH: usize = 40;
+/// The column of names is as wide as the longest, within these bounds.
+const NAME_WIDTHS: (usize, usize) = (17, 44);
 /// How many anonymous addresses are listed, and how many networks.
 const BUSIEST: usize = 5;
 
@@ -51,21 +52,23 @@ pub fn table(before: &Sample, now: &Sample, height: usize) -> Vec<String> {
         format!("totals: {}", totals(&callers)),
         format!("kernel: {}", kernel(&before.status, &now.status, seconds)),
     ];
+    let longest = rows.iter().map(|row| row.caller.name.len()).max().unwrap_or(0);
+    let width = longest.clamp(NAME_WIDTHS.0, NAME_WIDTHS.1);
     let anonymous = [
-        section("ANONYMOUS ADDRESS", "", of(Group::Address).take(BUSIEST)),
-        section("ANONYMOUS NETWORK", "", of(Group::Network).take(BUSIEST)),
+        section("ANONYMOUS ADDRESS", width, "", of(Group::Address).take(BUSIEST)),
+        section("ANONYMOUS NETWORK", width, "", of(Group::Network).take(BUSIEST)),
     ];
     let anonymous: Vec<_> = anonymous.into_iter().filter(|lines| lines.len() > 2).flatten().collect();
     let room = height.saturating_sub(lines.len() + 2 + anonymous.len()).max(BUSIEST);
-    lines.extend(section("CALLER", "PROOF", callers.into_iter().take(room)).into_iter().chain(anonymous));
+    lines.extend(section("CALLER", width, "PROOF", callers.into_iter().take(room)).into_iter().chain(anonymous));
     lines
 }
 
-fn section<'a>(name: &str, proof: &str, rows: impl Iterator<Item = &'a Row<'a>>) -> Vec<String> {
-    let head = [String::new(), format!("{name:NAME_WIDTH$} {proof:11} {:>7} {:>8}  RESULTS/S", "REQ/S", "TOTAL")];
+fn section<'a>(name: &str, width: usize, proof: &str, rows: impl Iterator<Item = &'a Row<'a>>) -> Vec<String> {
+    let head = [String::new(), format!("{name:width$} {proof:11} {:>7} {:>8}  RESULTS/S", "REQ/S", "TOTAL")];
     let line = |row: &Row<'_>| {
         let (name, Rates { total, by_result }) = (printable(&row.caller.name), &row.rates);
-        format!("{name:NAME_WIDTH$} {:11} {total:7.0} {:8}  {by_result}", row.proof(), row.count)
+        format!("{name:width$} {:11} {total:7.0} {:8}  {by_result}", row.proof(), row.count)
     };
     head.into_iter().chain(rows.map(line)).collect()
 }

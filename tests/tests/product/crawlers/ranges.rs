@@ -137,5 +137,6 @@ fn a_file_of_ranges_is_read_again_on_reload_unless_it_has_gone_bad() {
     edge.command("reload");
     std::fs::write(&path, "").unwrap();
     assert_holds(&edge.try_command("reload").unwrap_err(), "ranges.txt");
+    assert_holds(&edge.command("status"), "FAILED, so the old configuration is in use");
     assert_eq!(statuses(&edge, clients, BOT), [403, 200, 200]);
 }

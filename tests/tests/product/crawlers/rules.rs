@@ -207,10 +207,11 @@ fn no_rule_that_can_never_hold_is_taken_in_silence() {
         ("block purpose:training", "it can be search, ai-training"),
         ("block asn:64496", "needs `asn_file`"),
         ("block crawlers:GPTBot", "or begin with crawler:"),
+        ("block GPTBot/1.2", "or begin with crawler:"),
         ("allow user-agent:monitor", "anyone can send any User-Agent"),
         ("allow GPTBot --unlimited", "`unlimited` belongs to an allow on an address"),
         ("allow acme.example.*.* --unlimited", "`unlimited` belongs to an allow on an address"),
-        ("degrade 192.0.2.1", "an address can only be blocked, throttled or allowed"),
+        ("degrade 192.0.2.1", "an address can only be blocked or allowed, or given a throttle"),
     ] {
         assert_holds(&edge.try_command(command).unwrap_err(), cause);
     }
@@ -221,4 +222,22 @@ fn no_rule_that_can_never_hold_is_taken_in_silence() {
     edge.reload(&with_defaults(rules));
     edge.process.logged("for the crawler, write `crawler:GPTBot`");
     edge.process.logged("Bytespider has no ranges or domains to confirm it by");
+}
+
+#[test]
+fn a_command_that_will_not_do_what_was_meant_says_what_would() {
+    let edge = start("");
+    edge.command("block ClaudeBot");
+    for (command, advice) in [
+        ("block GTPBot", "write `crawler:GPTBot`, or `user-agent:gtpbot`"),
+        ("block ai-training", "for the purpose, write `purpose:ai-training`"),
+        ("block OpenAI", "`saip-edge crawlers openai` lists"),
+        ("block anthropic.com.*.*", "matches only signed agents"),
+        ("allow ClaudeBot", "the rule `block crawler:ClaudeBot` still holds"),
+    ] {
+        let mut edge_command = std::process::Command::new(saip_tests::process::built("saip-edge"));
+        let output =
+            edge_command.args(command.split(' ')).arg("--config").arg(edge.setup.path("edge.toml")).output().unwrap();
+        assert_holds(&String::from_utf8(output.stderr).unwrap(), advice);
+    }
 }
