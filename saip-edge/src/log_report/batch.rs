@@ -15,6 +15,7 @@ const MAX_TEXT_LEN: usize = 2 << 20;
 
 pub struct Batch {
     entries: Vec<Entry>,
+    keeps_texts: bool,
     /// The texts of all entries, one after the other.
     text: Vec<u8>,
     /// Each once.
@@ -36,6 +37,7 @@ pub struct Entry {
     pub bytes: u64,
     /// As the edge's own log gives it. Other servers' lines were served.
     pub verdict: Verdict,
+    pub is_first_of_file: bool,
     /// Its place among the batch's claims.
     claim: Option<u32>,
     is_verified: bool,
@@ -54,20 +56,23 @@ pub struct Line<'a> {
     pub target: &'a [u8],
 }
 
-impl Default for Batch {
-    /// It has room for any usual last line, since growing would double its memory.
-    fn default() -> Self {
-        let (entries, text) = (Vec::with_capacity(MAX_ENTRIES), Vec::with_capacity(MAX_TEXT_LEN + (64 << 10)));
-        Self { entries, text, claims: Vec::new(), confirmations: Vec::new(), places: HashMap::default() }
-    }
-}
-
 impl Batch {
+    /// It has room for any usual last line, since growing would double its memory.
+    pub fn new(keeps_texts: bool) -> Self {
+        let (entries, text) = (Vec::with_capacity(MAX_ENTRIES), Vec::with_capacity(MAX_TEXT_LEN + (64 << 10)));
+        Self { entries, keeps_texts, text, claims: Vec::new(), confirmations: Vec::new(), places: HashMap::default() }
+    }
+
+    /// Leaves an empty one in its place.
+    pub fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::new(self.keeps_texts))
+    }
+
     pub fn is_full(&self) -> bool {
         self.entries.len() >= MAX_ENTRIES || self.text.len() >= MAX_TEXT_LEN
     }
 
-    pub fn add(&mut self, record: &Record<'_>, crawler: Option<&Arc<Crawler>>, keeps_texts: bool) {
+    pub fn add(&mut self, record: &Record<'_>, crawler: Option<&Arc<Crawler>>, is_first_of_file: bool) {
         let outcome = record.result.as_ref().and_then(|result| Outcome::ALL.iter().find(|it| it.as_str() == result));
         let is_verified = outcome == Some(&Outcome::Pass);
         // An enforced crawler has a subject too, and is counted by its name.
@@ -79,7 +84,7 @@ impl Batch {
             })
         });
         let (user_agent, host) = (record.user_agent.as_deref(), record.host.as_deref());
-        let [user_agent, host, method, target] = match keeps_texts {
+        let [user_agent, host, method, target] = match self.keeps_texts {
             true => [
                 user_agent.unwrap_or_default(),
                 host.unwrap_or_default().as_bytes(),
@@ -94,7 +99,7 @@ impl Batch {
         });
         let verdict = outcome.map_or(Verdict::Served, |outcome| logged_verdict(*outcome, record.status));
         let Record { unix_ms, client, bytes, .. } = *record;
-        self.entries.push(Entry { unix_ms, client, bytes, verdict, claim, is_verified, lens });
+        self.entries.push(Entry { unix_ms, client, bytes, verdict, is_first_of_file, claim, is_verified, lens });
     }
 
     /// Its claims must have been checked.

@@ -90,10 +90,12 @@ impl Checks {
     }
 
     async fn check(&self, confirmer: &Confirmer, Claim { crawler, address }: &Claim) -> Confirmation {
-        let finding = if !crawler.has_host_names() {
-            confirmer.by_ranges(crawler, *address).await
+        // No request is waiting here, so a slow list has all the time that its fetch may take.
+        let by_ranges = confirmer.lists().find(crawler, *address).await;
+        let finding = if by_ranges == Finding::True || !crawler.has_host_names() {
+            by_ranges
         } else if self.silences.get() >= MAX_SILENCES {
-            confirmer.by_ranges(crawler, *address).await.max(Finding::Unknown("the resolver does not answer".into()))
+            by_ranges.max(Finding::Unknown("the resolver does not answer".into()))
         } else {
             let (began, finding) = (Instant::now(), confirmer.check(crawler, *address, Reputation::Good).await);
             match finding {

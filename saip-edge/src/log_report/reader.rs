@@ -32,7 +32,7 @@ pub struct Reading {
 
 struct Reader {
     crawlers: Arc<Crawlers>,
-    keeps_texts: bool,
+    is_at_start_of_file: bool,
     batch: Batch,
     batches: mpsc::Sender<Batch>,
     reading: Reading,
@@ -45,7 +45,13 @@ pub fn start(
     keeps_texts: bool,
 ) -> (mpsc::Receiver<Batch>, JoinHandle<Result<Reading>>) {
     let (batches, received) = mpsc::channel(1);
-    let mut reader = Reader { crawlers, keeps_texts, batch: Batch::default(), batches, reading: Reading::default() };
+    let mut reader = Reader {
+        crawlers,
+        is_at_start_of_file: true,
+        batch: Batch::new(keeps_texts),
+        batches,
+        reading: Reading::default(),
+    };
     let read_all = move || {
         for path in &files {
             let name = if path.as_os_str() == "-" { "standard input".into() } else { path.display().to_string() };
@@ -61,6 +67,7 @@ impl Reader {
         let file: Box<dyn Read> =
             if path.as_os_str() == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
         let mut lines = Lines::new(Counted(file, progress))?;
+        self.is_at_start_of_file = true;
         loop {
             let (number, line) = match lines.next_line() {
                 Ok(Some(line)) => line,
@@ -89,12 +96,12 @@ impl Reader {
     fn add(&mut self, record: &Record<'_>) -> Result<()> {
         self.reading.without_user_agent += u64::from(record.user_agent.is_none());
         let crawler = record.user_agent.as_ref().and_then(|sent| self.crawlers.in_user_agent(sent));
-        self.batch.add(record, crawler, self.keeps_texts);
+        self.batch.add(record, crawler, std::mem::take(&mut self.is_at_start_of_file));
         if self.batch.is_full() { self.hand_over() } else { Ok(()) }
     }
 
     fn hand_over(&mut self) -> Result<()> {
-        self.batches.blocking_send(std::mem::take(&mut self.batch)).ok().context("the counting has stopped")
+        self.batches.blocking_send(self.batch.take()).ok().context("the counting has stopped")
     }
 }
 

@@ -9,13 +9,14 @@ use saip_traffic::Visitor;
 use saip_verify::Caller;
 use saip_verify::internal::{Claims, Head, Request};
 
-use super::batch::Line;
+use super::batch::{Entry, Line};
 use crate::node::Node;
 use crate::snapshot::Snapshot;
 
-/// A line is written when its answer ends, so it may be dated this much before the one above it. A longer step back
-/// is the start of another log, as when rotated files come newest first.
-const MAX_DISORDER_MS: u64 = 3_600_000;
+/// A line is written when its answer ends, so a few may be dated long before their neighbours. This many in a row are
+/// the start of another log, as when rotated files are piped in newest first.
+const MAX_DISORDER_MS: u64 = 60_000;
+const MAX_STRAGGLERS: u8 = 3;
 /// A century, which keeps the clock within its type.
 const MAX_SPAN_MS: u64 = 100 * 365 * 86_400_000;
 
@@ -27,7 +28,8 @@ pub struct Trial {
     settings: Arc<Snapshot>,
     policy: Policy,
     /// The first and the latest time of the lines that this policy has seen.
-    span_ms: Option<(u64, u64)>,
+    span_ms: (u64, u64),
+    stragglers: u8,
     headers: HeaderMap,
     tried: u64,
 }
@@ -38,7 +40,8 @@ impl Trial {
             settings: node.settings.load_full(),
             node,
             policy: Policy::new(false),
-            span_ms: None,
+            span_ms: (0, 0),
+            stragglers: 0,
             headers: HeaderMap::new(),
             tried: 0,
         }
@@ -46,10 +49,10 @@ impl Trial {
 
     /// It includes a refusal that would only be observed. A log has no signatures, so signed requests are not tried.
     pub fn refusal(&mut self, line: &Line<'_>) -> Option<Refusal> {
+        self.advance(line.entry);
         if line.target.is_empty() || matches!(line.visitor, Visitor::Agent { .. }) {
             return None;
         }
-        self.advance(line.entry.unix_ms);
         self.tried += 1;
         if self.tried.is_multiple_of(LINES_BETWEEN_SWEEPS) {
             self.policy.sweep(self.now().monotonic);
@@ -77,20 +80,20 @@ impl Trial {
         decision.verdict.err().or(decision.observed.map(|refusal| *refusal))
     }
 
-    fn advance(&mut self, unix_ms: u64) {
-        self.span_ms = Some(match self.span_ms {
-            Some((first, latest)) if unix_ms + MAX_DISORDER_MS >= latest && unix_ms < first + MAX_SPAN_MS => {
-                (first, latest.max(unix_ms))
-            }
-            _ => {
-                self.policy = Policy::new(false);
-                (unix_ms, unix_ms)
-            }
-        });
+    fn advance(&mut self, Entry { unix_ms, is_first_of_file, .. }: &Entry) {
+        let (first, latest) = self.span_ms;
+        self.stragglers = if unix_ms + MAX_DISORDER_MS < latest { self.stragglers + 1 } else { 0 };
+        let is_another_log = (*is_first_of_file && *unix_ms < latest) || self.stragglers >= MAX_STRAGGLERS;
+        self.span_ms = if is_another_log || *unix_ms >= first + MAX_SPAN_MS {
+            (self.policy, self.stragglers) = (Policy::new(false), 0);
+            (*unix_ms, *unix_ms)
+        } else {
+            (first, latest.max(*unix_ms))
+        };
     }
 
     fn now(&self) -> Now {
-        let (first, latest) = self.span_ms.unwrap_or_default();
+        let (first, latest) = self.span_ms;
         Now { unix_ms: latest, monotonic: SECOND + (latest - first) * 1_000_000 }
     }
 }

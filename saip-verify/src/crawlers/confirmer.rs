@@ -95,18 +95,9 @@ impl Confirmer {
         Some(later)
     }
 
-    /// Half of [`Self::check`].
-    pub async fn by_ranges(&self, crawler: &Crawler, address: IpAddr) -> Finding {
-        let settled = async {
-            loop {
-                match self.0.lists.place(crawler, address) {
-                    Place::Found(finding) => return finding,
-                    Place::Awaited(mut fetch) => _ = fetch.changed().await,
-                }
-            }
-        };
+    async fn by_ranges(&self, crawler: &Crawler, address: IpAddr) -> Finding {
         let late = |_| Finding::Unknown(format!("the ranges of {} are still being fetched", crawler.name));
-        timeout(PATIENCE, settled).await.unwrap_or_else(late)
+        timeout(PATIENCE, self.0.lists.find(crawler, address)).await.unwrap_or_else(late)
     }
 
     async fn by_name(&self, crawler: &Crawler, address: IpAddr, reputation: Reputation) -> Finding {

@@ -90,6 +90,16 @@ impl RangeLists {
         Place::Found(finding)
     }
 
+    /// Waits for the fetches that could change what is found.
+    pub async fn find(&self, crawler: &Crawler, address: IpAddr) -> Finding {
+        loop {
+            match self.place(crawler, address) {
+                Place::Found(finding) => return finding,
+                Place::Awaited(mut fetch) => _ = fetch.changed().await,
+            }
+        }
+    }
+
     /// Fetches again those of the crawlers' lists that are a day old. One that has never come waits for a claim.
     pub fn refresh(&self, crawlers: &Crawlers, now: u64) {
         for url in crawlers.all().iter().flat_map(|crawler| &crawler.lists) {

@@ -91,6 +91,21 @@ fn rules_are_tried_by_the_logs_own_clock_even_when_its_files_come_newest_first()
 }
 
 #[test]
+fn neither_the_order_of_short_logs_nor_a_late_line_changes_what_is_refused() {
+    let minutes =
+        |range: std::ops::Range<u32>| String::from_iter(range.map(|minute| line(60 * minute, OWN[0], GPTBOT)));
+    let setup =
+        with_log("rule = [{ subject = 'crawler:GPTBot', action = 'throttle', rate = '3/min' }]", &minutes(0..30));
+    std::fs::write(setup.path("new.log"), minutes(30..60)).unwrap();
+    for script in ["report old.log new.log", "report new.log old.log", "cat new.log old.log | report"] {
+        assert_holds(&report(&setup, script).unwrap(), "The rules would have refused 0.");
+    }
+    let burst = line(1800, OWN[0], GPTBOT).repeat(3);
+    std::fs::write(setup.path("late.log"), [&*burst, &line(0, OWN[0], FIREFOX), &burst].concat()).unwrap();
+    assert_holds(&report(&setup, "report late.log").unwrap(), "The rules would have refused 3.");
+}
+
+#[test]
 fn lines_that_cannot_be_read_are_counted_and_the_first_is_shown_as_text() {
     let good = line(0, OWN[0], GPTBOT);
     let setup = with_log("", &format!("{good}\x1b[2J broken\n{good}more\n"));
