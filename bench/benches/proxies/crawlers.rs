@@ -8,7 +8,7 @@ use saip_bench::traffic::Traffic;
 use saip_tests::namespace::SERVER;
 use saip_tests::site::PORT;
 
-use crate::figures::{spread, text};
+use crate::figures::spread;
 use crate::rounds::{closed_loop, rounds};
 use crate::servers::EDGE;
 use crate::stage::Stage;
@@ -47,10 +47,8 @@ pub fn run(stage: &Stage) {
     println!("{:42}requests for each second of the daemon's processor time, against the same without", "");
     for (name, user_agents, with, without) in rows {
         let traffic = traffic(stage, user_agents);
-        println!(
-            "{name:42}{}",
-            text(spread((0..rounds()).map(|round| ratio(stage, &traffic, [with, without], round))))
-        );
+        let [median, least, most] = spread((0..rounds()).map(|round| ratio(stage, &traffic, [with, without], round)));
+        println!("{name:42}{median:.3} ({least:.3} to {most:.3})");
     }
 }
 

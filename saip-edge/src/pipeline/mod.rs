@@ -62,11 +62,13 @@ impl Pipeline {
     /// Works out who is calling. A request waits only for the checks that can change its verdict.
     pub async fn identify(&self, request: &Request<'_>) -> Caller {
         let crawler = self.node.settings.load().verify.crawlers.claimed(request.headers).cloned();
-        // Most requests claim nothing, and should not carry the room for a claim.
-        if crawler.is_none() && !Claims::may_be_signed(request.headers) {
-            return Caller::default();
-        }
-        let mut caller = Box::pin(self.check_claims(request, crawler)).await;
+        let may_decide = |crawler: &Arc<Crawler>| crawler.is_enforced || !self.node.selectors.load().all().is_empty();
+        // Most requests have no claim that could decide anything, and should not carry the room for one.
+        let mut caller = if Claims::may_be_signed(request.headers) || crawler.as_ref().is_some_and(may_decide) {
+            Box::pin(self.check_claims(request, crawler)).await
+        } else {
+            Caller::default().with_crawler(crawler.map(CrawlerClaim::new))
+        };
         self.verifier.confirm_crawler_later(&mut caller, request);
         caller
     }

@@ -2,17 +2,6 @@
 //!
 //! A limit counts the bytes written, so that escapes cannot multiply a line's size. A cut never splits an escape.
 
-/// The bytes that stand for themselves, which are the same in both formats.
-const PLAIN: [bool; 256] = {
-    let mut table = [false; 256];
-    let mut byte = b' ';
-    while byte <= b'~' {
-        table[byte as usize] = byte != b'"' && byte != b'\\';
-        byte += 1;
-    }
-    table
-};
-
 /// Escapes as nginx does, with `\xHH`.
 pub fn nginx(mut text: &[u8], limit: usize, into: &mut Vec<u8>) {
     let end = into.len() + limit;
@@ -57,10 +46,10 @@ fn json_character(character: char, into: &mut Vec<u8>) {
 /// Copies the bytes before the first that needs an escape, until `into` is `end` long. Returns the rest.
 fn copy_plain<'a>(text: &'a [u8], end: usize, into: &mut Vec<u8>) -> &'a [u8] {
     let fitting = &text[..text.len().min(end - into.len())];
-    let is_plain = |byte: &u8| PLAIN[usize::from(*byte)];
-    // Nearly all text is plain, so one branch for each eight bytes is enough.
-    let blocks = fitting.as_chunks::<8>().0.iter();
-    let len = 8 * blocks.take_while(|block| block.iter().fold(true, |all, byte| all & is_plain(byte))).count();
+    let is_plain = |byte: &u8| (byte.wrapping_sub(b' ') <= b'~' - b' ') & (*byte != b'"') & (*byte != b'\\');
+    // Nearly all text is plain, so one branch for each 16 bytes is enough. The compiler tests them side by side.
+    let blocks = fitting.as_chunks::<16>().0.iter();
+    let len = 16 * blocks.take_while(|block| block.iter().fold(true, |all, byte| all & is_plain(byte))).count();
     let len = len + fitting[len..].iter().take_while(|byte| is_plain(byte)).count();
     into.extend_from_slice(&text[..len]);
     &text[len..]

@@ -15,6 +15,9 @@ use parking_lot::Mutex;
 /// The most bytes that wait for the disk. Only verified requests may use the second half.
 const QUEUE: usize = 8 << 20;
 const PERIOD: Duration = Duration::from_millis(50);
+/// After a write of more than this, the next comes sooner, while its lines are still in the processor's cache.
+const BUSY_BYTES: usize = 32 << 10;
+const BUSY_PERIOD: Duration = Duration::from_millis(10);
 /// How long a stopping daemon waits for the disk.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -46,8 +49,7 @@ impl LineLog {
     pub fn start(&self) -> std::io::Result<()> {
         let shared = self.0.clone();
         let write = move || loop {
-            std::thread::sleep(PERIOD);
-            shared.write();
+            std::thread::sleep(if shared.write() > BUSY_BYTES { BUSY_PERIOD } else { PERIOD });
         };
         std::thread::Builder::new().name(self.0.kind.into()).spawn(write).map(drop)
     }
@@ -81,12 +83,15 @@ impl LineLog {
 }
 
 impl Inner {
-    fn write(&self) {
+    /// Gives the number of bytes that were waiting.
+    fn write(&self) -> usize {
         let (file, lines) = &mut *self.file.lock();
         std::mem::swap(lines, &mut *self.queue.lock());
         self.dropped.fetch_add(file.append(lines), Relaxed);
         // A busy log does not grow its buffer anew each time, and a quiet one gives the memory back.
-        lines.shrink_to(2 * lines.len());
+        let len = lines.len();
         lines.clear();
+        lines.shrink_to(4 * len);
+        len
     }
 }
