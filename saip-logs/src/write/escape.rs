@@ -19,6 +19,9 @@ pub fn json(mut text: &[u8], limit: usize, into: &mut Vec<u8>) {
     let end = into.len() + limit;
     loop {
         text = copy_plain(text, end, into);
+        if text.is_empty() {
+            return;
+        }
         let Some(chunk) = text[..text.len().min(4)].utf8_chunks().next() else { return };
         let (character, len) = match chunk.valid().chars().next() {
             Some(character) => (character, character.len_utf8()),
@@ -48,9 +51,13 @@ fn copy_plain<'a>(text: &'a [u8], end: usize, into: &mut Vec<u8>) -> &'a [u8] {
     let fitting = &text[..text.len().min(end - into.len())];
     let is_plain = |byte: &u8| (byte.wrapping_sub(b' ') <= b'~' - b' ') & (*byte != b'"') & (*byte != b'\\');
     // Nearly all text is plain, so one branch for each 16 bytes is enough. The compiler tests them side by side.
-    let blocks = fitting.as_chunks::<16>().0.iter();
-    let len = 16 * blocks.take_while(|block| block.iter().fold(true, |all, byte| all & is_plain(byte))).count();
-    let len = len + fitting[len..].iter().take_while(|byte| is_plain(byte)).count();
+    let is_all_plain = |block: &[u8; 16]| block.iter().fold(true, |all, byte| all & is_plain(byte));
+    let len = 16 * fitting.as_chunks().0.iter().take_while(|block| is_all_plain(block)).count();
+    let len = if fitting.len() - len < 16 && fitting.last_chunk().is_some_and(is_all_plain) {
+        fitting.len()
+    } else {
+        len + fitting[len..].iter().take_while(|byte| is_plain(byte)).count()
+    };
     into.extend_from_slice(&text[..len]);
     &text[len..]
 }

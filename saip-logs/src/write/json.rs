@@ -34,7 +34,8 @@ pub fn write(line: &Line<'_>, into: &mut Vec<u8>) {
     into.extend_from_slice(b"}\n");
 }
 
-#[inline]
+/// Inlined, the fixed parts are copied without a call.
+#[inline(always)]
 fn text(before: &str, value: Option<impl AsRef<[u8]>>, into: &mut Vec<u8>) {
     into.extend_from_slice(before.as_bytes());
     let Some(value) = value else { return into.extend_from_slice(b"null") };

@@ -14,10 +14,8 @@ use parking_lot::Mutex;
 
 /// The most bytes that wait for the disk. Only verified requests may use the second half.
 const QUEUE: usize = 8 << 20;
+/// A shorter period costs more in wake-ups and small writes than it saves in cache misses.
 const PERIOD: Duration = Duration::from_millis(50);
-/// After a write of more than this, the next comes sooner, while its lines are still in the processor's cache.
-const BUSY_BYTES: usize = 32 << 10;
-const BUSY_PERIOD: Duration = Duration::from_millis(10);
 /// How long a stopping daemon waits for the disk.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -49,7 +47,8 @@ impl LineLog {
     pub fn start(&self) -> std::io::Result<()> {
         let shared = self.0.clone();
         let write = move || loop {
-            std::thread::sleep(if shared.write() > BUSY_BYTES { BUSY_PERIOD } else { PERIOD });
+            std::thread::sleep(PERIOD);
+            shared.write();
         };
         std::thread::Builder::new().name(self.0.kind.into()).spawn(write).map(drop)
     }
@@ -83,8 +82,7 @@ impl LineLog {
 }
 
 impl Inner {
-    /// Gives the number of bytes that were waiting.
-    fn write(&self) -> usize {
+    fn write(&self) {
         let (file, lines) = &mut *self.file.lock();
         std::mem::swap(lines, &mut *self.queue.lock());
         self.dropped.fetch_add(file.append(lines), Relaxed);
@@ -92,6 +90,5 @@ impl Inner {
         let len = lines.len();
         lines.clear();
         lines.shrink_to(4 * len);
-        len
     }
 }
