@@ -27,7 +27,7 @@ pub fn run_all() -> Result<()> {
     install::packages(&["libtss2-dev", "opensc", "pkg-config", "softhsm2", "swtpm"])?;
     peers::install()?;
     if peers::has_micromamba() {
-        peers::install_traefik()?;
+        peers::install_from_conda_forge()?;
     }
     let toolchain = Toolchain::find()?;
     run(&mut command("cargo", "clippy --locked --workspace --all-features --all-targets -- --deny warnings"))?;
@@ -43,6 +43,7 @@ pub fn run_all() -> Result<()> {
         (is_root(), "as_root::", "load kernel programs and make network namespaces"),
         (std::path::Path::new(SHARED_VECTORS).exists(), "shared_vectors::", "read vectors that are not ours to copy"),
         (peers::has_micromamba(), "front_proxies::traefik", "need micromamba to install Traefik"),
+        (peers::has_micromamba(), "front_proxies::caddy_2", "need micromamba to install newer versions of Caddy"),
     ];
     let skipped: Vec<_> = needs.iter().filter(|(is_met, ..)| !is_met && std::env::var_os("CI").is_none()).collect();
     run(tests.arg("--").args(skipped.iter().flat_map(|(_, name, _)| ["--skip", name])))?;

@@ -70,6 +70,17 @@ fn drive(file: &str, [plain, secure]: [&str; 2], program: &str, arguments: &str)
     let reply = ask(&get("/", &forgeries));
     assert_eq!(["x-forwarded-host", "x-forwarded-proto"].map(|name| reply.upstream(name)), ["site.example", "https"]);
     assert_eq!(["saip-verified-id", "saip-class"].map(|name| reply.upstream(name)), ["", "0"]);
+    for listed in ["SAIP-Class", "keep-alive,saip-class", "X-Other\r\nConnection: SAIP-RESULT, SAIP-CLASS"] {
+        let reply = ask(&Signing::by(GOOD).request_with(&format!("Connection: {listed}\r\n")));
+        assert_eq!([reply.verdict(), reply.upstream("saip-class")], ["200 pass", "3"], "{listed}");
+    }
+    if program.ends_with("caddy") {
+        // The test's own site cannot read this target, so its refusal shows that the edge has let the request by.
+        let anonymous_requests = || edge.count("/requests/anonymous");
+        let before = anonymous_requests();
+        ask(&get(r#"/?q={"a":1}"#, ""));
+        assert!(anonymous_requests() > before);
+    }
 
     edge.command(&format!("throttle {ROGUE} --rate 1/day"));
     ask(&signed(ROGUE));
@@ -108,12 +119,27 @@ fn nginx() {
     );
 }
 
-#[test]
-fn caddy() {
+fn drive_caddy(program: &str) {
     assert_holds(
-        &drive("Caddyfile", [":8080 {", "\ntls tls.crt tls.key"], "caddy", "run").detail(),
+        &drive("Caddyfile", [":8080 {", "\ntls tls.crt tls.key"], program, "run").detail(),
         "front proxy has not sent",
     );
+}
+
+#[test]
+fn caddy() {
+    drive_caddy("caddy");
+}
+
+/// It does not copy an empty header over the client's.
+#[test]
+fn caddy_2_11_1() {
+    drive_caddy(in_repository("target/caddy-2.11.1/bin/caddy").to_str().unwrap());
+}
+
+#[test]
+fn caddy_2_11_2() {
+    drive_caddy(in_repository("target/caddy-2.11.2/bin/caddy").to_str().unwrap());
 }
 
 #[test]
