@@ -8,6 +8,7 @@ use http::HeaderValue;
 use saip_limits::clock::monotonic;
 
 use crate::tls::Tls;
+use crate::upstream::private::PrivateConnection;
 use crate::upstream::tunnel::Tunnel;
 
 /// Times are from [`monotonic`].
@@ -28,6 +29,7 @@ pub struct Connection<S> {
     pub is_http2: Cell<bool>,
     /// Set by a 101 answer, for when hyper has sent that.
     pub(crate) tunnel: RefCell<Option<Tunnel>>,
+    pub(crate) private_upstream: PrivateConnection,
     pub activity: Activity,
     pub shutdown: Cell<Shutdown>,
     pub(crate) waker: OnceCell<Waker>,
@@ -104,6 +106,7 @@ impl<S> Connection<S> {
             has_priority: Cell::new(false),
             is_http2: Cell::new(false),
             tunnel: RefCell::default(),
+            private_upstream: PrivateConnection::default(),
             activity: Activity {
                 head_since: Cell::new(Some(now)),
                 last_progress: Cell::new(now),

@@ -25,6 +25,7 @@ pub fn echo() -> String {
     echo_over(false, false)
 }
 
+/// Over TLS, an HTTP/2 site also speaks HTTP/1.1 to a client that offers nothing else.
 pub fn echo_over(is_tls: bool, is_http2: bool) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let scheme = match (is_tls, is_http2) {
@@ -34,8 +35,11 @@ pub fn echo_over(is_tls: bool, is_http2: bool) -> String {
     };
     let url = format!("{scheme}://{}", listener.local_addr().unwrap());
     listener.set_nonblocking(true).unwrap();
-    let acceptor =
-        is_tls.then(|| tokio_rustls::TlsAcceptor::from(tls::server(if is_http2 { "h2" } else { "http/1.1" })));
+    let acceptor = is_tls.then(|| {
+        let mut config = (*tls::server("http/1.1")).clone();
+        config.alpn_protocols.splice(..0, is_http2.then(|| b"h2".into()));
+        tokio_rustls::TlsAcceptor::from(std::sync::Arc::new(config))
+    });
     in_background(async move {
         let listener = tokio::net::TcpListener::from_std(listener).unwrap();
         while let Ok((stream, peer)) = listener.accept().await {
@@ -43,7 +47,11 @@ pub fn echo_over(is_tls: bool, is_http2: bool) -> String {
             let acceptor = acceptor.clone();
             tokio::spawn(async move {
                 match acceptor {
-                    Some(acceptor) => serve(acceptor.accept(stream).await.ok()?, is_http2, peer.port()).await,
+                    Some(acceptor) => {
+                        let stream = acceptor.accept(stream).await.ok()?;
+                        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+                        serve(stream, is_http2, peer.port()).await
+                    }
                     None => serve(stream, is_http2, peer.port()).await,
                 }
             });

@@ -65,7 +65,7 @@ impl Connector {
         }
     }
 
-    /// Only HTTP/1.1 can switch protocols, so an upgrade `needs_http1`.
+    /// Only HTTP/1.1 can switch protocols or authenticate a connection, so a request for either `needs_http1`.
     pub async fn connect(&self, needs_http1: bool) -> io::Result<Connected> {
         match (&self.url, &self.tls) {
             (UpstreamUrl::Unix(path), _) => self.handshake(UnixStream::connect(path).await?, false).await,

@@ -19,6 +19,7 @@ use super::error::UpstreamError;
 use super::headers;
 use super::http1::Http1;
 use super::pool::{Http2, Lease, Pool};
+use super::private::PrivateConnection;
 use super::request::{Failure, PreparedRequest};
 use super::tunnel::Tunnel;
 use super::upload::{Payload, Upload};
@@ -69,7 +70,7 @@ impl Upstream {
             let count_sent = move |bytes| counted.sent.update(|sent| sent + bytes);
             exchange.connection.tunnel.replace(Some(Tunnel::new(link, count_sent)));
         };
-        self.send(&prepared, switch).await
+        self.send(&prepared, &exchange.connection.private_upstream, switch).await
     }
 
     /// A `GET` of the handler's own. The body is cut once it is longer than `max_len`. The caller bounds the time.
@@ -90,7 +91,8 @@ impl Upstream {
             upload: None,
             continue_signal: None,
         };
-        let ((head, mut content), mut body) = (self.send(&prepared, drop).await?.into_parts(), Vec::new());
+        let (head, mut content) = self.send(&prepared, &PrivateConnection::default(), drop).await?.into_parts();
+        let mut body = Vec::new();
         while let Content::Upstream(download) = &mut content
             && body.len() <= max_len
             && let Some(frame) = poll_fn(|context| Pin::new(&mut *download).poll_frame(context)).await
@@ -104,16 +106,25 @@ impl Upstream {
     async fn send(
         &self,
         prepared: &PreparedRequest<'_>,
+        private: &PrivateConnection,
         switch: impl FnOnce(Box<Http1>),
     ) -> Result<Response<Content>, UpstreamError> {
-        let mut reused = self.pool.reuse(prepared.is_upgrade);
+        let headers = &prepared.head.headers;
+        let owner = private.owner(&self.pool, headers);
+        // An `h2c` or gRPC server may speak nothing but HTTP/2, in which a login holds for one request.
+        let needs_http1 =
+            prepared.is_upgrade || (owner.is_some() && self.pool.connector.is_tls() && !headers::is_grpc(headers));
+        let mut reused = private.take(&self.pool, headers).map(Lease::Http1).or_else(|| self.pool.reuse(needs_http1));
         loop {
             let is_reused = reused.is_some();
             // Connecting and HTTP/2 are boxed, so that the common request does not carry their large state.
-            let lease = match reused.take() {
+            let mut lease = match reused.take() {
                 Some(lease) => lease,
-                None => Box::pin(self.pool.connect(prepared.is_upgrade)).await?,
+                None => Box::pin(self.pool.connect(needs_http1)).await?,
             };
+            if let (Lease::Http1(link), Some(_)) = (&mut lease, &owner) {
+                link.owner.clone_from(&owner);
+            }
             let failure = match lease {
                 Lease::Http1(mut link) => match link.exchange(prepared).await {
                     Ok(response) if response.status() != StatusCode::SWITCHING_PROTOCOLS => {

@@ -8,6 +8,7 @@ pub mod headers;
 mod http1;
 mod idle_timeout;
 mod pool;
+pub(crate) mod private;
 mod request;
 pub mod tunnel;
 mod upload;

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use super::connect::{Connected, Connector};
 use super::error::UpstreamError;
 use super::http1::Http1;
+use super::private;
 use super::upload::RequestBody;
 use crate::settings::Timeouts;
 
@@ -61,7 +62,7 @@ impl Pool {
             return Some(Lease::Http2(link.clone()));
         }
         let mut idle = self.idle.borrow_mut();
-        let link = std::iter::from_fn(|| idle.pop()).find_map(|mut link| link.is_quiet().then_some(link));
+        let link = std::iter::from_fn(|| idle.pop()).find_map(|mut link| link.is_reusable().then_some(link));
         self.fewest_idle.update(|fewest| fewest.min(idle.len()));
         link.map(Lease::Http1)
     }
@@ -87,8 +88,13 @@ impl Pool {
 
     /// Takes a connection back, if its exchange has ended cleanly.
     pub(super) fn keep(&self, mut link: Box<Http1>) {
+        if !link.make_idle() {
+            return;
+        }
         let mut idle = self.idle.borrow_mut();
-        if idle.len() < MAX_IDLE && link.make_idle() {
+        if link.owner.is_some() {
+            private::give_back(link);
+        } else if idle.len() < MAX_IDLE {
             idle.push(link);
         }
     }

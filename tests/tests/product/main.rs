@@ -7,6 +7,7 @@ mod audit;
 mod commands;
 mod compatibility;
 mod confirmed_agents;
+mod connection_logins;
 mod crawlers;
 mod declared_paths;
 mod delegation;

@@ -16,6 +16,7 @@ use super::send::RequestWriter;
 use crate::transport::Transport;
 use crate::upstream::error::UpstreamError;
 use crate::upstream::idle_timeout::IdleTimeout;
+use crate::upstream::private::Owner;
 use crate::upstream::request::PreparedRequest;
 
 const SMALL_READ: usize = 8 << 10;
@@ -32,6 +33,8 @@ pub struct Http1 {
     /// Whether the upstream will take another request after this answer.
     stays_open: bool,
     head_wait: IdleTimeout,
+    /// The only client that may use it, once one has logged in on it.
+    pub owner: Option<Owner>,
 }
 
 impl Http1 {
@@ -44,6 +47,7 @@ impl Http1 {
             framing: Framing::Ended,
             stays_open: true,
             head_wait: IdleTimeout::new(timeout),
+            owner: None,
         })
     }
 
@@ -145,7 +149,7 @@ impl Http1 {
     }
 
     /// Whether nothing has come while it was idle. That costs a system call only if something has.
-    pub fn is_quiet(&mut self) -> bool {
+    pub fn is_reusable(&mut self) -> bool {
         let read = unconstrained(std::future::poll_fn(|context| self.poll_read(context)));
         pin!(read).poll(&mut Context::from_waker(Waker::noop())).is_pending()
     }
