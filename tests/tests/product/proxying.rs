@@ -107,6 +107,22 @@ fn only_an_idempotent_request_is_repeated_when_a_pooled_connection_closes() {
 }
 
 #[test]
+fn a_pooled_connection_is_not_used_once_the_upstream_is_due_to_close_it() {
+    // Each connection gets one answer, so a POST fails exactly if it is sent on an old one.
+    for (seconds, status) in [(1, 200), (600, 502)] {
+        let upstream = origin::scripted(move |_, edge| {
+            edge.write(format!("HTTP/1.1 200 OK\r\nKeep-Alive: timeout={seconds}\r\nContent-Length: 0\r\n\r\n"))?;
+            edge.line().map(drop)
+        });
+        let edge = Edge::before(&upstream, "");
+        let mut client = edge.client();
+        assert_eq!(client.ask(anonymous()).status, 200);
+        std::thread::sleep(std::time::Duration::from_millis(600));
+        assert_eq!(client.ask("POST / HTTP/1.1\r\nHost: a\r\n\r\n").status, status);
+    }
+}
+
+#[test]
 fn a_pooled_connection_is_not_used_after_it_has_closed_or_sent_too_much() {
     for extra in ["", "HTTP/1.1 500 Stale\r\nContent-Length: 0\r\n\r\n"] {
         let (close, closed) = mpsc::channel();

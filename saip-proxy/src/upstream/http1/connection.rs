@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use http::{Method, Response, StatusCode};
 use hyper::body::{Frame, SizeHint};
+use saip_limits::clock::{monotonic, nanoseconds};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::task::coop::unconstrained;
 
@@ -21,6 +22,8 @@ use crate::upstream::request::PreparedRequest;
 
 const SMALL_READ: usize = 8 << 10;
 const LARGE_READ: usize = 64 << 10;
+/// How long before the upstream would close an idle connection it is given up, so that no request meets the close.
+const CLOSE_MARGIN: Duration = Duration::from_secs(1);
 
 /// One connection, and the exchange that is under way on it.
 pub struct Http1 {
@@ -32,6 +35,8 @@ pub struct Http1 {
     framing: Framing,
     /// Whether the upstream will take another request after this answer.
     stays_open: bool,
+    /// When it gets no more requests, if the upstream has said how long it keeps it.
+    reusable_until: Option<u64>,
     head_wait: IdleTimeout,
     /// The only client that may use it, once one has logged in on it.
     pub owner: Option<Owner>,
@@ -46,6 +51,7 @@ impl Http1 {
             read_len: SMALL_READ,
             framing: Framing::Ended,
             stays_open: true,
+            reusable_until: None,
             head_wait: IdleTimeout::new(timeout),
             owner: None,
         })
@@ -82,6 +88,9 @@ impl Http1 {
                 Some(head) if head.is_interim() => {}
                 Some(head) => {
                     (self.framing, self.stays_open) = (head.framing, head.stays_open);
+                    // The upstream's clock may start long before a slow client has read the body.
+                    self.reusable_until =
+                        head.keep_alive.map(|time| monotonic() + nanoseconds(time - CLOSE_MARGIN.min(time / 2)));
                     return Poll::Ready(Ok(head.response));
                 }
                 None => {
@@ -148,8 +157,12 @@ impl Http1 {
         is_clean
     }
 
-    /// Whether nothing has come while it was idle. That costs a system call only if something has.
+    /// Whether the upstream is not about to close it, and nothing has come while it was idle. That costs a system call
+    /// only if something has.
     pub fn is_reusable(&mut self) -> bool {
+        if self.reusable_until.is_some_and(|until| until <= monotonic()) {
+            return false;
+        }
         let read = unconstrained(std::future::poll_fn(|context| self.poll_read(context)));
         pin!(read).poll(&mut Context::from_waker(Waker::noop())).is_pending()
     }

@@ -1,6 +1,7 @@
 //! Reads an answer from the bytes that have come. Nothing here does I/O.
 
 use std::mem::MaybeUninit;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
@@ -13,12 +14,15 @@ use crate::upstream::error::UpstreamError;
 use crate::upstream::headers;
 
 const MAX_FIELDS: usize = 256;
+static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 const MALFORMED: UpstreamError = UpstreamError::Protocol("its answer is not HTTP/1.1");
 
 pub struct Head {
     pub response: Response<()>,
     pub framing: Framing,
     pub stays_open: bool,
+    /// How long the upstream says that it keeps an idle connection.
+    pub keep_alive: Option<Duration>,
 }
 
 /// What is left of a body.
@@ -83,8 +87,9 @@ pub fn head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Up
     let is_ambiguous = is_coded && length.is_some();
     let stays_open =
         !says("close") && (is_http11 || says("keep-alive")) && framing != Framing::UntilClosed && !is_ambiguous;
+    let keep_alive = keep_alive(fields);
     buffer.advance(len);
-    Ok(Some(Head { response, framing, stays_open }))
+    Ok(Some(Head { response, framing, stays_open, keep_alive }))
 }
 
 impl Framing {
@@ -155,6 +160,14 @@ fn fields(parsed: &[Header<'_>], source: &[u8]) -> Result<HeaderMap, UpstreamErr
     Ok(fields)
 }
 
+fn keep_alive(fields: &HeaderMap) -> Option<Duration> {
+    let seconds = headers::tokens(fields, &KEEP_ALIVE).filter_map(|parameter| {
+        let (name, value) = str::from_utf8(parameter).ok()?.split_once('=')?;
+        value.trim_matches([' ', '"']).parse::<u32>().ok().filter(|_| name.trim().eq_ignore_ascii_case("timeout"))
+    });
+    seconds.min().map(|seconds| Duration::from_secs(seconds.into()))
+}
+
 /// It may be given more than once, if it is the same each time.
 fn length(fields: &HeaderMap) -> Result<Option<u64>, UpstreamError> {
     let number = |digits: &[u8]| str::from_utf8(digits).ok().filter(|text| !text.starts_with('+'))?.parse::<u64>().ok();
@@ -217,6 +230,15 @@ mod tests {
         }
         let (fields, _) = read(ANSWERS[0].as_bytes(), 999).unwrap().0.unwrap();
         assert_eq!([&fields["x-empty"], &fields["x-old"]], ["", "a   b"]);
+    }
+
+    #[test]
+    fn the_upstreams_idle_time_is_read_in_each_spelling() {
+        let read = |value| keep_alive(&HeaderMap::from_iter([(KEEP_ALIVE.clone(), HeaderValue::from_static(value))]));
+        for value in ["timeout=2", "timeout=2, max=100", "max=1,Timeout = \"2\"", "timeout=9, timeout=2"] {
+            assert_eq!(read(value), Some(Duration::from_secs(2)), "{value}");
+        }
+        assert_eq!(["max=2", "timeout=-1", "timeout=99999999999999999999", "300"].map(read), [None; 4]);
     }
 
     #[test]
