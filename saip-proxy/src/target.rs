@@ -4,7 +4,7 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, StatusCode, Version, header};
 
-use crate::upstream::headers::is_plainly_framed;
+use crate::upstream::headers::{is_plainly_framed, join_cookies};
 
 /// Why a request is refused before the handler sees it.
 #[derive(Clone, Copy, Debug)]
@@ -27,6 +27,9 @@ pub fn validate_head(
             status: StatusCode::NOT_IMPLEMENTED,
             cause: "this is a reverse proxy, and makes no tunnel for CONNECT",
         });
+    }
+    if head.version == Version::HTTP_2 {
+        join_cookies(&mut head.headers);
     }
     if head.headers.len() > max_headers {
         return Err(BadRequest {

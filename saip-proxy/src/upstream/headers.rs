@@ -25,14 +25,17 @@ pub fn clean_request(head: &mut Parts, filter: HeaderFilter) -> Option<HeaderVal
     if takes_trailers {
         headers.insert(header::TE, HeaderValue::from_static("trailers"));
     }
-    // HTTP/2 may split the cookies, and HTTP/1 must not.
-    if head.version == Version::HTTP_2 && headers.get_all(header::COOKIE).iter().nth(1).is_some() {
+    upgrade
+}
+
+/// HTTP/2 may send each cookie as a field of its own, and HTTP/1 must not.
+pub fn join_cookies(headers: &mut HeaderMap) {
+    if headers.get_all(header::COOKIE).iter().nth(1).is_some() {
         let crumbs: Vec<_> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
         if let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])) {
             headers.insert(header::COOKIE, joined);
         }
     }
-    upgrade
 }
 
 /// Removes the hop's headers, and those that `also` picks.

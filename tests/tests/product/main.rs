@@ -22,6 +22,7 @@ mod forward_auth;
 mod forwarding;
 mod fragments;
 mod hosts;
+mod http_versions;
 mod interop;
 mod key_stores;
 mod letters;

@@ -88,6 +88,7 @@ pub fn head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Up
     let stays_open =
         !says("close") && (is_http11 || says("keep-alive")) && framing != Framing::UntilClosed && !is_ambiguous;
     let keep_alive = keep_alive(fields);
+    tidy_length(&mut response, length);
     buffer.advance(len);
     Ok(Some(Head { response, framing, stays_open, keep_alive }))
 }
@@ -124,7 +125,8 @@ impl Framing {
                     let Some((len, parsed)) = whole(httparse::parse_headers(buffer, &mut room), buffer)? else {
                         return Ok(Step::NeedsMore);
                     };
-                    let trailers = fields(parsed, &buffer[..len])?;
+                    let mut trailers = fields(parsed, &buffer[..len])?;
+                    headers::remove(&mut trailers, |name| name == header::CONTENT_LENGTH);
                     buffer.advance(len);
                     *self = Self::Ended;
                     return Ok(Step::Frame(Frame::trailers(trailers)));
@@ -150,9 +152,8 @@ fn fields(parsed: &[Header<'_>], source: &[u8]) -> Result<HeaderMap, UpstreamErr
     for Header { name, value } in parsed {
         let start = value.as_ptr().addr().wrapping_sub(source.as_ptr().addr()).min(source.len() - value.len());
         let unfolded = |_| {
-            HeaderValue::from_bytes(
-                &value.iter().map(|byte| if b"\r\n".contains(byte) { b' ' } else { *byte }).collect::<Vec<_>>(),
-            )
+            let line: Vec<_> = value.iter().map(|byte| if b"\r\n".contains(byte) { b' ' } else { *byte }).collect();
+            HeaderValue::from_bytes(line.trim_ascii())
         };
         let value = HeaderValue::from_maybe_shared(copy.slice(start..start + value.len())).or_else(unfolded);
         fields.append(HeaderName::from_bytes(name.as_bytes()).map_err(|_| MALFORMED)?, value.map_err(|_| MALFORMED)?);
@@ -176,6 +177,18 @@ fn length(fields: &HeaderMap) -> Result<Option<u64>, UpstreamError> {
         None => Ok(None),
         Some(first @ Some(_)) if lengths.all(|other| other == first) => Ok(first),
         Some(_) => Err(UpstreamError::Protocol("its Content-Length is invalid")),
+    }
+}
+
+/// HTTP/1 clients put up with a length that is repeated, or that comes with a 204. HTTP/2 clients reset the stream.
+fn tidy_length(response: &mut Response<()>, length: Option<u64>) {
+    let Some(length) = length else { return };
+    let has_no_content = response.status() == StatusCode::NO_CONTENT;
+    let header::Entry::Occupied(mut lines) = response.headers_mut().entry(header::CONTENT_LENGTH) else { return };
+    if has_no_content {
+        lines.remove_entry_mult();
+    } else if lines.iter().nth(1).is_some() || lines.get().as_bytes().contains(&b',') {
+        lines.insert(length.into());
     }
 }
 

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, header};
+use http::{HeaderMap, HeaderName, Method, header};
 use hyper::body::{Body, Frame};
 
 use crate::transport::Transport;
@@ -46,7 +46,8 @@ impl RequestWriter {
         let length = self.body.as_ref().map_or(Some(0), |body| body.size_hint().exact());
         (self.left, self.head_only, self.has_written) = (length, prepared.head_only, false);
         match length {
-            Some(0) if !had_length => {}
+            // Some servers answer 411 if a method that usually has a body comes without a length.
+            Some(0) if !had_length && !matches!(head.method, Method::POST | Method::PUT | Method::PATCH) => {}
             Some(length) => drop(write!(bytes, "content-length: {length}\r\n")),
             None => bytes.extend_from_slice(b"transfer-encoding: chunked\r\n"),
         }
