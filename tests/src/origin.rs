@@ -74,14 +74,27 @@ pub fn echo_at(path: &Path) -> String {
 
 /// Starts a site that reads the head of each connection's first request, and leaves the rest to `script`.
 pub fn scripted(script: impl Fn(HeaderMap, &mut Client) -> io::Result<()> + Send + Sync + 'static) -> String {
+    scripted_over(false, script)
+}
+
+/// Over TLS it closes without a close_notify.
+pub fn scripted_over(
+    is_tls: bool,
+    script: impl Fn(HeaderMap, &mut Client) -> io::Result<()> + Send + Sync + 'static,
+) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let url = format!("http://{}", listener.local_addr().unwrap());
+    let url = format!("{}://{}", if is_tls { "https" } else { "http" }, listener.local_addr().unwrap());
     std::thread::spawn(move || {
         std::thread::scope(|scope| {
             for stream in listener.incoming().flatten() {
                 scope.spawn(|| {
                     stream.set_nodelay(true)?;
                     let mut edge = Client::over(stream, false);
+                    if is_tls {
+                        let session = rustls::ServerConnection::new(tls::server("http/1.1")).unwrap();
+                        let secured = rustls::StreamOwned::new(session, edge.socket.try_clone()?);
+                        edge.stream = io::BufReader::new(Box::new(secured));
+                    }
                     edge.line()?;
                     script(edge.fields()?, &mut edge)
                 });

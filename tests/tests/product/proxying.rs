@@ -207,6 +207,17 @@ fn an_answer_that_breaks_off_does_not_pass_for_a_whole_one() {
 }
 
 #[test]
+fn a_tls_upstream_may_end_a_body_of_unknown_length_without_a_close_notify() {
+    let ask = |answer: &'static str| {
+        let edge = Edge::before(&origin::scripted_over(true, move |_, edge| edge.write(answer)), TRUSTS_ORIGIN);
+        edge.client().try_ask(anonymous()).ok().map(|reply| (reply.status, reply.body))
+    };
+    assert_eq!(ask("HTTP/1.0 200 OK\r\n\r\nok"), Some((200, b"ok".into())));
+    assert_eq!(ask("HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\nok"), None);
+    assert_eq!(ask("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n"), None);
+}
+
+#[test]
 fn sigterm_lets_requests_finish_and_takes_no_new_ones() {
     let ((arrive, arrived), (release, released)) = (mpsc::channel(), mpsc::channel::<()>());
     let released = Mutex::new(released);

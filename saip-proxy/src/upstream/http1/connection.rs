@@ -178,7 +178,11 @@ impl Http1 {
         if !is_rewound && self.buffer.capacity() - self.buffer.len() < self.read_len / 4 {
             self.buffer.reserve(self.read_len);
         }
-        let len = ready!(pin!(self.stream.read_buf(&mut self.buffer)).poll(context)).map_err(UpstreamError::Io)?;
+        let len = match ready!(pin!(self.stream.read_buf(&mut self.buffer)).poll(context)) {
+            // Many servers close without TLS's close_notify. A body that has framing still shows whether it is whole.
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
+            read => read.map_err(UpstreamError::Io)?,
+        };
         if len >= SMALL_READ / 2 && self.buffer.len() == self.buffer.capacity() {
             self.read_len = LARGE_READ;
         }
