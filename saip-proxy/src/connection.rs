@@ -66,6 +66,8 @@ pub struct Activity {
     pub head_since: Cell<Option<u64>>,
     /// When an exchange last ended, or some of an answer last moved.
     pub last_progress: Cell<u64>,
+    /// When an HTTP/1 client closed its side while it was being answered.
+    pub closed_since: Cell<Option<u64>>,
     pub write_blocked_since: Cell<Option<u64>>,
     /// The HTTP/2 answers that have data ready and wait for the client's window.
     pub stalled_responses: Cell<usize>,

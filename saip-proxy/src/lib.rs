@@ -18,6 +18,7 @@ mod forwarded;
 mod fragment;
 mod handler;
 mod listen;
+mod lookahead;
 mod proxy_protocol;
 mod reserved;
 #[cfg(test)]

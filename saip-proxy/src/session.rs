@@ -11,6 +11,7 @@ use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use saip_limits::clock::monotonic;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -20,6 +21,7 @@ use crate::exchange::Exchange;
 use crate::executor::LocalExecutor;
 use crate::fragment::{Http1Scanner, Http2Scanner, Inspect};
 use crate::handler::Handler;
+use crate::lookahead::Lookahead;
 use crate::proxy_protocol::{self, Preamble};
 use crate::settings::BUFFER_BYTES;
 use crate::socket::ClientSocket;
@@ -58,7 +60,7 @@ pub fn start(handler: Rc<impl Handler>, stream: TcpStream, endpoints: Endpoints)
             },
             reason = watchdog::watch(connection, &handler.server().timeouts) => {
                 tracing::debug!(client = %address, "closing a connection: {reason:?}");
-                if reason == CloseReason::Send {
+                if matches!(reason, CloseReason::Send | CloseReason::ClientLeft) {
                     connection.shut_down(Shutdown::Abort);
                 }
             }
@@ -130,8 +132,8 @@ impl<H: Handler> Session<H> {
         if limits.header_count != 100 {
             builder.max_headers(limits.header_count);
         }
-        let scanner = RefCell::new(Http1Scanner::default());
-        let transport = Inspect::new(transport, |bytes| {
+        let (scanner, client) = (RefCell::new(Http1Scanner::default()), Lookahead::new(transport));
+        let transport = Inspect::new(&client, |bytes| {
             scanner.borrow_mut().scan(bytes);
             Ok(())
         });
@@ -142,7 +144,15 @@ impl<H: Handler> Session<H> {
             if self.should_finish(&mut is_finishing) {
                 Pin::new(&mut http).graceful_shutdown();
             }
-            http.poll_without_shutdown(context)
+            let polled = http.poll_without_shutdown(context);
+            let activity = &self.connection.activity;
+            // Looking ahead during an upload would break it into single bytes, and hyper sees that one's end itself.
+            let is_waiting =
+                polled.is_pending() && activity.exchanges.get() > 0 && scanner.borrow().is_between_requests();
+            if is_waiting && activity.closed_since.get().is_none() && client.has_ended(context) {
+                activity.closed_since.set(Some(monotonic()));
+            }
+            polled
         })
         .await;
         let parts = http.into_parts();

@@ -13,6 +13,9 @@ use crate::settings::Timeouts;
 
 /// How long a finishing connection waits for a request that may be on its way, or for the client's close.
 const GRACE: u64 = SECOND;
+/// How long an answer may stand still for a client that has closed its side. A client that has gone looks the same as
+/// one that still listens, until something is sent to it.
+const HALF_CLOSED_GRACE: u64 = SECOND / 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CloseReason {
@@ -20,6 +23,7 @@ pub enum CloseReason {
     Head,
     Send,
     Tunnel,
+    ClientLeft,
     Shutdown,
 }
 
@@ -33,7 +37,9 @@ pub async fn watch<S>(connection: &Connection<S>, timeouts: &Timeouts) -> CloseR
         // The task's waker never changes, so the timer has to be polled only once after each reset.
         let is_first = connection.waker.get().is_none();
         connection.waker.get_or_init(|| context.waker().clone());
-        if connection.shutdown.get() == Shutdown::NotRequested && !is_first && !timer.is_elapsed() {
+        let is_ending =
+            connection.shutdown.get() != Shutdown::NotRequested || connection.activity.closed_since.get().is_some();
+        if !is_ending && !is_first && !timer.is_elapsed() {
             return Poll::Pending;
         }
         loop {
@@ -65,8 +71,10 @@ fn deadline<S>(connection: &Connection<S>, timeouts: &Timeouts) -> Option<(u64, 
         _ if let Some(since) = activity.write_blocked_since.get() => after(since, timeouts.send, CloseReason::Send),
         _ if activity.is_tunnel.get() => after(progress, timeouts.stream, CloseReason::Tunnel),
         _ if activity.stalled_responses.get() > 0 => after(progress, timeouts.send, CloseReason::Send),
-        // The exchange has time-outs of its own.
-        _ if activity.exchanges.get() > 0 => None,
+        // The exchange has time-outs of its own, for as long as somebody waits for it.
+        _ if activity.exchanges.get() > 0 => {
+            Some((activity.closed_since.get()?.max(progress) + HALF_CLOSED_GRACE, CloseReason::ClientLeft))
+        }
         // HTTP/2 may still hold the end of an answer, and closes by itself once that is sent.
         Shutdown::Graceful { since } if connection.is_http2.get() && since < progress + nanoseconds(timeouts.send) => {
             after(progress, timeouts.send, CloseReason::Shutdown)

@@ -49,6 +49,11 @@ impl Http1Scanner {
         self.with_fragment.pop_front_if(|number| *number == self.taken).is_some()
     }
 
+    /// Whether every request that has begun has also ended, with its body.
+    pub fn is_between_requests(&self) -> bool {
+        matches!(self.state, State::Method | State::Body(0))
+    }
+
     pub fn scan(&mut self, mut bytes: &[u8]) {
         let mut state = self.state;
         while !bytes.is_empty() {

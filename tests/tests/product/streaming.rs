@@ -7,6 +7,7 @@ use std::time::Duration;
 use saip_tests::agent::{GOOD, Signing, anonymous};
 use saip_tests::edge::{Edge, TLS};
 use saip_tests::origin;
+use saip_tests::process::PATIENCE;
 
 /// Each is far shorter than the transfers below.
 const HASTY: &str = "timeouts = { header = '1s', idle = '1s', response = '2s' }\n";
@@ -131,4 +132,47 @@ fn an_early_refusal_reaches_a_client_that_gives_its_upload_up() {
     client.socket.shutdown(std::net::Shutdown::Write).unwrap();
     client.stream.read_exact(&mut body).unwrap();
     assert_eq!(&body, b"too!");
+}
+
+#[test]
+fn a_client_that_leaves_a_quiet_answer_frees_its_request() {
+    let stream_head = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
+    let post = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi";
+    for (settings, start, request) in
+        [("", "", anonymous()), (TLS, "", post.into()), ("", stream_head, post.into()), (TLS, stream_head, anonymous())]
+    {
+        let (report, reported) = std::sync::mpsc::channel();
+        let upstream = origin::scripted(move |_, edge| {
+            edge.write(start)?;
+            report.send("asked").unwrap();
+            let _ = io::copy(&mut edge.stream, &mut io::sink());
+            report.send("closed").map_err(io::Error::other)
+        });
+        let edge = Edge::before(&upstream, &format!("timeouts = {{ response = '1h', stream = '1h' }}\n{settings}"));
+        let mut client = edge.client();
+        client.write(request).unwrap();
+        assert_eq!(reported.recv_timeout(PATIENCE), Ok("asked"));
+        if !start.is_empty() {
+            client.head().unwrap();
+        }
+        drop(client);
+        assert_eq!(reported.recv_timeout(PATIENCE), Ok("closed"), "{settings} {start:?}");
+    }
+}
+
+#[test]
+fn a_client_that_closes_only_its_sending_side_gets_an_answer_that_keeps_moving() {
+    let upstream = origin::scripted(|_, edge| {
+        edge.write("HTTP/1.1 200 OK\r\nContent-Length: 50\r\nConnection: close\r\n\r\n")?;
+        (0..50).try_for_each(|_| edge.write("x").map(|()| sleep(Duration::from_millis(20))))
+    });
+    let edge = Edge::before(&upstream, "");
+    let mut client = edge.client();
+    client.write(anonymous()).unwrap();
+    client.head().unwrap();
+    // The second request arrives while the first is being answered.
+    client.write(anonymous()).unwrap();
+    client.socket.shutdown(std::net::Shutdown::Write).unwrap();
+    client.stream.read_exact(&mut [0; 50]).unwrap();
+    assert_eq!(client.reply().unwrap().body, [b'x'; 50]);
 }
