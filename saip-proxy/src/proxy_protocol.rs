@@ -8,7 +8,8 @@ const V1_START: &[u8] = b"PROXY ";
 const V1_MAX_LEN: usize = 107;
 const V2_START: &[u8] = b"\r\n\r\n\0\r";
 const V2_FIXED_LEN: usize = 16;
-const V2_MAX_LEN: usize = 4096;
+/// The end of the signature, and then version 2 with the command LOCAL.
+const V2_LOCAL: &[u8] = b"\nQUIT\n\x20";
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Preamble {
@@ -58,10 +59,11 @@ fn parse_v1(bytes: &[u8]) -> Preamble {
 fn parse_v2(bytes: &[u8]) -> Preamble {
     let Some([.., high, low]) = bytes.first_chunk::<V2_FIXED_LEN>() else { return Preamble::Needs(V2_FIXED_LEN) };
     let len = V2_FIXED_LEN + usize::from(u16::from_be_bytes([*high, *low]));
-    if len > V2_MAX_LEN {
-        return Preamble::Broken;
-    }
     let Some(header) = bytes.get(..len) else { return Preamble::Needs(len) };
+    // The rest of a LOCAL header means nothing, and some proxies name a family there but give no addresses.
+    if header[V2_START.len()..].starts_with(V2_LOCAL) {
+        return Preamble::Header { len, client: None };
+    }
     let client = match v2::Header::try_from(header).map(|header| (header.command, header.addresses)) {
         Ok((v2::Command::Proxy, v2::Addresses::IPv4(addresses))) => Some(addresses.source_address.into()),
         Ok((v2::Command::Proxy, v2::Addresses::IPv6(addresses))) => Some(addresses.source_address.to_canonical()),
@@ -98,6 +100,22 @@ mod tests {
         assert_eq!([parse(b"PROPFIND"), parse(b"\r\nGET")], [Preamble::None, Preamble::None]);
     }
 
+    #[test]
+    fn a_local_header_names_no_client_whatever_its_family() {
+        for family in [0x00, 0x11, 0x21, 0x31, 0xff] {
+            let header = [V2_START, V2_LOCAL, &[family, 0, 0]].concat();
+            assert_eq!(parse(&header), Preamble::Header { len: 16, client: None });
+        }
+        assert_eq!(parse(&[&HEADERS[2][..14], &[0, 0]].concat()), Preamble::Broken);
+    }
+
+    #[test]
+    fn a_header_may_be_as_long_as_its_length_field_allows() {
+        let padding = [&[0x04, 0xff, 0xf0][..], &[0; 0xfff0]].concat();
+        let header = [&HEADERS[2][..14], &[0xff, 0xff], &HEADERS[2][16..], &padding].concat();
+        assert_eq!(parse(&header), Preamble::Header { len: 65_551, client: Some([192, 0, 2, 1].into()) });
+    }
+
     proptest! {
         #![proptest_config(crate::seed::seeded(20_000))]
 
@@ -109,7 +127,7 @@ mod tests {
             let mut bytes = HEADERS[which].to_vec();
             edits.into_iter().for_each(|(place, byte)| bytes.insert(place.min(bytes.len()), byte));
             match parse(&bytes) {
-                Preamble::Needs(len) => prop_assert!(len > bytes.len() && len <= V2_MAX_LEN),
+                Preamble::Needs(len) => prop_assert!(len > bytes.len() && len <= V2_FIXED_LEN + usize::from(u16::MAX)),
                 Preamble::Header { len, .. } => prop_assert!(len <= bytes.len()),
                 Preamble::None | Preamble::Broken => {}
             }
