@@ -99,3 +99,14 @@ fn a_draining_edge_is_healthy_but_not_ready() {
     assert_eq!(probe("/healthz"), 200);
     assert_eq!(client.ask("x").status, 200);
 }
+
+#[test]
+fn idle_connections_do_not_keep_a_probe_waiting() {
+    let address = free_address();
+    let _edge = Edge::start(&format!("admin.http = '{address}'"));
+    let mut idle: Vec<_> = (0..64).map(|_| Client::new(address)).collect();
+    assert_eq!(Client::new(address).ask(get("/readyz", "")).status, 200);
+    // Had the probe waited for the idle ones to time out, none of them would be left.
+    assert_eq!(idle[32].ask(get("/readyz", "")).status, 200);
+    assert!(idle[0].is_closed());
+}
