@@ -1,13 +1,15 @@
 //! Metrics, alerts, probes, logs and `top`.
 
 use std::io::Write;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use rustix::process::Signal;
 use saip_tests::agent::{GOOD, ROGUE, forged, get, signed};
 use saip_tests::client::Client;
 use saip_tests::edge::{Edge, Setup};
 use saip_tests::origin;
-use saip_tests::process::{Process, built, free_address, in_repository, run, system, wait_until};
+use saip_tests::process::{PATIENCE, Process, built, free_address, in_repository, run, system, wait_until};
 use saip_tests::redis::Redis;
 use serde_json::Value;
 
@@ -109,4 +111,16 @@ fn idle_connections_do_not_keep_a_probe_waiting() {
     // Had the probe waited for the idle ones to time out, none of them would be left.
     assert_eq!(idle[32].ask(get("/readyz", "")).status, 200);
     assert!(idle[0].is_closed());
+}
+
+#[test]
+fn a_service_manager_on_an_abstract_socket_is_told_when_the_daemon_is_ready() {
+    let name = format!("saip-test-{}", std::process::id());
+    let manager = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let setup = Setup::new(&origin::echo(), "");
+    let _daemon = Process::start(setup.daemon().env("NOTIFY_SOCKET", format!("@{name}")));
+    let mut told = [0; 64];
+    let len = manager.recv(&mut told).unwrap();
+    assert_eq!(&told[..len], b"READY=1\n");
 }
