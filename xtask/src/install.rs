@@ -5,7 +5,7 @@ use anyhow::{Result, bail};
 use crate::command::{as_root, command, output, run};
 
 /// The real peers of the tests, and their Debian packages.
-pub const PEERS: [(&str, &str); 9] = [
+pub const PEERS: [(&str, &str); 10] = [
     ("nginx", "nginx-light"),
     ("redis-server", "redis-server"),
     ("bpftool", "bpftool"),
@@ -13,6 +13,7 @@ pub const PEERS: [(&str, &str); 9] = [
     ("haproxy", "haproxy"),
     ("ip", "iproute2"),
     ("knotd", "knot"),
+    ("openssl", "openssl"),
     ("setpriv", "util-linux"),
     ("unbound", "unbound"),
 ];

@@ -93,12 +93,16 @@ impl Source {
 
 /// Reads any file that people write. The error names the file.
 pub(super) fn read_text(path: &Path) -> Result<String, String> {
+    saip_proto::decode_text(&read_bytes(path)?).map_err(|error| format!("{}: {error}", path.display()))
+}
+
+pub(super) fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
     if read.map_err(|error| format!("cannot read {}: {error}", path.display()))? as u64 > MAX_FILE_LEN {
         return Err(format!("{} is larger than 256 MiB", path.display()));
     }
-    saip_proto::decode_text(&bytes).map_err(|error| format!("{}: {error}", path.display()))
+    Ok(bytes)
 }
 
 /// Turns serde's and the TOML parser's words into an operator's, with the nearest spelling.

@@ -4,6 +4,7 @@ mod access_log;
 mod apertoid;
 mod as_root;
 mod audit;
+mod certificate_files;
 mod commands;
 mod compatibility;
 mod confirmed_agents;
