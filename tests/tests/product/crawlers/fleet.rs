@@ -31,6 +31,11 @@ fn each_kind_of_rule_reaches_every_node_comes_back_to_an_emptied_store_and_is_cl
     assert!(store.ask("HKEYS saip:{table}:rows").lines().all(|row| row.split(' ').count() == 3));
 
     store.ask("FLUSHALL");
+    // A node that has yet to put its rules back would undo a `clear`. A command waits until it has done so.
+    for node in &nodes {
+        node.process.logged("has lost its data");
+        node.command(commands[0]);
+    }
     let late = start(&store.setting());
     wait_until("the rules to come back", || rules(&late) == expected);
     ["Bytespider", "purpose:seo", "10.0.0.0/8", "10.0.0.1"]
