@@ -8,6 +8,7 @@ use http::HeaderValue;
 use saip_limits::clock::monotonic;
 
 use crate::tls::Tls;
+use crate::upstream::http1::Http1;
 use crate::upstream::private::PrivateConnection;
 use crate::upstream::tunnel::Tunnel;
 
@@ -29,7 +30,7 @@ pub struct Connection<S> {
     pub is_http2: Cell<bool>,
     /// Set by a 101 answer, for when hyper has sent that.
     pub(crate) tunnel: RefCell<Option<Tunnel>>,
-    pub(crate) private_upstream: PrivateConnection,
+    pub(crate) private_upstream: PrivateConnection<Http1>,
     pub activity: Activity,
     pub shutdown: Cell<Shutdown>,
     pub(crate) waker: OnceCell<Waker>,

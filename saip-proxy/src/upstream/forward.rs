@@ -19,7 +19,7 @@ use super::error::UpstreamError;
 use super::headers;
 use super::http1::Http1;
 use super::pool::{Http2, Lease, Pool};
-use super::private::PrivateConnection;
+use super::private::{PrivateConnection, logs_in};
 use super::request::{Failure, PreparedRequest};
 use super::tunnel::Tunnel;
 use super::upload::{Payload, Upload};
@@ -106,15 +106,16 @@ impl Upstream {
     async fn send(
         &self,
         prepared: &PreparedRequest<'_>,
-        private: &PrivateConnection,
+        private: &PrivateConnection<Http1>,
         switch: impl FnOnce(Box<Http1>),
     ) -> Result<Response<Content>, UpstreamError> {
         let headers = &prepared.head.headers;
-        let owner = private.owner(&self.pool, headers);
+        let is_login = logs_in(headers);
         // An `h2c` or gRPC server may speak nothing but HTTP/2, in which a login holds for one request.
         let needs_http1 =
-            prepared.is_upgrade || (owner.is_some() && self.pool.connector.is_tls() && !headers::is_grpc(headers));
-        let mut reused = private.take(&self.pool, headers).map(Lease::Http1).or_else(|| self.pool.reuse(needs_http1));
+            prepared.is_upgrade || (is_login && self.pool.connector.is_tls() && !headers::is_grpc(headers));
+        let own = private.take(&self.pool, headers).and_then(|mut link| link.is_reusable().then_some(link));
+        let mut reused = own.map(Lease::Http1).or_else(|| self.pool.reuse(needs_http1));
         loop {
             let is_reused = reused.is_some();
             // Connecting and HTTP/2 are boxed, so that the common request does not carry their large state.
@@ -122,8 +123,8 @@ impl Upstream {
                 Some(lease) => lease,
                 None => Box::pin(self.pool.connect(needs_http1)).await?,
             };
-            if let (Lease::Http1(link), Some(_)) = (&mut lease, &owner) {
-                link.owner.clone_from(&owner);
+            if is_login && let Lease::Http1(link) = &mut lease {
+                link.owner = Some(private.owner(&self.pool, headers));
             }
             let failure = match lease {
                 Lease::Http1(mut link) => match link.exchange(prepared).await {

@@ -5,7 +5,7 @@ pub mod download;
 pub mod error;
 mod forward;
 pub mod headers;
-mod http1;
+pub(crate) mod http1;
 mod idle_timeout;
 mod pool;
 pub(crate) mod private;

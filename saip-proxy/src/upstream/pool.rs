@@ -11,7 +11,6 @@ use tokio::time::timeout;
 use super::connect::{Connected, Connector};
 use super::error::UpstreamError;
 use super::http1::Http1;
-use super::private;
 use super::upload::RequestBody;
 use crate::settings::Timeouts;
 
@@ -92,8 +91,8 @@ impl Pool {
             return;
         }
         let mut idle = self.idle.borrow_mut();
-        if link.owner.is_some() {
-            private::give_back(link);
+        if let Some(owner) = link.owner.clone() {
+            owner.keep(link);
         } else if idle.len() < MAX_IDLE {
             idle.push(link);
         }

@@ -39,7 +39,7 @@ pub struct Http1 {
     reusable_until: Option<u64>,
     head_wait: IdleTimeout,
     /// The only client that may use it, once one has logged in on it.
-    pub owner: Option<Owner>,
+    pub owner: Option<Owner<Self>>,
 }
 
 impl Http1 {
