@@ -14,7 +14,6 @@ use crate::upstream::error::UpstreamError;
 use crate::upstream::headers;
 
 const MAX_FIELDS: usize = 256;
-static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 const MALFORMED: UpstreamError = UpstreamError::Protocol("its answer is not HTTP/1.1");
 
 pub struct Head {
@@ -87,8 +86,8 @@ pub fn head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Up
     let is_ambiguous = is_coded && length.is_some();
     let stays_open =
         !says("close") && (is_http11 || says("keep-alive")) && framing != Framing::UntilClosed && !is_ambiguous;
-    let keep_alive = keep_alive(fields);
-    tidy_length(&mut response, length);
+    let keep_alive = keep_alive(parsed.headers);
+    tidy_length(&mut response, length, parsed.headers);
     buffer.advance(len);
     Ok(Some(Head { response, framing, stays_open, keep_alive }))
 }
@@ -161,8 +160,14 @@ fn fields(parsed: &[Header<'_>], source: &[u8]) -> Result<HeaderMap, UpstreamErr
     Ok(fields)
 }
 
-fn keep_alive(fields: &HeaderMap) -> Option<Duration> {
-    let seconds = headers::tokens(fields, &KEEP_ALIVE).filter_map(|parameter| {
+/// For the few fields of a usual answer, this is quicker than a lookup in the map.
+fn values<'a>(parsed: &'a [Header<'_>], name: &'static str) -> impl Iterator<Item = &'a [u8]> {
+    parsed.iter().filter(move |field| field.name.eq_ignore_ascii_case(name)).map(|field| field.value)
+}
+
+fn keep_alive(parsed: &[Header<'_>]) -> Option<Duration> {
+    let parameters = values(parsed, "keep-alive").flat_map(|value| value.split(|byte| *byte == b','));
+    let seconds = parameters.filter_map(|parameter| {
         let (name, value) = str::from_utf8(parameter).ok()?.split_once('=')?;
         value.trim_matches([' ', '"']).parse::<u32>().ok().filter(|_| name.trim().eq_ignore_ascii_case("timeout"))
     });
@@ -181,14 +186,12 @@ fn length(fields: &HeaderMap) -> Result<Option<u64>, UpstreamError> {
 }
 
 /// HTTP/1 clients put up with a length that is repeated, or that comes with a 204. HTTP/2 clients reset the stream.
-fn tidy_length(response: &mut Response<()>, length: Option<u64>) {
+fn tidy_length(response: &mut Response<()>, length: Option<u64>, parsed: &[Header<'_>]) {
     let Some(length) = length else { return };
-    let has_no_content = response.status() == StatusCode::NO_CONTENT;
-    let header::Entry::Occupied(mut lines) = response.headers_mut().entry(header::CONTENT_LENGTH) else { return };
-    if has_no_content {
-        lines.remove_entry_mult();
-    } else if lines.iter().nth(1).is_some() || lines.get().as_bytes().contains(&b',') {
-        lines.insert(length.into());
+    if response.status() == StatusCode::NO_CONTENT {
+        response.headers_mut().remove(header::CONTENT_LENGTH);
+    } else if values(parsed, "content-length").enumerate().any(|(line, value)| line > 0 || value.contains(&b',')) {
+        response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
     }
 }
 
@@ -247,7 +250,7 @@ mod tests {
 
     #[test]
     fn the_upstreams_idle_time_is_read_in_each_spelling() {
-        let read = |value| keep_alive(&HeaderMap::from_iter([(KEEP_ALIVE.clone(), HeaderValue::from_static(value))]));
+        let read = |value| keep_alive(&[Header { name: "Keep-Alive", value: str::as_bytes(value) }]);
         for value in ["timeout=2", "timeout=2, max=100", "max=1,Timeout = \"2\"", "timeout=9, timeout=2"] {
             assert_eq!(read(value), Some(Duration::from_secs(2)), "{value}");
         }
