@@ -195,3 +195,14 @@ fn the_quick_start_goes_from_an_old_log_to_a_throttle() {
     wait_until("GPTBot to be slowed", || (0..10).any(|_| visit(&edge, OWN[0], GPTBOT, "/").status == 429));
     assert_eq!(visit(&edge, OWN[0], FIREFOX, "/").status, 200);
 }
+
+#[test]
+fn progress_is_shown_while_a_log_is_still_arriving() {
+    let ((input, mut log), first) = (std::io::pipe().unwrap(), line(0, OWN[0], GPTBOT));
+    std::io::Write::write_all(&mut log, first.as_bytes()).unwrap();
+    let mut report =
+        Process::start_on(Command::new(built("saip-edge")).args(["report", "--no-checks", "-"]), input.into());
+    report.logged(&format!("read 1 lines, {} B", first.len()));
+    drop(log);
+    assert!(report.wait().success());
+}
