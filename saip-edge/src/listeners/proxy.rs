@@ -34,12 +34,9 @@ pub async fn serve(
     };
     visit.inspect(|visit| visit.note_request(&request));
     let Some((url, upstream)) = listener.routes.find(request.host()) else {
-        return refuse_request(
-            listener,
-            connection,
-            StatusCode::MISDIRECTED_REQUEST,
-            "this listener serves no such host",
-        );
+        let host = request.host().map_or("the request names none", |host| host.as_str());
+        let cause = format!("this listener serves no such host: {host:.253}");
+        return refuse_request(listener, connection, StatusCode::MISDIRECTED_REQUEST, &cause);
     };
     let body = BodyBuffer::new(body, &request, worker);
     request.body = &body;

@@ -134,3 +134,10 @@ fn a_rule_on_an_address_as_the_host_binds_its_other_spellings() {
     assert_each(["192.0.2.2", "site.example"], &["200"], status);
     assert_each(["192.0.2.1:80", "192.0.513", "3221225985", "0xc0.0.2.1", "0300.0.2.01"], &["400", "403"], status);
 }
+
+#[test]
+fn the_log_names_a_host_that_no_upstream_serves() {
+    let edge = Edge::before("", "listen.upstreams.'site.example' = 'http://127.0.0.1:9'");
+    assert_eq!(edge.ask(for_host("Other.Example:8080")).status, 421);
+    assert_eq!(edge.process.logged("serves no such host: "), "other.example\"");
+}
