@@ -3,6 +3,7 @@
 mod bench;
 mod command;
 mod ebpf;
+mod fuzz;
 mod install;
 mod kernels;
 mod package;
@@ -21,6 +22,8 @@ enum Task {
     TestKernels,
     /// Run benchmarks, by default those beside other verifiers and proxies. Most need root
     Bench { benchmarks: Vec<bench::Benchmark> },
+    /// Fuzz the parsers, one after another
+    Fuzz(fuzz::Arguments),
     /// Build the .deb
     Package(package::Arguments),
     /// Rebuild the committed kernel object from saip-ebpf
@@ -36,6 +39,7 @@ fn main() -> anyhow::Result<()> {
     std::env::set_current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))?;
     match task {
         Task::Test => test::run_all(),
+        Task::Fuzz(arguments) => fuzz::run_all(arguments),
         Task::Package(arguments) => package::build(arguments),
         Task::TestKernels => kernels::test_all(),
         Task::Bench { benchmarks } => bench::run_all(&benchmarks),

@@ -1,0 +1,4 @@
+//! Runs [`saip_fuzz::apertoid_header`].
+#![no_main]
+
+saip_fuzz::fuzz_target!(apertoid_header);

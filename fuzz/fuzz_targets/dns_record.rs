@@ -1,0 +1,4 @@
+//! Runs [`saip_fuzz::dns_record`].
+#![no_main]
+
+saip_fuzz::fuzz_target!(dns_record);

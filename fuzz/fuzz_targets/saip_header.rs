@@ -1,0 +1,4 @@
+//! Runs [`saip_fuzz::saip_header`].
+#![no_main]
+
+saip_fuzz::fuzz_target!(saip_header);

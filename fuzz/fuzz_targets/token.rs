@@ -1,0 +1,4 @@
+//! Runs [`saip_fuzz::token`].
+#![no_main]
+
+saip_fuzz::fuzz_target!(token);

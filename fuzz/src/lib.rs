@@ -1,0 +1,18 @@
+//! What the fuzz targets check. `CONTRIBUTING.md` says how to run them, and how to add one.
+//!
+//! Each public module is one target. Its `check` panics on a fault, and otherwise returns whether the parser accepted
+//! the input. Its `seeds` are the inputs that fuzzing starts from.
+
+pub mod apertoid_header;
+pub mod dns_record;
+pub mod header_scanner;
+pub mod key_directory;
+pub mod key_file;
+pub mod saip_header;
+pub mod token;
+
+mod harness;
+mod reference;
+mod signing;
+
+pub use harness::{SEEDS_FOLDER, write_seeds};
