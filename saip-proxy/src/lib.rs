@@ -32,6 +32,7 @@ mod tls;
 mod transport;
 mod upstream;
 mod watchdog;
+mod wire;
 
 pub use accept::accept_all;
 pub use body::Content;

@@ -1,23 +1,19 @@
 //! Makes connections to the upstream.
 
 use std::io;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::uri::Authority;
-use hyper::client::conn::http2;
-use hyper_util::rt::TokioIo;
 use rustls::RootCertStore;
 use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, UnixStream};
-use tokio::task::spawn_local;
 use tokio_rustls::TlsConnector;
 
 use super::http1::Http1;
-use super::upload::RequestBody;
+use super::http2::Http2;
 use super::url::UpstreamUrl;
-use crate::executor::LocalExecutor;
-use crate::settings::BUFFER_BYTES;
 use crate::transport::Transport;
 
 pub struct Connector {
@@ -28,9 +24,10 @@ pub struct Connector {
     timeout: Duration,
 }
 
-pub enum Connected {
+/// The use of a connection for one request.
+pub enum Lease {
     Http1(Box<Http1>),
-    Http2(http2::SendRequest<RequestBody>),
+    Http2(Rc<Http2>),
 }
 
 impl Connector {
@@ -65,8 +62,8 @@ impl Connector {
         }
     }
 
-    /// Only HTTP/1.1 can switch protocols or authenticate a connection, so a request for either `needs_http1`.
-    pub async fn connect(&self, needs_http1: bool) -> io::Result<Connected> {
+    /// A request `needs_http1` for what HTTP/2 cannot do, such as a switch of protocols.
+    pub async fn connect(&self, needs_http1: bool) -> io::Result<Lease> {
         match (&self.url, &self.tls) {
             (UpstreamUrl::Unix(path), _) => self.handshake(UnixStream::connect(path).await?, false).await,
             (UpstreamUrl::H2c(authority), _) => self.handshake(connect_tcp(authority, 80).await?, !needs_http1).await,
@@ -83,17 +80,11 @@ impl Connector {
         }
     }
 
-    async fn handshake(&self, stream: impl Transport + Send, is_http2: bool) -> io::Result<Connected> {
+    async fn handshake(&self, stream: impl Transport, is_http2: bool) -> io::Result<Lease> {
         if !is_http2 {
-            return Ok(Connected::Http1(Http1::new(stream, self.timeout)));
+            return Ok(Lease::Http1(Http1::new(stream, self.timeout)));
         }
-        let mut builder = http2::Builder::new(LocalExecutor);
-        // The connection's window holds every stream's, so one slow client cannot stall the others.
-        builder.initial_stream_window_size(256 << 10).initial_connection_window_size(32 << 20);
-        builder.max_header_list_size(BUFFER_BYTES as u32).max_send_buf_size(BUFFER_BYTES);
-        let (sender, connection) = builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-        spawn_local(connection);
-        Ok(Connected::Http2(sender))
+        Http2::handshake(stream).await.map(Lease::Http2)
     }
 }
 

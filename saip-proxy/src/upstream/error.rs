@@ -9,7 +9,7 @@ pub enum UpstreamError {
     #[error("timeouts.{0} has passed")]
     Timeout(&'static str),
     #[error("the exchange failed")]
-    Exchange(#[source] hyper::Error),
+    Exchange(#[source] h2::Error),
     #[error("the exchange failed")]
     Io(#[source] io::Error),
     #[error("{0}")]

@@ -1,26 +1,26 @@
-//! Sends a request to an upstream, and once more if a pooled connection turns out to be closed.
+//! Sends a request to an upstream, and again on a new connection where that is safe.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version, header};
-use hyper::body::{Body, Incoming};
+use http_body::Body;
 use rustls::RootCertStore;
-use tokio::time::{Instant, timeout_at};
 
-use super::connect::Connector;
+use super::connect::{Connector, Lease};
 use super::download::{Download, Source};
 use super::error::UpstreamError;
 use super::headers;
 use super::http1::Http1;
-use super::pool::{Http2, Lease, Pool};
+use super::http2::{Attempt, Http2, Reconnecting, Stream};
+use super::pool::Pool;
 use super::private::{PrivateConnection, logs_in};
-use super::request::{Failure, PreparedRequest};
+use super::request::{Failure, PreparedRequest, Reached};
 use super::tunnel::Tunnel;
 use super::upload::{Payload, Upload};
 use super::url::UpstreamUrl;
@@ -29,6 +29,8 @@ use crate::exchange::Exchange;
 use crate::forwarded;
 use crate::reserved::{HeaderFilter, ReservedHeaders};
 use crate::settings::Timeouts;
+
+const MAX_ATTEMPTS: u8 = 3;
 
 /// One thread's client for one upstream.
 pub struct Upstream {
@@ -110,14 +112,14 @@ impl Upstream {
         switch: impl FnOnce(Box<Http1>),
     ) -> Result<Response<Content>, UpstreamError> {
         let headers = &prepared.head.headers;
-        let is_login = logs_in(headers);
+        let (is_login, is_tls) = (logs_in(headers), self.pool.connector.is_tls());
         // An `h2c` or gRPC server may speak nothing but HTTP/2, in which a login holds for one request.
-        let needs_http1 =
-            prepared.is_upgrade || (is_login && self.pool.connector.is_tls() && !headers::is_grpc(headers));
+        let mut needs_http1 = prepared.is_upgrade || (is_login && is_tls && !headers::is_grpc(headers));
         let own = private.take(&self.pool, headers).and_then(|mut link| link.is_reusable().then_some(link));
         let mut reused = own.map(Lease::Http1).or_else(|| self.pool.reuse(needs_http1));
+        let mut attempts = 0;
         loop {
-            let is_reused = reused.is_some();
+            let is_pooled = reused.is_some() && attempts == 0;
             // Connecting and HTTP/2 are boxed, so that the common request does not carry their large state.
             let mut lease = match reused.take() {
                 Some(lease) => lease,
@@ -136,30 +138,27 @@ impl Upstream {
                         return Ok(response.map(|()| Content::Whole(None)));
                     }
                     Ok(_) => return Err(UpstreamError::Protocol("it switched protocols unasked")),
-                    Err(error) => Failure { error, was_sent: link.has_sent_anything() },
+                    Err(error) => Failure {
+                        error,
+                        reached: if link.has_sent_anything() { Reached::Site } else { Reached::Nothing },
+                    },
                 },
-                Lease::Http2(link) => {
-                    match Box::pin(self.attempt_http2(prepared, &link)).await.map(Response::into_parts) {
-                        Ok((head, body)) => {
-                            return Ok(self.reply(Response::from_parts(head, ()), Source::Http2 { body, _link: link }));
-                        }
-                        Err(failure) => {
-                            if prepared.may_repeat_after(&failure) {
-                                self.pool.retire(&link);
-                            }
-                            failure
-                        }
+                Lease::Http2(link) => match Box::pin(self.exchange_http2(&link, prepared, is_pooled)).await {
+                    Ok(response) => {
+                        let (head, stream) = response.into_parts();
+                        return Ok(self.reply(Response::from_parts(head, ()), Source::Http2(stream)));
                     }
-                }
+                    Err(failure) => failure,
+                },
             };
-            // The upstream may close a pooled connection just as a request sets out on it.
-            if !(is_reused && prepared.may_repeat_after(&failure)) {
-                return Err(prepared
-                    .upload
-                    .as_ref()
-                    .and_then(|upload| upload.borrow_mut().fault.take())
-                    .unwrap_or(failure.error));
+            attempts += 1;
+            needs_http1 |= failure.reached == Reached::WrongVersion;
+            if attempts == MAX_ATTEMPTS || !prepared.may_repeat_after(&failure, is_pooled) {
+                let clients_fault = prepared.upload.as_ref().and_then(|upload| upload.borrow_mut().fault.take());
+                return Err(clients_fault.unwrap_or(failure.error));
             }
+            // The other idle HTTP/1 connections may be as stale as this one.
+            reused = self.pool.share().filter(|_| !needs_http1);
         }
     }
 
@@ -208,34 +207,18 @@ impl Upstream {
         Ok(())
     }
 
-    async fn attempt_http2(&self, prepared: &PreparedRequest<'_>, link: &Http2) -> Result<Response<Incoming>, Failure> {
-        let request = prepared
-            .for_http2(self.pool.connector.is_tls())
-            .ok_or(Failure { error: UpstreamError::BadHost, was_sent: false })?;
-        let answered = self.with_response_timeout(prepared, link.sender.clone().try_send_request(request)).await;
-        let answered = answered.ok_or(Failure { error: UpstreamError::Timeout("response"), was_sent: true })?;
-        answered.map_err(|failed| Failure {
-            was_sent: failed.message().is_none(),
-            error: UpstreamError::Exchange(failed.into_error()),
-        })
-    }
-
-    /// The time for an answer counts from when the upstream last took some of the body.
-    async fn with_response_timeout<T>(
+    async fn exchange_http2(
         &self,
+        link: &Rc<Http2>,
         prepared: &PreparedRequest<'_>,
-        answer: impl Future<Output = T>,
-    ) -> Option<T> {
-        let mut answer = pin!(answer);
-        let mut since = Instant::now();
-        loop {
-            if let Ok(answered) = timeout_at(since + self.pool.timeouts.response, &mut answer).await {
-                return Some(answered);
-            }
-            let upload = prepared.upload.as_ref()?.borrow();
-            let progress = if upload.waits_for_client() { Instant::now() } else { upload.last_progress };
-            since = Some(progress).filter(|progress| *progress > since)?;
-        }
+        is_pooled: bool,
+    ) -> Result<Response<Stream>, Failure> {
+        let reconnect = || -> Reconnecting {
+            let pool = self.pool.clone();
+            Box::pin(async move { pool.connect(false).await.is_ok() })
+        };
+        let (is_tls, timeout) = (self.pool.connector.is_tls(), self.pool.timeouts.response);
+        link.exchange(prepared, Attempt { is_tls, is_pooled, timeout, reconnect: &reconnect }).await
     }
 
     fn reply(&self, mut response: Response<()>, source: Source) -> Response<Content> {

@@ -1,9 +1,10 @@
 //! The headers that belong to one hop, and stop here.
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Version, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header};
 
 use crate::reserved::HeaderFilter;
+use crate::wire::fields;
 
 /// Removes the hop's headers and the reserved ones. Gives the protocol that the client asks to switch to.
 pub fn clean_request(head: &mut Parts, filter: HeaderFilter) -> Option<HeaderValue> {
@@ -68,6 +69,11 @@ pub fn is_plainly_framed(headers: &HeaderMap) -> bool {
     codings.next().is_none_or(|coding| coding.eq_ignore_ascii_case(b"chunked")) && codings.next().is_none()
 }
 
+/// Some servers answer 411 if a request with such a method comes without a length.
+pub fn usually_has_body(method: &Method) -> bool {
+    matches!(*method, Method::POST | Method::PUT | Method::PATCH)
+}
+
 pub fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
@@ -77,11 +83,7 @@ pub fn has_token(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
 }
 
 pub fn tokens<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    headers
-        .get_all(name)
-        .into_iter()
-        .flat_map(|value| value.as_bytes().split(|byte| *byte == b','))
-        .map(<[u8]>::trim_ascii)
+    headers.get_all(name).into_iter().flat_map(|value| fields::elements(value.as_bytes()))
 }
 
 fn is_hop_by_hop(name: &HeaderName) -> bool {

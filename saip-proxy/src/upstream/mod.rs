@@ -6,6 +6,7 @@ pub mod error;
 mod forward;
 pub mod headers;
 pub(crate) mod http1;
+mod http2;
 mod idle_timeout;
 mod pool;
 pub(crate) mod private;

@@ -4,21 +4,18 @@ use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use hyper::client::conn::http2;
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
-use super::connect::{Connected, Connector};
+use super::connect::{Connector, Lease};
 use super::error::UpstreamError;
 use super::http1::Http1;
-use super::upload::RequestBody;
+use super::http2::Http2;
 use crate::settings::Timeouts;
 
 const MAX_IDLE: usize = 1024;
 /// An unused connection is closed after one to two of these.
 const IDLE_PERIOD: Duration = Duration::from_secs(15);
-/// Servers allow at least this many, if they follow RFC 9113's advice.
-const MAX_STREAMS: usize = 100;
 
 pub struct Pool {
     pub(super) connector: Connector,
@@ -29,18 +26,6 @@ pub struct Pool {
     /// The fewest idle connections there have been in this period. That many were not needed.
     fewest_idle: Cell<usize>,
     shared: RefCell<Vec<Rc<Http2>>>,
-}
-
-/// Each request in flight holds one count of its `Rc`.
-pub struct Http2 {
-    pub sender: http2::SendRequest<RequestBody>,
-    was_used: Cell<bool>,
-}
-
-/// The use of a connection for one request.
-pub enum Lease {
-    Http1(Box<Http1>),
-    Http2(Rc<Http2>),
 }
 
 impl Pool {
@@ -54,11 +39,8 @@ impl Pool {
 
     /// A connection that is open already.
     pub(super) fn reuse(&self, needs_http1: bool) -> Option<Lease> {
-        let has_room =
-            |link: &&Rc<Http2>| !needs_http1 && !link.sender.is_closed() && Rc::strong_count(link) <= MAX_STREAMS;
-        if let Some(link) = self.shared.borrow().iter().find(has_room) {
-            link.was_used.set(true);
-            return Some(Lease::Http2(link.clone()));
+        if !needs_http1 && let Some(lease) = self.share() {
+            return Some(lease);
         }
         let mut idle = self.idle.borrow_mut();
         let link = std::iter::from_fn(|| idle.pop()).find_map(|mut link| link.is_reusable().then_some(link));
@@ -66,23 +48,22 @@ impl Pool {
         link.map(Lease::Http1)
     }
 
-    pub(super) async fn connect(&self, needs_http1: bool) -> Result<Lease, UpstreamError> {
-        let connected = timeout(self.timeouts.connect, self.connector.connect(needs_http1)).await;
-        Ok(match connected.map_err(|_| UpstreamError::Timeout("connect"))?.map_err(UpstreamError::Connect)? {
-            Connected::Http1(link) => Lease::Http1(link),
-            Connected::Http2(sender) => {
-                let link = Rc::new(Http2 { sender, was_used: Cell::new(true) });
-                let mut shared = self.shared.borrow_mut();
-                shared.retain(|link| !link.sender.is_closed());
-                shared.push(link.clone());
-                Lease::Http2(link)
-            }
-        })
+    /// The newest HTTP/2 connection that has a free stream.
+    pub(super) fn share(&self) -> Option<Lease> {
+        let link = self.shared.borrow().iter().rfind(|link| link.has_room())?.clone();
+        link.was_used.set(true);
+        Some(Lease::Http2(link))
     }
 
-    /// Gives no more requests to a connection that has failed one.
-    pub(super) fn retire(&self, failed: &Rc<Http2>) {
-        self.shared.borrow_mut().retain(|link| !Rc::ptr_eq(link, failed));
+    pub(super) async fn connect(&self, needs_http1: bool) -> Result<Lease, UpstreamError> {
+        let connected = timeout(self.timeouts.connect, self.connector.connect(needs_http1)).await;
+        let lease = connected.map_err(|_| UpstreamError::Timeout("connect"))?.map_err(UpstreamError::Connect)?;
+        if let Lease::Http2(link) = &lease {
+            let mut shared = self.shared.borrow_mut();
+            shared.retain(|link| link.is_open());
+            shared.push(link.clone());
+        }
+        Ok(lease)
     }
 
     /// Takes a connection back, if its exchange has ended cleanly.

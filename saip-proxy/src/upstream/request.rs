@@ -10,7 +10,8 @@ use http::{Request, Uri, header};
 use tokio::sync::Notify;
 
 use super::error::UpstreamError;
-use super::upload::{RequestBody, Upload};
+use super::headers;
+use super::upload::Upload;
 
 /// What every attempt to send one request shares.
 pub struct PreparedRequest<'a> {
@@ -25,29 +26,50 @@ pub struct PreparedRequest<'a> {
 
 pub struct Failure {
     pub error: UpstreamError,
-    pub was_sent: bool,
+    pub reached: Reached,
+}
+
+/// How far a failed request has got.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reached {
+    /// It was not sent, or the upstream says that it has not acted on it.
+    Nothing,
+    /// The upstream wants it over HTTP/1.1.
+    WrongVersion,
+    /// The site may have acted on it.
+    Site,
 }
 
 impl PreparedRequest<'_> {
-    pub fn for_http2(&self, is_tls: bool) -> Option<Request<RequestBody>> {
+    pub fn for_http2(&self, is_tls: bool) -> Option<Request<()>> {
         let uri = Uri::builder().scheme(if is_tls { Scheme::HTTPS } else { Scheme::HTTP });
         let uri = uri.authority(self.head.headers.get(header::HOST)?.as_bytes()).path_and_query(self.target.clone());
-        let uri = uri.build().ok()?;
-        let mut request = Request::new(self.upload.as_ref().map(RequestBody::attempt).unwrap_or_default());
-        (*request.method_mut(), *request.uri_mut()) = (self.head.method.clone(), uri);
-        *request.headers_mut() = self.head.headers.clone();
-        request.headers_mut().remove(header::HOST);
-        // hyper does not report an HTTP/2 upstream's `100 Continue`, so nothing waits for one.
+        let mut request = Request::new(());
+        (*request.method_mut(), *request.uri_mut()) = (self.head.method.clone(), uri.build().ok()?);
+        let fields = request.headers_mut();
+        fields.clone_from(&self.head.headers);
+        fields.remove(header::HOST);
+        let length = self.upload.as_ref().map_or(Some(0), |upload| upload.borrow().length);
+        if let Some(length) = length.filter(|length| *length > 0 || headers::usually_has_body(&self.head.method)) {
+            fields.insert(header::CONTENT_LENGTH, length.into());
+        }
+        // Many HTTP/2 servers never send `100 Continue`, so nothing waits for one.
         if let Some(signal) = &self.continue_signal {
-            request.headers_mut().remove(header::EXPECT);
+            fields.remove(header::EXPECT);
             signal.notify_one();
         }
         Some(request)
     }
 
-    pub fn may_repeat_after(&self, failure: &Failure) -> bool {
-        let can_restart = || self.upload.as_ref().is_none_or(|upload| upload.borrow().can_restart());
+    /// Whether its body can be sent from the start.
+    pub fn can_restart(&self) -> bool {
+        self.upload.as_ref().is_none_or(|upload| upload.borrow().can_restart())
+    }
+
+    /// The upstream may close a pooled connection just as a request sets out on it.
+    pub fn may_repeat_after(&self, failure: &Failure, was_pooled: bool) -> bool {
         matches!(failure.error, UpstreamError::Exchange(_) | UpstreamError::Io(_))
-            && (!failure.was_sent || (self.head.method.is_idempotent() && can_restart()))
+            && (failure.reached != Reached::Site || (was_pooled && self.head.method.is_idempotent()))
+            && self.can_restart()
     }
 }

@@ -31,7 +31,7 @@ pub type Payload = Either<Incoming, UnsyncBoxBody<Bytes, Box<dyn std::error::Err
 /// Shared by all attempts to send one request.
 pub struct Upload {
     incoming: Payload,
-    length: Option<u64>,
+    pub length: Option<u64>,
     /// All that has been read, unless that is too much.
     kept: Option<Vec<u8>>,
     attempt: u8,
@@ -40,16 +40,16 @@ pub struct Upload {
     gate: Option<Pin<Box<dyn Future<Output = ()>>>>,
     filter: HeaderFilter,
     has_ended: bool,
-    pub last_progress: Instant,
+    has_begun: bool,
+    last_progress: Instant,
     /// Set if the fault is the client's.
     pub fault: Option<UpstreamError>,
     _exchange: Rc<dyn Any>,
 }
 
 /// One attempt's view of an [`Upload`].
-#[derive(Default)]
 pub struct RequestBody {
-    upload: Option<Rc<RefCell<Upload>>>,
+    upload: Rc<RefCell<Upload>>,
     attempt: u8,
     resend: Option<Bytes>,
 }
@@ -66,6 +66,7 @@ impl Upload {
             gate: None,
             filter,
             has_ended: false,
+            has_begun: false,
             last_progress: Instant::now(),
             fault: None,
             _exchange: exchange,
@@ -85,11 +86,16 @@ impl Upload {
     }
 
     pub fn can_restart(&self) -> bool {
-        self.kept.is_some() && self.fault.is_none()
+        (self.kept.is_some() || !self.has_begun) && self.fault.is_none()
     }
 
     pub fn waits_for_client(&self) -> bool {
         self.idle_timeout.is_waiting()
+    }
+
+    /// Since when it has been the upstream's turn.
+    pub fn waiting_since(&self) -> Instant {
+        if self.waits_for_client() { Instant::now() } else { self.last_progress }
     }
 
     fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
@@ -99,7 +105,7 @@ impl Upload {
         }
         let polled = Pin::new(&mut self.incoming).poll_frame(context);
         let watched = ready!(self.idle_timeout.watch(context, polled));
-        self.last_progress = Instant::now();
+        (self.last_progress, self.has_begun) = (Instant::now(), true);
         let mut frame = match watched {
             Some(Some(Ok(frame))) => frame,
             Some(None) => {
@@ -126,7 +132,7 @@ impl Upload {
 
 impl RequestBody {
     pub fn waits_for_client(&self) -> bool {
-        self.upload.as_ref().is_some_and(|upload| upload.borrow().waits_for_client())
+        self.upload.borrow().waits_for_client()
     }
 
     /// The body from its start. An earlier attempt gets no more of it.
@@ -134,7 +140,7 @@ impl RequestBody {
         let mut upload = shared.borrow_mut();
         upload.attempt += 1;
         let resend = upload.kept.as_deref().filter(|kept| !kept.is_empty()).map(Bytes::copy_from_slice);
-        Self { upload: Some(shared.clone()), attempt: upload.attempt, resend }
+        Self { upload: shared.clone(), attempt: upload.attempt, resend }
     }
 }
 
@@ -149,22 +155,19 @@ impl Body for RequestBody {
         if let Some(data) = self.resend.take() {
             return Poll::Ready(Some(Ok(Frame::data(data))));
         }
-        match self.upload.as_ref().map(|upload| upload.borrow_mut()) {
-            Some(upload) if upload.attempt != self.attempt => Poll::Ready(Some(Err(UpstreamError::BodyBroken))),
-            Some(mut upload) if !upload.has_ended => upload.poll_frame(context),
+        match self.upload.borrow_mut() {
+            upload if upload.attempt != self.attempt => Poll::Ready(Some(Err(UpstreamError::BodyBroken))),
+            mut upload if !upload.has_ended => upload.poll_frame(context),
             _ => Poll::Ready(None),
         }
     }
 
     fn is_end_stream(&self) -> bool {
-        self.resend.is_none() && self.upload.as_ref().is_none_or(|upload| upload.borrow().has_ended())
+        self.resend.is_none() && self.upload.borrow().has_ended()
     }
 
-    /// The whole length, which hyper asks for only before the first frame.
+    /// The whole length, however much has been read.
     fn size_hint(&self) -> SizeHint {
-        self.upload
-            .as_ref()
-            .map_or(Some(0), |upload| upload.borrow().length)
-            .map_or_else(SizeHint::new, SizeHint::with_exact)
+        self.upload.borrow().length.map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }

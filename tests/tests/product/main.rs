@@ -23,6 +23,7 @@ mod forward_auth;
 mod forwarding;
 mod fragments;
 mod hosts;
+mod http2_upstreams;
 mod http_versions;
 mod interop;
 mod key_stores;

@@ -5,23 +5,23 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use http::{Method, Response, StatusCode};
-use hyper::body::{Frame, SizeHint};
+use http_body::{Frame, SizeHint};
 use saip_limits::clock::{monotonic, nanoseconds};
-use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::io::AsyncWrite;
 use tokio::task::coop::unconstrained;
 
-use super::receive::{self, Framing, Step};
+use super::receive;
 use super::send::RequestWriter;
 use crate::transport::Transport;
 use crate::upstream::error::UpstreamError;
 use crate::upstream::idle_timeout::IdleTimeout;
 use crate::upstream::private::Owner;
 use crate::upstream::request::PreparedRequest;
+use crate::wire::framing::{Framing, Step};
+use crate::wire::read_buffer::ReadBuffer;
 
-const SMALL_READ: usize = 8 << 10;
-const LARGE_READ: usize = 64 << 10;
 /// How long before the upstream would close an idle connection it is given up, so that no request meets the close.
 const CLOSE_MARGIN: Duration = Duration::from_secs(1);
 
@@ -29,9 +29,7 @@ const CLOSE_MARGIN: Duration = Duration::from_secs(1);
 pub struct Http1 {
     stream: Box<dyn Transport>,
     writer: RequestWriter,
-    buffer: BytesMut,
-    /// How much room the next read gets.
-    read_len: usize,
+    buffer: ReadBuffer,
     framing: Framing,
     /// Whether the upstream will take another request after this answer.
     stays_open: bool,
@@ -47,8 +45,7 @@ impl Http1 {
         Box::new(Self {
             stream: Box::new(stream),
             writer: RequestWriter::default(),
-            buffer: BytesMut::new(),
-            read_len: SMALL_READ,
+            buffer: ReadBuffer::default(),
             framing: Framing::Ended,
             stays_open: true,
             reusable_until: None,
@@ -81,7 +78,7 @@ impl Http1 {
         prepared: &PreparedRequest<'_>,
     ) -> Poll<Result<Response<()>, UpstreamError>> {
         loop {
-            match receive::head(&mut self.buffer, prepared.head.method == Method::HEAD)? {
+            match receive::head(&mut self.buffer.bytes, prepared.head.method == Method::HEAD)? {
                 Some(head) if head.response.status() == StatusCode::CONTINUE => {
                     prepared.continue_signal.iter().for_each(|signal| signal.notify_one());
                 }
@@ -105,7 +102,11 @@ impl Http1 {
 
     pub fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
         loop {
-            match self.framing.step(&mut self.buffer)? {
+            match self
+                .framing
+                .step(&mut self.buffer.bytes)
+                .map_err(|_| UpstreamError::Protocol("its chunks are malformed"))?
+            {
                 Step::Frame(frame) => return Poll::Ready(Some(Ok(frame))),
                 Step::End => return Poll::Ready(None),
                 Step::NeedsMore if ready!(self.poll_read(context))? > 0 => {}
@@ -120,11 +121,7 @@ impl Http1 {
     }
 
     pub fn size_hint(&self) -> SizeHint {
-        match self.framing {
-            Framing::Ended => SizeHint::with_exact(0),
-            Framing::Length(left) => SizeHint::with_exact(left),
-            _ => SizeHint::new(),
-        }
+        self.framing.size_hint()
     }
 
     pub fn is_uploading(&self) -> bool {
@@ -150,11 +147,8 @@ impl Http1 {
 
     /// Whether the last exchange has ended cleanly. It also gives large buffers back.
     pub fn make_idle(&mut self) -> bool {
-        let is_clean = self.stays_open && self.has_ended() && self.buffer.is_empty() && self.writer.make_idle();
-        if std::mem::replace(&mut self.read_len, SMALL_READ) != SMALL_READ {
-            self.buffer = BytesMut::new();
-        }
-        is_clean
+        self.buffer.shrink();
+        self.stays_open && self.has_ended() && self.buffer.bytes.is_empty() && self.writer.make_idle()
     }
 
     /// Whether the upstream is not about to close it, and nothing has come while it was idle. That costs a system call
@@ -169,23 +163,10 @@ impl Http1 {
 
     /// The connection after a switch of protocols, and what has come on it already.
     pub fn into_tunnel(self) -> (Box<dyn Transport>, Bytes) {
-        (self.stream, self.buffer.freeze())
+        (self.stream, self.buffer.bytes.freeze())
     }
 
     fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<Result<usize, UpstreamError>> {
-        // Starting at the front again keeps small answers on the same few cache lines.
-        let is_rewound = self.buffer.is_empty() && self.buffer.try_reclaim(self.read_len);
-        if !is_rewound && self.buffer.capacity() - self.buffer.len() < self.read_len / 4 {
-            self.buffer.reserve(self.read_len);
-        }
-        let len = match ready!(pin!(self.stream.read_buf(&mut self.buffer)).poll(context)) {
-            // Many servers close without TLS's close_notify. A body that has framing still shows whether it is whole.
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
-            read => read.map_err(UpstreamError::Io)?,
-        };
-        if len >= SMALL_READ / 2 && self.buffer.len() == self.buffer.capacity() {
-            self.read_len = LARGE_READ;
-        }
-        Poll::Ready(Ok(len))
+        self.buffer.poll_fill(&mut *self.stream, context).map_err(UpstreamError::Io)
     }
 }

@@ -1,17 +1,19 @@
-//! Reads an answer from the bytes that have come. Nothing here does I/O.
+//! Reads the head of an answer from the bytes that have come. Nothing here does I/O.
 
 use std::mem::MaybeUninit;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes, BytesMut};
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
+use bytes::{Buf, BytesMut};
+use http::{HeaderMap, Response, StatusCode, header};
 use httparse::{Header, ParserConfig, Status};
-use hyper::body::Frame;
 use hyper::ext::ReasonPhrase;
 
 use crate::settings::BUFFER_BYTES;
 use crate::upstream::error::UpstreamError;
 use crate::upstream::headers;
+use crate::wire::capitals::Spellings;
+use crate::wire::fields;
+use crate::wire::framing::Framing;
 
 const MAX_FIELDS: usize = 256;
 const MALFORMED: UpstreamError = UpstreamError::Protocol("its answer is not HTTP/1.1");
@@ -22,25 +24,6 @@ pub struct Head {
     pub stays_open: bool,
     /// How long the upstream says that it keeps an idle connection.
     pub keep_alive: Option<Duration>,
-}
-
-/// What is left of a body.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Framing {
-    /// It is never zero.
-    Length(u64),
-    UntilClosed,
-    ChunkSize,
-    Chunk(u64),
-    ChunkEnd,
-    Trailers,
-    Ended,
-}
-
-pub enum Step {
-    Frame(Frame<Bytes>),
-    NeedsMore,
-    End,
 }
 
 impl Head {
@@ -56,14 +39,18 @@ pub fn head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Up
     }
     let (mut parsed, mut room) = (httparse::Response::new(&mut []), [const { MaybeUninit::uninit() }; MAX_FIELDS]);
     let mut config = ParserConfig::default();
-    config.allow_obsolete_multiline_headers_in_responses(true);
+    config
+        .allow_obsolete_multiline_headers_in_responses(true)
+        .allow_multiple_spaces_in_response_status_delimiters(true);
     let Some(len) = whole(config.parse_response_with_uninit_headers(&mut parsed, buffer, &mut room), buffer)? else {
         return Ok(None);
     };
 
     let status = parsed.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(MALFORMED)?;
     let mut response = Response::new(());
-    (*response.status_mut(), *response.headers_mut()) = (status, fields(parsed.headers, &buffer[..len])?);
+    *response.status_mut() = status;
+    *response.headers_mut() = fields::to_map(parsed.headers, &buffer[..len], 0).ok_or(MALFORMED)?;
+    Spellings::note(parsed.headers, response.extensions_mut());
     if let Some(reason) =
         parsed.reason.filter(|reason| !reason.is_empty() && Some(*reason) != status.canonical_reason())
     {
@@ -73,68 +60,24 @@ pub fn head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Up
     }
     let (fields, is_http11) = (response.headers(), parsed.version == Some(1));
     let has_no_body = is_for_head || status.is_informational() || matches!(status.as_u16(), 204 | 304);
-    let (is_coded, length) = (fields.contains_key(header::TRANSFER_ENCODING), length(fields)?);
+    // Old servers say `identity` for no coding at all.
+    let is_coded = values(parsed.headers, "transfer-encoding").any(|coding| !coding.eq_ignore_ascii_case(b"identity"));
+    let length = length(fields)?;
     let framing = match length {
         _ if has_no_body => Framing::Ended,
-        _ if is_coded && is_http11 && headers::is_plainly_framed(fields) => Framing::ChunkSize,
+        _ if is_coded && headers::is_plainly_framed(fields) => Framing::ChunkSize,
         _ if is_coded => return Err(UpstreamError::Protocol("it used a transfer coding other than chunked")),
-        Some(0) => Framing::Ended,
-        Some(length) => Framing::Length(length),
+        Some(length) => Framing::of_length(length),
         None => Framing::UntilClosed,
     };
     let says = |token| headers::has_token(fields, &header::CONNECTION, token);
-    let is_ambiguous = is_coded && length.is_some();
+    let is_ambiguous = is_coded && (length.is_some() || !is_http11);
     let stays_open =
         !says("close") && (is_http11 || says("keep-alive")) && framing != Framing::UntilClosed && !is_ambiguous;
     let keep_alive = keep_alive(parsed.headers);
     tidy_length(&mut response, length, parsed.headers);
     buffer.advance(len);
     Ok(Some(Head { response, framing, stays_open, keep_alive }))
-}
-
-impl Framing {
-    /// Takes the next piece of the body from the front of `buffer`.
-    pub fn step(&mut self, buffer: &mut BytesMut) -> Result<Step, UpstreamError> {
-        loop {
-            let (len, next) = match *self {
-                Self::Ended => return Ok(Step::End),
-                _ if buffer.is_empty() => return Ok(Step::NeedsMore),
-                Self::UntilClosed => return Ok(Step::Frame(Frame::data(buffer.split().freeze()))),
-                Self::Length(left) | Self::Chunk(left) => {
-                    let data = buffer.split_to(left.min(buffer.len() as u64) as usize).freeze();
-                    *self = match (*self, left - data.len() as u64) {
-                        (Self::Length(_), 0) => Self::Ended,
-                        (Self::Length(_), left) => Self::Length(left),
-                        (_, 0) => Self::ChunkEnd,
-                        (_, left) => Self::Chunk(left),
-                    };
-                    return Ok(Step::Frame(Frame::data(data)));
-                }
-                Self::ChunkSize if !buffer[0].is_ascii_hexdigit() => return Err(MALFORMED),
-                Self::ChunkSize => match whole(httparse::parse_chunk_size(buffer), buffer)? {
-                    Some((len, size)) => (len, if size == 0 { Self::Trailers } else { Self::Chunk(size) }),
-                    None => return Ok(Step::NeedsMore),
-                },
-                Self::ChunkEnd | Self::Trailers if buffer[..] == *b"\r" => return Ok(Step::NeedsMore),
-                Self::ChunkEnd if buffer.starts_with(b"\r\n") => (2, Self::ChunkSize),
-                Self::ChunkEnd => return Err(MALFORMED),
-                Self::Trailers if buffer.starts_with(b"\r\n") => (2, Self::Ended),
-                Self::Trailers => {
-                    let mut room = [httparse::EMPTY_HEADER; MAX_FIELDS];
-                    let Some((len, parsed)) = whole(httparse::parse_headers(buffer, &mut room), buffer)? else {
-                        return Ok(Step::NeedsMore);
-                    };
-                    let mut trailers = fields(parsed, &buffer[..len])?;
-                    headers::remove(&mut trailers, |name| name == header::CONTENT_LENGTH);
-                    buffer.advance(len);
-                    *self = Self::Ended;
-                    return Ok(Step::Frame(Frame::trailers(trailers)));
-                }
-            };
-            buffer.advance(len);
-            *self = next;
-        }
-    }
 }
 
 fn whole<T, E>(parsed: Result<Status<T>, E>, buffer: &[u8]) -> Result<Option<T>, UpstreamError> {
@@ -145,28 +88,13 @@ fn whole<T, E>(parsed: Result<Status<T>, E>, buffer: &[u8]) -> Result<Option<T>,
     }
 }
 
-/// The values share one copy of `source`, the bytes that they were parsed from.
-fn fields(parsed: &[Header<'_>], source: &[u8]) -> Result<HeaderMap, UpstreamError> {
-    let (mut fields, copy) = (HeaderMap::with_capacity(parsed.len()), Bytes::copy_from_slice(source));
-    for Header { name, value } in parsed {
-        let start = value.as_ptr().addr().wrapping_sub(source.as_ptr().addr()).min(source.len() - value.len());
-        let unfolded = |_| {
-            let line: Vec<_> = value.iter().map(|byte| if b"\r\n".contains(byte) { b' ' } else { *byte }).collect();
-            HeaderValue::from_bytes(line.trim_ascii())
-        };
-        let value = HeaderValue::from_maybe_shared(copy.slice(start..start + value.len())).or_else(unfolded);
-        fields.append(HeaderName::from_bytes(name.as_bytes()).map_err(|_| MALFORMED)?, value.map_err(|_| MALFORMED)?);
-    }
-    Ok(fields)
-}
-
 /// For the few fields of a usual answer, this is quicker than a lookup in the map.
 fn values<'a>(parsed: &'a [Header<'_>], name: &'static str) -> impl Iterator<Item = &'a [u8]> {
     parsed.iter().filter(move |field| field.name.eq_ignore_ascii_case(name)).map(|field| field.value)
 }
 
 fn keep_alive(parsed: &[Header<'_>]) -> Option<Duration> {
-    let parameters = values(parsed, "keep-alive").flat_map(|value| value.split(|byte| *byte == b','));
+    let parameters = values(parsed, "keep-alive").flat_map(fields::elements);
     let seconds = parameters.filter_map(|parameter| {
         let (name, value) = str::from_utf8(parameter).ok()?.split_once('=')?;
         value.trim_matches([' ', '"']).parse::<u32>().ok().filter(|_| name.trim().eq_ignore_ascii_case("timeout"))
@@ -176,8 +104,7 @@ fn keep_alive(parsed: &[Header<'_>]) -> Option<Duration> {
 
 /// It may be given more than once, if it is the same each time.
 fn length(fields: &HeaderMap) -> Result<Option<u64>, UpstreamError> {
-    let number = |digits: &[u8]| str::from_utf8(digits).ok().filter(|text| !text.starts_with('+'))?.parse::<u64>().ok();
-    let mut lengths = headers::tokens(fields, &header::CONTENT_LENGTH).map(number);
+    let mut lengths = headers::tokens(fields, &header::CONTENT_LENGTH).map(|digits| fields::number(digits, 10));
     match lengths.next() {
         None => Ok(None),
         Some(first @ Some(_)) if lengths.all(|other| other == first) => Ok(first),
@@ -200,6 +127,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::wire::framing::Step;
 
     const ANSWERS: [&str; 5] = [
         "HTTP/1.1 200 OK\r\nContent-Length: 5, 5\r\nX-Empty:\r\nX-Old: a\r\n b\r\n\r\nhello",

@@ -85,9 +85,7 @@ fn no_origin_reads_a_restricted_path_or_host_in_a_request_that_the_edge_lets_thr
     let mut grammar = Grammar::new(seed);
     let cases: Vec<_> = (0..CASES).map(|_| grammar.case()).collect();
 
-    let folder = tempfile::tempdir().unwrap();
-    let origins =
-        [Origin::nginx(folder.path()), Origin::script("node", "origin.cjs"), Origin::script("python3", "origin.py")];
+    let origins = [Origin::nginx(), Origin::script("node", "origin.cjs"), Origin::script("python3", "origin.py")];
     let check = |origin| {
         assert_cases_reach_restrictions(origin, &cases);
         leaks(origin, &cases)

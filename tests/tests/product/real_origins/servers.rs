@@ -1,17 +1,17 @@
 //! nginx, Node and Python, each set up to answer with the host and path that it has read.
 
-use std::net::{SocketAddr, TcpStream};
-use std::path::Path;
+use std::net::SocketAddr;
 
 use saip_tests::client::Client;
-use saip_tests::process::{Process, free_address, in_repository, system, wait_until};
+use saip_tests::nginx::Nginx;
+use saip_tests::process::{Process, in_repository, system};
 
 use super::grammar::Case;
 
 pub struct Origin {
     pub name: &'static str,
     pub address: SocketAddr,
-    _process: Process,
+    _server: Box<dyn Send + Sync>,
 }
 
 /// What one parser in an origin has made of a request. What it does not read is empty.
@@ -22,28 +22,15 @@ pub struct Reading {
 }
 
 impl Origin {
-    pub fn nginx(folder: &Path) -> Self {
-        let address = free_address();
-        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-            .map(|kind| format!("{kind}_temp_path {kind};"))
-            .concat();
-        let config = format!(
-            r#"daemon off; master_process off; pid pid; error_log stderr; events {{}}
-            http {{
-                access_log off; {temporary}
-                server {{ listen {address}; return 200 "nginx\n$host\n$uri"; }}
-            }}"#
-        );
-        std::fs::write(folder.join("nginx.conf"), config).unwrap();
-        let process = Process::start(system("nginx", "-e stderr -c nginx.conf -p").arg(folder));
-        wait_until("nginx to listen", || TcpStream::connect(address).is_ok());
-        Self { name: "nginx", address, _process: process }
+    pub fn nginx() -> Self {
+        let nginx = Nginx::start("", r#"return 200 "nginx\n$host\n$uri";"#);
+        Self { name: "nginx", address: nginx.address, _server: Box::new(nginx) }
     }
 
     /// Runs a script of `tests/peers`.
     pub fn script(program: &'static str, script: &str) -> Self {
         let process = Process::start(system(program, "").arg(in_repository("tests/peers").join(script)));
-        Self { name: program, address: process.logged("listening on ").parse().unwrap(), _process: process }
+        Self { name: program, address: process.logged("listening on ").parse().unwrap(), _server: Box::new(process) }
     }
 }
 
