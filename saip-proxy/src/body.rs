@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use hyper::body::{Body, Frame, SizeHint};
+use http_body::{Body, Frame, SizeHint};
 use saip_limits::clock::monotonic;
 
 use crate::exchange::Exchange;
@@ -27,6 +27,24 @@ pub struct ResponseBody<S> {
     content: Content,
     exchange: Rc<Exchange<S>>,
     waits_for_client: bool,
+}
+
+impl Content {
+    pub(crate) fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Whole(bytes) => bytes.is_none(),
+            Self::Grpc(_, trailers) => trailers.is_none(),
+            Self::Upstream(download) => download.is_end_stream(),
+        }
+    }
+
+    pub(crate) fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.as_ref().map_or(0, Bytes::len) as u64),
+            Self::Grpc(..) => SizeHint::new(),
+            Self::Upstream(download) => download.size_hint(),
+        }
+    }
 }
 
 impl<S> ResponseBody<S> {
@@ -83,19 +101,11 @@ impl<S> Body for ResponseBody<S> {
     }
 
     fn is_end_stream(&self) -> bool {
-        match &self.content {
-            Content::Whole(bytes) => bytes.is_none(),
-            Content::Grpc(_, trailers) => trailers.is_none(),
-            Content::Upstream(download) => download.is_end_stream(),
-        }
+        self.content.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        match &self.content {
-            Content::Whole(bytes) => SizeHint::with_exact(bytes.as_ref().map_or(0, Bytes::len) as u64),
-            Content::Grpc(..) => SizeHint::new(),
-            Content::Upstream(download) => download.size_hint(),
-        }
+        self.content.size_hint()
     }
 }
 

@@ -28,7 +28,7 @@ pub struct Connection<S> {
     /// Whether the handler wants it to keep its place when the connection table is full.
     pub has_priority: Cell<bool>,
     pub is_http2: Cell<bool>,
-    /// Set by a 101 answer, for when hyper has sent that.
+    /// Set by a 101 answer, for when that has been sent.
     pub(crate) tunnel: RefCell<Option<Tunnel>>,
     pub(crate) private_upstream: PrivateConnection<Http1>,
     pub activity: Activity,
@@ -139,6 +139,11 @@ impl<S> Connection<S> {
 
     pub fn finish(&self) {
         self.shut_down(Shutdown::Graceful { since: monotonic() });
+    }
+
+    /// Whether it should take no further request. A new connection first gets the chance to make one.
+    pub(crate) fn is_finishing(&self) -> bool {
+        matches!(self.shutdown.get(), Shutdown::Graceful { .. }) && self.activity.has_had_request.get()
     }
 
     /// Whether its requests cannot be read from its packets.

@@ -1,12 +1,15 @@
 //! One request and its response.
 
 use std::cell::Cell;
+use std::future::poll_fn;
 use std::rc::Rc;
+use std::task::Poll;
 
-use http::StatusCode;
+use http::{Response, StatusCode};
 use saip_limits::clock::{monotonic, nanoseconds};
 
 use crate::connection::{Connection, Shutdown};
+use crate::interims::Interims;
 use crate::server::Server;
 
 /// Is told how an exchange has ended.
@@ -25,6 +28,7 @@ pub struct Exchange<S> {
     pub(crate) status: Cell<Option<StatusCode>>,
     /// The bytes of the answer's body that have been handed to the connection.
     pub(crate) sent: Cell<u64>,
+    pub(crate) interims: Interims,
     observer: Cell<Option<Rc<dyn Observer>>>,
 }
 
@@ -42,6 +46,7 @@ impl<S> Exchange<S> {
             has_slot: Cell::new(true),
             status: Cell::new(None),
             sent: Cell::new(0),
+            interims: Interims::default(),
             observer: Cell::new(None),
         })
     }
@@ -57,6 +62,17 @@ impl<S> Exchange<S> {
     pub fn mark_served(&self) {
         self.is_served.set(true);
         self.connection.activity.served_exchanges.update(|count| count + 1);
+    }
+
+    /// What has `100 Continue` sent, from any task. It must be made in the task that answers the request.
+    pub(crate) async fn invitation(self: &Rc<Self>) -> impl FnOnce() + use<S> {
+        let (exchange, task) = (self.clone(), poll_fn(|context| Poll::Ready(context.waker().clone())).await);
+        move || {
+            let mut response = Response::new(());
+            *response.status_mut() = StatusCode::CONTINUE;
+            exchange.interims.push(response);
+            task.wake();
+        }
     }
 
     /// Notes that an HTTP/2 answer is too long to be sure of fitting in the client's window.

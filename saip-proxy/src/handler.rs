@@ -4,18 +4,18 @@ use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
 
+use http::Response;
 use http::request::Parts;
-use http::uri::PathAndQuery;
-use http::{Response, StatusCode};
-use hyper::body::Incoming;
 
+use crate::bad_request::BadRequest;
 use crate::body::Content;
 use crate::connection::Connection;
+use crate::downstream::incoming::Incoming;
 use crate::exchange::Exchange;
 use crate::server::Server;
 use crate::settings::ListenerSettings;
 use crate::socket::ClientSocket;
-use crate::target::BadRequest;
+use crate::target::Target;
 
 /// Serves one listener on one thread.
 pub trait Handler: 'static {
@@ -44,7 +44,7 @@ pub trait Handler: 'static {
         &self,
         exchange: &Rc<Exchange<Self::State>>,
         head: &mut Parts,
-        target: &PathAndQuery,
+        target: &Target,
         body: Incoming,
     ) -> impl Future<Output = Response<Content>>;
 
@@ -53,9 +53,10 @@ pub trait Handler: 'static {
         &self,
         exchange: &Exchange<Self::State>,
         head: &Parts,
+        target: &Target,
         error: BadRequest,
     ) -> Response<Content>;
 
-    /// Hears of an HTTP/1 head that could not be parsed, and has been answered with this status.
-    fn note_unreadable(&self, connection: &Connection<Self::State>, status: StatusCode);
+    /// Answers an HTTP/1 head that cannot be parsed.
+    fn respond_to_unreadable(&self, exchange: &Exchange<Self::State>, error: BadRequest) -> Response<Content>;
 }

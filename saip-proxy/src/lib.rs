@@ -8,17 +8,17 @@
 #![expect(missing_docs, reason = "only this project's crates use it")]
 
 mod accept;
+mod bad_request;
 mod body;
 mod connection;
 mod connection_table;
+mod downstream;
 mod error_log;
 mod exchange;
-mod executor;
 mod forwarded;
-mod fragment;
 mod handler;
+mod interims;
 mod listen;
-mod lookahead;
 mod proxy_protocol;
 mod reserved;
 #[cfg(test)]
@@ -35,9 +35,11 @@ mod watchdog;
 mod wire;
 
 pub use accept::accept_all;
+pub use bad_request::BadRequest;
 pub use body::Content;
 pub use connection::{Connection, Endpoints, Peer, Shutdown};
 pub use connection_table::ConnectionTable;
+pub use downstream::incoming::Incoming;
 pub use error_log::ErrorLog;
 pub use exchange::{Exchange, Observer};
 pub use handler::Handler;
@@ -46,7 +48,7 @@ pub use reserved::{ReservedHeaders, starts_like};
 pub use server::Server;
 pub use settings::{Limits, ListenerSettings, Timeouts};
 pub use socket::ClientSocket;
-pub use target::BadRequest;
+pub use target::Target;
 pub use tls::Tls;
 pub use transport::Transport;
 pub use upstream::{Outgoing, Payload, Upstream, UpstreamError, UpstreamUrl, connect_tcp};

@@ -1,65 +1,101 @@
-//! Checks a request's head, and finds its host and target.
+//! A request's target, as its client sent it.
 
-use http::request::Parts;
+use bytes::Bytes;
 use http::uri::PathAndQuery;
-use http::{HeaderValue, Method, StatusCode, Version, header};
+use percent_encoding::percent_encode_byte;
 
-use crate::upstream::headers::{is_plainly_framed, join_cookies};
+#[derive(Clone)]
+pub struct Target(Form);
 
-/// Why a request is refused before the handler sees it.
-#[derive(Clone, Copy, Debug)]
-pub struct BadRequest {
-    pub status: StatusCode,
-    pub cause: &'static str,
+#[derive(Clone)]
+enum Form {
+    Uri(PathAndQuery),
+    /// What the `http` crate refuses, or cuts short at a `#`.
+    Raw(Box<Raw>),
 }
 
-/// Gives the path and query as sent, and leaves the request's one host in `Host`. Refuses whatever
-/// the edge and the upstream could read differently.
-pub fn validate_head(
-    head: &mut Parts,
-    max_headers: usize,
-    has_body: bool,
-    has_fragment: bool,
-) -> Result<PathAndQuery, BadRequest> {
-    let bad = |cause| BadRequest { status: StatusCode::BAD_REQUEST, cause };
-    if head.method == Method::CONNECT {
-        return Err(BadRequest {
-            status: StatusCode::NOT_IMPLEMENTED,
-            cause: "this is a reverse proxy, and makes no tunnel for CONNECT",
-        });
-    }
-    if head.version == Version::HTTP_2 {
-        join_cookies(&mut head.headers);
-    }
-    if head.headers.len() > max_headers {
-        return Err(BadRequest {
-            status: StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
-            cause: "the request has too many headers",
-        });
-    }
-    if has_body && !is_plainly_framed(&head.headers) {
-        return Err(BadRequest {
-            status: StatusCode::NOT_IMPLEMENTED,
-            cause: "the only transfer coding here is chunked",
-        });
-    }
-    if has_fragment {
-        return Err(bad("the target has a fragment; leave it out, or write a literal # as %23"));
-    }
-    match (head.uri.authority(), head.headers.get_all(header::HOST).iter().count()) {
-        (_, 2..) => return Err(bad("the request has more than one Host header")),
-        (Some(authority), _) => {
-            let host = HeaderValue::from_str(authority.as_str()).ok().filter(|_| !authority.as_str().contains('@'));
-            head.headers.insert(header::HOST, host.ok_or(bad("the target's host is invalid"))?);
+#[derive(Clone)]
+struct Raw {
+    bytes: Bytes,
+    text: String,
+}
+
+impl Target {
+    /// It takes any bytes.
+    pub fn new(bytes: Bytes) -> Self {
+        if let Some(uri) =
+            PathAndQuery::from_maybe_shared(bytes.clone()).ok().filter(|uri| uri.as_str().len() == bytes.len())
+        {
+            return uri.into();
         }
-        (None, 0) if head.version != Version::HTTP_10 => return Err(bad("the request has no Host header")),
-        (None, _) => {}
+        let pieces = bytes.utf8_chunks().flat_map(|chunk| {
+            std::iter::once(chunk.valid()).chain(chunk.invalid().iter().map(|byte| percent_encode_byte(*byte)))
+        });
+        Self(Form::Raw(Box::new(Raw { text: pieces.collect(), bytes })))
     }
-    match head.uri.path_and_query() {
-        Some(target) if target.as_str().starts_with('?') => {
-            format!("/{}", target.as_str()).try_into().map_err(|_| bad("the target is too long"))
+
+    pub fn as_bytes(&self) -> &[u8] {
+        match &self.0 {
+            Form::Uri(uri) => uri.as_str().as_bytes(),
+            Form::Raw(raw) => &raw.bytes,
         }
-        Some(target) => Ok(target.clone()),
-        None => Err(bad("the target has no path")),
+    }
+
+    /// Any bytes that are not UTF-8 are percent-encoded, which means the same to an origin.
+    pub fn as_str(&self) -> &str {
+        match &self.0 {
+            Form::Uri(uri) => uri.as_str(),
+            Form::Raw(raw) => &raw.text,
+        }
+    }
+
+    /// Whether h2 cannot carry it as it is.
+    pub(crate) fn is_raw(&self) -> bool {
+        matches!(self.0, Form::Raw(_))
+    }
+
+    /// With whatever h2 cannot carry percent-encoded.
+    pub(crate) fn to_uri(&self) -> Option<PathAndQuery> {
+        if let Form::Uri(uri) = &self.0 {
+            return Some(uri.clone());
+        }
+        let pieces = self.as_bytes().iter().map(|byte| {
+            if is_plain(*byte) { std::slice::from_ref(byte) } else { percent_encode_byte(*byte).as_bytes() }
+        });
+        pieces.collect::<Vec<_>>().concat().try_into().ok()
+    }
+}
+
+impl From<PathAndQuery> for Target {
+    fn from(uri: PathAndQuery) -> Self {
+        Self(Form::Uri(uri))
+    }
+}
+
+/// Whether the `http` crate takes this byte anywhere in a target.
+pub fn is_plain(byte: u8) -> bool {
+    byte.is_ascii_graphic() && !matches!(byte, b'"' | b'#' | b'<' | b'>' | b'`')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_byte_is_kept_and_has_a_form_for_h2() {
+        for (start, byte) in ["/", "/?"].into_iter().flat_map(|start| (0..=u8::MAX).map(move |byte| (start, byte))) {
+            let bytes = [start.as_bytes(), &[byte], b"z"].concat();
+            let target = Target::new(bytes.clone().into());
+            assert_eq!(target.as_bytes(), bytes);
+            assert!(!(is_plain(byte) && target.is_raw()), "{byte}");
+            let decoded = |text: &[u8]| percent_encoding::percent_decode(text).collect::<Vec<_>>();
+            assert_eq!(decoded(target.as_str().as_bytes()), bytes);
+            assert_eq!(decoded(target.to_uri().unwrap().as_str().as_bytes()), bytes);
+        }
+    }
+
+    #[test]
+    fn only_what_is_not_utf8_is_escaped_in_the_text() {
+        assert_eq!(Target::new(Bytes::from_static(b"/\xc3\xa9\xe9?\"%41")).as_str(), "/é%E9?\"%41");
     }
 }

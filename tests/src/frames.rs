@@ -49,3 +49,28 @@ impl Frame {
         peer.write([&len[1..], &[self.kind, self.flags], &self.stream.to_be_bytes(), &self.payload].concat())
     }
 }
+
+/// Sends a request with no body on a new connection. Gives "200", "400", "another status" or "reset", and the body.
+pub fn ask(mut client: Client, method: &str, path: &[u8]) -> (String, Vec<u8>) {
+    let fields =
+        [(":method", method.as_bytes()), (":scheme", b"http"), (":authority", b"site.example"), (":path", path)];
+    client.write("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
+    Frame::new(SETTINGS, 0, 0, &[]).write(&mut client).unwrap();
+    Frame::headers(END_STREAM, 1, &fields).write(&mut client).unwrap();
+    let (mut status, mut body) = ("", Vec::new());
+    loop {
+        let frame = Frame::read(&mut client).unwrap();
+        // HPACK's static table has both statuses.
+        match (frame.kind, &frame.payload[..]) {
+            (HEADERS, [0x88, ..]) => status = "200",
+            (HEADERS, [0x8c, ..]) => status = "400",
+            (HEADERS, _) => status = "another status",
+            (DATA, data) => body.extend(data),
+            (RST_STREAM | GOAWAY, _) => return ("reset".into(), body),
+            _ => continue,
+        }
+        if frame.flags & END_STREAM != 0 {
+            return (status.into(), body);
+        }
+    }
+}

@@ -6,12 +6,12 @@ use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 use saip_limits::KeyedHash;
 use saip_limits::clock::{Now, SECOND};
 use saip_policy::Refusal;
 use saip_proto::Outcome;
-use saip_proxy::Content;
+use saip_proxy::{Content, Incoming};
 use saip_verify::Failure;
 use saip_verify::internal::{Body, Digests, Head, PROTOCOLS, Request, original_target};
 

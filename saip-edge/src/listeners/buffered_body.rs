@@ -10,10 +10,10 @@ use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use http::HeaderMap;
 use http_body_util::BodyExt;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use saip_limits::ClientNetwork;
 use saip_proto::Outcome;
-use saip_proxy::Payload;
+use saip_proxy::{Incoming, Payload};
 use saip_verify::Failure;
 use saip_verify::internal::{Digests, Request};
 use sha2::{Digest, Sha256, Sha512};
@@ -62,7 +62,7 @@ impl<'a> BodyBuffer<'a> {
     pub fn release(&self) -> Option<Payload> {
         match self.state.replace(State::Spoiled) {
             State::Unread(body) => Some(Payload::Left(body)),
-            State::Buffered(held, _) => Some(Payload::Right(held.boxed_unsync())),
+            State::Buffered(held, _) => Some(Payload::Right(Box::into_pin(held))),
             State::Spoiled => None,
         }
     }
@@ -162,7 +162,7 @@ impl saip_verify::internal::Body for BodyBuffer<'_> {
 
 impl Body for Buffered {
     type Data = Bytes;
-    type Error = Box<dyn std::error::Error + Send + Sync>;
+    type Error = io::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
@@ -180,7 +180,7 @@ impl Body for Buffered {
         if self.tail.is_empty()
             && let Some(rest) = &mut self.rest
         {
-            return Pin::new(rest).poll_frame(context).map_err(Into::into);
+            return Pin::new(rest).poll_frame(context);
         }
         let tail = (!self.tail.is_empty()).then(|| Frame::data(std::mem::take(&mut self.tail).into()));
         Poll::Ready(tail.or_else(|| self.trailers.take().map(Frame::trailers)).map(Ok))

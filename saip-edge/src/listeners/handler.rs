@@ -5,10 +5,8 @@ use std::net::IpAddr;
 use std::rc::Rc;
 
 use http::request::Parts;
-use http::uri::PathAndQuery;
 use http::{Response, StatusCode, Version};
-use hyper::body::Incoming;
-use saip_proxy::{BadRequest, Content, Handler, ListenerSettings, Observer};
+use saip_proxy::{BadRequest, Content, Handler, Incoming, ListenerSettings, Target};
 
 use super::connection::{ClientSocket, Connection, ConnectionState, Exchange, Server};
 use super::failure::refuse_request;
@@ -47,7 +45,7 @@ impl Handler for RoleHandler {
         &self,
         exchange: &Rc<Exchange>,
         head: &mut Parts,
-        target: &PathAndQuery,
+        target: &Target,
         body: Incoming,
     ) -> Response<Content> {
         let (listener, connection, visit) = (&self.0, &exchange.connection, self.follow(exchange, head.version));
@@ -61,30 +59,34 @@ impl Handler for RoleHandler {
             Role::Auth(id_header) => {
                 Box::pin(auth::answer(listener, connection, id_header.as_ref(), head, body, visit.as_ref())).await
             }
-            Role::Envoy => Box::pin(envoy::answer(listener, head, body, visit.as_ref())).await,
+            Role::Envoy => Box::pin(envoy::answer(listener, target, body, visit.as_ref())).await,
             Role::Proxy | Role::Smtp(_) => proxy::serve(listener, exchange, head, target, body, visit.as_ref()).await,
         };
-        visit.iter().for_each(|visit| visit.note_head(head));
+        visit.iter().for_each(|visit| visit.note_head(head, target.as_str()));
         response
     }
 
-    fn respond_to_bad_request(&self, exchange: &Exchange, head: &Parts, error: BadRequest) -> Response<Content> {
-        self.follow(exchange, head.version).iter().for_each(|visit| visit.note_head(head));
+    fn respond_to_bad_request(
+        &self,
+        exchange: &Exchange,
+        head: &Parts,
+        target: &Target,
+        error: BadRequest,
+    ) -> Response<Content> {
+        self.follow(exchange, head.version).iter().for_each(|visit| visit.note_head(head, target.as_str()));
         refuse_request(&self.0, &exchange.connection, error.status, error.cause)
     }
 
-    fn note_unreadable(&self, connection: &Connection, status: StatusCode) {
-        self.begin_visit(connection, Version::HTTP_11).iter().for_each(|visit| visit.end(Some(status), 0));
+    fn respond_to_unreadable(&self, exchange: &Exchange, error: BadRequest) -> Response<Content> {
+        self.follow(exchange, Version::HTTP_11);
+        refuse_request(&self.0, &exchange.connection, error.status, error.cause)
     }
 }
 
 impl RoleHandler {
-    fn begin_visit(&self, connection: &Connection, version: Version) -> Option<Rc<Visit>> {
-        Visit::begin(&self.0.worker.pipeline.reporter, connection.peer.get().address, version)
-    }
-
     /// The visit that ends with this exchange.
     fn follow(&self, exchange: &Exchange, version: Version) -> Option<Rc<Visit>> {
-        self.begin_visit(&exchange.connection, version).inspect(|visit| exchange.observe(visit.clone()))
+        let visit = Visit::begin(&self.0.worker.pipeline.reporter, exchange.connection.peer.get().address, version);
+        visit.inspect(|visit| exchange.observe(visit.clone()))
     }
 }

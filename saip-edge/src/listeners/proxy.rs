@@ -3,12 +3,10 @@
 use std::rc::Rc;
 
 use http::request::Parts;
-use http::uri::PathAndQuery;
 use http::{Response, StatusCode};
-use hyper::body::Incoming;
 use saip_limits::clock::Now;
 use saip_policy::{Decision, Refusal};
-use saip_proxy::{Content, Outgoing, UpstreamError};
+use saip_proxy::{Content, Incoming, Outgoing, Target, UpstreamError};
 use saip_verify::Failure;
 use saip_verify::internal::{Head, Request};
 
@@ -23,7 +21,7 @@ pub async fn serve(
     listener: &ListenerContext,
     exchange: &Rc<Exchange>,
     head: &mut Parts,
-    target: &PathAndQuery,
+    target: &Target,
     body: Incoming,
     visit: Option<&Rc<Visit>>,
 ) -> Response<Content> {
@@ -66,7 +64,7 @@ fn read<'a>(
     listener: &ListenerContext,
     connection: &'a Connection,
     head: &'a Parts,
-    target: &'a PathAndQuery,
+    target: &'a Target,
 ) -> Result<Request<'a>, Failure> {
     let (peer, method, headers) = (connection.peer.get(), head.method.as_str(), &head.headers);
     let head = Head { method, target: target.as_str(), headers, is_tls: connection.is_tls, peer: peer.address };

@@ -87,12 +87,11 @@ impl Visit {
     }
 
     /// For a request that is refused before it has been read as one. It changes nothing after [`Self::note_request`].
-    pub fn note_head(&self, head: &Parts) {
+    pub fn note_head(&self, head: &Parts, target: &str) {
         let mut seen = self.seen.borrow_mut();
         if seen.began.is_none() {
-            let target = head.uri.path_and_query().map_or_else(|| head.uri.to_string(), ToString::to_string);
             (seen.began, seen.method) = (Some(Now::read()), Some(head.method.clone()));
-            seen.note(&target, head.headers.get(header::HOST).map(HeaderValue::as_bytes), &head.headers);
+            seen.note(target, head.headers.get(header::HOST).map(HeaderValue::as_bytes), &head.headers);
         }
     }
 

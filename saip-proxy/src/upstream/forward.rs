@@ -27,8 +27,10 @@ use super::url::UpstreamUrl;
 use crate::body::Content;
 use crate::exchange::Exchange;
 use crate::forwarded;
+use crate::interims::Interims;
 use crate::reserved::{HeaderFilter, ReservedHeaders};
 use crate::settings::Timeouts;
+use crate::target::Target;
 
 const MAX_ATTEMPTS: u8 = 3;
 
@@ -43,7 +45,7 @@ pub struct Outgoing<'a, S> {
     /// Kept open for as long as the body is being sent.
     pub exchange: &'a Rc<Exchange<S>>,
     pub head: &'a mut Parts,
-    pub target: &'a PathAndQuery,
+    pub target: &'a Target,
     pub body: Payload,
 }
 
@@ -87,11 +89,12 @@ impl Upstream {
         self.ensure_host(&mut head.headers)?;
         let prepared = PreparedRequest {
             head: &head,
-            target,
+            target: &target.clone().into(),
             is_upgrade: false,
             head_only: &[],
             upload: None,
             continue_signal: None,
+            interims: &Interims::default(),
         };
         let (head, mut content) = self.send(&prepared, &PrivateConnection::default(), drop).await?.into_parts();
         let mut body = Vec::new();
@@ -113,8 +116,10 @@ impl Upstream {
     ) -> Result<Response<Content>, UpstreamError> {
         let headers = &prepared.head.headers;
         let (is_login, is_tls) = (logs_in(headers), self.pool.connector.is_tls());
-        // An `h2c` or gRPC server may speak nothing but HTTP/2, in which a login holds for one request.
-        let mut needs_http1 = prepared.is_upgrade || (is_login && is_tls && !headers::is_grpc(headers));
+        // An `h2c` or gRPC server may speak nothing but HTTP/2, in which a login holds for one request, and a raw
+        // target has to be escaped.
+        let mut needs_http1 =
+            prepared.is_upgrade || ((is_login || prepared.target.is_raw()) && is_tls && !headers::is_grpc(headers));
         let own = private.take(&self.pool, headers).and_then(|mut link| link.is_reusable().then_some(link));
         let mut reused = own.map(Lease::Http1).or_else(|| self.pool.reuse(needs_http1));
         let mut attempts = 0;
@@ -197,6 +202,7 @@ impl Upstream {
             head_only: self.reserved.head_only,
             upload: upload.map(|upload| Rc::new(RefCell::new(upload))),
             continue_signal,
+            interims: &exchange.interims,
         })
     }
 

@@ -63,7 +63,7 @@ fn remove_with_listed(headers: &mut HeaderMap, mut unwanted: Vec<HeaderName>) {
     }
 }
 
-/// Whether the body has no transfer coding but one `chunked`, the only one that is undone here.
+/// Whether an answer has no transfer coding but one `chunked`, the only one that is undone here.
 pub fn is_plainly_framed(headers: &HeaderMap) -> bool {
     let mut codings = tokens(headers, &header::TRANSFER_ENCODING);
     codings.next().is_none_or(|coding| coding.eq_ignore_ascii_case(b"chunked")) && codings.next().is_none()

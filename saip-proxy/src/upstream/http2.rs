@@ -143,7 +143,13 @@ impl Http2 {
         loop {
             tokio::select! {
                 biased;
-                head = &mut answer => return head.map_err(|error| self.failure(error)),
+                next = poll_fn(|context| answer.poll_informational(context)) => match next {
+                    Some(Ok(interim)) => {
+                        since = Instant::now();
+                        prepared.pass_interim(interim);
+                    }
+                    _ => return answer.await.map_err(|error| self.failure(error)),
+                },
                 () = &mut silence, if may_move => {
                     may_move = false;
                     if prepared.can_restart() {

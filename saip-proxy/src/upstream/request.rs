@@ -5,23 +5,26 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::uri::{PathAndQuery, Scheme};
-use http::{Request, Uri, header};
+use http::uri::Scheme;
+use http::{Request, Response, StatusCode, Uri, header};
 use tokio::sync::Notify;
 
 use super::error::UpstreamError;
 use super::headers;
 use super::upload::Upload;
+use crate::interims::Interims;
+use crate::target::Target;
 
 /// What every attempt to send one request shares.
 pub struct PreparedRequest<'a> {
     pub head: &'a Parts,
-    pub target: &'a PathAndQuery,
+    pub target: &'a Target,
     pub is_upgrade: bool,
     /// The names to leave out of HTTP/1 trailers.
     pub head_only: &'static [&'static str],
     pub upload: Option<Rc<RefCell<Upload>>>,
     pub continue_signal: Option<Arc<Notify>>,
+    pub interims: &'a Interims,
 }
 
 pub struct Failure {
@@ -43,7 +46,7 @@ pub enum Reached {
 impl PreparedRequest<'_> {
     pub fn for_http2(&self, is_tls: bool) -> Option<Request<()>> {
         let uri = Uri::builder().scheme(if is_tls { Scheme::HTTPS } else { Scheme::HTTP });
-        let uri = uri.authority(self.head.headers.get(header::HOST)?.as_bytes()).path_and_query(self.target.clone());
+        let uri = uri.authority(self.head.headers.get(header::HOST)?.as_bytes()).path_and_query(self.target.to_uri()?);
         let mut request = Request::new(());
         (*request.method_mut(), *request.uri_mut()) = (self.head.method.clone(), uri.build().ok()?);
         let fields = request.headers_mut();
@@ -59,6 +62,15 @@ impl PreparedRequest<'_> {
             signal.notify_one();
         }
         Some(request)
+    }
+
+    /// A `100 Continue` lets the body through, and the client gets one of its own when that is read.
+    pub fn pass_interim(&self, mut response: Response<()>) {
+        if response.status() == StatusCode::CONTINUE {
+            return self.continue_signal.iter().for_each(|signal| signal.notify_one());
+        }
+        headers::remove(response.headers_mut(), |name| name == header::CONTENT_LENGTH);
+        self.interims.push(response);
     }
 
     /// Whether its body can be sent from the start.

@@ -9,15 +9,15 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
 use http_body_util::Either;
-use http_body_util::combinators::UnsyncBoxBody;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::error::UpstreamError;
 use super::headers;
 use super::idle_timeout::IdleTimeout;
+use crate::downstream::incoming::Incoming;
 use crate::reserved::HeaderFilter;
 
 /// A body up to this size is kept, so that its request can be sent again.
@@ -26,7 +26,7 @@ const MAX_KEPT: usize = 64 << 10;
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A request's body: as it arrives, or from where it has been held.
-pub type Payload = Either<Incoming, UnsyncBoxBody<Bytes, Box<dyn std::error::Error + Send + Sync>>>;
+pub type Payload = Either<Incoming, Pin<Box<dyn Body<Data = Bytes, Error = std::io::Error>>>>;
 
 /// Shared by all attempts to send one request.
 pub struct Upload {
@@ -36,7 +36,7 @@ pub struct Upload {
     kept: Option<Vec<u8>>,
     attempt: u8,
     idle_timeout: IdleTimeout,
-    /// Reading the body makes hyper send `100 Continue`, which only the upstream may offer.
+    /// Reading the body has `100 Continue` sent, which only the upstream may offer.
     gate: Option<Pin<Box<dyn Future<Output = ()>>>>,
     filter: HeaderFilter,
     has_ended: bool,

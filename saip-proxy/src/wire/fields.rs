@@ -6,19 +6,52 @@ use httparse::Header;
 
 use super::capitals::{Spellings, write_name};
 
-/// The values share one copy of `source`, the bytes that they were parsed from. The map has room for `spare` more.
-pub fn to_map(parsed: &[Header<'_>], source: &[u8], spare: usize) -> Option<HeaderMap> {
-    let (mut fields, copy) = (HeaderMap::with_capacity(parsed.len() + spare), Bytes::copy_from_slice(source));
-    for Header { name, value } in parsed {
-        let start = value.as_ptr().addr().wrapping_sub(source.as_ptr().addr()).min(source.len() - value.len());
-        let unfolded = |_| {
-            let line: Vec<_> = value.iter().map(|byte| if b"\r\n".contains(byte) { b' ' } else { *byte }).collect();
-            HeaderValue::from_bytes(line.trim_ascii())
-        };
-        let value = HeaderValue::from_maybe_shared(copy.slice(start..start + value.len())).or_else(unfolded);
-        fields.append(HeaderName::from_bytes(name.as_bytes()).ok()?, value.ok()?);
+/// One copy of a head or of trailers, which all their values share.
+pub struct Copied<'a> {
+    source: &'a [u8],
+    copy: Bytes,
+}
+
+/// The text after an answer's status, if that is not the usual one. It has no line ending.
+#[derive(Clone)]
+pub struct ReasonPhrase(pub String);
+
+impl<'a> Copied<'a> {
+    pub fn new(source: &'a [u8]) -> Self {
+        Self { source, copy: Bytes::copy_from_slice(source) }
     }
-    Some(fields)
+
+    /// `part` must lie within the source, or be empty.
+    pub fn slice(&self, part: &[u8]) -> Bytes {
+        let start = part.as_ptr().addr().wrapping_sub(self.source.as_ptr().addr()).min(self.source.len() - part.len());
+        self.copy.slice(start..start + part.len())
+    }
+
+    /// The map has room for `spare` more.
+    pub fn to_map(&self, parsed: &[Header<'_>], spare: usize) -> Option<HeaderMap> {
+        let mut fields = HeaderMap::with_capacity(parsed.len() + spare);
+        for Header { name, value } in parsed {
+            let unfolded = |_| {
+                let line: Vec<_> = value.iter().map(|byte| if b"\r\n".contains(byte) { b' ' } else { *byte }).collect();
+                HeaderValue::from_bytes(line.trim_ascii())
+            };
+            let value = HeaderValue::from_maybe_shared(self.slice(value)).or_else(unfolded);
+            fields.try_append(HeaderName::from_bytes(name.as_bytes()).ok()?, value.ok()?).ok()?;
+        }
+        Some(fields)
+    }
+}
+
+/// For the few fields of a usual head, this is quicker than a lookup in the map.
+pub fn values<'a>(parsed: &'a [Header<'_>], name: &'static str) -> impl Iterator<Item = &'a [u8]> {
+    parsed.iter().filter(move |field| field.name.eq_ignore_ascii_case(name)).map(|field| field.value)
+}
+
+/// The length that these values of `Content-Length` give, if there are any. `None` unless all are the same number.
+pub fn one_length<'a>(values: impl Iterator<Item = &'a [u8]>) -> Option<Option<u64>> {
+    let mut lengths = values.map(|digits| number(digits, 10));
+    let Some(first) = lengths.next() else { return Some(None) };
+    first.filter(|_| lengths.all(|other| other == first)).map(Some)
 }
 
 /// The elements of a comma-separated list.

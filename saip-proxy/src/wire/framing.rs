@@ -9,7 +9,7 @@ use http_body::{Frame, SizeHint};
 use httparse::Status;
 use memchr::{memchr, memchr_iter, memmem};
 
-use super::fields;
+use super::fields::{self, Copied};
 
 const MAX_CHUNK_LINE: usize = 4096;
 const MAX_TRAILER_BYTES: usize = 64 << 10;
@@ -109,7 +109,7 @@ fn trailers(bytes: &[u8]) -> Result<Option<(usize, HeaderMap)>, BadChunks> {
     }
     let Some(end) = end else { return if bytes.len() < MAX_TRAILER_BYTES { Ok(None) } else { Err(BadChunks) } };
     match httparse::parse_headers(section, &mut [httparse::EMPTY_HEADER; MAX_TRAILERS]) {
-        Ok(Status::Complete((_, parsed))) => Ok(Some((end, fields::to_map(parsed, section, 0).ok_or(BadChunks)?))),
+        Ok(Status::Complete((_, parsed))) => Ok(Some((end, Copied::new(section).to_map(parsed, 0).ok_or(BadChunks)?))),
         _ => Err(BadChunks),
     }
 }

@@ -57,6 +57,11 @@ impl Output {
         self.bytes.is_empty() && self.large.is_none()
     }
 
+    /// Nothing more of the body may be added without this.
+    pub fn has_room(&self) -> bool {
+        self.bytes.len() < SMALL && self.large.is_none()
+    }
+
     pub fn add_data(&mut self, data: Bytes) -> Result<(), WrongLength> {
         let ending: &[u8] = match &mut self.delimiter {
             Delimiter::Length(left) => {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use saip_tests::edge::{Edge, TLS};
-use saip_tests::origin;
+use saip_tests::{frames, origin};
 
 use crate::assert_each;
 
@@ -82,43 +82,12 @@ fn a_fragment_is_refused_in_a_pipelined_request_however_the_bytes_are_split() {
     assert_eq!(*arrivals.lock(), 2 * cases.len());
 }
 
-/// Sends a DELETE over HTTP/2, and gives its status or "reset". The frames are written here, since hyper's client
-/// would cut the fragment off.
-fn delete_over_http2(edge: &Edge, path: &str) -> String {
-    const HEADERS: u8 = 1;
-    const RST_STREAM: u8 = 3;
-    const SETTINGS: u8 = 4;
-    const END_STREAM_AND_HEADERS: u8 = 5;
-
-    let fields = [(":method", "DELETE"), (":scheme", "http"), (":authority", "site.example"), (":path", path)];
-    let literal = |text: &str| [&[text.len() as u8], text.as_bytes()].concat();
-    let block = fields.map(|(name, value)| [vec![0], literal(name), literal(value)].concat()).concat();
-    let settings = [0, 0, 0, SETTINGS, 0, 0, 0, 0, 0];
-    let headers = [0, 0, block.len() as u8, HEADERS, END_STREAM_AND_HEADERS, 0, 0, 0, 1];
-    let mut client = edge.client();
-    client.write([&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &settings, &headers, &block].concat()).unwrap();
-    loop {
-        let mut head = [0; 9];
-        client.stream.read_exact(&mut head).unwrap();
-        let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
-        client.stream.read_exact(&mut payload).unwrap();
-        // HPACK's static table has both statuses.
-        match (head[3], &payload[..]) {
-            (HEADERS, [0x88, ..]) => return "200".into(),
-            (HEADERS, [0x8c, ..]) => return "400".into(),
-            (HEADERS, _) => return format!("the header block {payload:02x?}"),
-            (RST_STREAM, _) => return "reset".into(),
-            _ => {}
-        }
-    }
-}
-
 #[test]
 fn an_http2_path_with_a_fragment_is_refused_and_never_reaches_the_origin() {
     let (edge, arrivals) = start("");
-    assert_eq!(delete_over_http2(&edge, "/folder/%23part"), "200");
-    assert_each(["/folder/#part", "/folder/#", "/folder/?name=a#b"], &["400", "reset"], |path| {
-        delete_over_http2(&edge, path)
+    assert_eq!(frames::ask(edge.client(), "DELETE", b"/folder/%23part").0, "200");
+    assert_each(["/folder/#part", "/folder/#", "/folder/?name=a#b"], &["400"], |path| {
+        frames::ask(edge.client(), "DELETE", path.as_bytes()).0
     });
     assert_eq!(*arrivals.lock(), 1);
 }

@@ -176,3 +176,27 @@ fn a_client_that_closes_only_its_sending_side_gets_an_answer_that_keeps_moving()
     client.stream.read_exact(&mut [0; 50]).unwrap();
     assert_eq!(client.reply().unwrap().body, [b'x'; 50]);
 }
+
+#[test]
+fn a_refused_upload_is_read_to_its_end_and_its_connection_goes_on() {
+    let edge = Edge::start("path = [{ path = '/private', class = 3 }]");
+    let (mut client, body) = (edge.client(), "x".repeat(32 * MIB));
+    for framed in [
+        format!("Content-Length: {}\r\n\r\n{body}", body.len()),
+        format!("Transfer-Encoding: chunked\r\n\r\n{:x}\r\n{body}\r\n0\r\n\r\n", body.len()),
+    ] {
+        assert_eq!(client.ask(format!("PUT /private HTTP/1.1\r\nHost: a\r\n{framed}")).status, 403);
+        assert_eq!(client.ask(anonymous()).status, 200);
+    }
+    // Its body may or may not follow, so nothing after it is taken for a request.
+    let refusal = client.ask("PUT /private HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\nExpect: 100-continue\r\n\r\n");
+    assert_eq!((refusal.status, refusal.header("connection")), (403, "close"));
+}
+
+#[test]
+fn a_refused_upload_that_never_ends_is_cut_off() {
+    let edge = Edge::start(&format!("{HASTY}path = [{{ path = '/', class = 3 }}]"));
+    let mut client = edge.client();
+    assert_eq!(client.ask("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 999999\r\n\r\n").status, 403);
+    saip_tests::process::wait_until("the close", || client.write("x").is_err());
+}

@@ -5,15 +5,13 @@ mod messages;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 use http_body_util::{BodyExt, Limited};
-use hyper::body::Incoming;
 use messages::{Allowed, CheckRequest, CheckResponse, Code, Denied, Header, HeaderOption};
 use prost::Message;
 use saip_limits::clock::Now;
 use saip_policy::Decision;
-use saip_proxy::Content;
+use saip_proxy::{Content, Incoming, Target};
 use saip_verify::Caller;
 use saip_verify::internal::{Body, Head, Request};
 
@@ -32,11 +30,11 @@ const UNIMPLEMENTED: u16 = 12;
 
 pub async fn answer(
     listener: &ListenerContext,
-    head: &Parts,
+    target: &Target,
     body: Incoming,
     visit: Option<&Rc<Visit>>,
 ) -> Response<Content> {
-    let checked = match head.uri.path() {
+    let checked = match target.as_str() {
         METHOD => check(&listener.worker, body, visit).await.map_err(|cause| (INVALID_ARGUMENT, cause)),
         _ => Err((UNIMPLEMENTED, "the only method is envoy.service.auth.v3.Authorization/Check")),
     };

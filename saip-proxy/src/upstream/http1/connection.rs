@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Method, Response, StatusCode};
+use http::{Method, Response};
 use http_body::{Frame, SizeHint};
 use saip_limits::clock::{monotonic, nanoseconds};
 use tokio::io::AsyncWrite;
@@ -79,10 +79,10 @@ impl Http1 {
     ) -> Poll<Result<Response<()>, UpstreamError>> {
         loop {
             match receive::head(&mut self.buffer.bytes, prepared.head.method == Method::HEAD)? {
-                Some(head) if head.response.status() == StatusCode::CONTINUE => {
-                    prepared.continue_signal.iter().for_each(|signal| signal.notify_one());
+                Some(head) if head.is_interim() => {
+                    self.head_wait.restart();
+                    prepared.pass_interim(head.response);
                 }
-                Some(head) if head.is_interim() => {}
                 Some(head) => {
                     (self.framing, self.stays_open) = (head.framing, head.stays_open);
                     // The upstream's clock may start long before a slow client has read the body.

@@ -4,15 +4,14 @@ use std::mem::MaybeUninit;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use http::{HeaderMap, Response, StatusCode, header};
+use http::{Response, StatusCode, header};
 use httparse::{Header, ParserConfig, Status};
-use hyper::ext::ReasonPhrase;
 
 use crate::settings::BUFFER_BYTES;
 use crate::upstream::error::UpstreamError;
 use crate::upstream::headers;
 use crate::wire::capitals::Spellings;
-use crate::wire::fields;
+use crate::wire::fields::{self, Copied, ReasonPhrase, values};
 use crate::wire::framing::Framing;
 
 const MAX_FIELDS: usize = 256;
@@ -49,20 +48,19 @@ pub fn head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Up
     let status = parsed.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(MALFORMED)?;
     let mut response = Response::new(());
     *response.status_mut() = status;
-    *response.headers_mut() = fields::to_map(parsed.headers, &buffer[..len], 0).ok_or(MALFORMED)?;
+    *response.headers_mut() = Copied::new(&buffer[..len]).to_map(parsed.headers, 0).ok_or(MALFORMED)?;
     Spellings::note(parsed.headers, response.extensions_mut());
     if let Some(reason) =
         parsed.reason.filter(|reason| !reason.is_empty() && Some(*reason) != status.canonical_reason())
     {
-        ReasonPhrase::try_from(reason.as_bytes())
-            .into_iter()
-            .for_each(|reason| drop(response.extensions_mut().insert(reason)));
+        response.extensions_mut().insert(ReasonPhrase(reason.into()));
     }
     let (fields, is_http11) = (response.headers(), parsed.version == Some(1));
     let has_no_body = is_for_head || status.is_informational() || matches!(status.as_u16(), 204 | 304);
     // Old servers say `identity` for no coding at all.
     let is_coded = values(parsed.headers, "transfer-encoding").any(|coding| !coding.eq_ignore_ascii_case(b"identity"));
-    let length = length(fields)?;
+    let length = fields::one_length(values(parsed.headers, "content-length").flat_map(fields::elements))
+        .ok_or(UpstreamError::Protocol("its Content-Length is invalid"))?;
     let framing = match length {
         _ if has_no_body => Framing::Ended,
         _ if is_coded && headers::is_plainly_framed(fields) => Framing::ChunkSize,
@@ -88,11 +86,6 @@ fn whole<T, E>(parsed: Result<Status<T>, E>, buffer: &[u8]) -> Result<Option<T>,
     }
 }
 
-/// For the few fields of a usual answer, this is quicker than a lookup in the map.
-fn values<'a>(parsed: &'a [Header<'_>], name: &'static str) -> impl Iterator<Item = &'a [u8]> {
-    parsed.iter().filter(move |field| field.name.eq_ignore_ascii_case(name)).map(|field| field.value)
-}
-
 fn keep_alive(parsed: &[Header<'_>]) -> Option<Duration> {
     let parameters = values(parsed, "keep-alive").flat_map(fields::elements);
     let seconds = parameters.filter_map(|parameter| {
@@ -100,16 +93,6 @@ fn keep_alive(parsed: &[Header<'_>]) -> Option<Duration> {
         value.trim_matches([' ', '"']).parse::<u32>().ok().filter(|_| name.trim().eq_ignore_ascii_case("timeout"))
     });
     seconds.min().map(|seconds| Duration::from_secs(seconds.into()))
-}
-
-/// It may be given more than once, if it is the same each time.
-fn length(fields: &HeaderMap) -> Result<Option<u64>, UpstreamError> {
-    let mut lengths = headers::tokens(fields, &header::CONTENT_LENGTH).map(|digits| fields::number(digits, 10));
-    match lengths.next() {
-        None => Ok(None),
-        Some(first @ Some(_)) if lengths.all(|other| other == first) => Ok(first),
-        Some(_) => Err(UpstreamError::Protocol("its Content-Length is invalid")),
-    }
 }
 
 /// HTTP/1 clients put up with a length that is repeated, or that comes with a 204. HTTP/2 clients reset the stream.
@@ -124,6 +107,7 @@ fn tidy_length(response: &mut Response<()>, length: Option<u64>, parsed: &[Heade
 
 #[cfg(test)]
 mod tests {
+    use http::HeaderMap;
     use proptest::prelude::*;
 
     use super::*;

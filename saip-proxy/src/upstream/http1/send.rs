@@ -30,8 +30,8 @@ pub struct RequestWriter {
 impl RequestWriter {
     pub fn start(&mut self, prepared: &PreparedRequest<'_>) {
         let (head, bytes) = (prepared.head, &mut self.output.bytes);
-        for part in [head.method.as_str(), " ", prepared.target.as_str(), " HTTP/1.1\r\n"] {
-            bytes.extend_from_slice(part.as_bytes());
+        for part in [head.method.as_str().as_bytes(), b" ", prepared.target.as_bytes(), b" HTTP/1.1\r\n"] {
+            bytes.extend_from_slice(part);
         }
         let mut had_length = false;
         fields::write(bytes, &head.headers, head.extensions.get(), |name| {
