@@ -25,6 +25,8 @@ pub struct Connection<S> {
     /// The handler's own.
     pub state: S,
     pub is_tls: bool,
+    /// Whether the client has used TLS, to this listener or to a proxy that says so in its PROXY header.
+    pub is_https: Cell<bool>,
     /// Whether the handler wants it to keep its place when the connection table is full.
     pub has_priority: Cell<bool>,
     pub is_http2: Cell<bool>,
@@ -106,6 +108,7 @@ impl<S> Connection<S> {
             certified: OnceCell::new(),
             state,
             is_tls,
+            is_https: Cell::new(is_tls),
             has_priority: Cell::new(false),
             is_http2: Cell::new(false),
             tunnel: RefCell::default(),

@@ -22,7 +22,7 @@ pub fn add<S>(headers: &mut HeaderMap, connection: &Connection<S>) -> bool {
         peer.clone()
     };
     headers.insert(&FOR, chain);
-    headers.entry(&PROTO).or_insert(HeaderValue::clone(if connection.is_tls { &HTTPS } else { &HTTP }));
+    headers.entry(&PROTO).or_insert(HeaderValue::clone(if connection.is_https.get() { &HTTPS } else { &HTTP }));
     let Some(host) = headers.get(header::HOST).cloned() else { return false };
     headers.entry(&HOST).or_insert(host);
     true

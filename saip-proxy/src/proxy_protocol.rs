@@ -10,6 +10,8 @@ const V2_START: &[u8] = b"\r\n\r\n\0\r";
 const V2_FIXED_LEN: usize = 16;
 /// The end of the signature, and then version 2 with the command LOCAL.
 const V2_LOCAL: &[u8] = b"\nQUIT\n\x20";
+/// In the first byte of an SSL TLV.
+const CLIENT_SSL: u8 = 0x01;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Preamble {
@@ -20,6 +22,8 @@ pub enum Preamble {
     Header {
         len: usize,
         client: Option<IpAddr>,
+        /// Whether the client has used TLS to the proxy.
+        is_tls: bool,
     },
     Broken,
 }
@@ -53,7 +57,7 @@ fn parse_v1(bytes: &[u8]) -> Preamble {
         Some(v1::Addresses::Unknown) => None,
         None => return Preamble::Broken,
     };
-    Preamble::Header { len: line.len(), client }
+    Preamble::Header { len: line.len(), client, is_tls: false }
 }
 
 fn parse_v2(bytes: &[u8]) -> Preamble {
@@ -62,15 +66,18 @@ fn parse_v2(bytes: &[u8]) -> Preamble {
     let Some(header) = bytes.get(..len) else { return Preamble::Needs(len) };
     // The rest of a LOCAL header means nothing, and some proxies name a family there but give no addresses.
     if header[V2_START.len()..].starts_with(V2_LOCAL) {
-        return Preamble::Header { len, client: None };
+        return Preamble::Header { len, client: None, is_tls: false };
     }
-    let client = match v2::Header::try_from(header).map(|header| (header.command, header.addresses)) {
-        Ok((v2::Command::Proxy, v2::Addresses::IPv4(addresses))) => Some(addresses.source_address.into()),
-        Ok((v2::Command::Proxy, v2::Addresses::IPv6(addresses))) => Some(addresses.source_address.to_canonical()),
-        Ok(_) => None,
-        Err(_) => return Preamble::Broken,
+    let Ok(header) = v2::Header::try_from(header) else { return Preamble::Broken };
+    let client = match header.addresses {
+        v2::Addresses::IPv4(addresses) => Some(addresses.source_address.into()),
+        v2::Addresses::IPv6(addresses) => Some(addresses.source_address.to_canonical()),
+        v2::Addresses::Unix(_) | v2::Addresses::Unspecified => None,
     };
-    Preamble::Header { len, client }
+    let says_tls = |tlv: v2::TypeLengthValue<'_>| {
+        tlv.kind == u8::from(v2::Type::SSL) && tlv.value.first().is_some_and(|flags| flags & CLIENT_SSL != 0)
+    };
+    Preamble::Header { len, client, is_tls: header.tlvs().map_while(Result::ok).any(says_tls) }
 }
 
 #[cfg(test)]
@@ -89,14 +96,17 @@ mod tests {
     fn a_header_is_read_however_it_is_split() {
         for header in HEADERS {
             let client = Some(IpAddr::from([192, 0, 2, 1]));
-            assert_eq!(parse(&[header, b"GET /"].concat()), Preamble::Header { len: header.len(), client });
+            assert_eq!(
+                parse(&[header, b"GET /"].concat()),
+                Preamble::Header { len: header.len(), client, is_tls: false }
+            );
             for len in 0..header.len() {
                 assert!(
                     matches!(parse(&header[..len]), Preamble::Needs(needed) if needed > len && needed <= header.len())
                 );
             }
         }
-        assert_eq!(parse(b"PROXY UNKNOWN\r\n"), Preamble::Header { len: 15, client: None });
+        assert_eq!(parse(b"PROXY UNKNOWN\r\n"), Preamble::Header { len: 15, client: None, is_tls: false });
         assert_eq!([parse(b"PROPFIND"), parse(b"\r\nGET")], [Preamble::None, Preamble::None]);
     }
 
@@ -104,7 +114,7 @@ mod tests {
     fn a_local_header_names_no_client_whatever_its_family() {
         for family in [0x00, 0x11, 0x21, 0x31, 0xff] {
             let header = [V2_START, V2_LOCAL, &[family, 0, 0]].concat();
-            assert_eq!(parse(&header), Preamble::Header { len: 16, client: None });
+            assert_eq!(parse(&header), Preamble::Header { len: 16, client: None, is_tls: false });
         }
         assert_eq!(parse(&[&HEADERS[2][..14], &[0, 0]].concat()), Preamble::Broken);
     }
@@ -113,7 +123,10 @@ mod tests {
     fn a_header_may_be_as_long_as_its_length_field_allows() {
         let padding = [&[0x04, 0xff, 0xf0][..], &[0; 0xfff0]].concat();
         let header = [&HEADERS[2][..14], &[0xff, 0xff], &HEADERS[2][16..], &padding].concat();
-        assert_eq!(parse(&header), Preamble::Header { len: 65_551, client: Some([192, 0, 2, 1].into()) });
+        assert_eq!(
+            parse(&header),
+            Preamble::Header { len: 65_551, client: Some([192, 0, 2, 1].into()), is_tls: false }
+        );
     }
 
     proptest! {

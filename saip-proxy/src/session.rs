@@ -83,8 +83,9 @@ impl<H: Handler> Session<H> {
                 Preamble::None if self.handler.settings().proxy_protocol.is_none() => return Ok(()),
                 Preamble::None => return invalid("the connection lacks the PROXY header that proxy_protocol requires"),
                 Preamble::Broken => return invalid("the PROXY header is malformed"),
-                Preamble::Header { len, client } => {
+                Preamble::Header { len, client, is_tls } => {
                     socket.skip(len);
+                    self.connection.is_https.update(|is_https| is_https || is_tls);
                     // The proxy passes its client's bytes on unread, so their headers are the client's.
                     if let Some(address) = client {
                         self.connection.peer.set(Peer { address, is_trusted: self.handler.settings().trusts(address) });

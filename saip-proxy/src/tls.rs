@@ -110,7 +110,7 @@ impl ClientCertVerifier for OptionalClientAuth {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.0.verify_tls12_signature(message, certificate, signature)
+        unless_unreadable(certificate, || self.0.verify_tls12_signature(message, certificate, signature))
     }
 
     fn verify_tls13_signature(
@@ -119,10 +119,23 @@ impl ClientCertVerifier for OptionalClientAuth {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.0.verify_tls13_signature(message, certificate, signature)
+        unless_unreadable(certificate, || self.0.verify_tls13_signature(message, certificate, signature))
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.0.supported_verify_schemes()
+    }
+}
+
+/// A certificate that webpki cannot read, such as one of version 1, never gives any names. So nothing rests on whether
+/// the client holds its key.
+fn unless_unreadable(
+    certificate: &CertificateDer<'_>,
+    verify: impl FnOnce() -> Result<HandshakeSignatureValid, rustls::Error>,
+) -> Result<HandshakeSignatureValid, rustls::Error> {
+    if webpki::EndEntityCert::try_from(certificate).is_ok() {
+        verify()
+    } else {
+        Ok(HandshakeSignatureValid::assertion())
     }
 }

@@ -67,7 +67,7 @@ fn read<'a>(
     target: &'a Target,
 ) -> Result<Request<'a>, Failure> {
     let (peer, method, headers) = (connection.peer.get(), head.method.as_str(), &head.headers);
-    let head = Head { method, target: target.as_str(), headers, is_tls: connection.is_tls, peer: peer.address };
+    let head = Head { method, target: target.as_str(), headers, is_tls: connection.is_https.get(), peer: peer.address };
     let mut request = Request::http(head, |hop| peer.is_trusted && listener.config.settings.trusts(hop), Now::read())?;
     request.connection = (!peer.is_trusted).then_some(&connection.state.reputation);
     request.certified = connection.certified.get().map_or(&[], Vec::as_slice);

@@ -13,6 +13,7 @@ use tokio_rustls::TlsConnector;
 
 use super::http1::Http1;
 use super::http2::Http2;
+use super::trust::UpstreamVerifier;
 use super::url::UpstreamUrl;
 use crate::transport::Transport;
 
@@ -38,7 +39,8 @@ impl Connector {
                     rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
                         .with_safe_default_protocol_versions()
                         .expect("aws-lc has TLS 1.2 and 1.3")
-                        .with_root_certificates(roots.clone())
+                        .dangerous()
+                        .with_custom_certificate_verifier(Arc::new(UpstreamVerifier::new(roots.clone())))
                         .with_no_client_auth();
                 config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
                 Arc::new(config).into()

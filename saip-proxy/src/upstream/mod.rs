@@ -11,6 +11,7 @@ mod idle_timeout;
 mod pool;
 pub(crate) mod private;
 mod request;
+mod trust;
 pub mod tunnel;
 mod upload;
 mod url;

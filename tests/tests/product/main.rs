@@ -56,6 +56,7 @@ mod signed_crawlers;
 mod signing_proxy;
 mod spellings;
 mod streaming;
+mod tls_peers;
 mod unproved_types;
 mod web_bot_auth;
 
