@@ -20,6 +20,13 @@ pub struct Postfix {
 
 impl Default for Postfix {
     fn default() -> Self {
+        Self::with("")
+    }
+}
+
+impl Postfix {
+    /// `settings` are more lines for `main.cf`.
+    pub fn with(settings: &str) -> Self {
         require_root();
         let [xclient, proxied, plain] = [(); 3].map(|()| free_address());
         let postfix = Self { xclient, proxied, plain, folder: tempfile::tempdir().unwrap() };
@@ -35,7 +42,7 @@ impl Default for Postfix {
             &format!(
                 "queue_directory = {root}/queue\ndata_directory = {root}/data\nvirtual_mailbox_base = {root}/mail"
             ),
-            &format!("maillog_file = {root}/log\nmaillog_file_prefixes = {root}\n"),
+            &format!("maillog_file = {root}/log\nmaillog_file_prefixes = {root}\n{settings}\n"),
         ];
         fs::write(folder.join("etc/main.cf"), main.join("\n")).unwrap();
         let master = [
@@ -52,9 +59,7 @@ impl Default for Postfix {
         wait_until("Postfix to listen", || TcpStream::connect(plain).is_ok());
         postfix
     }
-}
 
-impl Postfix {
     /// Waits for the message with this subject.
     #[track_caller]
     pub fn delivered(&self, subject: &str) -> String {

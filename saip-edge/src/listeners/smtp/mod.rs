@@ -5,5 +5,6 @@ mod message;
 mod server;
 mod session;
 mod wire;
+mod xclient;
 
 pub use session::serve;

@@ -3,10 +3,10 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use saip_limits::clock::monotonic;
 use tokio::net::UnixStream;
 
 use super::wire::{Reply, Wire};
+use super::xclient::{self, ClientNames};
 use crate::config::{ClientAddress, Mail, UpstreamUrl};
 use crate::listeners::listener::ListenerContext;
 
@@ -26,7 +26,7 @@ pub async fn connect(
 ) -> io::Result<Greeted> {
     let uses_xclient = matches!(mail.client_address, None | Some(ClientAddress::Xclient));
     // First, so that the wait for DNS does not hold one of the server's processes.
-    let name = if uses_xclient { name_of(listener, client.ip()).await } else { String::new() };
+    let names = if uses_xclient { Some(ClientNames::look_up(listener, client.ip()).await) } else { None };
     let timeouts = listener.worker.timeouts;
     let open = async {
         Ok::<_, io::Error>(match &listener.config.upstreams[0].url {
@@ -46,10 +46,12 @@ pub async fn connect(
     let hostname =
         mail.hostname.clone().unwrap_or_else(|| if is_plain { first_word } else { "localhost" }.to_ascii_lowercase());
 
-    if uses_xclient && greeting.is_success() {
+    if let Some(names) = names
+        && greeting.is_success()
+    {
         let offer = server.ask(format!("EHLO {hostname}").as_bytes()).await?;
         let is_local = client.ip().is_loopback() || client.ip() == local.ip().to_canonical();
-        match xclient(&offer, client, &name) {
+        match xclient::command(&offer, client, local, &names) {
             Some(command) => greeting = server.ask(command.as_bytes()).await?,
             None if is_local && mail.client_address.is_none() => {}
             // Servers relay for their own host, and would take every client for that.
@@ -61,38 +63,6 @@ pub async fn connect(
         }
     }
     Ok(Greeted { server, greeting, hostname })
-}
-
-/// A server that is given an address does not look up its name.
-async fn name_of(listener: &ListenerContext, client: IpAddr) -> String {
-    if client.is_loopback() {
-        return "localhost".into();
-    }
-    let node = listener.worker.pipeline.node();
-    match saip_verify::internal::confirmed_host(
-        &node.verification.dns,
-        client,
-        |_| true,
-        node.verification.recent.suspects.reputation(client, None, monotonic()),
-    )
-    .await
-    {
-        Ok(Some((host, _))) => host,
-        Ok(None) => "[UNAVAILABLE]".into(),
-        Err(_) => "[TEMPUNAVAIL]".into(),
-    }
-}
-
-fn xclient(offer: &Reply, client: SocketAddr, name: &str) -> Option<String> {
-    let line = offer.texts().skip(1).map(str::to_ascii_uppercase).find(|line| line.starts_with("XCLIENT "))?;
-    let is_offered = |attribute: &str| line.split(' ').any(|word| word == attribute);
-    let address = format!("{}{}", if client.is_ipv6() { "IPV6:" } else { "" }, client.ip());
-    let port = if client.port() == 0 { "[UNAVAILABLE]".into() } else { client.port().to_string() };
-    let given = [("ADDR", &*address), ("PORT", &port), ("NAME", name)]
-        .into_iter()
-        .filter(|(attribute, _)| is_offered(attribute));
-    is_offered("ADDR")
-        .then(|| given.fold("XCLIENT".into(), |command, (attribute, value)| format!("{command} {attribute}={value}")))
 }
 
 fn proxy_header(client: SocketAddr, local: SocketAddr) -> String {

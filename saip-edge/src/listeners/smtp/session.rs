@@ -3,6 +3,7 @@
 use std::io;
 use std::rc::Rc;
 use std::task::Poll;
+use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue};
 use saip_limits::clock::Now;
@@ -37,6 +38,8 @@ const EXTENSIONS: [&str; 12] = [
 ];
 /// How many commands the edge refuses before it closes the connection.
 const MAX_ERRORS: usize = 20;
+/// RFC 5321, 4.5.3.2.6. The server may deliver the message meanwhile, so giving up sooner has it sent twice.
+const FINAL_REPLY_WAIT: Duration = Duration::from_mins(10);
 
 struct Session<'a> {
     listener: &'a ListenerContext,
@@ -101,14 +104,13 @@ pub async fn serve(
     if !greeting.is_success() {
         return client.close().await;
     }
+    // Only the client is cut off, so that a message that has been sent whole always gets its reply.
+    client.closes_at = tokio::time::Instant::now().checked_add(worker.timeouts.stream);
     let tls = if listener.config.settings.tls.is_some() { TlsState::Offered } else { TlsState::None };
     let (helo, identity, transaction, errors) = Default::default();
     let mut session =
         Session { listener, connection, client, server, hostname, helo, identity, tls, transaction, errors };
-    let end = match tokio::time::timeout(worker.timeouts.stream, session.run_dialogue()).await {
-        Ok(Err(end)) => end,
-        Err(late) => End::Client(late.into()),
-    };
+    let Err(end) = session.run_dialogue().await;
     // A message that was not ended is discarded when its connection closes.
     drop((session.server, session.transaction));
     end_session(listener, &mut session.client, end).await
@@ -166,7 +168,12 @@ impl Session<'_> {
         match (&verb[..], &self.identity) {
             (b"SAIP", _) => self.identify(argument).await,
             (b"EHLO" | b"HELO", _) => self.greet(line, (verb == b"EHLO").then_some(argument)).await,
+            (b"STARTTLS", _) if self.tls == TlsState::None => self.reject("502 5.5.1 that command is not offered"),
+            (b"STARTTLS" | b"DATA" | b"RSET" | b"QUIT", _) if !rest.trim_ascii().is_empty() => {
+                self.reject("501 5.5.4 that command takes no argument")
+            }
             (b"STARTTLS", _) if self.tls == TlsState::Offered => self.start_tls().await,
+            (b"STARTTLS", _) => self.reject("503 5.5.1 TLS has been started"),
             (b"MAIL" | b"RCPT" | b"DATA" | b"AUTH" | b"ETRN", Identity::Refused(reply)) => self.reject(&reply.clone()),
             (b"MAIL" | b"AUTH", _) if self.tls == TlsState::Ungreeted => {
                 self.reject("503 5.5.1 send EHLO again after STARTTLS")
@@ -196,12 +203,11 @@ impl Session<'_> {
     }
 
     async fn relay(&mut self, command: &[u8]) -> Result<Reply, End> {
-        self.server.write_line(command);
-        self.relay_reply().await
+        let reply = self.server.ask(command).await.map_err(End::Server)?;
+        self.pass_reply(reply)
     }
 
-    async fn relay_reply(&mut self) -> Result<Reply, End> {
-        let reply = self.server.reply().await.map_err(End::Server)?;
+    fn pass_reply(&mut self, reply: Reply) -> Result<Reply, End> {
         self.client.write_reply(&reply);
         if reply.code == 421 { Err(End::Done) } else { Ok(reply) }
     }
@@ -256,7 +262,8 @@ impl Session<'_> {
             .flatten()
             .map_err(End::Client)?;
         self.connection.certify(tls, stream.get_ref().1);
-        (self.client, self.tls) = (Wire::new(stream, timeouts.response), TlsState::Ungreeted);
+        self.client.set_stream(stream);
+        self.tls = TlsState::Ungreeted;
         Ok(())
     }
 
@@ -289,11 +296,16 @@ impl Session<'_> {
         };
         let mut message = Message::begin(&self.hostname, claim, &mut self.server.output);
         while !message.push(&self.client.piece().await.map_err(End::Client)?, &mut self.server.output) {
-            self.server.flush_if_full().await.map_err(End::Server)?;
+            // The server times a slow client by what reaches it, so nothing is kept back during a wait.
+            let sent =
+                if self.client.has_line() { self.server.flush_if_full().await } else { self.server.flush().await };
+            sent.map_err(End::Server)?;
         }
-        self.relay_reply().await?;
+        let reply = self.server.slow_reply(FINAL_REPLY_WAIT).await.map_err(End::Server)?;
+        self.pass_reply(reply)?;
         self.transaction = None;
-        Ok(())
+        // It must not wait for the replies to the commands that were pipelined after the dot.
+        self.client.flush().await.map_err(End::Client)
     }
 
     /// Answers the `SAIP` line.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use saip_proxy::Transport;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::Instant;
 
 /// RFC 4954 has lines of up to 12,288 bytes.
 const MAX_LINE: usize = 16 << 10;
@@ -19,7 +20,10 @@ pub struct Wire {
     stream: Box<dyn Transport>,
     input: BytesMut,
     pub output: Vec<u8>,
+    /// For one line to arrive, or one batch to be taken.
     patience: Duration,
+    /// Nothing more is read after this.
+    pub closes_at: Option<Instant>,
 }
 
 /// Each line begins with the code, and has no ending.
@@ -30,16 +34,24 @@ pub struct Reply {
 
 impl Wire {
     pub fn new(stream: impl Transport, patience: Duration) -> Self {
-        Self { stream: Box::new(stream), input: BytesMut::new(), output: Vec::new(), patience }
+        Self { stream: Box::new(stream), input: BytesMut::new(), output: Vec::new(), patience, closes_at: None }
     }
 
     pub fn has_input(&self) -> bool {
         !self.input.is_empty()
     }
 
+    pub fn has_line(&self) -> bool {
+        memchr::memchr(b'\n', &self.input).is_some()
+    }
+
     /// Takes the stream, and leaves a dead one.
     pub fn take_stream(&mut self) -> Box<dyn Transport> {
         std::mem::replace(&mut self.stream, Box::new(tokio::io::empty()))
+    }
+
+    pub fn set_stream(&mut self, stream: impl Transport) {
+        self.stream = Box::new(stream);
     }
 
     /// A line with its ending or, of a long one, the next part, which never splits a CRLF. Whatever has been
@@ -57,7 +69,13 @@ impl Wire {
             }
             self.flush().await?;
             self.input.reserve(MAX_LINE / 2);
-            let deadline = *deadline.get_or_insert_with(|| tokio::time::Instant::now() + self.patience);
+            let now = Instant::now();
+            let deadline = *deadline.get_or_insert(now + self.patience);
+            let deadline = self.closes_at.map_or(deadline, |end| end.min(deadline));
+            // A read that need not wait never times out.
+            if self.closes_at.is_some_and(|end| end <= now) {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
             if tokio::time::timeout_at(deadline, self.stream.read_buf(&mut self.input)).await?? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
@@ -83,6 +101,16 @@ impl Wire {
             }
         }
         Err(invalid("a reply has too many lines"))
+    }
+
+    /// A reply that is awaited for at least this long, whatever the patience.
+    pub async fn slow_reply(&mut self, least: Duration) -> io::Result<Reply> {
+        self.flush().await?;
+        let usual = self.patience;
+        self.patience = usual.max(least);
+        let reply = self.reply().await;
+        self.patience = usual;
+        reply
     }
 
     pub async fn ask(&mut self, command: &[u8]) -> io::Result<Reply> {

@@ -1,57 +1,20 @@
 //! The SMTP listener, in front of Postfix.
 
-use std::net::SocketAddr;
+mod policy;
+mod sender;
+mod waits;
+mod xclient;
 
 use saip_proto::{AgentId, Context, KeyProof};
 use saip_tests::agent::{self, GOOD, ROGUE};
 use saip_tests::client::Client;
-use saip_tests::edge::{Edge, TLS};
 use saip_tests::postfix::Postfix;
 use saip_tests::vendor::Vendor;
 
+use self::sender::{ENVELOPE, HELO, Sender, edge_before};
 use crate::assert_holds;
 
-const HELO: &str = "out.acme.example";
-const ENVELOPE: &str = "MAIL FROM:<a@acme.example>\r\nRCPT TO:<b@site.example>\r\nDATA";
 const FORGED: &str = "Authentication-Results: mx.site.example;\r\n saip=pass smtp.verified-id=forged.example.a.b";
-
-struct Sender(Client);
-
-impl Sender {
-    /// Calls from 127.0.0.9, and says EHLO.
-    fn greeted(edge: &Edge) -> Self {
-        let mut sender = Self(Client::from("127.0.0.9", edge.address));
-        assert_holds(&sender.reply(), "220 mx.site.example");
-        assert_holds(&sender.say(&format!("EHLO {HELO}")), "250 SAIP");
-        sender
-    }
-
-    fn reply(&mut self) -> String {
-        let line = self.0.line().unwrap();
-        if line.as_bytes()[3] == b'-' { line + "\n" + &self.reply() } else { line }
-    }
-
-    fn say(&mut self, lines: &str) -> String {
-        self.0.write(format!("{lines}\r\n")).unwrap();
-        self.reply()
-    }
-
-    /// Sends all the lines at once, and gives the code of each reply.
-    fn pipeline(&mut self, lines: &str) -> Vec<String> {
-        self.0.write(format!("{lines}\r\n")).unwrap();
-        lines.lines().map(|_| self.reply()[..3].into()).collect()
-    }
-
-    #[track_caller]
-    fn send(&mut self, message: &str) {
-        assert_eq!(self.pipeline(ENVELOPE), ["250", "250", "354"]);
-        assert_holds(&self.say(&format!("{message}\r\n.")), "queued");
-    }
-}
-
-fn edge_before(server: SocketAddr, settings: &str) -> Edge {
-    Edge::before(&format!("smtp://{server}"), &format!("listen.role = 'smtp'\n{TLS}{settings}"))
-}
 
 fn line(id: &str, helo: &str) -> String {
     let (id, stamp) = (AgentId::parse(id).unwrap(), agent::stamp(agent::now()));
@@ -160,6 +123,21 @@ fn starttls_and_a_new_ehlo_clear_the_identity() {
         [false, true, false]
     );
     assert_holds(&Sender::greeted(&edge).say("STARTTLS\r\nRSET"), "554 5.5.1 plaintext follows STARTTLS");
+}
+
+#[test]
+fn a_command_that_takes_no_argument_is_refused_with_one_and_does_nothing() {
+    let postfix = Postfix::default();
+    let edge = edge_before(postfix.xclient, "");
+    let mut sender = Sender::greeted(&edge);
+    assert_eq!(sender.pipeline("MAIL FROM:<>\r\nRCPT TO:<b@site.example>"), ["250"; 2]);
+    for command in ["STARTTLS now", "starttls\tnow", "STARTTLS:", "RSET all", "DATA 5", "QUIT now"] {
+        assert_holds(&sender.say(command), "501 5.5.4");
+    }
+    assert_holds(&sender.say("DATA "), "354 ");
+    assert_holds(&sender.say("Subject: kept\r\n\r\n."), "queued");
+    assert_holds(&sender.say("STARTTLS "), "220 ");
+    assert_holds(&Sender(Client::over(sender.0.socket, true)).say("STARTTLS"), "503 5.5.1");
 }
 
 #[test]
