@@ -88,7 +88,9 @@ pub mod internal {
     pub use crate::protocols::PROTOCOLS;
     pub use crate::protocols::saip::{MAX_REPORT_AGE, SAIP, SELF_REPORT};
     pub use crate::replay::{Advanced, Nonces, SequenceState, SharedNonce, SharedStore, Step, StoreAnswer};
-    pub use crate::request::{Body, Capacity, Digests, Head, Host, Request, original_target};
+    pub use crate::request::{
+        Body, Capacity, Digests, Head, Host, Request, original_target, read_address, target_text,
+    };
     pub use crate::resources::{Recent, Resources};
     pub use crate::settings::{Settings, WebBotAuth, Windows};
     pub use crate::vendors::Vendors;

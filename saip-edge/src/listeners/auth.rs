@@ -3,7 +3,6 @@
 use std::rc::Rc;
 
 use bytes::Bytes;
-use futures_util::future::LocalBoxFuture;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::Body as _;
@@ -13,12 +12,14 @@ use saip_policy::Refusal;
 use saip_proto::Outcome;
 use saip_proxy::{Content, Incoming};
 use saip_verify::Failure;
-use saip_verify::internal::{Body, Digests, Head, PROTOCOLS, Request, original_target};
+use saip_verify::internal::{Body, Head, PROTOCOLS, Request, original_target};
 
+use super::auth_cache::Answer;
 use super::buffered_body::BodyBuffer;
 use super::connection::Connection;
 use super::failure::refuse_request;
 use super::listener::ListenerContext;
+use super::withheld_body::Withheld;
 use super::{identity_headers, problem};
 use crate::report::Visit;
 
@@ -27,33 +28,6 @@ const ANSWER_LIFETIME: u64 = 60 * SECOND;
 const MAX_PROBLEM_LEN: usize = 1024;
 /// The headers that a decision rests on, beside the client's address and those of the protocols.
 const ASKED_ABOUT: [&str; 4] = ["x-forwarded-method", "x-forwarded-uri", "x-forwarded-host", "user-agent"];
-
-/// The body of a request that the proxy has kept to itself.
-pub struct Withheld {
-    pub is_empty: bool,
-}
-
-impl Withheld {
-    /// `length` is the request's `Content-Length` or `Transfer-Encoding`, if the proxy has given one.
-    pub fn of(method: &str, length: Option<&HeaderValue>) -> Self {
-        Self {
-            is_empty: length
-                .filter(|length| !length.is_empty())
-                .map_or(["GET", "HEAD"].contains(&method), |length| length == "0"),
-        }
-    }
-}
-
-impl Body for Withheld {
-    fn digests(&self) -> LocalBoxFuture<'_, Result<Digests, Failure>> {
-        let cause = "the signature covers the body, and the front proxy has not sent all of that to be checked";
-        if self.is_empty {
-            "".digests()
-        } else {
-            Box::pin(std::future::ready(Err(Failure::new(Outcome::PermError, cause))))
-        }
-    }
-}
 
 pub async fn answer(
     listener: &ListenerContext,
@@ -66,12 +40,7 @@ pub async fn answer(
     let (worker, headers, now) = (&listener.worker, &head.headers, Now::read());
     let method = headers.get_all("x-forwarded-method").iter().next_back().and_then(|method| method.to_str().ok());
     let Some((method, target)) = method.zip(original_target(headers)) else {
-        return refuse_request(
-            listener,
-            connection,
-            StatusCode::BAD_REQUEST,
-            "the proxy must set X-Forwarded-Method and X-Forwarded-Uri",
-        );
+        return bad_request(listener, connection, "the proxy must set X-Forwarded-Method and X-Forwarded-Uri");
     };
     // The proxy replaces only the exact names, and would pass this one on.
     if headers.keys().any(|name| identity_headers::is_ours(name) && !identity_headers::ALL.contains(&name)) {
@@ -84,22 +53,25 @@ pub async fn answer(
         }
         return refused(&failure.into()).map(|body| Content::Whole(Some(body)));
     }
-    let head = Head { method, target, headers, is_tls: false, peer: connection.peer.get().address };
+    let head = Head { method, target: &target, headers, is_tls: false, peer: connection.peer.get().address };
     let mut request = match Request::http(head, |hop| listener.config.settings.trusts(hop), now) {
         Ok(request) => request,
-        Err(failure) => return refuse_request(listener, connection, StatusCode::BAD_REQUEST, failure.detail()),
+        Err(failure) => return bad_request(listener, connection, failure.detail()),
     };
     visit.inspect(|visit| visit.note_request(&request));
     let id = id_header.and_then(|name| headers.get(name)).filter(|id| !id.is_empty());
     let key = id.map(|id| cache_key(&worker.answers.hash, id, &request));
-    if let Some((_, given)) =
-        key.and_then(|key| worker.answers.given.get(&key)).filter(|(at, _)| now.monotonic < at + ANSWER_LIFETIME)
-    {
+    let lengths = headers.get_all("x-forwarded-content-length");
+    let withheld = body.is_end_stream().then(|| Withheld::of(method, lengths));
+    // nginx learns of an HTTP/2 body that has no stated length only after it has first asked.
+    let is_empty = withheld.as_ref().is_some_and(|withheld| withheld.is_empty);
+    let holds =
+        |answer: &Answer| now.monotonic < answer.given_at + ANSWER_LIFETIME && (is_empty || !answer.needs_empty_body);
+    if let Some(answer) = key.and_then(|key| worker.answers.given.get(&key)).filter(holds) {
         visit.inspect(|visit| visit.mark_repeat());
-        return given.map(|body| Content::Whole(Some(body)));
+        return answer.response.map(|body| Content::Whole(Some(body)));
     }
 
-    let withheld = body.is_end_stream().then(|| Withheld::of(method, headers.get("x-forwarded-content-length")));
     let buffer = BodyBuffer::new(body, &request, worker);
     (request.body, request.capacity) =
         (withheld.as_ref().map_or(&buffer as &dyn Body, |withheld| withheld), worker.capacity());
@@ -116,7 +88,9 @@ pub async fn answer(
     });
     identity_headers::tell_agent(response.headers_mut(), &decision);
     if let Some(key) = key.filter(|_| decision.verdict.is_ok()) {
-        worker.answers.given.insert(key, (now.monotonic, response.clone()));
+        let needs_empty_body = withheld.as_ref().is_some_and(|withheld| withheld.was_taken_for_empty.get());
+        let answer = Answer { given_at: now.monotonic, needs_empty_body, response: response.clone() };
+        worker.answers.given.insert(key, answer);
     }
     response.map(|body| Content::Whole(Some(body)))
 }
@@ -128,7 +102,14 @@ fn cache_key(hash: &KeyedHash, id: &HeaderValue, request: &Request<'_>) -> u128 
     hash.of(&values.chain([id.as_bytes(), request.client.to_string().as_bytes()]).collect::<Vec<_>>())
 }
 
-/// nginx discards the body, so that is in a header too.
+fn bad_request(listener: &ListenerContext, connection: &Connection, cause: &str) -> Response<Content> {
+    let (mut head, body) = refuse_request(listener, connection, StatusCode::BAD_REQUEST, cause).into_parts();
+    if let Content::Whole(Some(problem)) = &body {
+        repeat_problem(&mut head.headers, problem);
+    }
+    Response::from_parts(head, body)
+}
+
 fn refused(refusal: &Refusal) -> Response<Bytes> {
     let mut response = problem::refusal(refusal);
     let brief = || {
@@ -137,11 +118,13 @@ fn refused(refusal: &Refusal) -> Response<Bytes> {
         Failure::new(refusal.cause.outcome(), start).to_response().into_body()
     };
     let problem = Some(response.body().clone()).filter(|body| body.len() <= MAX_PROBLEM_LEN).unwrap_or_else(brief);
-    response.headers_mut().extend(
-        HeaderValue::from_bytes(problem.trim_ascii())
-            .ok()
-            .map(|problem| (HeaderName::from_static("saip-problem"), problem)),
-    );
-
+    repeat_problem(response.headers_mut(), &problem);
     response
+}
+
+/// nginx discards the body of an answer, so that is in a header too.
+fn repeat_problem(headers: &mut HeaderMap, problem: &[u8]) {
+    if let Ok(problem) = HeaderValue::from_bytes(problem.trim_ascii()) {
+        headers.insert(HeaderName::from_static("saip-problem"), problem);
+    }
 }

@@ -11,7 +11,16 @@ const MAX_ANSWERS: usize = 8192;
 /// The latest answers, by the id that the proxy has given their request.
 pub struct AuthCache {
     pub hash: KeyedHash,
-    pub given: Cache<u128, (u64, Response<Bytes>)>,
+    pub given: Cache<u128, Answer>,
+}
+
+#[derive(Clone)]
+pub struct Answer {
+    /// On the monotonic clock.
+    pub given_at: u64,
+    /// Whether it rests on a signature that was checked against an empty body.
+    pub needs_empty_body: bool,
+    pub response: Response<Bytes>,
 }
 
 impl Default for AuthCache {

@@ -18,6 +18,7 @@ mod robots;
 mod routes;
 mod smtp;
 mod spool;
+mod withheld_body;
 mod worker;
 
 pub use auth_cache::AuthCache;

@@ -1,5 +1,6 @@
 //! The one reading of a request's client, host and target.
 
+use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::net::IpAddr;
 
@@ -9,8 +10,8 @@ use saip_proto::web_bot_auth::Message;
 use saip_proto::{Context, Outcome, PathReadings, Paths};
 
 use super::body::Body;
-use super::forwarded;
 use super::host::Host;
+use super::{forwarded, rfc7239};
 use crate::batch::ConnectionReputation;
 use crate::domain::is_held_with;
 use crate::failure::Failure;
@@ -48,8 +49,9 @@ pub struct Request<'a> {
     /// Those that an origin might go by in place of `host`.
     other_hosts: Vec<Host<'a>>,
     paths: OnceCell<PathReadings>,
-    /// The target that the upstream gets, if a trusted proxy has made it other than the client's.
-    rewritten: Option<Box<(&'a str, OnceCell<PathReadings>)>>,
+    /// If a trusted proxy has rewritten the target, the one of the two that is not in `context`.
+    rewritten: Option<Box<(Cow<'a, str>, OnceCell<PathReadings>)>>,
+    is_peer_trusted: bool,
 }
 
 /// Whom the listener can admit just now.
@@ -61,7 +63,7 @@ pub enum Capacity {
 }
 
 impl<'a> Request<'a> {
-    /// The `X-Forwarded-*` headers are believed if the peer `is_trusted`. It fails if a host is not valid.
+    /// The forwarding headers are believed if the peer `is_trusted`. It fails if a host is not valid.
     pub fn http(head: Head<'a>, is_trusted: impl Fn(IpAddr) -> bool, arrived: Now) -> Result<Self, Failure> {
         let Head { method, target, headers, is_tls, peer } = head;
         let mut request = Self::new(headers, Context::Http { method, target }, peer, arrived);
@@ -80,15 +82,20 @@ impl<'a> Request<'a> {
         }
 
         request.client = forwarded::client(headers, peer, is_trusted);
-        request.is_https = forwarded::is_https(headers).unwrap_or(is_tls);
-        for value in forwarded::hosts(headers) {
-            let host = request.read_host("X-Forwarded-Host", value)?;
-            request.other_hosts.extend(Some(host).filter(|host| Some(host) != request.host.as_ref()));
-        }
+        request.is_https = forwarded::is_https(headers, is_tls);
+        request.is_peer_trusted = true;
+        request.read_forwarded_hosts()?;
         if let Some(original) = forwarded::original_target(headers).filter(|original| *original != target) {
-            request.context = Context::Http { method, target: original };
-            request.rewritten = Some(Box::new((target, OnceCell::new())));
-            request.other_hosts.extend(Host::in_target(original));
+            request.other_hosts.extend(Host::in_target(&original));
+            let other = match original {
+                Cow::Borrowed(original) => {
+                    request.context = Context::Http { method, target: original };
+                    target.into()
+                }
+                // No signature covers bytes that are not UTF-8, so these matter only to rules.
+                escaped => escaped,
+            };
+            request.rewritten = Some(Box::new((other, OnceCell::new())));
         }
         Ok(request)
     }
@@ -159,6 +166,14 @@ impl<'a> Request<'a> {
         Message { method, is_https: self.is_https, host: self.authority, target, headers: self.headers }
     }
 
+    /// The authority with the port from `X-Forwarded-Port`, if it has none of its own and that is not the scheme's.
+    /// Some proxies give the port that the client called there, and others the one that they listen on.
+    pub(crate) fn authority_with_forwarded_port(&self) -> Option<String> {
+        let usual = if self.is_https { 443 } else { 80 };
+        let port = self.is_peer_trusted.then(|| forwarded::port(self.headers))?.filter(|port| *port != usual)?;
+        (self.authority.ends_with(']') || !self.authority.contains(':')).then(|| format!("{}:{port}", self.authority))
+    }
+
     fn new(headers: &'a HeaderMap, context: Context<'a>, client: IpAddr, arrived: Now) -> Self {
         Self {
             headers,
@@ -175,7 +190,25 @@ impl<'a> Request<'a> {
             other_hosts: Vec::new(),
             paths: OnceCell::new(),
             rewritten: None,
+            is_peer_trusted: false,
         }
+    }
+
+    fn read_forwarded_hosts(&mut self) -> Result<(), Failure> {
+        for value in forwarded::hosts(self.headers) {
+            let host = self.read_host("X-Forwarded-Host", value)?;
+            self.other_hosts.extend(Some(host).filter(|host| Some(host) != self.host.as_ref()));
+        }
+        if !self.headers.contains_key(header::FORWARDED) {
+            return Ok(());
+        }
+        if let Some(value) = forwarded::standard_host(self.headers) {
+            self.read_host("the host in Forwarded", value)?;
+        }
+        // Some origins go by these whoever has written them. More hosts can only bring more rules to bear.
+        let possible = rfc7239::possible_hosts(self.headers).filter_map(|host| Host::parse(str::from_utf8(host).ok()?));
+        self.other_hosts.extend(possible);
+        Ok(())
     }
 
     /// The last that is read is the one that the client named.

@@ -1,8 +1,10 @@
 //! Load balancers in front of the edge.
 
+mod spellings;
+
 use std::net::{SocketAddr, TcpStream};
 
-use saip_tests::agent::{GOOD, Signing, anonymous, get, signed};
+use saip_tests::agent::{GOOD, Signing, anonymous, get, now, signed};
 use saip_tests::client::{Client, connect};
 use saip_tests::edge::{Edge, TLS};
 use saip_tests::process::{PATIENCE, Process, free_address, system, wait_until};
@@ -59,6 +61,17 @@ fn a_rewritten_target_is_verified_as_sent_but_only_from_a_trusted_proxy() {
 
     let direct = get("/admin", &format!("SAIP: {}\r\nX-Forwarded-Uri: /shop/cart?n=1\r\n", signing().value()));
     assert_eq!(Client::from("127.0.0.7", edge.address).ask(direct).verdict(), "403 sig_invalid");
+}
+
+#[test]
+fn a_signature_passes_when_haproxy_gives_the_port_apart_from_the_host() {
+    let edge = Edge::start(TRUSTING);
+    let split = "mode http\nhttp-request set-header X-Forwarded-Proto https\n\
+                 http-request set-header X-Forwarded-Port %[dst_port]\n\
+                 http-request set-header Host %[req.hdr(host),field(1,:)]";
+    let (_haproxy, front) = haproxy(&edge, split, "");
+    let reply = Client::new(front).ask(crate::web_bot_auth::pinned(&format!("site.example:{}", front.port()), now()));
+    assert_eq!([reply.verdict(), reply.upstream("host")], ["200 pass", "site.example"]);
 }
 
 #[test]

@@ -15,6 +15,9 @@ pub struct Attributes {
     pub source: Peer,
     #[prost(message, required, tag = 4)]
     pub request: Request,
+    /// A map that the route's configuration gives, so that no client can write it.
+    #[prost(message, repeated, tag = 10)]
+    pub context_extensions: Vec<Header>,
 }
 
 #[derive(Message)]

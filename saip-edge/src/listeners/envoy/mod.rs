@@ -13,10 +13,10 @@ use saip_limits::clock::Now;
 use saip_policy::Decision;
 use saip_proxy::{Content, Incoming, Target};
 use saip_verify::Caller;
-use saip_verify::internal::{Body, Head, Request};
+use saip_verify::internal::{Body, Head, Request, read_address, target_text};
 
-use super::auth::Withheld;
 use super::listener::ListenerContext;
+use super::withheld_body::Withheld;
 use super::worker::Worker;
 use super::{identity_headers, problem};
 use crate::report::Visit;
@@ -59,10 +59,12 @@ async fn check(worker: &Worker, body: Incoming, visit: Option<&Rc<Visit>>) -> Re
         Some(frame).filter(|frame| frame.len() >= 5 && frame[0] == 0).ok_or("the message is missing or compressed")?;
     let CheckRequest { attributes } =
         CheckRequest::decode(message.slice(5..)).map_err(|_| "the message is no CheckRequest")?;
-    let (http, client) =
-        (attributes.request.http, attributes.source.address.socket.address.parse::<std::net::IpAddr>());
-    let client = client.map_err(|_| "the message has no source address")?.to_canonical();
+    let client = read_address(attributes.source.address.socket.address.as_bytes());
+    let (http, client) = (attributes.request.http, client.ok_or("the message has no source address")?);
 
+    // Envoy replaces the bytes of `path` that are not UTF-8, and leaves those of the raw header.
+    let raw_path = http.header_map.headers.iter().find(|header| header.key == ":path" && !header.raw_value.is_empty());
+    let path = raw_path.map_or(http.path, |header| header.raw_value.clone());
     let mut headers = HeaderMap::new();
     let host = Header { key: "host".into(), value: http.host, raw_value: Bytes::new() };
     for Header { key, value, raw_value } in http.headers.into_iter().chain(http.header_map.headers).chain([host]) {
@@ -72,15 +74,9 @@ async fn check(worker: &Worker, body: Incoming, visit: Option<&Rc<Visit>>) -> Re
         }
     }
     let sent = if http.raw_body.is_empty() { http.body } else { http.raw_body };
-    let withheld = match headers.get("x-envoy-auth-partial-body") {
-        Some(is_partial) if is_partial == "true" => Some(Withheld { is_empty: false }),
-        _ if !sent.is_empty() => None,
-        _ => Some(Withheld::of(
-            &http.method,
-            headers.get(header::TRANSFER_ENCODING).or(headers.get(header::CONTENT_LENGTH)),
-        )),
-    };
-    let target = &*String::from_utf8_lossy(&http.path);
+    let sends_bodies = attributes.context_extensions.iter().any(|entry| entry.key == "body" && entry.value == "sent");
+    let withheld = withheld(&http.method, &headers, &sent, sends_bodies);
+    let target = &*target_text(&path);
     let head = Head { method: &http.method, target, headers: &headers, is_tls: http.scheme == "https", peer: client };
     let conclude = |caller: &Caller, decision: &Decision| {
         visit.inspect(|visit| visit.end_with_verdict(caller, decision));
@@ -96,6 +92,18 @@ async fn check(worker: &Worker, body: Incoming, visit: Option<&Rc<Visit>>) -> Re
         (withheld.as_ref().map_or(&sent as &dyn Body, |withheld| withheld), worker.capacity());
     let caller = worker.pipeline.identify(&request).await;
     Ok(conclude(&caller, &worker.pipeline.decide(&request, &caller, None).await))
+}
+
+/// `None` if `sent` is the whole body. `sends_bodies` says whether the route has `with_request_body`.
+fn withheld(method: &str, headers: &HeaderMap, sent: &[u8], sends_bodies: bool) -> Option<Withheld> {
+    if headers.get_all("x-envoy-auth-partial-body").iter().any(|is_partial| is_partial == "true") {
+        return Some(Withheld::new(false));
+    }
+    // Envoy does not wait for the body of an upgrade, whatever the route says.
+    if !sent.is_empty() || (sends_bodies && !headers.contains_key(header::UPGRADE)) {
+        return None;
+    }
+    Some(Withheld::of(method, headers.get(header::TRANSFER_ENCODING).or(headers.get(header::CONTENT_LENGTH))))
 }
 
 fn describe(caller: &Caller, decision: &Decision, sent: &HeaderMap) -> CheckResponse {

@@ -141,22 +141,42 @@ async fn verify_under(check: &Check<'_>, key: &WebKey, claim: &Claim) -> Result<
             format!("`alg` is not {}, which the key is for", key.algorithm()),
         ));
     }
-    // The base holds the key's thumbprint.
-    let (base, cache) = (claim.base.as_bytes(), &check.resources.recent.signatures);
-    let cache_key = cache.key(base, &claim.signature);
-    if let Some(signed) = cache.get(cache_key) {
-        return Ok(signed);
+    let mut signed = verify_base(check, key, claim.base.as_bytes(), &claim.signature).await?;
+    if signed.is_none()
+        && let Some(base) = base_with_forwarded_port(check, claim)
+    {
+        signed = verify_base(check, key, base.as_bytes(), &claim.signature).await?;
     }
-    let signed = match (key, claim.signature[..].try_into()) {
+    let detail = "the signature does not verify; sign the base in `signed_string`";
+    signed.ok_or_else(|| Failure::new(Outcome::SigInvalid, detail).with(Hint::SignedString(claim.base.clone())))
+}
+
+async fn verify_base(
+    check: &Check<'_>,
+    key: &WebKey,
+    base: &[u8],
+    signature: &[u8],
+) -> Result<Option<Signed>, Failure> {
+    // The base holds the key's thumbprint.
+    let cache = &check.resources.recent.signatures;
+    let cache_key = cache.key(base, signature);
+    if let Some(signed) = cache.get(cache_key) {
+        return Ok(Some(signed));
+    }
+    let signed = match (key, signature.try_into()) {
         (WebKey::Ed25519(key), Ok(signature)) => check.verify(*key, true, &base.into(), signature).await?,
         _ => {
             check.wait_turn().await?;
-            Signed::by_web_key(key, base, &claim.signature)
+            Signed::by_web_key(key, base, signature)
         }
     };
-    let detail = "the signature does not verify; sign the base in `signed_string`";
-    let signed =
-        signed.ok_or_else(|| Failure::new(Outcome::SigInvalid, detail).with(Hint::SignedString(claim.base.clone())))?;
-    cache.insert(cache_key, signed.clone());
-    Ok(signed)
+    Ok(signed.inspect(|signed| cache.insert(cache_key, signed.clone())))
+}
+
+/// What the signature covers if the client has called the port that its proxy gives apart from the host.
+fn base_with_forwarded_port(check: &Check<'_>, claim: &Claim) -> Option<String> {
+    let (host, message) = (check.request.authority_with_forwarded_port()?, check.request.message());
+    let position = web_bot_auth::read(&message).ok()?.iter().position(|other| other == claim)?;
+    let claims = web_bot_auth::read(&web_bot_auth::Message { host: &host, ..message }).ok()?;
+    Some(claims.into_iter().nth(position)?.base)
 }
