@@ -17,6 +17,7 @@ static_resources:
                       domains: ["*"]
                       routes:
                         # Only a body that may be signed is held and sent to be checked. The others stream.
+                        # `body: sent` tells the edge that a request that comes without a body has none.
                         - match: { prefix: /, headers: [{ name: apertoid-signature, present_match: true }] }
                           route: { cluster: site }
                           typed_per_filter_config:
@@ -24,13 +25,19 @@ static_resources:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                               check_settings:
                                 with_request_body: { max_request_bytes: 1048576, pack_as_bytes: true }
-                        - match: { prefix: /, headers: [{ name: content-digest, present_match: true }] }
+                                context_extensions: { body: sent }
+                        - match:
+                            prefix: /
+                            headers:
+                              - { name: signature-input, string_match: { contains: web-bot-auth } }
+                              - { name: signature-input, string_match: { contains: content-digest } }
                           route: { cluster: site }
                           typed_per_filter_config:
                             envoy.filters.http.ext_authz:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                               check_settings:
                                 with_request_body: { max_request_bytes: 1048576, pack_as_bytes: true }
+                                context_extensions: { body: sent }
                         - match: { prefix: / }
                           route: { cluster: site }
                 http_filters:

@@ -44,6 +44,7 @@ pub fn run_all() -> Result<()> {
         (std::path::Path::new(SHARED_VECTORS).exists(), "shared_vectors::", "read vectors that are not ours to copy"),
         (peers::has_micromamba(), "front_proxies::traefik", "need micromamba to install Traefik"),
         (peers::has_micromamba(), "front_proxies::caddy_2", "need micromamba to install newer versions of Caddy"),
+        (peers::has_micromamba(), "front_proxies::nginx_1", "need micromamba to install a newer version of nginx"),
     ];
     let skipped: Vec<_> = needs.iter().filter(|(is_met, ..)| !is_met && std::env::var_os("CI").is_none()).collect();
     run(tests.arg("--").args(skipped.iter().flat_map(|(_, name, _)| ["--skip", name])))?;
