@@ -6,7 +6,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::str::FromStr;
 
-use saip_proto::{KeyError, decode_text};
+use saip_input::{FileTextError, file_text};
+use saip_proto::KeyError;
 use zeroize::Zeroizing;
 
 use crate::Error;
@@ -36,5 +37,8 @@ pub fn read(path: &Path) -> Result<Zeroizing<String>, Error> {
     File::open(path)
         .and_then(|file| file.take(MAX_KEY_FILE_LEN as u64).read_to_end(&mut bytes))
         .map_err(|error| Error::File(path.into(), error))?;
-    decode_text(&bytes).map(Zeroizing::new).map_err(|error| Error::Text(path.into(), error))
+    file_text(&bytes).map(Zeroizing::new).map_err(|error| match error {
+        FileTextError::Encoding(error) => Error::Text(path.into(), error),
+        binary => Error::File(path.into(), io::Error::new(io::ErrorKind::InvalidData, binary)),
+    })
 }

@@ -159,8 +159,8 @@ fn admit_signed(
             return Err(Refusal::by(rule, rejected(), Scope::Sender));
         }
         // A degraded agent too, or degrading it could raise its rate.
-        ClassLimit::Rate(rate) => {
-            tokens.take(Charge { table: Table::Instances, key: &account, limit: Limit::of(rate), rule, scope })?
+        ClassLimit::Rate(limit) => {
+            tokens.take(Charge { table: Table::Instances, key: &account, limit, rule, scope })?
         }
         ClassLimit::Reject | ClassLimit::Unlimited => {}
     }
@@ -264,15 +264,9 @@ fn take_for_address(
         match limit {
             ClassLimit::Unlimited => Ok(()),
             ClassLimit::Reject => Err(Refusal { rule: Some(rule()), ..rejected().into() }),
-            ClassLimit::Rate(rate) => {
+            ClassLimit::Rate(limit) => {
                 let key: &[&[u8]] = &[&[class.number()], &facts.client().0];
-                tokens.take(Charge {
-                    table: Table::Addresses,
-                    key,
-                    limit: Limit::of(rate),
-                    rule: rule(),
-                    scope: Scope::Sender,
-                })
+                tokens.take(Charge { table: Table::Addresses, key, limit, rule: rule(), scope: Scope::Sender })
             }
         }
     })

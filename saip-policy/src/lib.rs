@@ -11,6 +11,7 @@ mod decision;
 mod facts;
 mod limit;
 mod matches;
+mod network_advice;
 mod networks;
 mod path_rule;
 mod policy;
@@ -26,6 +27,7 @@ mod selector_rules;
 mod settings;
 mod shut_out;
 mod target;
+mod target_advice;
 #[cfg(test)]
 mod tests;
 
@@ -47,6 +49,7 @@ pub use selector_rules::{SelectorRule, SelectorRules};
 pub use settings::{RobotsMode, RobotsSettings, Settings};
 pub use shut_out::{CallerTag, MAX_OFFENDERS, ShutOuts};
 pub use target::Target;
+pub use target_advice::pattern_mistake;
 
 /// Property tests that are the same on every run.
 #[cfg(test)]

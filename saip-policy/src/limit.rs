@@ -4,9 +4,10 @@ use std::num::NonZeroU32;
 use std::str::FromStr;
 use std::time::Duration;
 
+use saip_input::{TypedRate, TypedRateError};
 use saip_limits::Quota;
 use saip_limits::clock::SECOND;
-use saip_proto::{Rate, RateError};
+use saip_proto::Rate;
 
 /// A rate, and how many requests may come at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,12 +38,21 @@ impl Limit {
     }
 }
 
+impl FromStr for Limit {
+    type Err = TypedRateError;
+
+    /// The burst is the count as it was typed, so `100/5min` lets 100 requests come at once.
+    fn from_str(text: &str) -> Result<Self, TypedRateError> {
+        text.parse().map(|TypedRate { rate, count }| Self { rate, burst: count })
+    }
+}
+
 /// What a class of traffic is allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClassLimit {
     Unlimited,
     Reject,
-    Rate(Rate),
+    Rate(Limit),
 }
 
 /// The limit of each class. `verified` counts by instance, and the others by address.
@@ -69,8 +79,12 @@ impl FromStr for ClassLimit {
         match text.trim().to_ascii_lowercase().as_str() {
             "unlimited" => Ok(Self::Unlimited),
             "reject" => Ok(Self::Reject),
-            _ if text.contains('/') => text.parse().map(Self::Rate).map_err(|error: RateError| error.to_string()),
-            _ => Err(format!("{text:?} is not a limit; write \"unlimited\", \"reject\" or a rate such as \"10/s\"")),
+            _ => text.parse().map(Self::Rate).map_err(|error| match error {
+                TypedRateError::Form(_) => {
+                    format!("{text:?} is not a limit; write \"unlimited\", \"reject\" or a rate such as \"10/s\"")
+                }
+                other => other.to_string(),
+            }),
         }
     }
 }
@@ -82,7 +96,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn rates_are_read_as_people_write_them() {
+    fn a_stored_rate_is_a_whole_count_and_a_unit() {
         for (text, read) in [("10/s", "10/s"), ("10/sec", "10/s"), (" 60 / Min ", "60/min"), ("1000/day", "1000/day")] {
             assert_eq!(text.parse::<Rate>().unwrap().to_string(), read);
         }

@@ -10,6 +10,7 @@ use saip_proto::Outcome;
 use saip_verify::Failure;
 
 use crate::decision::{DecidingRule, Refusal, Scope};
+use crate::network_advice::advice;
 use crate::prefix_map::PrefixMap;
 use crate::rule::{ActionSpec, Mode, Verb};
 
@@ -112,8 +113,8 @@ impl FromStr for Network {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let network = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        let network =
-            network.map_err(|_| format!("{text:?} is not a network; write one like 10.0.0.0/8 or 192.0.2.7"))?.trunc();
+        let advice = || advice(text).unwrap_or("write one like 10.0.0.0/8 or 192.0.2.7".into());
+        let network = network.map_err(|_| format!("{text:?} is not a network; {}", advice()))?.trunc();
         let unmapped = |address: Ipv4Addr| Ipv4Net::new(address, network.prefix_len().checked_sub(96)?).ok();
         Ok(Self(match network {
             IpNet::V6(v6) => v6.addr().to_ipv4_mapped().and_then(unmapped).map_or(network, IpNet::V4),

@@ -9,6 +9,9 @@ use saip_proto::Pattern;
 use crate::networks::Network;
 use crate::rule::Verb;
 use crate::selector::Selector;
+use crate::{network_advice, target_advice};
+
+const SELECTORS: &str = "; other subjects begin with crawler:, purpose:, user-agent: or asn:";
 
 #[derive(Clone)]
 pub enum Target {
@@ -41,13 +44,17 @@ impl FromStr for Target {
         if let Some(selector) = Selector::parse(text).filter(|_| !is_agent || text.parse::<Pattern>().is_err()) {
             return selector.map(Self::Selector);
         }
+        let explain = |error: String| {
+            let advice = network_advice::advice(text).or_else(|| target_advice::advice(text));
+            advice.map_or(error, |advice| format!("{text:?} is not a subject; {advice}"))
+        };
         if is_numeric || (text.contains([':', '/']) && !is_agent) {
             let first_word = text.split([':', '/', '.']).next().unwrap_or_default();
             let is_name = !first_word.bytes().all(|byte| byte.is_ascii_hexdigit()) && !text.contains("://");
-            let hint = if is_name { ", or begin with crawler:, purpose:, user-agent: or asn:" } else { "" };
-            return text.parse().map(|Network(network)| Self::Network(network)).map_err(|error| error + hint);
+            let hint = if is_name { SELECTORS } else { "" };
+            return text.parse().map(|Network(network)| Self::Network(network)).map_err(|error| explain(error + hint));
         }
-        text.parse().map(Self::Subject).map_err(|error| error.to_string())
+        text.parse().map(Self::Subject).map_err(|error| explain(format!("{error}{SELECTORS}")))
     }
 }
 
@@ -76,7 +83,7 @@ mod tests {
         assert_eq!(read("::ffff:192.0.2.7/120"), Ok((true, "192.0.2.0/24".into())));
         assert_eq!(read("163.com.*.*"), Ok((false, "163.com.*.*".into())));
         assert_eq!(read("*.*.7"), Ok((false, "*.*.7".into())));
-        for mistyped in ["192.0.2.*", "192.0.2.256", "192.0.2", "192.0.2.0/33", "2001:db8::g"] {
+        for mistyped in ["192.0.*.7", "192.0.2.256", "192.0.2", "192.0.2.0/33", "2001:db8::g"] {
             assert!(read(mistyped).unwrap_err().contains("write one like 10.0.0.0/8"), "{mistyped}");
         }
     }

@@ -52,6 +52,9 @@ pub enum KeyError {
     /// The text is not JSON, from this line on.
     #[error("line {0} is not valid JSON; a JWK is an object with `kty`, `crv` and `x`")]
     Json(usize),
+    /// The text is a JWK set with this many keys, and not with one.
+    #[error("this is a JWK set of {0} keys; give one of them by itself")]
+    Set(usize),
     /// The key file was written by a later release.
     #[error("the key file has format version {0}; use a later release of saip")]
     Version(u64),
@@ -281,8 +284,13 @@ impl Drop for Jwk {
     }
 }
 
+/// Reads a JWK, or a JWK set that has one key.
 pub(crate) fn parse_json(text: &str) -> Result<Jwk, KeyError> {
-    serde_json::from_str(text).map(Jwk).map_err(|error| KeyError::Json(error.line()))
+    let mut whole = serde_json::from_str(text).map(Jwk).map_err(|error| KeyError::Json(error.line()))?;
+    let is_key = whole.get("kty").is_some();
+    let Some(Value::Array(set)) = whole.0.get_mut("keys").filter(|_| !is_key) else { return Ok(whole) };
+    let keys: Vec<_> = set.drain(..).map(Jwk).collect();
+    <[Jwk; 1]>::try_from(keys).map(|[key]| key).map_err(|keys| KeyError::Set(keys.len()))
 }
 
 pub(crate) fn decode_spaced(text: &str) -> Option<Zeroizing<Vec<u8>>> {

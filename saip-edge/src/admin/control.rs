@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use saip_limits::clock::{Now, monotonic};
-use saip_policy::{Access, Action, ActionSpec, CrawlerName, Origin, Rule, Selector, SelectorRule, Target, Verb};
+use saip_policy::{
+    Access, Action, ActionSpec, CrawlerName, Origin, Rule, Selector, SelectorRule, Target, Verb, pattern_mistake,
+};
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
@@ -17,7 +19,7 @@ use super::protocol::{Command, Done, Reply};
 use super::reload::Reloader;
 use super::selectors::unstored;
 use super::{CrawlerStatus, ProcessState, Status};
-use crate::config::{crawler_warning, resolve_selector, selector_of, selector_warning, vendor_warning};
+use crate::config::{crawler_warning, resolve_selector, selector_of, selector_warning, subject_warning};
 use crate::fleet::FleetStore;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -117,7 +119,9 @@ impl Control {
             }
             Target::Subject(pattern) => {
                 spec.check_for_identity().map_err(anyhow::Error::msg)?;
-                let spellings = spellings_to_store(settings, subject, pattern, &spec);
+                let typed = subject.parse()?;
+                pattern_mistake(&typed).map_or(Ok(()), |mistake| Err(anyhow::Error::msg(mistake)))?;
+                let spellings = spellings_to_store(settings, &typed, pattern, &spec);
                 for spelling in &spellings {
                     fleet.share(&Target::Subject(spelling.clone()), &spec, expires_ms).await?;
                 }
@@ -125,7 +129,7 @@ impl Control {
                 self.rules.change(settings, pattern, |old| replaces(&spec, old), Some(added))?;
                 Done {
                     message: format!("{pattern} ({}): {action}{}", pattern.describe(), spec.mode.remark()),
-                    warnings: warnings_on_new_rule(settings, pattern, &spec, now),
+                    warnings: warnings_on_new_rule(settings, &typed, pattern, &spec, now),
                 }
             }
         };
@@ -223,28 +227,28 @@ fn replaces(new: &ActionSpec, old: &Rule) -> bool {
 }
 
 /// The patterns under which a new rule is stored. `pattern` is `typed` with its vendor resolved.
-fn spellings_to_store(settings: &Snapshot, typed: &str, pattern: &Pattern, spec: &ActionSpec) -> Vec<Pattern> {
+fn spellings_to_store(settings: &Snapshot, typed: &Pattern, pattern: &Pattern, spec: &ActionSpec) -> Vec<Pattern> {
     let mut spellings = BTreeSet::from([pattern.clone()]);
     // The fleet has a row for each spelling of a replaced rule, and each has to be overwritten.
     let held = settings.policy.rules.on(pattern);
     spellings.extend(held.iter().filter(|old| replaces(spec, old)).map(|old| old.stored_pattern()));
     // A restriction is stored as it was typed too, so that it still holds when a short vendor gets another domain.
-    if spec.action != Verb::Allow
-        && let Ok(typed) = typed.parse::<Pattern>()
-        && settings.verify.vendors.knows(typed.fields().vendor)
-    {
-        spellings.insert(typed);
+    if spec.action != Verb::Allow && settings.verify.vendors.knows(typed.fields().vendor) {
+        spellings.insert(typed.clone());
     }
     spellings.into_iter().collect()
 }
 
 /// The ways in which a rule may not do what the operator expects.
-fn warnings_on_new_rule(settings: &Snapshot, pattern: &Pattern, spec: &ActionSpec, now: Now) -> Vec<String> {
-    let mut warnings = Vec::from_iter(crawler_warning(
-        pattern,
-        &settings.verify.crawlers,
-        vendor_warning(pattern, &settings.verify.pinned),
-    ));
+fn warnings_on_new_rule(
+    settings: &Snapshot,
+    typed: &Pattern,
+    pattern: &Pattern,
+    spec: &ActionSpec,
+    now: Now,
+) -> Vec<String> {
+    let general = subject_warning(typed, &settings.verify.vendors, &settings.verify.pinned);
+    let mut warnings = Vec::from_iter(crawler_warning(pattern, &settings.verify.crawlers, general));
     if pattern.fields().instance.is_empty() {
         warnings
             .push(format!("this covers only the id `{pattern}` itself; for the whole vendor, write `{pattern}.*.*`"));

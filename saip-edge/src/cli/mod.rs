@@ -88,7 +88,11 @@ pub fn run() -> Result<()> {
             for rule in &config.rules.networks {
                 say(format_args!("rule {} (addresses): {}", rule.network, rule.access))?;
             }
-            say("the configuration is valid")
+            match config.warnings.len() {
+                0 => say("the configuration is valid"),
+                1 => say("the configuration is valid, with 1 warning"),
+                count => say(format_args!("the configuration is valid, with {count} warnings")),
+            }
         }
         Command::Status { json, daemon } => status::run(&daemon.socket()?, json),
         Command::Crawlers(arguments) => crawlers::run(arguments),

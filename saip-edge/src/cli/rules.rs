@@ -3,8 +3,7 @@
 use std::num::NonZeroU32;
 
 use anyhow::{Result, bail};
-use saip_policy::{ActionSpec, Mode, Verb};
-use saip_proto::Rate;
+use saip_policy::{ActionSpec, Limit, Mode, Verb};
 
 use super::DaemonAddress;
 use crate::admin::{self, protocol};
@@ -19,14 +18,14 @@ pub enum Command {
     Throttle {
         #[command(flatten)]
         timed: Timed,
-        /// Such as 10/s, 60/min or 1000/day
+        /// Such as 10/s, 60/min, 100/5min or 1000/day
         #[arg(long)]
-        rate: Rate,
+        rate: Limit,
         /// How many requests may come at once [default: the rate's count]
         #[arg(long)]
         burst: Option<NonZeroU32>,
         /// Who shares a bucket
-        #[arg(long, value_enum, default_value_t)]
+        #[arg(long, value_enum, ignore_case = true, default_value_t)]
         per: Per,
     },
     /// Serve a subject in a lower class, under that class's limit
@@ -100,11 +99,11 @@ pub fn run(command: Command) -> Result<()> {
         Command::Degrade { timed, class } => {
             add(timed, ActionSpec { class: Some(class as u8), ..ActionSpec::plain(Verb::Degrade) })
         }
-        Command::Throttle { timed, rate, burst, per } => add(
+        Command::Throttle { timed, rate: limit, burst, per } => add(
             timed,
             ActionSpec {
-                rate: Some(rate.to_string()),
-                burst,
+                rate: Some(limit.rate.to_string()),
+                burst: burst.or(Some(limit.burst)),
                 per: Some(per.into()),
                 ..ActionSpec::plain(Verb::Throttle)
             },

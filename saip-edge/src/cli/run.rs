@@ -6,7 +6,7 @@ use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
-use crate::config::{self, Config, ListenAddress, UpstreamUrl};
+use crate::config::{self, Config, ListenAddress, LocalAddress, UpstreamUrl};
 use crate::daemon::{Daemon, local_runtime};
 use crate::output::{LogFormat, start_log};
 
@@ -27,12 +27,12 @@ pub struct Arguments {
     config: Option<PathBuf>,
     /// Serve a read-only page there that shows who is calling, such as 127.0.0.1:9465
     #[arg(long, value_name = "ADDR")]
-    dashboard: Option<ListenAddress>,
+    dashboard: Option<LocalAddress>,
     /// error, warn, info, debug (also served requests and the kernel's diagnostics) or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
     /// How the log is written
-    #[arg(long, value_enum, value_name = "FORMAT", default_value_t)]
+    #[arg(long, value_enum, ignore_case = true, value_name = "FORMAT", default_value_t)]
     log_format: LogFormat,
 }
 

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use hickory_resolver::proto::dnssec::TrustAnchors;
@@ -19,8 +19,8 @@ use super::listeners::Role;
 use super::rules::{Names, Rules};
 use super::settings::{AccessLog, Config, KernelConfig, Limits};
 use super::state_dir::StatePaths;
-use super::values::{Domain, Text};
-use super::{crawlers, fleet, keys, listeners, paths, pem, registries, state_dir};
+use super::values::{Domain, Size, Text};
+use super::{crawlers, fleet, keys, listeners, outputs, paths, pem, registries, state_dir};
 
 const MAX_WINDOW: u64 = 300;
 
@@ -33,11 +33,10 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     };
 
     let vendors = vendors(file.vendors, source)?;
-    let mut warnings = Vec::new();
-    let pinned = keys::pinned(file.key, &vendors, source, &mut warnings)?;
-    let crawlers = crawlers::check(file.crawler, file.crawlers.catalogue, source, &mut warnings)?;
+    let pinned = keys::pinned(file.key, &vendors, source)?;
+    let crawlers = crawlers::check(file.crawler, file.crawlers.catalogue, source)?;
     let names = Names { vendors: &vendors, pinned: &pinned, crawlers: &crawlers, has_asns: file.asn_file.is_some() };
-    let mut rules = Rules::check(file.rule, &names, source, &mut warnings)?;
+    let mut rules = Rules::check(file.rule, &names, source)?;
     file.kernel.never_drop.iter().for_each(|network| rules.add_network(network.0.0, Access::Allow));
 
     let window = match file.replay.window.map(|window| (window.span(), window.into_inner().0.0.as_secs())) {
@@ -48,42 +47,28 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         Some((span, ..60 | 601..)) => return Err(source.error(span, "the window must be from 60s to 600s")),
         own => own.map_or(window, |(_, seconds)| seconds),
     };
-    let path_rule = |entry: Spanned<file::PathRule>| {
-        let span = entry.span();
-        paths::rule(entry.into_inner(), &vendors).map_err(|message| source.error(span, message))
-    };
-    let paths = file.path.into_iter().map(path_rule).collect::<Checked<_>>()?;
-    let roots = file.directories.ca_file.map(|name| {
-        pem::certificates(&source.input(name.get_ref())).map_err(|message| source.error(name.span(), message))
-    });
-    let signed_body_mib = number(file.limits.signed_body_mib, 1..=1 << 16, 16)?;
+    let paths = paths::check(file.path, &vendors, &pinned, source)?;
+    let roots = file.directories.ca_file.map(|name| pem::authorities(&name, source));
+    let signed_body_mib = number(size(file.limits.signed_body_mib), 1..=1 << 16, 16)?;
     let connections = file.limits.connections.map_or(16_384, NonZeroUsize::get);
     let StatePaths { state_dir, admin_socket } = state_dir::resolve(source, file.state_dir, file.admin.socket);
     let classes = file.classes;
-    let listeners = listeners::check(file.listen, source, &mut warnings)?;
+    let listeners = listeners::check(file.listen, source)?;
     if file.robots.mode != RobotsMode::Off && listeners.iter().any(|it| matches!(it.role, Role::Auth(_) | Role::Envoy))
     {
         let warning =
             "a listener that only gives verdicts has no upstream to read robots.txt from, so it ignores [robots]";
-        warnings.push(source.locate(source.span_of("robots"), warning));
+        source.warn(source.span_of("robots"), warning);
     }
     if file.robots.mode == RobotsMode::Off && file.robots.crawl_delay {
-        warnings.push(source.locate(source.span_of("robots"), "`crawl_delay` does nothing while `mode` is \"off\""));
+        source.warn(source.span_of("robots"), "`crawl_delay` does nothing while `mode` is \"off\"");
     }
     let audit_file = file.audit.file.map(|path| source.resolve(&path));
     let access_log = file.access_log.map(|file::AccessLog { file, format }| AccessLog {
         file: (file.as_os_str() != "-").then(|| source.resolve(&file)),
         format,
     });
-    for (table, path) in [("audit", &audit_file), ("access_log", access_log.as_ref().map_or(&None, |log| &log.file))] {
-        // The daemon makes its state folder itself.
-        let is_missing = |folder: &&Path| !folder.as_os_str().is_empty() && *folder != state_dir && !folder.is_dir();
-        if let Some(folder) = path.as_deref().and_then(Path::parent).filter(is_missing) {
-            let warning = format!("there is no folder {}, so the daemon cannot open this log", folder.display());
-            warnings.push(source.locate(source.span_of(table), warning));
-        }
-    }
-    Ok(Config {
+    let config = Config {
         mode: file.mode,
         watches_files: file.watch.unwrap_or(true),
         registries: file.registry.into_iter().map(|entry| registries::check(entry, source)).collect::<Checked<_>>()?,
@@ -124,12 +109,15 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         limits: Limits {
             connections,
             requests: file.limits.requests.map_or(connections, NonZeroUsize::get),
-            header_bytes: number(file.limits.header_bytes, 8192..=1 << 20, 64 << 10)?,
+            header_bytes: number(size(file.limits.header_bytes), 8192..=1 << 20, 64 << 10)?,
             header_count: number(file.limits.header_count, 16..=4096, 100)?,
-            key_table_bytes: number(file.limits.key_table_mib, 0..=1 << 20, 64)? << 20,
+            key_table_bytes: number(size(file.limits.key_table_mib), 0..=1 << 20, 64)? << 20,
             signed_body_bytes: signed_body_mib << 20,
-            held_body_bytes: number(file.limits.held_bodies_mib, signed_body_mib..=1 << 24, 32 * signed_body_mib)?
-                << 20,
+            held_body_bytes: number(
+                size(file.limits.held_bodies_mib),
+                signed_body_mib..=1 << 24,
+                32 * signed_body_mib,
+            )? << 20,
         },
         timeouts: file.timeouts,
         vendors,
@@ -148,15 +136,22 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
             verified: classes.verified.0,
         },
         rules,
-        warnings,
+        warnings: Vec::new(),
         files: source.files(),
-    })
+    };
+    outputs::check(&config, source);
+    Ok(Config { warnings: source.warnings(), ..config })
+}
+
+fn size<const UNIT: u64>(value: Option<Spanned<Text<Size<UNIT>>>>) -> Option<Spanned<usize>> {
+    value.map(|value| Spanned::new(value.span(), value.into_inner().0.0))
 }
 
 fn backend(name: &Spanned<String>, source: &Source) -> Checked<Option<Backend>> {
     let supported = || Backend::ALL.iter().copied().filter(|backend| backend.is_supported());
-    let found = supported().find(|backend| backend.name() == name.get_ref());
-    if found.is_none() && name.get_ref() != "auto" {
+    let word = name.get_ref().trim().to_ascii_lowercase();
+    let found = supported().find(|backend| backend.name() == word);
+    if found.is_none() && word != "auto" {
         let names = supported().map(Backend::name).collect::<Vec<_>>().join("`, `");
         return Err(source.error(name.span(), format!("on this processor the back end can be `auto`, `{names}`")));
     }

@@ -10,19 +10,17 @@ use toml::Spanned;
 
 use super::error::{Checked, Source, read_text};
 use super::file;
+use super::selectors::text_warning;
 
-pub fn check(
-    entries: Vec<Spanned<file::Crawler>>,
-    mode: CatalogueMode,
-    source: &Source,
-    warnings: &mut Vec<String>,
-) -> Checked<Crawlers> {
+pub fn check(entries: Vec<Spanned<file::Crawler>>, mode: CatalogueMode, source: &Source) -> Checked<Crawlers> {
     let mut own = Vec::new();
     for entry in entries {
-        let (span, crawler) = (entry.span(), crawler(entry, source)?);
-        warnings
-            .extend(displacement(&crawler).filter(|_| mode != CatalogueMode::Off).map(|it| source.locate(span, it)));
-        own.push(crawler);
+        let span = entry.span();
+        for crawler in crawlers(entry, source)? {
+            let displacement = displacement(&crawler).filter(|_| mode != CatalogueMode::Off);
+            text_warning(&crawler.token).or(displacement).into_iter().for_each(|it| source.warn(span.clone(), it));
+            own.push(crawler);
+        }
     }
     Ok(Crawlers::new(own, mode))
 }
@@ -49,26 +47,43 @@ fn displacement(own: &Crawler) -> Option<String> {
     })
 }
 
-fn crawler(entry: Spanned<file::Crawler>, source: &Source) -> Checked<Crawler> {
+/// One for each text in `user_agent`.
+fn crawlers(entry: Spanned<file::Crawler>, source: &Source) -> Checked<Vec<Crawler>> {
     let (span, entry) = (entry.span(), entry.into_inner());
     let mut ranges = Vec::new();
     for text in &entry.ranges {
         ranges.extend(range_sources(text.get_ref().trim(), source).map_err(|cause| source.error(text.span(), cause))?);
     }
-    let spec = CrawlerSpec {
-        user_agent: entry.user_agent,
-        domains: entry.domains.into_iter().map(|domain| domain.0.0).collect(),
-        ranges,
-        purpose: entry.purpose.map(|purpose| purpose.0),
-        id: entry.id,
-        signs: entry.proof == file::CrawlerProof::Apertoid,
+    if entry.user_agent.is_empty() {
+        return Err(source.error(span, "`user_agent` is empty; give the text that names the crawler"));
+    }
+    let crawler = |user_agent: &str| {
+        let spec = CrawlerSpec {
+            user_agent: user_agent.into(),
+            domains: entry.domains.iter().map(|domain| domain.0.0.clone()).collect(),
+            ranges: ranges.clone(),
+            purpose: entry.purpose.map(|purpose| purpose.0),
+            id: entry.id.clone(),
+            signs: entry.proof == file::CrawlerProof::Apertoid,
+        };
+        Crawler::own(spec).map_err(|message| source.error(span.clone(), message))
     };
-    Crawler::own(spec).map_err(|message| source.error(span, message))
+    entry.user_agent.iter().flat_map(|text| alternatives(text.trim())).map(crawler).collect()
+}
+
+/// The names in `a|b`. A bar with anything else around it may be part of a real `User-Agent`.
+fn alternatives(text: &str) -> Vec<&str> {
+    let is_name = |name: &str| {
+        name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && !name.ends_with(' ')
+            && name.chars().all(|c| c.is_ascii_alphanumeric() || " -_./".contains(c))
+    };
+    if text.split('|').all(is_name) { text.split('|').collect() } else { vec![text] }
 }
 
 /// Whatever looks like an address is read as one, so that a mistyped one is not looked for as a file.
 fn range_sources(text: &str, source: &Source) -> Result<Vec<RangeSource>, String> {
-    let is_spelled_with = |allowed: fn(char) -> bool| text.chars().all(|c| allowed(c) || ".:/*".contains(c));
+    let is_spelled_with = |allowed: fn(char) -> bool| text.chars().all(|c| allowed(c) || ".:/*-, ".contains(c));
     if text.contains("://") {
         return Ok(vec![text.parse()?]);
     }

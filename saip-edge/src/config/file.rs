@@ -7,15 +7,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use saip_crawlers::Purpose;
-use saip_policy::{ClassLimit, Mode, Network, PathPer, Per, RobotsSettings, Target, Verb};
-use saip_proto::web_bot_auth::WebKey;
-use saip_proto::{KeyVersion, Pattern, Rate};
+use saip_policy::{ClassLimit, Limit, Mode, Network, PathPer, Per, RobotsSettings, Target, Verb};
+use saip_proto::{KeyVersion, Pattern};
 use saip_proxy::UpstreamUrl;
 use saip_verify::internal::{CatalogueMode, Dnssec, Stateless};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::values::{DnsServer, Domain, Host, ListenAddress, Span, Text};
+use super::values::{Bytes, DnsServer, Domain, Host, ListenAddress, LocalAddress, Mebibytes, Span, Text};
 use crate::fleet::WhenDown;
 
 #[derive(Default, Deserialize)]
@@ -77,7 +76,7 @@ pub struct Registry {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Fleet {
-    pub redis: Urls,
+    pub redis: Vec<String>,
     #[serde(default)]
     pub cluster: bool,
     pub sentinel_master: Option<String>,
@@ -87,13 +86,6 @@ pub struct Fleet {
     #[serde(default)]
     pub when_down: WhenDown,
     pub timeout: Option<Text<Span>>,
-}
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "write a URL like \"redis://127.0.0.1:6379\", or a list of them")]
-pub enum Urls {
-    One(String),
-    Several(Vec<String>),
 }
 
 #[derive(Deserialize)]
@@ -138,7 +130,7 @@ pub struct AccessLog {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Crawler {
-    pub user_agent: String,
+    pub user_agent: Vec<String>,
     #[serde(default)]
     pub domains: Vec<Text<Domain>>,
     #[serde(default)]
@@ -187,11 +179,11 @@ pub struct Directories {
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct PathRule {
-    pub path: Option<String>,
-    pub host: Option<Text<Host>>,
+    pub path: Option<Vec<String>>,
+    pub host: Option<Vec<Text<Host>>>,
     pub class: Option<u8>,
     pub subjects: Option<Vec<Text<Pattern>>>,
-    pub rate: Option<Text<Rate>>,
+    pub rate: Option<Text<Limit>>,
     pub burst: Option<NonZeroU32>,
     pub per: Option<PathPer>,
     pub mode: Mode,
@@ -229,8 +221,8 @@ pub struct Tls {
 #[serde(default, deny_unknown_fields)]
 pub struct Admin {
     pub socket: Option<PathBuf>,
-    pub http: Option<Text<ListenAddress>>,
-    pub dashboard: Option<Text<ListenAddress>>,
+    pub http: Option<Text<LocalAddress>>,
+    pub dashboard: Option<Text<LocalAddress>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -274,11 +266,11 @@ pub struct Replay {
 pub struct Limits {
     pub connections: Option<NonZeroUsize>,
     pub requests: Option<NonZeroUsize>,
-    pub header_bytes: Option<Spanned<usize>>,
+    pub header_bytes: Option<Spanned<Text<Bytes>>>,
     pub header_count: Option<Spanned<usize>>,
-    pub key_table_mib: Option<Spanned<usize>>,
-    pub signed_body_mib: Option<Spanned<usize>>,
-    pub held_bodies_mib: Option<Spanned<usize>>,
+    pub key_table_mib: Option<Spanned<Text<Mebibytes>>>,
+    pub signed_body_mib: Option<Spanned<Text<Mebibytes>>>,
+    pub held_bodies_mib: Option<Spanned<Text<Mebibytes>>>,
 }
 
 /// `docs/reference/configuration.md` says what each one bounds.
@@ -307,7 +299,7 @@ pub struct Timeouts {
 #[serde(deny_unknown_fields)]
 pub struct Key {
     pub subject: Text<Pattern>,
-    pub public: Option<Text<WebKey>>,
+    pub public: Option<Spanned<String>>,
     pub public_file: Option<Spanned<PathBuf>>,
     pub secret_file: Option<Spanned<PathBuf>>,
     pub rolling: Option<bool>,
@@ -326,9 +318,9 @@ pub struct Classes {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Rule {
-    pub subject: Text<Target>,
+    pub subject: Vec<Text<Target>>,
     pub action: Verb,
-    pub rate: Option<Text<Rate>>,
+    pub rate: Option<Text<Limit>>,
     pub burst: Option<NonZeroU32>,
     pub per: Option<Per>,
     #[serde(default)]

@@ -6,17 +6,13 @@ use std::time::Duration;
 use redis::IntoConnectionInfo;
 
 use super::error::{Checked, Source, read_text};
-use super::file::{Fleet, Urls};
+use super::file::Fleet;
 use super::pem;
 use crate::fleet::{FleetConfig, Topology};
 
 pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
     let wrong = |message| source.error(source.span_of("fleet"), message);
-    let urls = match entry.redis {
-        Urls::One(url) => vec![url],
-        Urls::Several(urls) => urls,
-    };
-    let servers = urls.iter().map(|url| url.trim().into_connection_info()).collect::<Result<Vec<_>, _>>();
+    let servers = entry.redis.iter().map(|url| url.trim().into_connection_info()).collect::<Result<Vec<_>, _>>();
     let servers = servers.ok().filter(|servers| !servers.is_empty());
     let servers =
         servers.ok_or_else(|| wrong("write fleet.redis like \"redis://127.0.0.1:6379\", or with rediss:// for TLS"))?;
@@ -36,11 +32,9 @@ pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
             .map_err(|message| source.error(name.span(), message))
     });
     let roots = entry.ca_file.map(|name| {
-        let path = source.input(name.get_ref());
-        pem::certificates(&path)
-            .and_then(|_| pem::read_pem(&path))
-            .map(String::into_bytes)
-            .map_err(|message| source.error(name.span(), message))
+        pem::authorities(&name, source)?;
+        let text = pem::read_pem(&source.resolve(name.get_ref()));
+        text.map(String::into_bytes).map_err(|message| source.error(name.span(), message))
     });
     let timeout = entry.timeout.map_or(Duration::from_secs(1), |span| span.0.into());
     Ok(Arc::new(FleetConfig {

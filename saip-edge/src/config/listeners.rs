@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use http::HeaderName;
@@ -72,11 +73,7 @@ impl Listener {
     }
 }
 
-pub fn check(
-    entries: Vec<Spanned<file::Listen>>,
-    source: &Source,
-    warnings: &mut Vec<String>,
-) -> Checked<Vec<Arc<Listener>>> {
+pub fn check(entries: Vec<Spanned<file::Listen>>, source: &Source) -> Checked<Vec<Arc<Listener>>> {
     if entries.is_empty() {
         return Err(source.error(0..0, "there is no listener; add [[listen]] with an `address` and an `upstream`"));
     }
@@ -89,9 +86,7 @@ pub fn check(
         }
         let listener = listener(entry, span.clone(), source)?;
         if !listener.speaks_http() && listener.settings.tls.is_none() {
-            warnings.push(
-                source.locate(span, "without `tls` this listener offers no STARTTLS, so mail comes in plaintext"),
-            );
+            source.warn(span, "without `tls` this listener offers no STARTTLS, so mail comes in plaintext");
         }
         listeners.push(listener.into());
     }
@@ -117,6 +112,11 @@ fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked
             .map(|host| host.get_ref().parse::<Host>().map_err(|message| source.error(host.span(), message)))
             .transpose()?;
         let url = if let UpstreamUrl::Unix(path) = &url { UpstreamUrl::Unix(source.resolve(path)) } else { url };
+        if let UpstreamUrl::Unix(path) = &url
+            && let Some(folder) = path.parent().filter(|folder| !Path::new(".").join(folder).is_dir())
+        {
+            source.warn(span.clone(), format!("there is no folder {} for the upstream's socket", folder.display()));
+        }
         upstreams.push(Upstream { host: host.map(|host| host.0), url });
     }
     upstreams.sort_by_key(|upstream| {
@@ -126,10 +126,8 @@ fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked
         upstreams.iter().any(|upstream| matches!(upstream.url, UpstreamUrl::Https(_))),
         entry.upstream_ca_file,
     ) {
-        (true, file) => {
-            let roots = pem::roots(file.as_ref().map(|file| source.input(file.get_ref())).as_deref());
-            Some(Arc::new(roots.map_err(|message| source.error(file.map_or(span, |file| file.span()), message))?))
-        }
+        (true, Some(file)) => Some(Arc::new(pem::roots(&file, source)?)),
+        (true, None) => Some(Arc::new(pem::system_roots().map_err(|message| source.error(span, message))?)),
         (false, Some(file)) => {
             return Err(source.error(file.span(), "upstream_ca_file is for an https:// upstream; remove it"));
         }

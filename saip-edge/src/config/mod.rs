@@ -1,13 +1,18 @@
 //! Reads and checks the configuration. `docs/reference/configuration.md` describes the file.
 
+mod certificate;
 mod check;
 mod crawlers;
 mod error;
 mod file;
 mod fleet;
+mod home;
 mod keys;
+mod lenient;
 mod listeners;
 mod load;
+mod months;
+mod outputs;
 mod paths;
 mod pem;
 mod registries;
@@ -15,11 +20,13 @@ mod rules;
 mod selectors;
 mod settings;
 mod state_dir;
+mod subject_warning;
+mod syntax;
 #[cfg(test)]
 mod tests;
 mod tls;
 mod values;
-mod vendor_warning;
+mod wording;
 
 pub use file::{ClientAddress, KernelMode, Timeouts};
 pub use listeners::{Listener, Mail, Role};
@@ -28,5 +35,5 @@ pub use saip_proxy::UpstreamUrl;
 pub use selectors::{crawler_warning, resolve_selector, respelled, selector_of, selector_warning};
 pub use settings::{AccessLog, Config, FixedPart, Limits};
 pub use state_dir::{ADMIN_SOCKET, default_state_root};
-pub use values::{ListenAddress, Span};
-pub use vendor_warning::vendor_warning;
+pub use subject_warning::subject_warning;
+pub use values::{ListenAddress, LocalAddress, Span};

@@ -1,79 +1,89 @@
 //! Reads certificates and their keys. Each error names the file.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use saip_input::{pem_labels, pem_text};
+use toml::Spanned;
 
-use super::error::read_bytes;
-
-/// What stands at both ends of a `BEGIN` or `END` line.
-const DASHES: &str = "-----";
+use super::certificate::Certificate;
+use super::error::{Checked, Source, read_text};
 
 pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect::<Result<Vec<_>, _>>() {
-        Ok(chain) if !chain.is_empty() => Ok(chain),
-        _ => Err(format!("{} holds no readable certificate; give a PEM file with BEGIN CERTIFICATE", path.display())),
-    }
+    let text = read_pem(path)?;
+    let read = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
+    read.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| {
+        let cause = content(&text, "CERTIFICATE").unwrap_or("give a PEM file with BEGIN CERTIFICATE");
+        format!("{} holds no readable certificate; {cause}", path.display())
+    })
 }
 
 pub fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
-    PrivateKeyDer::from_pem_slice(read_pem(path)?.as_bytes())
-        .map_err(|_| format!("{} holds no readable private key; give a PEM file without a passphrase", path.display()))
+    let text = read_pem(path)?;
+    PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| {
+        let cause = match text.contains("ENCRYPTED") {
+            true => "it has a passphrase, which `openssl pkey -in FILE` removes",
+            false => content(&text, "PRIVATE KEY").unwrap_or("give a PEM file with BEGIN PRIVATE KEY"),
+        };
+        format!("{} holds no readable private key; {cause}", path.display())
+    })
 }
 
-/// The certificates in `file`, or else the system's.
-pub fn roots(file: Option<&Path>) -> Result<RootCertStore, String> {
-    let certificates = match file {
-        Some(file) => certificates(file)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    };
+/// The certificates of a CA file. A bundle often has a few old ones, so only the lapse of all is worth a warning.
+pub fn authorities(name: &Spanned<PathBuf>, source: &Source) -> Checked<Vec<CertificateDer<'static>>> {
+    let path = source.input(name.get_ref());
+    let certificates = certificates(&path).map_err(|message| source.error(name.span(), message))?;
+    let lapses: Option<Vec<_>> = certificates.iter().map(|der| lapse(der)).collect();
+    if let Some([first, ..]) = lapses.as_deref() {
+        source.warn(
+            name.span(),
+            format!("the first certificate in {} {first}, and it has no better one", path.display()),
+        );
+    }
+    Ok(certificates)
+}
+
+pub fn roots(name: &Spanned<PathBuf>, source: &Source) -> Checked<RootCertStore> {
+    store(authorities(name, source)?).ok_or_else(|| {
+        source.error(name.span(), format!("{} holds no certificate that can be trusted", name.get_ref().display()))
+    })
+}
+
+pub fn system_roots() -> Result<RootCertStore, &'static str> {
+    store(rustls_native_certs::load_native_certs().certs)
+        .ok_or("the system trusts no certificate; install ca-certificates, or name a CA file")
+}
+
+/// What is wrong with a certificate's dates just now.
+pub fn lapse(der: &[u8]) -> Option<String> {
+    Certificate::parse(der).ok()?.lapse(Duration::from_secs(UnixTime::now().as_secs()))
+}
+
+pub fn read_pem(path: &Path) -> Result<String, String> {
+    pem_text(&read_text(path)?).map_err(|error| format!("{}: {error}", path.display()))
+}
+
+fn store(certificates: Vec<CertificateDer<'static>>) -> Option<RootCertStore> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);
-    if roots.is_empty() {
-        return Err(match file {
-            Some(file) => format!("{} holds no certificate that can be trusted", file.display()),
-            None => "the system trusts no certificate; install ca-certificates, or name a CA file".into(),
-        });
-    }
-    Ok(roots)
+    (!roots.is_empty()).then_some(roots)
 }
 
-/// Gives each `BEGIN` and `END` a line of its own. Joining files or pasting them can lose the line endings, and the
-/// parser would then pass over a certificate in silence.
-pub fn read_pem(path: &Path) -> Result<String, String> {
-    let (bytes, name) = (read_bytes(path)?, path.display());
-    if let Some((form, command)) = binary_form(&bytes) {
-        return Err(format!("{name} is {form}, and not PEM; convert it with `{command}`"));
-    }
-    let text = saip_proto::decode_text(&bytes).map_err(|error| format!("{name}: {error}"))?;
-    let mut tidy = String::new();
-    for piece in text.split(DASHES).map(|piece| piece.trim_start_matches('-')) {
-        if piece.starts_with("BEGIN ") || piece.starts_with("END ") {
-            tidy.extend([DASHES, piece, DASHES, "\n"]);
-        } else {
-            tidy.extend(piece.split_whitespace().flat_map(|word| [word, "\n"]));
-        }
-    }
-    match ["BEGIN ", "END "].map(|word| tidy.matches(&format!("{DASHES}{word}")).count()) {
-        [begun, ended] if begun == ended => Ok(tidy),
-        [begun, ended] => Err(format!("{name} has {begun} BEGIN lines and {ended} END lines; copy it again in full")),
-    }
-}
-
-/// The name of a form in ASN.1, and the command that converts it.
-fn binary_form(bytes: &[u8]) -> Option<(&'static str, &'static str)> {
-    let rest = match bytes {
-        [0x30, length @ 0x80..=0x83, rest @ ..] => rest.get(usize::from(length & 3)..)?,
-        // Only a key is short enough for a length of one byte.
-        [0x30, _, rest @ ..] if rest.starts_with(&[2, 1]) => rest,
+/// What a file holds in place of a readable section with the `wanted` label.
+fn content(text: &str, wanted: &str) -> Option<&'static str> {
+    let label = pem_labels(text).find(|label| label.ends_with(wanted)).or(pem_labels(text).next())?;
+    Some(match label {
+        "TRUSTED CERTIFICATE" => "it is in OpenSSL's own form, which `openssl x509 -in FILE` converts",
+        "OPENSSH PRIVATE KEY" => "it is a key for SSH",
+        "PKCS7" => "it is a PKCS #7 bundle, which `openssl pkcs7 -print_certs -in FILE` converts",
+        _ if label.ends_with(wanted) => "its base64 is damaged, so copy it again",
+        _ if label.ends_with("CERTIFICATE REQUEST") => "it is a request for a certificate, which a CA has yet to sign",
+        _ if label.ends_with("CERTIFICATE") => "it is a certificate",
+        _ if label.ends_with("PRIVATE KEY") => "it is a private key",
+        _ if label.ends_with("PUBLIC KEY") => "it is a public key",
         _ => return None,
-    };
-    Some(match rest {
-        [2, 1, 3, ..] => ("a PKCS #12 bundle", "openssl pkcs12 -nodes -in FILE"),
-        [2, ..] => ("a private key in DER", "openssl pkey -inform der -in FILE"),
-        [6, ..] => ("a PKCS #7 bundle", "openssl pkcs7 -inform der -print_certs -in FILE"),
-        _ => ("a certificate in DER", "openssl x509 -inform der -in FILE"),
     })
 }

@@ -13,9 +13,7 @@ pub fn check(entry: Spanned<file::Registry>, source: &Source) -> Checked<Registr
     if entry.report && entry.key_file.is_none() {
         return Err(source.error(span, "reports are signed, so give `key_file` too; `saip keygen --id edge` makes one"));
     }
-    let roots = entry.ca_file.map(|name| {
-        pem::certificates(&source.input(name.get_ref())).map_err(|message| source.error(name.span(), message))
-    });
+    let roots = entry.ca_file.map(|name| pem::authorities(&name, source));
     let own_key = entry.key_file.map(|name| {
         let path = source.input(name.get_ref());
         let parse =
@@ -23,7 +21,7 @@ pub fn check(entry: Spanned<file::Registry>, source: &Source) -> Checked<Registr
         read_text(&path).and_then(parse).map_err(|message| source.error(name.span(), message))
     });
     Ok(RegistryConfig {
-        url: base_url(&entry.url.get_ref().to_ascii_lowercase())
+        url: base_url(&entry.url.get_ref().trim().to_ascii_lowercase())
             .map_err(|error| source.error(entry.url.span(), error.to_string()))?,
         key: entry.public.0,
         roots: roots.transpose()?.unwrap_or_default(),

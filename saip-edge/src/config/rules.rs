@@ -10,7 +10,7 @@ use toml::Spanned;
 use super::error::{Checked, Source};
 use super::file;
 use super::selectors::{crawler_warning, resolve_selector, selector_warning};
-use super::vendor_warning::vendor_warning;
+use super::subject_warning::subject_warning;
 
 #[derive(Default)]
 pub struct Rules {
@@ -28,17 +28,15 @@ pub struct Names<'a> {
 }
 
 impl Rules {
-    pub(super) fn check(
-        entries: Vec<Spanned<file::Rule>>,
-        names: &Names<'_>,
-        source: &Source,
-        warnings: &mut Vec<String>,
-    ) -> Checked<Self> {
+    pub(super) fn check(entries: Vec<Spanned<file::Rule>>, names: &Names<'_>, source: &Source) -> Checked<Self> {
         let mut rules = Self::default();
         for entry in entries {
-            let span = entry.span();
-            let warning = rules.add(entry.into_inner(), names).map_err(|cause| source.error(span.clone(), cause))?;
-            warnings.extend(warning.map(|warning| source.locate(span, warning)));
+            let wrong = |cause| source.error(entry.span(), cause);
+            let spec = action(entry.get_ref()).map_err(wrong)?;
+            for subject in &entry.get_ref().subject {
+                let warning = rules.add(subject.0.clone(), &spec, names).map_err(wrong)?;
+                warning.into_iter().for_each(|warning| source.warn(entry.span(), warning));
+            }
         }
         Ok(rules)
     }
@@ -48,22 +46,22 @@ impl Rules {
     }
 
     /// Gives a warning if the rule is probably not what was meant.
-    fn add(&mut self, entry: file::Rule, names: &Names<'_>) -> Result<Option<String>, String> {
-        let spec = action(&entry)?;
-        match entry.subject.0.under(spec.action) {
+    fn add(&mut self, target: Target, spec: &ActionSpec, names: &Names<'_>) -> Result<Option<String>, String> {
+        match target.under(spec.action) {
             Target::Network(network) => {
-                self.add_network(network, Access::of(&spec)?);
+                self.add_network(network, Access::of(spec)?);
                 Ok(None)
             }
             Target::Selector(selector) => {
                 let selector = resolve_selector(selector, names.crawlers, names.has_asns)?;
-                let rule = Arc::new(SelectorRule::from_spec(selector, &spec, Origin::File)?);
+                let rule = Arc::new(SelectorRule::from_spec(selector, spec, Origin::File)?);
                 self.selectors.push(rule.clone());
                 Ok(selector_warning(&rule, names.crawlers))
             }
-            Target::Subject(pattern) => {
-                let pattern = names.vendors.resolve_pattern(&pattern);
-                let warning = crawler_warning(&pattern, names.crawlers, vendor_warning(&pattern, names.pinned));
+            Target::Subject(typed) => {
+                let pattern = names.vendors.resolve_pattern(&typed);
+                let general = subject_warning(&typed, names.vendors, names.pinned);
+                let warning = crawler_warning(&pattern, names.crawlers, general);
                 self.subjects.push((pattern, spec.check_for_identity()?, spec.mode));
                 Ok(warning)
             }
@@ -76,5 +74,10 @@ fn action(rule: &file::Rule) -> Result<ActionSpec, String> {
     if action == Verb::Revoke {
         return Err("a revocation is made with `saip-edge revoke`; in the file, write action = \"block\"".into());
     }
-    Ok(ActionSpec { action, rate: rule.rate.map(|rate| rate.0.to_string()), burst, per, class, mode, unlimited })
+    if rule.subject.is_empty() {
+        return Err("`subject` is empty; name one, or remove the rule".into());
+    }
+    let (rate, burst) =
+        (rule.rate.map(|limit| limit.0.rate.to_string()), burst.or(rule.rate.map(|limit| limit.0.burst)));
+    Ok(ActionSpec { action, rate, burst, per, class, mode, unlimited })
 }

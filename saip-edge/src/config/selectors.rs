@@ -7,7 +7,7 @@ use saip_policy::{Action, CrawlerName, Selector, SelectorRule};
 use saip_proto::{Pattern, Subject};
 use saip_verify::internal::{CatalogueMode, Crawler, Crawlers};
 
-use super::error::nearest;
+use super::wording::nearest;
 
 /// The selector with its crawler's own name. The error says why it could match no request.
 pub fn resolve_selector(selector: Selector, crawlers: &Crawlers, has_asns: bool) -> Result<Selector, String> {
@@ -62,6 +62,9 @@ pub fn crawler_warning(pattern: &Pattern, crawlers: &Crawlers, general: Option<S
         (Some(crawler), _) => format!("for the crawler, write `crawler:{}`", crawler.name),
         _ if !fields.instance.is_empty() => return general,
         (_, Ok(purpose)) => format!("for the purpose, write `purpose:{purpose}`"),
+        _ if let Some(Ok(number)) = typed.strip_prefix("as").map(str::parse::<u32>) => {
+            format!("for the autonomous system, write `asn:{number}`")
+        }
         _ if of_operator.is_some() => format!("`saip-edge crawlers {typed}` lists that operator's crawlers"),
         _ => {
             let likely = likely().map(|name| format!("`crawler:{name}`, or ")).unwrap_or_default();
@@ -83,9 +86,21 @@ pub fn selector_warning(rule: &SelectorRule, crawlers: &Crawlers) -> Option<Stri
                 )
             })
         }
-        (Selector::UserAgent(text), _) if text.contains(['*', '|', '^', '$', '\\']) => {
-            Some(format!("`{text}` is looked for as it stands; it is no wildcard or regular expression"))
-        }
+        (Selector::UserAgent(text), _) => text_warning(text),
         _ => None,
     }
+}
+
+/// A warning if a text that is looked for in the `User-Agent` was probably written as something else.
+pub fn text_warning(text: &str) -> Option<String> {
+    let cause = match text {
+        _ if text.contains(['*', '|', '^', '$', '\\', '?']) || (text.contains('[') && text.starts_with(['[', '~'])) => {
+            "it is no wildcard or regular expression"
+        }
+        _ if text.starts_with(['"', '\'']) => "its quotes are part of it",
+        _ if text.contains(',') && !text.contains('(') => "it is no list",
+        _ if !text.is_ascii() => "it has a character that is not ASCII",
+        _ => return None,
+    };
+    Some(format!("`{text}` is looked for as it stands; {cause}"))
 }

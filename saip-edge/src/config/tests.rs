@@ -63,14 +63,19 @@ fn a_mistake_gets_its_file_line_and_fix() {
     let key = format!("[[key]]\nsubject = \"a.*.*\"\npublic = \"{private}\"");
     for (addition, line, fix) in [
         ("trusted_proxys = []", 4, "did you mean `trusted_proxies`?"),
-        ("trusted_proxies = \"10.0.0.0/8\"", 4, "write it in brackets"),
+        ("trusted_proxies = \"10.0.0.0/8, 10.1.0.0/16\"", 4, "give each network by itself"),
+        ("upstreams = { site.example = 'app:80' }", 4, "a name with a dot in it needs quotes"),
+        ("[[dns]]\ndnssec = 'off'", 4, "single brackets"),
+        ("[limits]\nsigned_body_mib = '64k'", 5, "not a whole number of MiB"),
+        ("[limits]\nconnections = 1.5", 5, "expected a whole number"),
+        ("[replay]\nwindow = '5M'", 5, "minutes or months"),
         ("trusted_proxies = [\"10.0.0.0/33\"]", 4, "write one like 10.0.0.0/8"),
         ("tls = { certificate = \"no.crt\", key = \"no.key\" }", 4, "cannot read FOLDER/no.crt"),
         ("[kernel]\nmode = \"requier\"", 5, "did you mean `require`?"),
         ("[kernel]\nanswers_per_second = \"ten\"", 5, "expected a whole number"),
         ("[replay]\nwindow = \"10min\"", 5, "from 1s to 300s"),
         ("mode = \"observe\"", 4, "above the first table"),
-        ("[timeouts]\nheader = 10", 5, "in quotes"),
+        ("[timeouts]\nheader = 10", 5, "write one like 500ms, 30s"),
         ("[classes]\nanonymous = \"10\"", 5, "a rate such as"),
         ("[rule]\nsubject = \"a.*.*\"", 4, "double brackets"),
         ("[[rule]]\nsubject = \"a.*.*\"", 4, "needs `action`"),
@@ -136,10 +141,76 @@ fn a_crawler_or_a_log_that_is_probably_not_meant_is_named() {
         ("[robots]\ncrawl_delay = true", "`crawl_delay` does nothing"),
         ("[access_log]\nfile = 'absent/log'", "there is no folder FOLDER/absent"),
         ("[audit]\nfile = 'absent/log'", "there is no folder FOLDER/absent"),
+        ("[audit]\nfile = '-'", "this is a file named `-`"),
+        ("[access_log]\nfile = '.'", "is a folder and not a file"),
+        ("[access_log]\nfile = '$LOGS'", "is taken as it stands"),
+        ("[admin]\nsocket = 'absent/socket'", "cannot make its admin socket"),
+        ("upstreams.'a.example' = 'unix:absent/app.sock'", "there is no folder FOLDER/absent"),
     ] {
         let (Ok(answer) | Err(answer)) = read(format!("{LISTEN}{text}"));
         assert!(answer.contains(said), "{said} is not in {answer}");
     }
     let usual = format!("{LISTEN}[[crawler]]\nuser_agent = 'Googlebot'\ndomains = ['google.com']");
     assert!(read(usual).unwrap().ends_with(" []"));
+}
+
+#[test]
+fn a_state_folder_that_cannot_be_made_is_named() {
+    assert!(read(format!("state_dir = 'edge.toml/state'\n{LISTEN}")).unwrap().contains("edge.toml is not a folder"));
+}
+
+#[test]
+fn a_value_is_read_in_any_spelling_that_leaves_no_doubt() {
+    let usual = read(LISTEN).unwrap();
+    for (table, key, plain, others) in [
+        ("limits", "header_bytes", "32768", &["'32k'", "'32 KiB'", "'32KB'", "'32768'", "0x8000"][..]),
+        ("limits", "key_table_mib", "1024", &["'1G'", "'1024 MiB'", "'1024'"]),
+        ("limits", "connections", "10000", &["'10k'", "'10000'", "10_000"]),
+        ("kernel", "mode", "'off'", &["'Off'", "' OFF '", "false"]),
+        ("kernel", "shut_out", "true", &["'true'", "'Yes'", "'on'"]),
+        ("dns", "servers", "['127.0.0.1:53']", &["'127.0.0.1'", "'localhost'"]),
+        ("admin", "http", "'127.0.0.1:9464'", &["9464", "'9464'", "'http://localhost:9464/'"]),
+        ("timeouts", "idle", "'1h'", &["'1H'", "'60 Minutes'"]),
+        ("classes", "anonymous", "'600/min'", &["'600r/m'", "'600 per minute'"]),
+    ] {
+        let with = |value| read(format!("{LISTEN}[{table}]\n{key} = {value}"));
+        let expected = with(plain).unwrap();
+        assert_ne!(expected, usual, "{key}");
+        others.iter().for_each(|other| assert_eq!(with(other).as_ref(), Ok(&expected), "{key} = {other}"));
+    }
+    let listen = |address, upstream| read(format!("[[listen]]\naddress = {address}\nupstream = {upstream}")).unwrap();
+    assert_eq!(listen("8080", "'localhost:3000'"), listen("'0.0.0.0:8080'", "'http://localhost:3000'"));
+}
+
+#[test]
+fn a_timeout_in_months_keeps_its_meaning_with_a_warning() {
+    let with = |time| read(format!("{LISTEN}[timeouts]\nstream = '{time}'")).unwrap();
+    let warning = r#"["FOLDER/edge.toml:5: the M in \"1M\" is read as months; for minutes, write `min`"]"#;
+    assert_eq!(with("1M").strip_suffix(warning), with("1month").strip_suffix("[]"));
+}
+
+#[test]
+fn a_line_that_is_not_toml_gets_its_cause() {
+    for (line, cause) in [
+        ("role = “proxy”", "column 8 has a curly quote (U+201C); type \" in its place"),
+        ("role = \"proxy”", "column 14 has a curly quote"),
+        ("role = ‘proxy’", "type ' in its place"),
+        ("role\u{a0}= \"proxy\" # “quoted”", "column 5 has a no-break space (U+00A0)"),
+        ("\u{a0}\u{a0}role = \"proxy\"", "column 1 has a no-break space"),
+        ("\u{feff}[dns]", "an invisible character (U+FEFF); remove it"),
+        ("hostname = 127.0.0.1:8080", "needs quotes"),
+        ("hostname = [::]:443 # all", "needs quotes"),
+        ("hostname = http://127.0.0.1:3000", "needs quotes"),
+        ("trusted_proxies = [10.0.0.0/8, \"::1\"]", "needs quotes"),
+        ("tls = { certificate = /etc/tls.crt, key = \"tls.key\" }", "needs quotes"),
+        ("role = \"proxy\";", "no `;` or `,` at its end"),
+        ("// a remark", "a comment begins with #"),
+        ("proxy_protocol = False", "in lower case"),
+        ("upstream_ca_file = \"certs\\ca.pem\"", "use single quotes"),
+        ("role = \"proxy", "has no partner"),
+        ("role: proxy", "key = \"value\""),
+    ] {
+        let error = read(format!("{LISTEN}{line}\n[limits]\n")).unwrap_err();
+        assert!(error.starts_with("FOLDER/edge.toml:4: ") && error.contains(cause), "{line}: {error}");
+    }
 }

@@ -1,11 +1,13 @@
 //! The values that the file and the command line spell as text.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
 use saip_proto::AgentId;
+use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer};
 
 /// A value that is read from a string, so that its error has the string's line.
@@ -14,7 +16,21 @@ pub struct Text<T>(pub T);
 
 impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Text<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.trim().parse().map(Self).map_err(serde::de::Error::custom)
+        deserializer.deserialize_string(TextVisitor(PhantomData))
+    }
+}
+
+struct TextVisitor<T>(PhantomData<T>);
+
+impl<T: FromStr<Err: fmt::Display>> Visitor<'_> for TextVisitor<T> {
+    type Value = Text<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("text in quotes")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Text<T>, E> {
+        text.trim().parse().map(Text).map_err(E::custom)
     }
 }
 
@@ -25,14 +41,19 @@ impl FromStr for ListenAddress {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let spelled = match text.split_once(':') {
-            Some(("", port)) => format!("0.0.0.0:{port}"),
-            Some(("localhost", port)) => format!("127.0.0.1:{port}"),
-            _ => text.into(),
-        };
-        let wrong =
-            |_| format!("{text:?} is not an address and port; write one like 127.0.0.1:8080, 0.0.0.0:443 or [::]:443");
-        spelled.parse().map(Self).map_err(wrong)
+        saip_input::listen_address(text).map(Self)
+    }
+}
+
+/// The address of something that is not for the public.
+#[derive(Clone, Copy, Debug)]
+pub struct LocalAddress(pub SocketAddr);
+
+impl FromStr for LocalAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        saip_input::local_address(text).map(Self)
     }
 }
 
@@ -42,7 +63,9 @@ impl FromStr for DnsServer {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let address = text.parse().or_else(|_| text.parse().map(|address| SocketAddr::new(address, 53)));
+        let spelled = text.to_ascii_lowercase().replace("localhost", "127.0.0.1");
+        let alone = || spelled.trim_matches(['[', ']']).parse().map(|address| SocketAddr::new(address, 53));
+        let address = spelled.parse().or_else(|_| alone());
         address
             .map(Self)
             .map_err(|_| format!("{text:?} is not an IP address; write one like 192.0.2.53 or 127.0.0.1:5353"))
@@ -90,16 +113,35 @@ impl FromStr for Span {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let century = Duration::from_secs(100 * 365 * 86_400);
-        let span =
-            humantime::parse_duration(text).ok().filter(|span| (Duration::from_millis(1)..=century).contains(span));
-        span.map(Self)
-            .ok_or_else(|| format!("{text:?} is not a length of time; write one like 500ms, 30s, 10min, 1h or 7d"))
+        let span = saip_input::duration(text).map_err(|error| error.to_string())?;
+        let is_sane = (Duration::from_millis(1)..=century).contains(&span);
+        is_sane.then_some(Self(span)).ok_or_else(|| format!("{text:?} is not a length of time from 1ms to 99 years"))
     }
 }
 
 impl From<Span> for Duration {
     fn from(span: Span) -> Self {
         span.0
+    }
+}
+
+/// A size, as a number of units of `UNIT` bytes. It may name a unit of its own, and `1k` is 1,024 bytes, as in nginx.
+pub struct Size<const UNIT: u64>(pub usize);
+
+pub type Bytes = Size<1>;
+pub type Mebibytes = Size<{ 1 << 20 }>;
+
+impl<const UNIT: u64> FromStr for Size<UNIT> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let has_unit = text.ends_with(char::is_alphabetic);
+        let reader = parse_size::Config::new().with_binary().with_default_factor(if has_unit { 1 } else { UNIT });
+        match reader.parse_size(text.replace(char::is_whitespace, "")) {
+            Ok(bytes) if bytes % UNIT != 0 => Err(format!("{text:?} is not a whole number of MiB")),
+            Ok(bytes) if has_unit || !text.contains('.') => Ok(Self((bytes / UNIT) as usize)),
+            _ => Err(format!("{text:?} is not a size; write a whole number, or one with a unit like 64k or 16M")),
+        }
     }
 }
 

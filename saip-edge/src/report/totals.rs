@@ -19,6 +19,7 @@ use super::traffic::Traffic;
 
 const OUTCOMES: usize = Outcome::ALL.len();
 const LOGGED_TARGET_LEN: usize = 200;
+const MAX_HOST_LEN: usize = 253;
 
 /// The longest time for a verdict in each bucket, in nanoseconds.
 pub const VERDICT_BUCKETS: [u64; 7] =
@@ -155,16 +156,17 @@ fn log(request: &Request<'_>, caller: &Caller, decision: &Decision) {
     // Queries often hold secrets. Strings are logged quoted and escaped.
     let path = target.split('?').next().unwrap_or_default();
     let [method, path] = [method, path].map(|text| &text[..text.floor_char_boundary(LOGGED_TARGET_LEN)]);
+    let host = request.host().map(|host| host.as_str()).map(|host| &host[..host.floor_char_boundary(MAX_HOST_LEN)]);
     let crawler = caller.crawler().map(|claim| claim.crawler.name.as_str());
     match (decision.refusal(), &decision.verdict) {
         (Some(refusal), verdict) => {
             let (cause, rule) = (refusal.cause.detail(), refusal.rule.as_ref().map(ToString::to_string));
             let what = if verdict.is_ok() { "would refuse" } else { "refused" };
-            tracing::info!(result, subject, crawler, %client, method, path, cause, rule, "{what}");
+            tracing::info!(result, subject, crawler, %client, method, path, cause, rule, host, "{what}");
         }
         (None, Ok(admission)) if admission.class == Class::Unverified => {
-            tracing::info!(result, subject, crawler, %client, method, path, "served as class 1");
+            tracing::info!(result, subject, crawler, %client, method, path, host, "served as class 1");
         }
-        (None, _) => tracing::debug!(result, subject, crawler, %client, method, path, "served"),
+        (None, _) => tracing::debug!(result, subject, crawler, %client, method, path, host, "served"),
     }
 }

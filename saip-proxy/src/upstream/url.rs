@@ -25,11 +25,10 @@ impl FromStr for UpstreamUrl {
             "write the upstream like http://127.0.0.1:3000, https://HOST, h2c://HOST:PORT, smtp://HOST:PORT or unix:/run/app.sock"
                 .to_owned()
         };
-        if let Some(path) = text.strip_prefix("unix:") {
-            let path = path.strip_prefix("//").unwrap_or(path);
+        if let Some(path) = socket_path(text) {
             return if path.is_empty() { Err(wrong()) } else { Ok(Self::Unix(path.into())) };
         }
-        let url: Uri = text.parse().map_err(|_| wrong())?;
+        let url: Uri = with_scheme(text).parse().map_err(|_| wrong())?;
         let is_plain = |authority: &&Authority| {
             let has_valid_port = authority.port_u16().is_some() || authority.as_str() == authority.host();
             !authority.host().is_empty() && !authority.as_str().contains('@') && has_valid_port
@@ -38,7 +37,7 @@ impl FromStr for UpstreamUrl {
         let upstream = match url.scheme_str().map(str::to_ascii_lowercase).as_deref() {
             Some("http") => Self::Http(authority),
             Some("https") => Self::Https(authority),
-            Some("h2c") => Self::H2c(authority),
+            Some("h2c" | "grpc") => Self::H2c(authority),
             Some("smtp") => Self::Smtp(authority),
             _ => return Err(wrong()),
         };
@@ -47,6 +46,25 @@ impl FromStr for UpstreamUrl {
         }
         Ok(upstream)
     }
+}
+
+/// `unix:PATH`, an absolute path, or either as Caddy or nginx spells it.
+fn socket_path(text: &str) -> Option<&str> {
+    if let Some(path) = text.strip_prefix("unix:") {
+        return Some(path.strip_prefix("//").unwrap_or(path));
+    }
+    let of_nginx = || text.strip_prefix("http://unix:").map(|path| path.trim_end_matches(":/").trim_end_matches(':'));
+    let path = text.strip_prefix("unix/").or_else(of_nginx).unwrap_or(text);
+    (path.starts_with('/') && !path.starts_with("//") && !path.contains(char::is_control)).then_some(path)
+}
+
+/// `HOST:PORT` is HTTP unless the port is 443, and a port alone is on loopback. A host alone could be either.
+fn with_scheme(text: &str) -> String {
+    let authority = text.split('/').next().unwrap_or_default();
+    let (host, port) = authority.rsplit_once(':').unwrap_or(("", authority));
+    let Ok(port) = port.parse::<u16>() else { return text.into() };
+    let (scheme, host) = (if port == 443 { "https" } else { "http" }, if host.is_empty() { "127.0.0.1" } else { host });
+    format!("{scheme}://{host}:{port}{}", &text[authority.len()..])
 }
 
 impl fmt::Display for UpstreamUrl {
@@ -66,6 +84,27 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn an_upstream_is_read_as_other_proxies_spell_it() {
+        for (text, read) in [
+            ("localhost:3000", "http://localhost:3000"),
+            ("[::1]:3000/", "http://[::1]:3000"),
+            ("app.example:443", "https://app.example:443"),
+            (":3000", "http://127.0.0.1:3000"),
+            ("3000", "http://127.0.0.1:3000"),
+            ("grpc://app:50051", "h2c://app:50051"),
+            ("/run/app.sock", "unix:/run/app.sock"),
+            ("unix//run/app.sock", "unix:/run/app.sock"),
+            ("http://unix:/run/app.sock:/", "unix:/run/app.sock"),
+            ("http://unix:80", "http://unix:80"),
+        ] {
+            assert_eq!(text.parse::<UpstreamUrl>().map(|url| url.to_string()).as_deref(), Ok(read));
+        }
+        for text in ["app.example", "localhost:99999", "localhost:3000/api", "//localhost:3000", "user@app:3000"] {
+            assert!(text.parse::<UpstreamUrl>().is_err(), "{text}");
+        }
+    }
 
     proptest! {
         #![proptest_config(crate::seed::seeded(1000))]

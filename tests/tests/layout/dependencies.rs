@@ -13,10 +13,11 @@ const MAY_USE: &[(&str, &[&str])] = &[
     ("saip-limits", &[]),
     ("saip-crawlers", &[]),
     ("saip-logs", &[]),
+    ("saip-input", &["saip-proto"]),
     ("saip-traffic", &["saip-crawlers"]),
     ("saip-net", &["saip-proto", "saip-limits"]),
     ("saip-verify", &["saip-ed25519", "saip-proto", "saip-limits", "saip-net", "saip-crawlers"]),
-    ("saip-policy", &["saip-verify", "saip-proto", "saip-limits", "saip-crawlers"]),
+    ("saip-policy", &["saip-verify", "saip-proto", "saip-limits", "saip-crawlers", "saip-input"]),
     ("saip-proxy", &["saip-limits"]),
     (
         "saip-edge",
@@ -33,10 +34,11 @@ const MAY_USE: &[(&str, &[&str])] = &[
             "saip-crawlers",
             "saip-logs",
             "saip-traffic",
+            "saip-input",
         ],
     ),
-    ("saip-agent", &["saip-proto", "saip-limits", "saip-net"]),
-    ("saip-registry", &["saip-proto", "saip-limits", "saip-net"]),
+    ("saip-agent", &["saip-proto", "saip-limits", "saip-net", "saip-input"]),
+    ("saip-registry", &["saip-proto", "saip-limits", "saip-net", "saip-input"]),
 ];
 
 /// The crates under these folders are the project's own tools, and may use any other.

@@ -1,5 +1,7 @@
 //! The two programs together, as the README uses them.
 
+mod typed;
+
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
@@ -12,7 +14,7 @@ use saip_tests::process::{Process, built, run, system};
 use crate::assert_holds;
 
 /// Runs a shell command in the setup's folder, with the built programs on the path.
-fn shell(setup: &Setup, line: &str) -> Result<String, String> {
+pub fn shell(setup: &Setup, line: &str) -> Result<String, String> {
     let path = format!("{}:{}", built("saip").parent().unwrap().display(), std::env::var("PATH").unwrap());
     run(system("sh", "-c").arg(line).env("PATH", path).env("no_proxy", "*").current_dir(setup.folder.path()))
 }

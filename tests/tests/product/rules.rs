@@ -1,5 +1,7 @@
 //! Rules from the file and from the admin socket.
 
+mod mistyped;
+
 use rustix::process::Signal;
 use saip_tests::agent::{GOOD, ROGUE, Signing, forged, get, signed};
 use saip_tests::edge::Edge;

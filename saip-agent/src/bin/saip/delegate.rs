@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use saip_agent::{AgentId, Delegate, Delegation};
+use saip_input::MisplacedDomain;
 use saip_proto::Pattern;
 
 use crate::moment::Moment;
@@ -42,6 +43,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         AgentId::parse(subject.fields().vendor).map_err(|_| anyhow::anyhow!("--subject must name its vendor"))?;
     let agent = crate::stores::open(&arguments.key, Some(vendor))?;
     eprintln!("The token is for {}, from {from} until {until} in Unix seconds.", subject.describe());
+    if let Some(MisplacedDomain { domain, .. }) = MisplacedDomain::in_subject(subject.fields()) {
+        eprintln!("warning: for the agents of {domain}, write --subject like '{domain}.*.*' or '{domain}.crawler.*'");
+    }
     let token =
         agent.delegate(&Delegation { delegate: arguments.to, from, until, subject, paths: arguments.paths.clone() })?;
     Ok(writeln!(std::io::stdout(), "{token}")?)

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use saip_agent::{Agent, AgentId, KeyVersion, SecretAgent, Usage};
-use saip_proto::{RecordName, Subject};
+use saip_input::MisplacedDomain;
+use saip_proto::{Pattern, RecordName, Subject};
 
 use crate::{protocol, publish, stores, tags};
 
@@ -52,6 +53,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         usage == Usage::ApertoId || arguments.apertoid == Default::default(),
         "--url, --policy and --previous-key need --protocol apertoid"
     );
+    warn_of_misplaced_domain(id, &usage);
+    arguments.tags.warn_of_past_times();
     if usage != Usage::Saip {
         return make_for(usage, arguments, id);
     }
@@ -95,6 +98,19 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     eprintln!("\nOr a site can pin the key:\n\n{}", entry(arguments, id, &format!("public = \"{key}\"")));
     Ok(())
+}
+
+fn warn_of_misplaced_domain(id: AgentId<'_>, usage: &Usage) {
+    let Some(MisplacedDomain { domain, rest }) = MisplacedDomain::in_subject(id.subject()) else { return };
+    let meant = match usage {
+        Usage::ApertoId => format!("{domain}.apertoid.{}", rest.as_deref().unwrap_or("1")),
+        _ => format!("{domain}.{}.1", rest.as_deref().unwrap_or("crawler")),
+    };
+    eprintln!(
+        "warning: `{id}` is read as {}, since an id ends with a type and an instance. \
+         If your domain is {domain}, make a key with an id like `{meant}`.\n",
+        Pattern::from_fields(id.subject()).describe()
+    );
 }
 
 fn new_agent(arguments: &Arguments, id: AgentId<'_>) -> Result<Agent> {

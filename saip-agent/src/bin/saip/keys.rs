@@ -7,7 +7,7 @@ use saip_agent::{
     Agent, AgentForm, AgentId, Algorithm, Breach, Context, Error, Headers, Mode, RollingAgent, SecretAgent, SignLayer,
     Usage, Violation,
 };
-use saip_proto::{KeyError, Letter, decode_text};
+use saip_proto::{KeyError, Letter};
 
 use crate::moment::Moment;
 use crate::{protocol, stores, target};
@@ -132,8 +132,7 @@ impl Arguments {
             agent = agent.with_fallback(old, until)?;
         }
         if let Some(path) = &self.public.token {
-            let read = || Ok::<_, anyhow::Error>(decode_text(&std::fs::read(path)?)?.parse()?);
-            agent = agent.with_token(read().with_context(|| path.display().to_string())?);
+            agent = agent.with_token(stores::read(path)?.parse().with_context(|| path.display().to_string())?);
         }
         let mode = match (self.public.pk, self.public.rcert) {
             (true, _) => Mode::InHeader,
@@ -257,10 +256,11 @@ fn declared(letter: &Letter, violation: Violation) -> &str {
 
 fn parse_report(text: &str) -> Result<(Violation, String)> {
     let (violation, attempted) = text.split_once('=').unwrap_or((text, ""));
-    Ok((violation.parse()?, attempted.into()))
+    Ok((violation.to_ascii_lowercase().parse()?, attempted.into()))
 }
 
 pub fn parse_algorithm(text: &str) -> Result<Algorithm> {
-    let known = [Algorithm::HmacSha256, Algorithm::Ed25519].into_iter().find(|known| known.as_str() == text);
+    let known =
+        [Algorithm::HmacSha256, Algorithm::Ed25519].into_iter().find(|known| known.as_str().eq_ignore_ascii_case(text));
     known.context("it can be hmac-sha256 or ed25519")
 }

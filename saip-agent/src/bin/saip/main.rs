@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod audit;
+mod ca_file;
 mod delegate;
 mod doctor;
 mod federation;

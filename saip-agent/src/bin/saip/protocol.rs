@@ -7,6 +7,7 @@ use saip_agent::Usage;
 enum Protocol {
     Saip,
     Apertoid,
+    #[value(alias = "web_bot_auth")]
     WebBotAuth,
 }
 
@@ -14,7 +15,7 @@ enum Protocol {
 #[group(id = "protocols")]
 pub struct Arguments {
     /// The protocol [default: the key file's, or else saip]
-    #[arg(long, value_enum)]
+    #[arg(long, value_enum, ignore_case = true)]
     protocol: Option<Protocol>,
     /// For web-bot-auth: the Signature-Agent, where the key is published, such as https://acme.example
     #[arg(long, value_name = "URL", visible_alias = "signature-agent")]

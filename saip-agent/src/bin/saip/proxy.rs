@@ -17,7 +17,7 @@ use tokio::net::TcpListener;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use crate::keys;
+use crate::{ca_file, keys};
 
 const HOP_BY_HOP: [&str; 7] =
     ["connection", "keep-alive", "proxy-authorization", "proxy-connection", "te", "transfer-encoding", "upgrade"];
@@ -28,13 +28,13 @@ pub struct Arguments {
     #[arg(value_parser = web::base_url)]
     site: String,
     /// Where to listen, on loopback. Whoever can connect signs as the agent
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8899")]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8899", value_parser = saip_input::local_address)]
     listen: SocketAddr,
     /// Also trust the certificates in this PEM file
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
     /// Give up on an answer that has not begun by then
-    #[arg(long, default_value = "5min", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "5min", value_parser = saip_input::duration)]
     timeout: Duration,
     #[command(flatten)]
     keys: keys::Arguments,
@@ -49,8 +49,7 @@ struct Proxy {
 
 pub async fn run(arguments: &Arguments) -> Result<()> {
     ensure!(arguments.listen.ip().is_loopback(), "--listen must be on loopback, or anyone could sign as the agent");
-    let client =
-        arguments.keys.open()?.into_layer()?.layer(web::client(&web::certificates(arguments.ca_file.as_deref())?));
+    let client = arguments.keys.open()?.into_layer()?.layer(web::client(&ca_file::read(arguments.ca_file.as_deref())?));
     let proxy = Proxy { client, site: arguments.site.clone(), timeout: arguments.timeout };
     let listener =
         TcpListener::bind(arguments.listen).await.with_context(|| format!("cannot listen on {}", arguments.listen))?;

@@ -19,7 +19,7 @@ pub struct ApertoArguments {
     #[arg(long)]
     url: Option<String>,
     /// What sites should do with a request that fails [default: reject]
-    #[arg(long, value_parser = ["reject", "warn", "none"])]
+    #[arg(long, value_parser = ["reject", "warn", "none"], ignore_case = true)]
     policy: Option<String>,
     /// The key that this one replaces, which vouches for it in `prev`
     #[arg(long, value_name = "FILE")]
@@ -48,7 +48,7 @@ pub fn apertoid(agent: Agent, arguments: &ApertoArguments, expires: Option<Momen
         "Wrote the private key of {domain}.apertoid.{selector} to {}. Publish these records, the first only once:",
         out.display()
     );
-    let policy = arguments.policy.as_deref().unwrap_or("reject");
+    let policy = arguments.policy.as_deref().unwrap_or("reject").to_ascii_lowercase();
     writeln!(std::io::stdout(), "_apertoid.{domain}. 300 IN TXT \"v=APERTOID1; p={policy}\"")?;
     Ok(writeln!(std::io::stdout(), "{selector}._apertoid.{domain}. 300 IN TXT {}", zone_strings(&text))?)
 }

@@ -103,7 +103,7 @@ impl Address {
     pub async fn connect(&self) -> Result<Registry> {
         let (url, http) = (
             self.registry.clone().context("give --registry URL")?,
-            web::client(&web::certificates(self.ca_file.as_deref())?),
+            web::client(&crate::ca_file::read(self.ca_file.as_deref())?),
         );
         let mut registry = Registry { url, http, key: self.registry_key.unwrap_or(PublicKey::from_bytes([0; 32])) };
         if self.registry_key.is_none() {

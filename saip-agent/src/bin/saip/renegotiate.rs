@@ -19,7 +19,7 @@ pub struct Arguments {
     #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
     verifier: PublicKey,
     /// system-restart, backup-restore or corruption
-    #[arg(long, value_parser = |text: &str| serde_json::from_value::<Reason>(text.into()))]
+    #[arg(long, value_parser = |text: &str| serde_json::from_value::<Reason>(text.to_ascii_lowercase().replace('_', "-").into()))]
     reason: Reason,
     /// What the rolling keys will sign with: ed25519, or hmac-sha256 if that verifier has never had Ed25519 from this id
     #[arg(long, value_parser = keys::parse_algorithm, default_value = "ed25519")]

@@ -20,7 +20,7 @@ use tokio::time::timeout;
 use crate::keys::{self, Key};
 use crate::output::printable;
 use crate::runtime::block_on;
-use crate::target;
+use crate::{ca_file, target};
 
 /// How often a verifier takes the same rolling key again.
 const RETRIES: usize = 3;
@@ -46,7 +46,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
     /// Give up when the server is silent for this long
-    #[arg(long, default_value = "60s", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "60s", value_parser = saip_input::duration)]
     timeout: Duration,
     #[command(flatten)]
     keys: keys::Arguments,
@@ -118,7 +118,7 @@ async fn send(arguments: &Arguments, request: Request<Full<Bytes>>) -> Result<Re
         return exchange(stream, request).await;
     }
 
-    let config = web::tls(&web::certificates(arguments.ca_file.as_deref())?);
+    let config = web::tls(&ca_file::read(arguments.ca_file.as_deref())?);
     let handshake =
         tokio_rustls::TlsConnector::from(Arc::new(config)).connect(ServerName::try_from(host)?.to_owned(), stream);
     exchange(handshake.await.with_context(|| format!("TLS with {host} failed"))?, request).await

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use saip_agent::{Agent, AgentId, Error, Place, SecretAgent};
-use saip_proto::decode_text;
+use saip_input::file_text;
 use zeroize::Zeroizing;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -19,7 +19,7 @@ enum Kind {
 #[command(next_help_heading = "Where the key is kept")]
 pub struct Arguments {
     /// A passphrase or PIN comes from the file that SAIP_PASSPHRASE_FILE names, or from the terminal [default: a plain file]
-    #[arg(long, value_enum)]
+    #[arg(long, value_enum, ignore_case = true)]
     store: Option<Kind>,
     /// For pkcs11: the token's library
     #[arg(long, value_name = "FILE", requires = "store", required_if_eq("store", "pkcs11"))]
@@ -123,6 +123,6 @@ fn passphrase(prompt: &str) -> Result<Zeroizing<String>> {
 }
 
 pub fn read(path: &Path) -> Result<Zeroizing<String>> {
-    let read = || anyhow::Ok(decode_text(&Zeroizing::new(std::fs::read(path)?))?.into());
+    let read = || anyhow::Ok(file_text(&Zeroizing::new(std::fs::read(path)?))?.into());
     read().with_context(|| path.display().to_string())
 }

@@ -1,8 +1,9 @@
 //! The arguments that put more than a key in a record.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use saip_agent::PublicKey;
-use saip_proto::{Mac, MacBinding};
+use saip_input::TypedRate;
+use saip_proto::{Mac, MacBinding, Rate};
 
 use crate::moment::Moment;
 
@@ -32,7 +33,7 @@ pub struct Arguments {
     #[arg(long, value_name = "PATHS", requires = "aloi")]
     aloi_exclude: Option<String>,
     /// The rate that it keeps to, such as 10/sec
-    #[arg(long, value_name = "RATE", requires = "aloi")]
+    #[arg(long, value_name = "RATE", requires = "aloi", value_parser = declared_rate)]
     aloi_rate: Option<String>,
     /// The User-Agent that it sends
     #[arg(long, value_name = "TEXT", requires = "aloi")]
@@ -43,6 +44,11 @@ pub struct Arguments {
 }
 
 impl Arguments {
+    pub fn warn_of_past_times(&self) {
+        self.expires.inspect(|time| time.warn_if_past("--expires"));
+        self.aloi_expires.inspect(|time| time.warn_if_past("--aloi-expires"));
+    }
+
     /// Each as `name=value`.
     pub fn tags(&self, key: &PublicKey) -> Result<Vec<String>> {
         let binding = self.mac.as_deref().map(|given| binding(given, key)).transpose()?;
@@ -54,7 +60,7 @@ impl Arguments {
             ("asn", list(&self.asn)),
             ("mac", binding.map(|binding| binding.mac().to_string())),
             ("mac-type", binding.map(|binding| binding.kind().into())),
-            ("aloi", self.aloi.clone()),
+            ("aloi", self.aloi.as_deref().map(str::to_ascii_lowercase)),
             ("aloi-scope", self.aloi_scope.clone()),
             ("aloi-exclude", self.aloi_exclude.clone()),
             ("aloi-rate", self.aloi_rate.clone()),
@@ -65,8 +71,19 @@ impl Arguments {
     }
 }
 
+/// A rate in a spelling that a record can have.
+fn declared_rate(text: &str) -> Result<String> {
+    if text.parse::<Rate>().is_ok() {
+        return Ok(text.into());
+    }
+    let TypedRate { rate, count } = text.parse()?;
+    // The agent would be sanctioned for a burst that it believes it has declared.
+    ensure!(count == rate.count(), "a letter counts by the second, minute, hour or day; the nearest is {rate}");
+    Ok(rate.to_string())
+}
+
 fn binding(given: &str, key: &PublicKey) -> Result<MacBinding> {
-    if given == "virtual" {
+    if given.eq_ignore_ascii_case("virtual") {
         return Ok(MacBinding::Virtual(Mac::of_key(key)));
     }
     let of_interface = || std::fs::read_to_string(format!("/sys/class/net/{given}/address")).ok()?.trim().parse().ok();
