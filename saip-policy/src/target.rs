@@ -11,7 +11,7 @@ use crate::rule::Verb;
 use crate::selector::Selector;
 use crate::{network_advice, target_advice};
 
-const SELECTORS: &str = "; other subjects begin with crawler:, purpose:, user-agent: or asn:";
+const SELECTORS: &str = "crawler:, purpose:, user-agent: or asn:";
 
 #[derive(Clone)]
 pub enum Target {
@@ -51,10 +51,12 @@ impl FromStr for Target {
         if is_numeric || (text.contains([':', '/']) && !is_agent) {
             let first_word = text.split([':', '/', '.']).next().unwrap_or_default();
             let is_name = !first_word.bytes().all(|byte| byte.is_ascii_hexdigit()) && !text.contains("://");
-            let hint = if is_name { SELECTORS } else { "" };
-            return text.parse().map(|Network(network)| Self::Network(network)).map_err(|error| explain(error + hint));
+            let hint = if is_name { format!(", or begin with {SELECTORS}") } else { String::new() };
+            return text.parse().map(|Network(network)| Self::Network(network)).map_err(|error| explain(error + &hint));
         }
-        text.parse().map(Self::Subject).map_err(|error| explain(format!("{error}{SELECTORS}")))
+        text.parse()
+            .map(Self::Subject)
+            .map_err(|error| explain(format!("{error}; other subjects begin with {SELECTORS}")))
     }
 }
 

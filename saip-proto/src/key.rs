@@ -73,6 +73,9 @@ pub enum KeyError {
     /// The secret could be guessed.
     #[error("a shared secret has at least 16 random bytes; `saip keygen --secret` makes one")]
     ShortSecret,
+    /// There is no text.
+    #[error("this is empty; `saip keygen` makes a key")]
+    Empty,
     /// The text is in no known form.
     #[error("expected an Ed25519 key as PEM, OpenSSH, JWK or base64; `saip keygen` makes one")]
     Unrecognized,
@@ -192,6 +195,9 @@ enum AnyKey {
 
 impl AnyKey {
     fn parse(text: &str) -> Result<Self, KeyError> {
+        if text.trim().is_empty() {
+            return Err(KeyError::Empty);
+        }
         if is_json(text) {
             return Self::from_jwk(&*parse_json(text)?);
         }
@@ -259,8 +265,9 @@ impl AnyKey {
     }
 }
 
+/// A JWK with something before it counts too, so that its error names that line.
 pub(crate) fn is_json(text: &str) -> bool {
-    text.trim_start().starts_with('{')
+    text.trim_start().starts_with('{') || (text.contains("\"kty\"") && !text.contains("-----BEGIN "))
 }
 
 /// A JWK, whose secret members are wiped when it is dropped.

@@ -74,6 +74,9 @@ fn store(certificates: Vec<CertificateDer<'static>>) -> Option<RootCertStore> {
 
 /// What a file holds in place of a readable section with the `wanted` label.
 fn content(text: &str, wanted: &str) -> Option<&'static str> {
+    if text.is_empty() {
+        return Some("it is empty");
+    }
     let label = pem_labels(text).find(|label| label.ends_with(wanted)).or(pem_labels(text).next())?;
     Some(match label {
         "TRUSTED CERTIFICATE" => "it is in OpenSSL's own form, which `openssl x509 -in FILE` converts",

@@ -41,6 +41,9 @@ pub fn cause(text: &str, at: usize) -> Option<String> {
     let start = text.get(..at)?.rfind('\n').map_or(0, |end| end + 1);
     let (before, rest) = text.split_at(start);
     let (line, after) = rest.split_at(rest.find('\n').unwrap_or(rest.len()));
+    if line.trim_start().starts_with("```") {
+        return Some("this line is Markdown's mark for a block of code; remove it".into());
+    }
     let works = |mended: &str| {
         let error = DeTable::parse(&[before, mended, after].concat()).err();
         error.is_none_or(|error| error.span().is_some_and(|span| span.start > start + mended.len()))

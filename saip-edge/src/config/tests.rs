@@ -204,6 +204,7 @@ fn a_line_that_is_not_toml_gets_its_cause() {
         ("trusted_proxies = [10.0.0.0/8, \"::1\"]", "needs quotes"),
         ("tls = { certificate = /etc/tls.crt, key = \"tls.key\" }", "needs quotes"),
         ("role = \"proxy\";", "no `;` or `,` at its end"),
+        ("```", "Markdown"),
         ("// a remark", "a comment begins with #"),
         ("proxy_protocol = False", "in lower case"),
         ("upstream_ca_file = \"certs\\ca.pem\"", "use single quotes"),

@@ -132,6 +132,7 @@ fn a_pem_file_that_holds_the_wrong_thing_is_named_for_what_it_holds() {
         ("openssl req -new -key tls.key -subj /CN=a", "tls.crt", "a request for a certificate"),
         ("openssl crl2pkcs7 -nocrl -certfile tls.crt", "tls.crt", "a PKCS #7 bundle"),
         (&format!("echo '{issuer}' | cat - tls.crt"), "tls.crt", "the key belongs to certificate 2"),
+        ("true", "tls.crt", "it is empty"),
         ("sed 3d tls.crt", "tls.crt", "the first certificate in tls.crt is damaged"),
         ("openssl pkey -in tls.key -aes128 -passout pass:secret", "tls.key", "it has a passphrase"),
         ("openssl ec -in tls.key -aes128 -passout pass:secret", "tls.key", "it has a passphrase"),
@@ -142,4 +143,16 @@ fn a_pem_file_that_holds_the_wrong_thing_is_named_for_what_it_holds() {
         shell(&setup, &format!("{making} >made && mv made {file}")).unwrap();
         assert_holds(&check(&setup).unwrap_err(), cause);
     }
+}
+
+#[test]
+fn the_agent_trusts_each_certificate_of_a_ca_file_that_was_joined_without_a_line_ending() {
+    let edge = Setup::new(&origin::echo(), TLS).start();
+    let other = rcgen::generate_simple_self_signed(["other.example".into()]).unwrap().cert.pem();
+    fs::write(edge.setup.path("ca.crt"), format!("{}{}", other.trim_end(), tls::IDENTITY.cert.pem())).unwrap();
+    let line = format!(
+        "saip keygen --id a.b.c --out key && saip request --key key --pk --ca-file ca.crt https://{}/",
+        edge.address
+    );
+    assert_holds(&shell(&edge.setup, &line).unwrap(), "self_asserted");
 }

@@ -107,10 +107,19 @@ pub fn open_any(path: &Path) -> Result<Agent> {
 }
 
 fn unlocking<T>(path: &Path, unlock: impl Fn(Option<&str>) -> Result<T, Error>) -> Result<T> {
-    Ok(match unlock(None) {
-        Err(Error::Locked(_)) => unlock(Some(&passphrase(&format!("Passphrase or PIN of {}", path.display()))?)),
-        opened => opened,
-    }?)
+    match unlock(None) {
+        Err(Error::Locked(_)) => {}
+        opened => return Ok(opened?),
+    }
+    let given = passphrase(&format!("Passphrase or PIN of {}", path.display()))?;
+    // It is not tried again without the spaces, since a token locks after a few wrong PINs.
+    match unlock(Some(&given)) {
+        Err(error) if given.is_empty() => Err(error).context("the passphrase is empty"),
+        Err(error) if given.trim() != *given => {
+            Err(error).context("the passphrase has spaces or blank lines around it")
+        }
+        opened => Ok(opened?),
+    }
 }
 
 fn passphrase(prompt: &str) -> Result<Zeroizing<String>> {

@@ -106,3 +106,17 @@ fn a_key_in_der_is_named_by_both_programs() {
     assert_holds(&shell(&setup, "saip-edge check --config edge.toml").unwrap_err(), "a public key in DER");
     assert_holds(&shell(&setup, "saip sign --key private --id a.b.c /").unwrap_err(), "a private key in DER");
 }
+
+#[test]
+fn a_key_file_or_a_passphrase_that_was_copied_badly_gets_its_cause() {
+    let setup = Setup::new("", "");
+    let saip = |words: &str| shell(&setup, &format!("SAIP_PASSPHRASE_FILE=phrase saip {words}"));
+    fs::write(setup.path("phrase"), "correct horse\n").unwrap();
+    saip(&format!("keygen --id {GOOD} --store Encrypted --out locked")).unwrap();
+    saip(&format!("keygen --id {GOOD} --out plain")).unwrap();
+    shell(&setup, "echo 'correct horse ' >phrase; echo >empty; echo '```json' | cat - plain >fenced").unwrap();
+    for (file, cause) in [("locked", "has spaces"), ("empty", "this is empty"), ("fenced", "line 1 is not valid JSON")]
+    {
+        assert_holds(&saip(&format!("sign --key {file} /")).unwrap_err(), cause);
+    }
+}
