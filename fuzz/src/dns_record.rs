@@ -14,7 +14,11 @@ pub fn check(input: &[u8]) -> bool {
     let (saip, apertoid) = (Record::parse(text), apertoid::Record::parse(text));
     assert!(saip.is_none() || apertoid.is_none(), "one record belongs to two protocols");
     match (saip, apertoid) {
-        (Some(Ok(record)), _) => saip_record(&record, &String::from_utf8_lossy(target)),
+        (Some(Ok(record)), _) => {
+            let with_broken_tag = Record::parse(&[text, b"; exp=never"].concat());
+            assert!(matches!(with_broken_tag, Some(Err(_))), "a tag that is added to the record is not read");
+            saip_record(&record, &String::from_utf8_lossy(target));
+        }
         (_, Some(record)) => apertoid_record(&record, text),
         _ => return false,
     }
@@ -23,14 +27,28 @@ pub fn check(input: &[u8]) -> bool {
 
 fn saip_record(record: &Record, target: &str) {
     // A key file keeps its record in this form, and the agent hashes the letter that it reads from there.
-    let written = record.to_string();
-    assert_eq!(Record::parse(written.as_bytes()), Some(Ok(record.clone())), "{written:?}");
+    if can_be_written(record) {
+        let written = record.to_string();
+        assert_eq!(Record::parse(written.as_bytes()), Some(Ok(record.clone())), "{written:?}");
+    }
     let Some(letter) = &record.letter else { return };
     let tags: Vec<_> = letter.tags().map(|(name, value)| format!("{name}={value}")).collect();
     assert_eq!(letter.hash()[..], Sha256::digest(tags.join(";"))[..]);
     if target.len() <= 256 {
         assert_eq!(letter.check_path(target).map(|breach| breach.violation()), violation(letter, target));
     }
+}
+
+/// The signer refuses a value that leaves a parenthesis open, since that can only be a record's last.
+pub(crate) fn can_be_written(record: &Record) -> bool {
+    let depth = |depth: usize, byte| match byte {
+        b'(' => depth + 1,
+        b')' => depth.saturating_sub(1),
+        _ => depth,
+    };
+    let mut letter = record.letter.iter().flat_map(Letter::tags);
+    !record.registries.iter().any(|host| host.contains(['(', ')']))
+        && letter.all(|(name, value)| name.bytes().chain(value.bytes()).fold(0, depth) == 0)
 }
 
 fn violation(letter: &Letter, target: &str) -> Option<Violation> {

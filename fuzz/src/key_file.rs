@@ -5,6 +5,7 @@ use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{KeyError, KeyFile, PrivateKey, PublicKey, Record, SecretFile, Usage, decode_text};
 
+use crate::dns_record::can_be_written;
 use crate::signing::{id, key};
 
 /// The input is a file.
@@ -41,6 +42,9 @@ fn keys(text: &str) -> bool {
 }
 
 fn rewrite(file: &KeyFile) {
+    if !can_be_written(file.record()) {
+        return;
+    }
     let id = file.id().unwrap_or(id());
     let again: KeyFile = if *file.usage() == Usage::Saip {
         let again: KeyFile = KeyFile::write_with(file.key(), id, file.record()).parse().unwrap();

@@ -61,6 +61,9 @@ impl Record {
         let (mut record, mut letter) = (Self::default(), BTreeMap::new());
         let (mut mac, mut mac_type) = (None, None);
         for tag in tags.map(<[u8]>::trim_ascii).filter(|tag| !tag.is_empty()) {
+            if hides_tag(tag) {
+                return Err(RecordError::Parenthesis);
+            }
             let equals = tag.iter().position(|byte| *byte == b'=').ok_or(RecordError::Tag)?;
             let name = String::from_utf8_lossy(tag[..equals].trim_ascii());
             let (value, is_text) =
@@ -113,6 +116,20 @@ impl fmt::Display for Record {
         self.mac.iter().try_for_each(|binding| write!(f, "; mac={}; mac-type={}", binding.mac(), binding.kind()))?;
         self.letter.iter().flat_map(Letter::tags).try_for_each(|(name, value)| write!(f, "; {name}={value}"))
     }
+}
+
+/// Whether a `(` that never closes has a tag behind it, such as an `exp` that would then restrict nothing.
+fn hides_tag(tag: &[u8]) -> bool {
+    let (mut depth, mut opened) = (0_usize, 0);
+    for (place, byte) in tag.iter().enumerate() {
+        match byte {
+            b'(' if depth == 0 => (depth, opened) = (1, place),
+            b'(' => depth += 1,
+            b')' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    depth > 0 && tag[opened..].iter().skip_while(|byte| **byte != b';').any(|byte| *byte == b'=')
 }
 
 /// Fills the place of a tag that may not repeat.

@@ -25,6 +25,9 @@ pub enum RecordError {
     /// `mac` or `mac-type` is invalid, repeated or alone.
     #[error("`mac` must be given once, as XX:XX:XX:XX:XX:XX, with `mac-type` as `real` or `virtual`")]
     Mac,
+    /// A `(` is never closed, and would make the tags behind it part of its value.
+    #[error("a `(` is not closed before the next tag")]
+    Parenthesis,
     /// The letter of intent has this fault.
     #[error("{0}")]
     Letter(&'static str),

@@ -24,6 +24,15 @@ fn a_semicolon_in_parentheses_belongs_to_the_value() {
 }
 
 #[test]
+fn a_parenthesis_that_never_closes_hides_no_tag() {
+    for tags in ["aloi-ua=Bot (a; b; exp=1", "note=(a) ((b); ip=192.0.2.1"] {
+        assert_eq!(parse(&format!("v=saip1; pk=KEY; {tags}")), Some(Err(RecordError::Parenthesis)), "{tags}");
+    }
+    let record = parse("v=saip1; pk=KEY; aloi-ua=Bot (a; b=c) (d; e").unwrap().unwrap();
+    assert_eq!(record.letter.unwrap().user_agent(), Some("Bot (a; b=c) (d; e"));
+}
+
+#[test]
 fn a_broken_record_names_its_fault() {
     assert_eq!(parse("v=saip1; pk=short"), Some(Err(RecordError::Key)));
     assert_eq!(parse("v=saip1; pk=KEY; exp=2030-01-01"), Some(Err(RecordError::Expiry)));
