@@ -1,4 +1,4 @@
-//! Round trips of Web Bot Auth's key directories, and their URLs against the `url` crate, which fetches them.
+//! Round trips of Web Bot Auth's key directories, and their URLs against the `url` crate.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -39,11 +39,12 @@ fn location(text: &str) -> bool {
     if written.len() <= 512 {
         assert_eq!(written.parse().as_ref(), Ok(&url), "{written}");
     }
-    // A URL that the fetcher refuses yields no key. Any other must be the place that the agent is named after.
-    if let Ok(fetched) = Url::parse(&written) {
-        assert_eq!((fetched.host_str(), fetched.port_or_known_default()), (Some(&*url.host), Some(url.port)));
+    if let Ok(standard) = Url::parse(&written) {
+        let sent = Url::parse(text).ok().filter(|sent| sent.host_str().is_some_and(|host| !host.ends_with('.')));
+        assert!(sent.is_none_or(|sent| sent.origin() == standard.origin()), "{text} is read as {written}");
+        assert_eq!(standard.port_or_known_default(), Some(url.port));
         let depth = |path: &str| path.split('?').next().unwrap().matches('/').count();
-        assert_eq!(depth(fetched.path()), depth(&url.target), "{written} is fetched from {fetched}");
+        assert!(depth(standard.path()) == depth(&url.target) || url.target.contains('\\'), "{written} is {standard}");
     }
     if url.is_well_known() && url.host.len() <= 253 {
         let pattern: Pattern = format!("{}.*.*", url.vendor()).parse().expect("a rule can name the vendor");

@@ -1,6 +1,7 @@
 //! Patterns, which name the subjects that a rule or a key is for.
 
 use std::fmt;
+use std::net::Ipv6Addr;
 use std::str::FromStr;
 
 use crate::{AgentId, IdError, Subject};
@@ -69,10 +70,13 @@ impl FromStr for Pattern {
         let given = text.trim();
         let text = given.to_ascii_lowercase();
         let mut fields = Subject::split(&text);
-        // The vendor of a Web Bot Auth agent may have a port, or be a URL, whose case counts.
+        // The vendor of a Web Bot Auth agent may have a port, or be an IPv6 address, or a URL, whose case counts.
         let is_url = text.starts_with("https://");
         let has_port = fields.vendor.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
-        let is_place = (is_url || has_port) && fields.vendor.bytes().all(|byte| byte.is_ascii_graphic());
+        let address = fields.vendor.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')?.parse::<Ipv6Addr>().ok());
+        let address = address.map(|address| format!("[{address}]"));
+        let is_place =
+            (is_url || has_port || address.is_some()) && fields.vendor.bytes().all(|byte| byte.is_ascii_graphic());
         let vendor = if is_place { "x" } else { fields.vendor };
         if [vendor, fields.kind, fields.instance].iter().any(|field| field.len() > 1 && field.contains('*')) {
             return Err(PatternError::PartialWildcard);
@@ -87,6 +91,7 @@ impl FromStr for Pattern {
         if is_url {
             fields.vendor = &given[..fields.vendor.len()];
         }
+        fields.vendor = address.as_deref().unwrap_or(fields.vendor);
         if fields.kind.is_empty() && text.ends_with('*') {
             (fields.kind, fields.instance) = (Self::ANY, Self::ANY);
         }

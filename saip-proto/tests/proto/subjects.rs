@@ -44,6 +44,13 @@ fn patterns_match_on_fields_and_never_on_a_prefix() {
     }
 }
 
+#[test]
+fn a_pattern_can_name_a_directory_at_an_ipv6_address() {
+    let agent = Subject { vendor: "[2001:db8::1]", kind: "web-bot-auth", instance: "key" };
+    assert!("[2001:DB8:0::1].*.*".parse::<Pattern>().unwrap().matches(agent));
+    assert!("[2001:db8::g].*.*".parse::<Pattern>().is_err());
+}
+
 proptest! {
     #![proptest_config(seeded(2000))]
 
