@@ -35,7 +35,10 @@ impl Paths {
             vec![glob.into(), bare.into(), format!("{bare}/")]
         };
         let is_rooted = text.split(',').all(|glob| glob.trim().starts_with(['/', '*']));
-        Globs::with_forms(&text.to_ascii_lowercase(), forms).filter(|_| is_rooted).map(Self)
+        let mut listed = Globs::with_forms(&text.to_ascii_lowercase(), forms).filter(|_| is_rooted)?;
+        // `%41` is a capital only once it is decoded.
+        listed.globs.iter_mut().flatten().for_each(|piece| piece.make_ascii_lowercase());
+        Some(Self(listed))
     }
 
     /// Whether any origin could read a request target as one of these paths.

@@ -29,6 +29,15 @@ fn a_restriction_applies_to_whatever_some_origin_reads_as_its_path() {
 }
 
 #[test]
+fn a_restriction_may_spell_a_capital_in_percent_encoding() {
+    let paths = Paths::parse("/%41dmin").unwrap();
+    assert_eq!(
+        ["/Admin", "/admin", "/%41dmin", "/bdmin"].map(|target| paths.covers(target)),
+        [true, true, true, false]
+    );
+}
+
+#[test]
 fn a_permission_holds_only_if_every_origin_reads_a_permitted_path() {
     let (delegate, subject) = ("asn:64496".parse().unwrap(), "a.b.*".parse().unwrap());
     let delegation = Delegation { delegate, from: 1, until: 2, subject, paths: "/public/*".into() };
