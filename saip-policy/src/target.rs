@@ -40,8 +40,9 @@ impl FromStr for Target {
             && text.matches('.').count() >= 2
             && text.chars().all(|c| c.is_ascii_digit() || ".*".contains(c));
         let is_agent = text.ends_with(".*") || text.contains(".web-bot-auth.");
-        // `crawler:8443.*.*` is the vendor at the host `crawler`.
-        if let Some(selector) = Selector::parse(text).filter(|_| !is_agent || text.parse::<Pattern>().is_err()) {
+        // `crawler:8443.*.*` is the vendor at the host `crawler`. No such vendor has a second colon.
+        let is_vendor = is_agent && text.matches(':').count() == 1 && text.parse::<Pattern>().is_ok();
+        if let Some(selector) = Selector::parse(text).filter(|_| !is_vendor) {
             return selector.map(Self::Selector);
         }
         let explain = |error: String| {
@@ -94,7 +95,10 @@ mod tests {
     fn a_vendor_with_a_port_is_no_selector_whatever_its_host_is_called() {
         let is_selector = |text: &str| matches!(text.parse(), Ok(Target::Selector(_)));
         assert_eq!(["crawler:8443.*.*", "asn:443.web-bot-auth.key"].map(is_selector), [false; 2]);
-        assert_eq!(["crawler:GPTBot", "asn:443", "user-agent:a/1.*"].map(is_selector), [true; 3]);
+        assert_eq!(
+            ["crawler:GPTBot", "asn:443", "user-agent:a/1.*", "user-agent:rv:60.0.*"].map(is_selector),
+            [true; 4]
+        );
     }
 
     proptest! {
