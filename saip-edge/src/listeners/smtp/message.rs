@@ -129,17 +129,20 @@ fn is_forged(field: &[u8], hostname: &str) -> bool {
         words.find(|word| !word.is_empty()).unwrap_or_default().trim_end_matches('.').to_owned()
     };
     let claims = |value: &str| first_word(value) == hostname || value.split(';').any(|part| first_word(part) == "saip");
-    // Some readers decode encoded words, which have no place here.
-    value.contains("=?") || claims(value) || claims(&without_comments(value))
+    // Some readers decode encoded words, which have no place here. Some end a word at a quote, and some do not.
+    value.contains("=?") || claims(value) || [" ", ""].iter().any(|quote| claims(&without_comments(value, quote)))
 }
 
-/// Also without the backslashes that quote a character.
-fn without_comments(value: &str) -> String {
+/// Also without the backslashes that quote a character, and with `quote` in place of each quotation mark.
+fn without_comments(value: &str, quote: &str) -> String {
     let (mut kept, mut depth, mut is_quoted, mut characters) = (String::new(), 0_usize, false, value.chars());
     while let Some(character) = characters.next() {
         match character {
             '\\' => kept.extend(characters.next().filter(|_| depth == 0)),
-            '"' if depth == 0 => is_quoted = !is_quoted,
+            '"' if depth == 0 => {
+                is_quoted = !is_quoted;
+                kept.push_str(quote);
+            }
             '(' if !is_quoted => depth += 1,
             ')' if depth > 0 => {
                 depth -= 1;
@@ -181,6 +184,7 @@ mod tests {
             ".Authentication-Results:\r\n (a (nested\\)) comment)\r\n\tmx.example; spf=pass",
             "Authentication-Results: other.example; spf=pass;\n (why) saip/1 = pass",
             "Authentication-Results: \"(\"; (x) saip=pass",
+            "Authentication-Results: (a) \"mx.example\"b; spf=pass",
             "Authentication-Results: =?utf-8?q?mx.example?=; spf=pass",
             long.trim_end(),
         ] {
