@@ -8,8 +8,17 @@ pub mod dns_record;
 pub mod header_scanner;
 pub mod key_directory;
 pub mod key_file;
+pub mod log_line;
+pub mod nonce_journal;
+pub mod range_list;
+pub mod registry_request;
+pub mod robots;
+pub mod rule;
 pub mod saip_header;
+pub mod smtp;
+pub mod target_and_host;
 pub mod token;
+pub mod web_bot_auth;
 
 mod harness;
 mod reference;

@@ -1,6 +1,6 @@
 //! The saip-edge daemon and its command line. `CONTRIBUTING.md` is the map.
 //!
-//! It is a library only so that the benchmarks can reach the pipeline, and has no stable interface.
+//! It is a library only so that the benchmarks and the fuzz targets can reach inside, and has no stable interface.
 
 mod admin;
 mod cli;
@@ -25,6 +25,9 @@ use std::process::ExitCode;
 
 #[doc(hidden)]
 pub use explain::Offline;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use listeners::fuzzing;
 
 /// Runs the command line.
 #[doc(hidden)]

@@ -87,7 +87,9 @@ pub mod internal {
     pub use crate::proof::{Findings, Proof, SignedReport, Signer, WrongLetter};
     pub use crate::protocols::PROTOCOLS;
     pub use crate::protocols::saip::{MAX_REPORT_AGE, SAIP, SELF_REPORT};
-    pub use crate::replay::{Advanced, Nonces, SequenceState, SharedNonce, SharedStore, Step, StoreAnswer};
+    pub use crate::replay::{
+        Advanced, NonceRecorder, Nonces, ReplayError, SequenceState, SharedNonce, SharedStore, Stamp, Step, StoreAnswer,
+    };
     pub use crate::request::{
         Body, Capacity, Digests, Head, Host, Request, original_target, read_address, target_text,
     };

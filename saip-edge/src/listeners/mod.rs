@@ -16,6 +16,7 @@ mod problem;
 mod proxy;
 mod robots;
 mod routes;
+#[doc(hidden)]
 mod smtp;
 mod spool;
 mod withheld_body;
@@ -26,5 +27,7 @@ pub use escalation::Escalation;
 pub use handler::RoleHandler;
 pub use listener::ListenerContext;
 pub use notice::{Inbox, Notifier};
+#[cfg(feature = "fuzzing")]
+pub use smtp::fuzzing;
 pub use spool::Spool;
 pub use worker::Worker;

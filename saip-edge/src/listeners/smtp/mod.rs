@@ -8,3 +8,10 @@ mod wire;
 mod xclient;
 
 pub use session::serve;
+
+/// What the fuzz targets read mail with.
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing {
+    pub use super::message::{AuthResult, Message};
+    pub use super::wire::{Reply, Wire};
+}

@@ -1,0 +1,4 @@
+//! Runs [`saip_fuzz::nonce_journal`].
+#![no_main]
+
+saip_fuzz::fuzz_target!(nonce_journal);

@@ -1,0 +1,4 @@
+//! Runs [`saip_fuzz::rule`].
+#![no_main]
+
+saip_fuzz::fuzz_target!(rule);

@@ -1,0 +1,4 @@
+//! Runs [`saip_fuzz::smtp`].
+#![no_main]
+
+saip_fuzz::fuzz_target!(smtp);
