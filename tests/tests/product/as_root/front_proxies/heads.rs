@@ -34,8 +34,8 @@ pub fn an_odd_target_is_served_and_ruled(front: &Front) {
         |target: &[u8]| front.ask([b"GET ", target, b" HTTP/1.1\r\nHost: site.example\r\n\r\n"].concat()).verdict();
     let targets: [&[u8]; 5] = [br#"/?q={"a":"<b>"}"#, b"/?a=%zz;b|c^", b"/a`b", b"/caf\xE9", b"/?q=caf\xE9"];
     for target in targets {
-        // Envoy itself refuses raw bytes in HTTP/1. HAProxy passes every target on unread.
-        if front.proxy == Proxy::Haproxy || (front.proxy == Proxy::Envoy && !target.is_ascii()) {
+        // Envoy itself refuses raw bytes in HTTP/1.
+        if front.proxy == Proxy::Envoy && !target.is_ascii() {
             continue;
         }
         assert_eq!(ask(target), "200 anonymous", "{}", target.escape_ascii());
