@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
+use http::header::FORWARDED;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use saip_limits::clock::Now;
@@ -11,7 +12,9 @@ use url::Url;
 
 use crate::reference::{glob, glob_matches, globs};
 
-/// The input has a line each for a target, a host, an `X-Forwarded-For` and a rule's paths.
+const NOW: Now = Now { unix_ms: 0, monotonic: 0 };
+
+/// The input has a line each for a target, a host, a forwarding header and a rule's paths.
 pub fn check(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
     let [target, authority, forwarded_for, paths] = text.splitn(4, '\n').collect::<Vec<_>>()[..] else { return false };
@@ -22,6 +25,7 @@ pub fn check(input: &[u8]) -> bool {
         readings(target);
         restriction(target, paths);
     }
+    forwarded(forwarded_for);
     host(authority) && is_target && request(target, authority, forwarded_for)
 }
 
@@ -83,7 +87,7 @@ fn request(target: &str, authority: &str, forwarded_for: &str) -> bool {
     let field = |(name, value): (_, &str)| Some((HeaderName::from_static(name), HeaderValue::try_from(value).ok()?));
     let Some(headers) = fields.map(field).into_iter().collect::<Option<HeaderMap>>() else { return false };
     let head = Head { method: "GET", target, headers: &headers, is_tls: false, peer };
-    let read = |is_trusted: &dyn Fn(IpAddr) -> bool| Request::http(head, is_trusted, Now { unix_ms: 0, monotonic: 0 });
+    let read = |is_trusted: &dyn Fn(IpAddr) -> bool| Request::http(head, is_trusted, NOW);
 
     let request = read(&|hop| hop == peer).unwrap();
     assert_eq!((request.client, request.host()), (client, Host::parse(authority).as_ref()));
@@ -100,12 +104,27 @@ fn request(target: &str, authority: &str, forwarded_for: &str) -> bool {
     true
 }
 
+/// Nothing that a client sends in `Forwarded` changes what the proxy has appended, and its own `host` binds it too.
+fn forwarded(sent: &str) {
+    let line = format!("{sent}, for=\"[2001:db8::1]:80\";host=\"site.example:8443\";proto=https");
+    let Ok(line) = HeaderValue::try_from(line) else { return };
+    let (headers, peer) = (HeaderMap::from_iter([(FORWARDED, line)]), IpAddr::from([10, 0, 0, 1]));
+    let head = Head { method: "GET", target: "/", headers: &headers, is_tls: false, peer };
+    let request = Request::http(head, |hop| hop == peer, NOW).unwrap();
+    assert_eq!(request.client.to_string(), "2001:db8::1");
+    assert_eq!((request.authority(), request.is_https), ("site.example:8443", true));
+    let first = sent.split([',', ';']).find_map(|pair| pair.trim_ascii().strip_prefix("host="));
+    if let Some(host) = first.and_then(Host::parse) {
+        assert!(request.may_be_for(host.as_str()), "an origin that reads the first element goes by {host:?}");
+    }
+}
+
 /// Targets and hosts with each thing that origins disagree on.
 pub fn seeds() -> Vec<&'static str> {
     vec![
         "/a/b?c\nSite.example.:8080\n198.51.100.1\n/a/*,/C",
         "/a/%2e%2E/b;c=d/./e%2f..%5cf//g\\h#i?j\n0x7F.1:80\n[2001:db8::1]:443, unknown\n*/%67*h",
         "//u@Other.example:80/\t../a\n[2001:DB8:0::1%25eth0]:443\n::ffff:198.51.100.1\n/a/",
-        "/\\[::1]/a\nxn--bcher-kva.example\n\n/",
+        "/\\[::1]/a\nxn--bcher-kva.example\nfor=\"a\\\",b\";host=Other.example, proto=http\n/",
     ]
 }
