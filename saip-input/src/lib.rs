@@ -14,7 +14,7 @@ mod pem;
 mod rate;
 
 pub use address::{listen_address, local_address};
-pub use domain::MisplacedDomain;
+pub use domain::{MisplacedDomain, can_be_owned};
 pub use duration::{DurationError, duration};
 pub use file_text::{FileTextError, file_text};
 pub use pem::{PemError, pem_labels, pem_text};

@@ -12,7 +12,8 @@ use crate::fleet::{FleetConfig, Topology};
 
 pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
     let wrong = |message| source.error(source.span_of("fleet"), message);
-    let servers = entry.redis.iter().map(|url| url.trim().into_connection_info()).collect::<Result<Vec<_>, _>>();
+    let servers =
+        entry.redis.iter().map(|url| with_scheme(url.trim()).into_connection_info()).collect::<Result<Vec<_>, _>>();
     let servers = servers.ok().filter(|servers| !servers.is_empty());
     let servers =
         servers.ok_or_else(|| wrong("write fleet.redis like \"redis://127.0.0.1:6379\", or with rediss:// for TLS"))?;
@@ -46,4 +47,10 @@ pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
         when_down: entry.when_down,
         timeout,
     }))
+}
+
+/// `HOST:PORT` is a store without TLS.
+fn with_scheme(url: &str) -> String {
+    let is_bare = !url.contains('/') && url.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    if is_bare { format!("redis://{url}") } else { url.into() }
 }

@@ -1,6 +1,8 @@
 //! Catches a pattern that is valid, and does not match whom it was probably meant for.
 
-use saip_input::MisplacedDomain;
+use std::net::Ipv4Addr;
+
+use saip_input::{MisplacedDomain, can_be_owned};
 use saip_proto::Pattern;
 use saip_verify::internal::{Pinned, Vendors};
 
@@ -20,6 +22,7 @@ pub fn misspelling(typed: &Pattern) -> Option<String> {
     }
     let advice = match MisplacedDomain::in_subject(fields) {
         Some(MisplacedDomain { domain, rest }) => match (domain.trim_start_matches("*."), rest.as_deref()) {
+            (ending, _) if !ending.contains('.') => "No pattern covers a whole top-level domain".into(),
             (domain, None | Some(Pattern::ANY)) => format!("For a whole domain, write it like `{domain}.*.*`"),
             (domain, Some(kind)) => format!("For a type of agent under {domain}, write it like `{domain}.{kind}.*`"),
         },
@@ -38,12 +41,14 @@ pub fn misspelling(typed: &Pattern) -> Option<String> {
 /// A warning if no agent can ever verify under this pattern's vendor.
 fn unknown_vendor(pattern: &Pattern, pinned: &Pinned) -> Option<String> {
     let fields = pattern.fields();
-    if fields.domain().is_some()
-        || fields.vendor.contains(':')
-        || fields.vendor == Pattern::ANY
-        || pinned.has_vendor(fields.vendor)
-    {
+    if fields.vendor.contains(':') || fields.vendor == Pattern::ANY || pinned.has_vendor(fields.vendor) {
         return None;
+    }
+    if let Some(domain) = fields.domain() {
+        return (!can_be_owned(domain) && domain.parse::<Ipv4Addr>().is_err()).then(|| {
+            let fix = "The last two labels are the type and the instance, and all before them is the domain";
+            format!("`{pattern}` is read as {}, and nobody can own the domain `{domain}`. {fix}", pattern.describe())
+        });
     }
     let labels: Vec<_> = [fields.vendor, fields.kind, fields.instance]
         .into_iter()

@@ -9,10 +9,13 @@ type Remedy = (fn(&str) -> Option<String>, &'static str);
 
 const UNQUOTED: &str =
     "text needs quotes around it, and so does an address, a path, a time or a rate, like \"127.0.0.1:8080\"";
-const REMEDIES: [Remedy; 9] = [
+const REMEDIES: [Remedy; 11] = [
     (|line| line.trim_start().starts_with([';', '/']).then(String::new), "a comment begins with #"),
     (|line| Some(line.rsplit_once(" //")?.0.into()), "a comment begins with #"),
-    (|line| Some(line.trim_end().strip_suffix([';', ','])?.into()), "a line has no `;` or `,` at its end; remove it"),
+    (
+        |line| Some(line.trim_end().strip_suffix([';', ',']).filter(|_| line.contains('='))?.into()),
+        "a line has no `;` or `,` at its end; remove it",
+    ),
     (|line| Some(line.replace('\\', "/")), "a backslash in double quotes begins an escape; use single quotes"),
     (
         |line| {
@@ -25,8 +28,10 @@ const REMEDIES: [Remedy; 9] = [
         },
         "write true and false in lower case",
     ),
-    (|line| quote_value(line), UNQUOTED),
-    (|line| quote_words(line), UNQUOTED),
+    (|line| line.trim_end().ends_with('=').then(String::new), "this key has no value; give it one, or remove the line"),
+    (|line| line.contains(",000").then(|| line.replace(",000", "000")), "a number has no commas; write it like 10000"),
+    (quote_value, UNQUOTED),
+    (quote_words, UNQUOTED),
     (|line| (line.matches('"').count() % 2 == 1).then(String::new), "a quote on this line has no partner"),
     (
         |line| {
@@ -46,7 +51,8 @@ pub fn cause(text: &str, at: usize) -> Option<String> {
     }
     let works = |mended: &str| {
         let error = DeTable::parse(&[before, mended, after].concat()).err();
-        error.is_none_or(|error| error.span().is_some_and(|span| span.start > start + mended.len()))
+        // The parser reports a broken structure before a broken value, so its next error may be on an earlier line.
+        error.is_none_or(|error| error.span().is_some_and(|span| !(start..=start + mended.len()).contains(&span.start)))
     };
     let remedy = |line: &str| REMEDIES.iter().find(|(mend, _)| mend(line).is_some_and(|mended| works(&mended)));
 

@@ -170,6 +170,7 @@ fn a_value_is_read_in_any_spelling_that_leaves_no_doubt() {
         ("kernel", "shut_out", "true", &["'true'", "'Yes'", "'on'"]),
         ("dns", "servers", "['127.0.0.1:53']", &["'127.0.0.1'", "'localhost'"]),
         ("admin", "http", "'127.0.0.1:9464'", &["9464", "'9464'", "'http://localhost:9464/'"]),
+        ("fleet", "redis", "['redis://localhost:6379']", &["'localhost:6379'"]),
         ("timeouts", "idle", "'1h'", &["'1H'", "'60 Minutes'"]),
         ("classes", "anonymous", "'600/min'", &["'600r/m'", "'600 per minute'"]),
     ] {
@@ -205,6 +206,8 @@ fn a_line_that_is_not_toml_gets_its_cause() {
         ("tls = { certificate = /etc/tls.crt, key = \"tls.key\" }", "needs quotes"),
         ("role = \"proxy\";", "no `;` or `,` at its end"),
         ("```", "Markdown"),
+        ("role =", "has no value"),
+        ("role = 10,000", "no commas"),
         ("// a remark", "a comment begins with #"),
         ("proxy_protocol = False", "in lower case"),
         ("upstream_ca_file = \"certs\\ca.pem\"", "use single quotes"),
@@ -213,5 +216,12 @@ fn a_line_that_is_not_toml_gets_its_cause() {
     ] {
         let error = read(format!("{LISTEN}{line}\n[limits]\n")).unwrap_err();
         assert!(error.starts_with("FOLDER/edge.toml:4: ") && error.contains(cause), "{line}: {error}");
+    }
+    for (lines, cause) in [
+        ("trusted_proxies = [\n  10.0.0.0/8,\n  192.0.2.1\n]", "edge.toml:5: text needs quotes"),
+        ("role = proxy\nhostname: a.example", "edge.toml:5: a setting is written as"),
+    ] {
+        let error = read(format!("{LISTEN}{lines}")).unwrap_err();
+        assert!(error.contains(cause), "{lines}: {error}");
     }
 }

@@ -58,13 +58,25 @@ fn a_subject_that_is_probably_not_meant_draws_a_warning_and_an_ordinary_one_draw
         ("https://chatgpt.com.*", "`chatgpt.com.*.*`"),
         ("https://chatgpt.com/.*.*", "leave out the `/`"),
         ("bot.example.web-bot-auth.key-1", "thumbprint"),
+        ("*.acme.de", "`acme.de.*.*`"),
+        ("*.ru", "whole top-level domain"),
+        ("co.uk.*.*", "nobody can own the domain `co.uk`"),
+        ("acme.example.crawler.v1.2", "nobody can own the domain `acme.example.crawler`"),
         ("AS64496", "`asn:64496`"),
         ("user-agent:\"curl\"", "its quotes are part of it"),
     ] {
         let said = outcome(&edge.setup, &format!("block '{subject}'"));
         assert!(said.starts_with("exit 0") && said.contains("warning") && said.contains(advice), "{subject}: {said}");
     }
-    for subject in [GOOD, "acme.crawler.*", "*.crawler.one", "shop.co.uk.*.*", "163.com.*.*", "192.0.2.0/24"] {
+    for subject in [
+        GOOD,
+        "acme.crawler.*",
+        "*.crawler.nyc-042",
+        "bots.internal.*.*",
+        "shop.co.uk.*.*",
+        "163.com.*.*",
+        "192.0.2.0/24",
+    ] {
         let said = outcome(&edge.setup, &format!("block '{subject}'"));
         assert!(said.starts_with("exit 0") && !said.contains("warning"), "{subject}: {said}");
     }
