@@ -50,7 +50,7 @@ impl Node {
         logs: Logs,
         now: Now,
     ) -> anyhow::Result<Self> {
-        let (dns, ledgers) = (Dns::new(&config.dns, dns_runtime.clone())?, Arc::new(Ledgers::load(store.clone())?));
+        let (dns, ledgers) = (Dns::new(&config.dns, dns_runtime.clone()), Arc::new(Ledgers::load(store.clone())?));
         let nonces = Nonces::in_memory(config.max_nonces, config.windows.longest());
         let lists =
             RangeLists::new(config.directories.clone(), dns.clone(), dns_runtime.clone(), Some(config.ranges_dir()));

@@ -68,7 +68,7 @@ async fn run(settings: Settings) -> Result<()> {
             servers: settings.dns.clone(),
             dnssec: settings.dnssec,
             trust_anchor: None,
-        })?,
+        }),
         fetcher: Fetcher::new(FetchConfig {
             roots: roots.clone(),
             allow_networks: settings.allow_network.clone(),

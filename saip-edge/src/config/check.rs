@@ -3,11 +3,9 @@
 use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
-use std::sync::Arc;
 
-use hickory_resolver::proto::dnssec::TrustAnchors;
-use hickory_resolver::proto::rr::Name;
 use saip_ed25519::Backend;
+use saip_net::dns::Anchors;
 use saip_policy::{Access, Classes, RobotsMode};
 use saip_proto::AgentId;
 use saip_verify::internal::{DirectoryConfig, DnsConfig, Vendors, WebBotAuth, Windows};
@@ -190,13 +188,11 @@ fn interfaces(names: Vec<Spanned<String>>, source: &Source) -> Checked<Vec<Strin
     Ok(interfaces)
 }
 
-fn trust_anchor(name: &Spanned<PathBuf>, source: &Source) -> Checked<(Arc<TrustAnchors>, Name)> {
+fn trust_anchor(name: &Spanned<PathBuf>, source: &Source) -> Checked<Anchors> {
     let path = source.input(name.get_ref());
     let text = read_text(&path).map_err(|message| source.error(name.span(), message))?;
-    let first_owner =
-        text.lines().filter(|line| !line.trim_start().starts_with(';')).find_map(|line| line.split_whitespace().next());
-    let anchors = text.parse::<TrustAnchors>().ok().filter(|anchors| !anchors.is_empty()).map(Arc::new);
-    anchors.zip(first_owner.and_then(|owner| Name::from_ascii(owner).ok())).ok_or_else(|| {
-        source.error(name.span(), format!("{} must hold DNSKEY records, like `. IN DNSKEY 257 3 13 …`", path.display()))
+    text.parse().map_err(|error| {
+        let expected = "DNSKEY or DS records, like `. IN DNSKEY 257 3 13 …`";
+        source.error(name.span(), format!("{} must hold {expected}, but {error}", path.display()))
     })
 }

@@ -121,11 +121,6 @@ impl Config {
             (it.address, &it.role, tls.is_some(), trusted_proxies, proxy_protocol, &it.upstreams, roots)
         }));
         let fleet = self.fleet.as_ref().map(|fleet| (fleet, fleet.credentials()));
-        let anchors = self
-            .dns
-            .trust_anchor
-            .as_ref()
-            .map(|(keys, zone)| (Vec::from_iter((0..keys.len()).map(|at| keys.get(at))), zone));
         let parts: [(_, &dyn std::fmt::Debug); _] = [
             ("[[listen]]", &listeners),
             ("state_dir", &self.state_dir),
@@ -139,7 +134,7 @@ impl Config {
             ("[access_log]", &self.access_log),
             ("[fleet]", &fleet),
             ("[[registry]]", &self.registries),
-            ("[dns]", &(&self.dns.servers, self.dns.dnssec, anchors)),
+            ("[dns]", &(&self.dns.servers, self.dns.dnssec, &self.dns.trust_anchor)),
             ("replay.window", &self.windows.saip),
             ("apertoid.window", &self.windows.apertoid),
             ("replay.max_nonces", &self.max_nonces),

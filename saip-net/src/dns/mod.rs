@@ -1,12 +1,19 @@
 //! Validated answers from DNS.
 
+mod anchors;
 mod chain_cache;
 mod client;
 mod error;
+mod exchange;
+mod links;
 mod own_records;
+mod resolv_conf;
+mod resolvers;
+mod validator;
 
 use std::net::IpAddr;
 
+pub use anchors::{AnchorError, Anchors};
 pub use client::{Client, DnsConfig, Dnssec};
 pub use error::DnsError;
 use hickory_resolver::proto::rr::{RData, RecordType};

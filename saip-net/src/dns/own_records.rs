@@ -1,26 +1,24 @@
-//! A second look at an answer whose NSEC proof hickory 0.26 has refused.
+//! A second look at a link whose NSEC proof hickory 0.26 has refused.
 //!
-//! It refuses two kinds that are valid. It holds the denial of a CNAME's target against the first
-//! name, and it wants an answer from a wildcard to deny that very wildcard. Every signature has been
-//! checked by then, so all that is left to do is RFC 4035 section 5.3.4.
+//! It wants an answer from a wildcard to deny that very wildcard. Every signature has been checked by then, so all
+//! that is left to do is RFC 4035 section 5.3.4.
 
 use hickory_resolver::proto::dnssec::rdata::{DNSSECRData, NSEC, SigInput};
 use hickory_resolver::proto::op::Message;
 use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 
-/// The records of a `kind`, or the CNAME, at `name`, if they are signed as its own, or come from a wildcard that
-/// is proved to be the closest match.
-pub fn proved(response: &Message, name: &Name, kind: RecordType) -> Option<Vec<Record>> {
-    let is_wanted = |record: &&Record| [kind, RecordType::CNAME].contains(&record.record_type());
-    let own: Vec<_> =
-        response.answers.iter().filter(|record| record.name == *name).filter(is_wanted).cloned().collect();
-    let is_proved = |record| {
-        all_signatures(record, &response.answers, |signature| {
-            let next_closer = name.trim_to(usize::from(signature.num_labels) + 1);
-            signature.num_labels == name.num_labels() || is_denied(&next_closer, &signature.signer_name, response)
+use super::links;
+
+/// Whether a link has records, and they are signed as their name's own, or come from a wildcard that is proved to be
+/// the closest match.
+pub fn are_proved(link: &Message) -> bool {
+    // They are one set, so they share their name, their signatures and their proof.
+    link.answers.iter().find(|record| record.record_type() != RecordType::RRSIG).is_some_and(|record| {
+        all_signatures(record, &link.answers, |signature| {
+            let next_closer = record.name.trim_to(usize::from(signature.num_labels) + 1);
+            signature.num_labels == record.name.num_labels() || is_denied(&next_closer, &signature.signer_name, link)
         })
-    };
-    (!own.is_empty() && own.iter().all(is_proved)).then_some(own)
+    })
 }
 
 /// Whether `zone` has signed that there is nothing at or below `name`.
@@ -42,10 +40,7 @@ fn covers(owner: &Name, gap: &NSEC, name: &Name) -> bool {
 
 /// Whether a record is secure, and `holds` for each of its signatures, so for the one that verified.
 fn all_signatures(record: &Record, section: &[Record], holds: impl Fn(&SigInput) -> bool) -> bool {
-    let signatures = section.iter().filter(|other| other.name == record.name).filter_map(|other| match &other.data {
-        RData::DNSSEC(DNSSECRData::RRSIG(signature)) => Some(signature.input()),
-        _ => None,
-    });
+    let signatures = section.iter().filter(|other| other.name == record.name).filter_map(links::signature);
     record.proof.is_secure() && signatures.filter(|signature| signature.type_covered == record.record_type()).all(holds)
 }
 

@@ -76,7 +76,7 @@ pub fn start(
 }
 
 fn resources(options: &Options, runtime: &Handle) -> io::Result<Resources> {
-    let dns = Dns::new(&options.dns, runtime.clone()).map_err(io::Error::other)?;
+    let dns = Dns::new(&options.dns, runtime.clone());
     let fetching = DirectoryConfig { roots: Vec::new(), allow_networks: Vec::new(), setting: "this site" };
     let lists = RangeLists::new(fetching.clone(), dns.clone(), runtime.clone(), None);
     Ok(Resources {

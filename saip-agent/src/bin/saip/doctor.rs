@@ -40,7 +40,7 @@ pub async fn run(arguments: &Arguments) -> Result<()> {
     let claimed = AgentId::parse(&arguments.id)?.subject();
     let subject =
         Subject { vendor: claimed.domain().or(arguments.domain.as_deref()).unwrap_or(claimed.vendor), ..claimed };
-    let dns = Client::new(&DnsConfig { servers: arguments.dns.clone(), dnssec: arguments.dnssec, trust_anchor: None })?;
+    let dns = Client::new(&DnsConfig { servers: arguments.dns.clone(), dnssec: arguments.dnssec, trust_anchor: None });
     let (mut found, obstacle) = if subject.kind == "apertoid" {
         (apertoid_keys(&dns, subject).await?, None)
     } else {

@@ -95,9 +95,9 @@ struct Inner {
 }
 
 impl Dns {
-    pub fn new(config: &DnsConfig, runtime: Handle) -> anyhow::Result<Self> {
-        Ok(Self(Arc::new(Inner {
-            client: Client::new(config)?,
+    pub fn new(config: &DnsConfig, runtime: Handle) -> Self {
+        Self(Arc::new(Inner {
+            client: Client::new(config),
             runtime,
             hash: KeyedHash::random(),
             proven: Cache::with_weighter(PROVEN_NAMES, PROVEN_NAMES as u64, Weight),
@@ -106,7 +106,7 @@ impl Dns {
             proven_queue: LookupQueue::default(),
             unproven_queue: LookupQueue::default(),
             under_way: Mutex::default(),
-        })))
+        }))
     }
 
     pub fn client(&self) -> &Client {

@@ -1,5 +1,10 @@
 //! Keys from DNS, through a real Unbound and Knot.
 
+mod aliases;
+mod anchors;
+mod as_root;
+mod resolvers;
+
 use std::thread::scope;
 use std::time::Duration;
 
@@ -46,7 +51,7 @@ fn signed_unsigned_and_bogus_zones_are_told_apart() {
 #[test]
 fn an_answer_that_is_changed_on_its_way_is_bogus() {
     let dns = Dns::start(&[("vendor.example", Nsec, &txt("_saip", 2))]);
-    let (edge, _) = through_relay(&dns, Meddling::Tamper, "validate");
+    let (edge, _) = through_relay(&dns, Meddling::Replace("saip1", "saip2"), "validate");
     assert_holds(&edge.ask(signed_with(2, "vendor.example.crawler.x")).detail(), "DNSSEC signatures are bogus");
 }
 
