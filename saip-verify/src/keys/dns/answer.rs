@@ -9,9 +9,6 @@ use saip_proto::{AgentId, Record, RecordError, apertoid};
 
 use crate::keys::{Candidate, MAX_KEYS};
 
-/// The most names that are tried for one address.
-const MAX_HOSTS: usize = 3;
-
 #[derive(Clone, Debug, Default)]
 pub struct Answer {
     pub keys: Arc<[Candidate]>,
@@ -43,7 +40,7 @@ impl Answer {
         // Servers shuffle records. These orders are the same every time, with the longest-lived keys first.
         texts.sort();
         rest.hosts.sort();
-        rest.hosts.truncate(MAX_HOSTS);
+        rest.hosts.dedup();
         rest.hosts.shrink_to_fit();
         for (text, record) in texts.iter().filter_map(|text| Some((text, Record::parse(text)?))) {
             let Ok(mut record) = record.map_err(|fault| rest.fault = Some(fault)) else { continue };

@@ -4,6 +4,7 @@ mod aliases;
 mod anchors;
 mod as_root;
 mod resolvers;
+mod reverse;
 
 use std::thread::scope;
 use std::time::Duration;
