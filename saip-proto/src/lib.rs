@@ -34,6 +34,7 @@ mod pattern;
 mod rate;
 mod record;
 mod record_error;
+mod record_flaw;
 #[doc(hidden)]
 pub mod registry;
 mod secret;
@@ -61,6 +62,8 @@ pub use pattern::{Pattern, PatternError};
 pub use rate::{Rate, RateError};
 pub use record::{Record, RecordName};
 pub use record_error::RecordError;
+#[doc(hidden)]
+pub use record_flaw::RecordFlaw;
 pub use secret::{RollingKey, Secret};
 pub use secret_file::SecretFile;
 pub use sign::{KeyProof, Signer, sign};

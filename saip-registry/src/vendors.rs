@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rusqlite::params;
 use saip_proto::registry::{Enrolment, Event, Key, MAX_BATCH};
-use saip_proto::{AgentId, PublicKey, Record};
+use saip_proto::{AgentId, PublicKey, Record, RecordFlaw};
 use serde_json::json;
 
 use crate::call::Call;
@@ -34,7 +34,10 @@ impl Registry {
             .filter_map(|text| Record::parse(text)?.ok())
             .filter(|record| record.expires.is_none_or(|end| end >= saip_net::now()));
         if !records.any(|record| record.registrants.contains(&key) || record.keys.contains(&key)) {
-            return Err(refuse(403, format!("the domain is not proved; publish {name} TXT \"v=saip1; re-key={key}\"")));
+            let flaw = texts.iter().find_map(|text| RecordFlaw::of(text));
+            let cause = flaw.map(|flaw| format!(", since a record cannot be used: {flaw}")).unwrap_or_default();
+            let remedy = format!("publish {name} TXT \"v=saip1; re-key={key}\"");
+            return Err(refuse(403, format!("the domain is not proved{cause}; {remedy}")));
         }
         match webhook.filter(|url| !url.is_empty()) {
             Some(url) => self.check_webhook(url).await,

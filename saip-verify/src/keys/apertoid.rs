@@ -5,7 +5,7 @@ use saip_proto::apertoid::{Declaration, Policy, Record};
 use saip_proto::{Outcome, PublicKey};
 
 use super::dns::{Answer, Unproven};
-use super::{Dns, MAX_KEYS, NoKey};
+use super::{Dns, FlawedRecord, MAX_KEYS, NoKey};
 use crate::batch::{Reputation, Signed};
 
 const MAX_INCLUDES: usize = 2;
@@ -38,8 +38,11 @@ impl<'a> ApertoSearch<'a> {
             .iter()
             .filter_map(|record| if let Record::Policy(policy) = record { Some(*policy) } else { None });
         policies.max().ok_or_else(|| match answer.apertoid() {
-            [] => NoKey { outcome: Outcome::KeyUnknown, cause: format!("no ApertoID policy is published at {name}") },
-            records => unusable(&name, records),
+            [] => NoKey {
+                outcome: Outcome::KeyUnknown,
+                cause: flaw(&name, &answer).unwrap_or_else(|| format!("no ApertoID policy is published at {name}")),
+            },
+            _ => unusable(&name, &answer),
         })
     }
 
@@ -58,6 +61,12 @@ impl<'a> ApertoSearch<'a> {
                 _ if records.contains(&Record::Revoked) => {
                     (Outcome::Revoked, format!("the record at {name} revokes the agent"))
                 }
+                _ if !declared.is_empty()
+                    && declared.iter().all(|declaration| declaration.key.is_none())
+                    && let Some(flaw) = flaw(name, &answer) =>
+                {
+                    (Outcome::KeyUnknown, flaw)
+                }
                 _ if !declared.is_empty() => return Ok(declared),
                 Some(Record::Include(next)) if chain.contains(next) => {
                     (Outcome::TempError, format!("the includes loop back to {next}"))
@@ -67,11 +76,15 @@ impl<'a> ApertoSearch<'a> {
                     continue;
                 }
                 Some(_) => (Outcome::TempError, format!("{name} is a third include, and at most two are followed")),
-                None if !records.is_empty() => return Err(unusable(name, records)),
+                None if !records.is_empty() => return Err(unusable(name, &answer)),
                 None if chain.len() > 1 => {
-                    (Outcome::TempError, format!("the included name {name} has no ApertoID record"))
+                    let absent = || format!("the included name {name} has no ApertoID record");
+                    (Outcome::TempError, flaw(name, &answer).unwrap_or_else(absent))
                 }
-                None => (Outcome::PermError, format!("no agent is declared at {name}")),
+                None => (
+                    Outcome::PermError,
+                    flaw(name, &answer).unwrap_or_else(|| format!("no agent is declared at {name}")),
+                ),
             };
             return Err(NoKey { outcome, cause });
         }
@@ -84,6 +97,9 @@ impl<'a> ApertoSearch<'a> {
             cause: format!("cannot look up {name} just now: {error}"),
         })?;
         self.unproven.extend(unproven);
+        if let Some(flaw) = flaw(name, &answer) {
+            crate::steps::note("warning", || flaw);
+        }
         Ok(answer)
     }
 }
@@ -106,9 +122,11 @@ impl LastKeys {
     }
 }
 
-fn unusable(name: &str, records: &[Record]) -> NoKey {
-    let fault = records.iter().find_map(|record| if let Record::Broken(fault) = record { Some(*fault) } else { None });
-    let cause =
-        format!("the record at {name} cannot be used: {}", fault.unwrap_or("it is of the wrong kind for that name"));
-    NoKey { outcome: Outcome::PermError, cause }
+fn flaw(name: &str, answer: &Answer) -> Option<String> {
+    answer.flaw().map(|flaw| FlawedRecord { name: name.into(), flaw: flaw.clone() }.to_string())
+}
+
+fn unusable(name: &str, answer: &Answer) -> NoKey {
+    let misplaced = || format!("the record at {name} cannot be used: it is of the wrong kind for that name");
+    NoKey { outcome: Outcome::PermError, cause: flaw(name, answer).unwrap_or_else(misplaced) }
 }

@@ -1,8 +1,9 @@
 //! What a search for keys gives.
 
+use std::fmt;
 use std::sync::Arc;
 
-use saip_proto::{Outcome, Record, RecordError, RecordName};
+use saip_proto::{Outcome, Record, RecordFlaw, RecordName};
 
 use super::dns::Unproven;
 use super::{Candidate, SharedSecret};
@@ -30,10 +31,17 @@ pub struct Found {
     pub source: Source,
     /// The records with `ip` or `asn` at the first name on the way that has such.
     pub networks: Vec<Arc<Record>>,
-    /// The first record on the way that could not be read.
-    pub broken: Option<(String, RecordError)>,
+    /// Whether a SAIP record on the way to a name with keys could not be read.
+    pub has_passed_broken_record: bool,
+    /// The first record on the way that cannot be used as it was meant. It changes no result, but may explain one.
+    pub flawed: Option<FlawedRecord>,
     /// The answers on the way that no verified request has needed before.
     pub unproven: Vec<Unproven>,
+}
+
+pub struct FlawedRecord {
+    pub name: String,
+    pub flaw: Arc<RecordFlaw>,
 }
 
 /// Why there is no key to verify with.
@@ -41,6 +49,12 @@ pub struct Found {
 pub struct NoKey {
     pub outcome: Outcome,
     pub cause: String,
+}
+
+impl fmt::Display for FlawedRecord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the record at {} cannot be used: {}", self.name, self.flaw)
+    }
 }
 
 impl Source {

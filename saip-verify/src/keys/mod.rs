@@ -18,7 +18,7 @@ pub use candidate::{Candidate, MAX_KEYS};
 pub use directory::{Directories, DirectoryConfig};
 pub use dns::{Dns, DnsConfig, DnsError, Dnssec, RefreshReason, addresses, confirmed_host, names_networks};
 pub use first_use::{FirstUse, FirstUseStore, Stateless};
-pub use found::{Found, NoKey, Source};
+pub use found::{FlawedRecord, Found, NoKey, Source};
 pub use pinned::{Pinned, PinnedKey, SharedSecret};
 pub use registries::{Registries, RegistryConfig};
 pub use search::{Search, find, find_vendor_wide};

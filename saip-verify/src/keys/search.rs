@@ -2,7 +2,7 @@
 
 use saip_proto::{Pattern, RecordName, Subject};
 
-use super::{Dns, DnsError, Found, Pinned, Source};
+use super::{Dns, DnsError, FlawedRecord, Found, Pinned, Source};
 use crate::batch::Reputation;
 
 /// Who is asking.
@@ -49,10 +49,14 @@ async fn find_in_dns(dns: &Dns, search: Search<'_>) -> Result<Found, (String, Dn
         if found.networks.is_empty() {
             found.networks = answer.networks().into();
         }
+        if let Some(flaw) = answer.flaw().filter(|_| found.flawed.is_none()) {
+            let flawed = found.flawed.insert(FlawedRecord { name: name.clone(), flaw: flaw.clone() });
+            crate::steps::note("warning", || flawed.to_string());
+        }
         if !answer.keys.is_empty() {
             return Ok(Found { keys: answer.keys, source: Source::Record { form, name }, ..found });
         }
-        found.broken = found.broken.or(answer.fault().map(|fault| (name, fault)));
+        found.has_passed_broken_record |= answer.has_broken_record();
     }
     Ok(found)
 }

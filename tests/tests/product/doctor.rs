@@ -15,6 +15,7 @@ fn it_agrees_with_an_edge_and_names_the_mistake() {
         (record.clone(), "ok: an edge would verify"),
         (record.replace("crawler-one.", ""), "may sign for any instance"),
         (record.replace("crawler-one", "crawler.one"), "finds no key"),
+        (record.replace(".example. ", ".example "), "with the domain twice"),
         (record.replace("v=saip1", "v=saip"), "does not start with v=saip1"),
         (record.replace("pk=", "pk=\\027[31m"), "\\x1b[31m"),
         (record.replace("pk=", &format!("exp={}; pk=", now() - 10)), "every key has expired"),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use saip_net::dns::{Client, DnsConfig, Dnssec};
-use saip_proto::{AgentId, PublicKey, Record, RecordName, Subject, apertoid};
+use saip_proto::{AgentId, PublicKey, Record, RecordFlaw, RecordName, Subject, apertoid};
 
 use crate::output::say;
 use crate::{registry, stores};
@@ -103,13 +103,11 @@ async fn saip_keys(
     let (mut obstacle, mut named) = (None, Vec::new());
     for form in [RecordName::TypeAndInstance, RecordName::Instance, RecordName::Vendor] {
         let (Some(name), mut found) = (form.of(subject), Vec::new()) else { continue };
-        for text in texts(dns, &name).await? {
+        for text in texts(dns, &name, subject.vendor).await? {
             match Record::parse(&text) {
-                None => say("  warning: that is ignored, since it does not start with v=saip1")?,
-                Some(Err(fault)) => {
-                    obstacle = Some("a record that it cannot read may have held a key");
-                    say(format_args!("  warning: that cannot be used: {fault}"))?;
-                }
+                None if RecordFlaw::of(&text).is_some() => {}
+                None => say("  warning: a record there is ignored, since it does not start with v=saip1")?,
+                Some(Err(_)) => obstacle = Some("a record that it cannot read may have held a key"),
                 Some(Ok(record)) => {
                     if form == RecordName::Vendor {
                         named.extend(record.registries.clone());
@@ -134,7 +132,9 @@ async fn saip_keys(
 
 async fn apertoid_keys(dns: &Client, Subject { vendor, instance, .. }: Subject<'_>) -> Result<Vec<Found>> {
     let read = async |name: &str| {
-        anyhow::Ok(texts(dns, name).await?.iter().filter_map(|text| apertoid::Record::parse(text)).collect::<Vec<_>>())
+        anyhow::Ok(
+            texts(dns, name, vendor).await?.iter().filter_map(|text| apertoid::Record::parse(text)).collect::<Vec<_>>(),
+        )
     };
     ensure!(
         read(&format!("_apertoid.{vendor}.")).await?.iter().any(|record| matches!(record, apertoid::Record::Policy(_))),
@@ -145,6 +145,7 @@ async fn apertoid_keys(dns: &Client, Subject { vendor, instance, .. }: Subject<'
         let records = read(&name).await?;
         match records.iter().find(|record| !matches!(record, apertoid::Record::Declaration(_))) {
             Some(apertoid::Record::Include(target)) => name = format!("{}.", target.trim_end_matches('.')),
+            Some(apertoid::Record::Broken(fault)) => bail!("the record at {name} cannot be used: {fault}"),
             Some(other) => bail!("an edge reads the record at {name} as {other:?}"),
             None => {
                 let key = |record| {
@@ -161,14 +162,25 @@ async fn apertoid_keys(dns: &Client, Subject { vendor, instance, .. }: Subject<'
     bail!("the includes loop, or run too deep")
 }
 
-/// Also prints them.
-async fn texts(dns: &Client, name: &str) -> Result<Vec<Vec<u8>>> {
+/// Also prints them, and what is wrong with them.
+async fn texts(dns: &Client, name: &str, domain: &str) -> Result<Vec<Vec<u8>>> {
     let (texts, ttl) = dns.texts(name).await.with_context(|| format!("an edge cannot look up {name} (temperror)"))?;
     let shown: Vec<_> = texts.iter().map(|text| format!("\"{}\"", text.escape_ascii())).collect();
     say(if texts.is_empty() {
         format!("{name} has no record")
     } else {
         format!("{name} {ttl} TXT {}", shown.join(", "))
-    })
-    .map(|()| texts)
+    })?;
+    for flaw in texts.iter().filter_map(|text| RecordFlaw::of(text)) {
+        say(format_args!("  warning: a record there cannot be used: {flaw}"))?;
+    }
+    // Control panels add the domain to whatever name is typed.
+    let doubled = format!("{name}{domain}.");
+    let is_ours = |text: &Vec<u8>| Record::parse(text).is_some() || apertoid::Record::parse(text).is_some();
+    if texts.is_empty() && dns.texts(&doubled).await.is_ok_and(|(texts, _)| texts.iter().any(is_ours)) {
+        say(format_args!(
+            "  warning: there is one at {doubled}, with the domain twice; enter its name without the domain"
+        ))?;
+    }
+    Ok(texts)
 }

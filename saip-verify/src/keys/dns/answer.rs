@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use hickory_resolver::proto::rr::RData;
-use saip_proto::{AgentId, Record, RecordError, apertoid};
+use saip_proto::{AgentId, Record, RecordFlaw, apertoid};
 
 use crate::keys::{Candidate, MAX_KEYS};
 
@@ -18,7 +18,8 @@ pub struct Answer {
 
 #[derive(Debug, Default, PartialEq)]
 struct Rest {
-    fault: Option<RecordError>,
+    has_broken_record: bool,
+    flaw: Option<Arc<RecordFlaw>>,
     networks: Vec<Arc<Record>>,
     hosts: Vec<String>,
     addresses: Vec<IpAddr>,
@@ -42,8 +43,9 @@ impl Answer {
         rest.hosts.sort();
         rest.hosts.dedup();
         rest.hosts.shrink_to_fit();
+        rest.flaw = texts.iter().find_map(|text| RecordFlaw::of(text)).map(Arc::new);
         for (text, record) in texts.iter().filter_map(|text| Some((text, Record::parse(text)?))) {
-            let Ok(mut record) = record.map_err(|fault| rest.fault = Some(fault)) else { continue };
+            let Ok(mut record) = record.map_err(|_| rest.has_broken_record = true) else { continue };
             weight += record.registries.iter().map(|name| 1 + name.len() / 128).sum::<usize>();
             rest.registries.append(&mut record.registries);
             record.registrants = Vec::new();
@@ -63,14 +65,19 @@ impl Answer {
         keys.sort_by_key(|candidate| (Reverse(candidate.expires.unwrap_or(u64::MAX)), candidate.key));
         keys.dedup();
         keys.truncate(MAX_KEYS);
-        weight += keys.len() / 4 + rest.hosts.len() + rest.addresses.len() / 8;
+        weight += keys.len() / 4 + rest.hosts.len() + rest.addresses.len() / 8 + 3 * rest.flaw.iter().len();
         let keys = if keys.is_empty() { Arc::default() } else { keys.into() };
         (Self { keys, rest: (rest != Rest::default()).then(|| rest.into()) }, weight as u32)
     }
 
-    /// What is wrong with a SAIP record that could not be read.
-    pub fn fault(&self) -> Option<RecordError> {
-        self.rest.as_ref()?.fault
+    /// Whether a record starts as a SAIP record does, and cannot be read.
+    pub fn has_broken_record(&self) -> bool {
+        self.rest.as_ref().is_some_and(|rest| rest.has_broken_record)
+    }
+
+    /// What is wrong with the first record that was meant for either protocol and cannot be used.
+    pub fn flaw(&self) -> Option<&Arc<RecordFlaw>> {
+        self.rest.as_ref()?.flaw.as_ref()
     }
 
     /// The SAIP records that have `ip` or `asn`.

@@ -76,8 +76,8 @@ impl Attempt<'_> {
         let forms = [RecordName::TypeAndInstance, RecordName::Instance, RecordName::Vendor];
         let names: Vec<_> =
             forms[..if is_certified { 2 } else { 3 }].iter().filter_map(|form| form.of(self.check.subject)).collect();
-        let detail = match &found.broken {
-            Some((name, fault)) => format!("the record at {name} cannot be used: {fault}"),
+        let detail = match &found.flawed {
+            Some(flawed) => flawed.to_string(),
             None if self.check.subject.domain().is_none() => {
                 format!(
                     "this site knows no domain or key for the vendor `{}`; use an id like acme.example.crawler.x",

@@ -18,9 +18,9 @@ pub async fn prove<'a>(attempt: &Attempt<'a>, token: &[u8], found: &Found) -> Re
     };
     check_scope(attempt, &token, key)?;
     if found.keys.is_empty() {
-        return Err(match &found.broken {
-            Some(_) => attempt.unknown(found),
-            None => invalid("no vendor-wide key is known that could have signed the token"),
+        return Err(match found.has_passed_broken_record {
+            true => attempt.unknown(found),
+            false => invalid("no vendor-wide key is known that could have signed the token"),
         });
     }
     let issuer =

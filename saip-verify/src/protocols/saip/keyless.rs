@@ -15,7 +15,7 @@ pub async fn prove<'a>(attempt: &Attempt<'a>, found: &Found) -> Result<Shown<'a>
         return Err(attempt.unknown(found));
     }
     let presented = if let KeyClaim::Presented(key) = attempt.header.key { Some(key) } else { None };
-    if found.broken.is_none() && is_vouched_for(attempt, found)? {
+    if !found.has_passed_broken_record && is_vouched_for(attempt, found)? {
         if let Some(key) = presented {
             attempt.signed_by(key, false).await?;
         }

@@ -6,7 +6,7 @@ use super::attempt::{Attempt, Shown};
 use super::{delegation, keyless, public_key, secret};
 use crate::check::lookup_failure;
 use crate::failure::Failure;
-use crate::keys::{self, Found, RefreshReason, Search, Source};
+use crate::keys::{self, FlawedRecord, Found, RefreshReason, Search, Source};
 
 pub async fn prove<'a>(attempt: &Attempt<'a>) -> Result<Shown<'a>, Failure> {
     let check = attempt.check;
@@ -28,7 +28,16 @@ pub async fn prove<'a>(attempt: &Attempt<'a>) -> Result<Shown<'a>, Failure> {
                 check.resources.registries.prove(place, check.subject);
             }
         }
-        return shown;
+        return shown.map_err(|failure| with_flaw(failure, found.flawed));
+    }
+}
+
+/// The key that a request lacks may be in a record that cannot be used, even if another key was found.
+fn with_flaw(failure: Failure, flawed: Option<FlawedRecord>) -> Failure {
+    let may_lack_key = [Outcome::SigInvalid, Outcome::KeyMismatch, Outcome::Expired, Outcome::DelegationInvalid];
+    match flawed.filter(|_| may_lack_key.contains(&failure.outcome)) {
+        Some(flawed) => Failure { detail: format!("{}; also, {flawed}", failure.detail).into(), ..failure },
+        None => failure,
     }
 }
 
@@ -39,7 +48,10 @@ async fn find(attempt: &Attempt<'_>) -> Result<Found, Failure> {
     if attempt.header.token.is_none() {
         let mut found = check.find_keys(search).await?;
         // A record that cannot be read may have held a key.
-        if found.source == Source::Nowhere && found.broken.is_none() && !check.resources.registries.all().is_empty() {
+        if found.source == Source::Nowhere
+            && !found.has_passed_broken_record
+            && !check.resources.registries.all().is_empty()
+        {
             Box::pin(check.resources.registries.find(&check.resources.dns, search, &mut found))
                 .await
                 .map_err(|no| Failure::new(no.outcome, no.cause))?;

@@ -3,6 +3,7 @@
 mod aliases;
 mod anchors;
 mod as_root;
+mod flawed_records;
 mod resolvers;
 mod reverse;
 
