@@ -4,7 +4,8 @@
 //! case of a retry. That took a third of the proxy's time outside the kernel.
 
 mod connection;
-mod receive;
+mod mend;
+pub mod receive;
 mod send;
 
 pub use connection::Http1;

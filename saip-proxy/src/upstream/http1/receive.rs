@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use http::{Response, StatusCode, header};
-use httparse::{Header, ParserConfig, Status};
+use httparse::{Error, Header, ParserConfig, Status};
 
+use super::mend;
 use crate::settings::BUFFER_BYTES;
 use crate::upstream::error::UpstreamError;
 use crate::upstream::headers;
@@ -16,6 +17,7 @@ use crate::wire::framing::Framing;
 
 const MAX_FIELDS: usize = 256;
 const MALFORMED: UpstreamError = UpstreamError::Protocol("its answer is not HTTP/1.1");
+const BAD_FIELD: &str = "a line of its head is malformed";
 
 pub struct Head {
     pub response: Response<()>,
@@ -33,6 +35,21 @@ impl Head {
 
 /// Takes a head from the front of `buffer`, if it is all there.
 pub fn head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, UpstreamError> {
+    let read = match parse(buffer, is_for_head) {
+        // The upstream may mean something else by such a head, so what follows its answer is not trusted.
+        Err(UpstreamError::Protocol(BAD_FIELD)) if mend::head(buffer)? => {
+            parse(buffer, is_for_head)?.map(|head| Head { stays_open: false, ..head })
+        }
+        Err(UpstreamError::Protocol(BAD_FIELD)) => None,
+        read => read?,
+    };
+    match read {
+        None if buffer.len() > BUFFER_BYTES => Err(UpstreamError::Protocol("its head is too large")),
+        read => Ok(read),
+    }
+}
+
+fn parse(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, UpstreamError> {
     if buffer.is_empty() {
         return Ok(None);
     }
@@ -41,8 +58,14 @@ pub fn head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Up
     config
         .allow_obsolete_multiline_headers_in_responses(true)
         .allow_multiple_spaces_in_response_status_delimiters(true);
-    let Some(len) = whole(config.parse_response_with_uninit_headers(&mut parsed, buffer, &mut room), buffer)? else {
-        return Ok(None);
+    let len = match config.parse_response_with_uninit_headers(&mut parsed, buffer, &mut room) {
+        Ok(Status::Complete(len)) => len,
+        Ok(Status::Partial) => return Ok(None),
+        Err(Error::HeaderName | Error::HeaderValue | Error::NewLine) if parsed.reason.is_some() => {
+            return Err(UpstreamError::Protocol(BAD_FIELD));
+        }
+        Err(Error::TooManyHeaders) => return Err(UpstreamError::Protocol("it has more than 256 headers")),
+        Err(_) => return Err(MALFORMED),
     };
 
     let status = parsed.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(MALFORMED)?;
@@ -76,14 +99,6 @@ pub fn head(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Up
     tidy_length(&mut response, length, parsed.headers);
     buffer.advance(len);
     Ok(Some(Head { response, framing, stays_open, keep_alive }))
-}
-
-fn whole<T, E>(parsed: Result<Status<T>, E>, buffer: &[u8]) -> Result<Option<T>, UpstreamError> {
-    match parsed.map_err(|_| MALFORMED)? {
-        Status::Complete(value) => Ok(Some(value)),
-        Status::Partial if buffer.len() > BUFFER_BYTES => Err(UpstreamError::Protocol("its head is too large")),
-        Status::Partial => Ok(None),
-    }
 }
 
 fn keep_alive(parsed: &[Header<'_>]) -> Option<Duration> {
