@@ -5,6 +5,7 @@ mod apertoid;
 mod as_root;
 mod audit;
 mod bad_heads;
+mod beside_nginx;
 mod certificate_files;
 mod commands;
 mod compatibility;
