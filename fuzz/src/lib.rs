@@ -6,10 +6,14 @@
 pub mod apertoid_header;
 pub mod dns_record;
 pub mod header_scanner;
+pub mod http1_answer;
+pub mod http1_request;
+pub mod http2_path;
 pub mod key_directory;
 pub mod key_file;
 pub mod log_line;
 pub mod nonce_journal;
+pub mod proxy_header;
 pub mod range_list;
 pub mod registry_request;
 pub mod robots;
@@ -21,6 +25,7 @@ pub mod token;
 pub mod web_bot_auth;
 
 mod harness;
+mod http_peer;
 mod reference;
 mod signing;
 

@@ -52,3 +52,14 @@ pub use target::Target;
 pub use tls::Tls;
 pub use transport::Transport;
 pub use upstream::{Outgoing, Payload, Upstream, UpstreamError, UpstreamUrl, connect_tcp};
+
+/// The parsers, for the fuzz targets.
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing {
+    pub use crate::downstream::http1::head::HeadReader;
+    pub use crate::downstream::http2::frames::FrameScanner;
+    pub use crate::downstream::http2::scanned::Scanned;
+    pub use crate::proxy_protocol::{Preamble, parse as proxy_header};
+    pub use crate::upstream::http1::receive::head as answer_head;
+    pub use crate::wire::framing::{Framing, Step};
+}
