@@ -3,12 +3,10 @@
 use std::time::Duration;
 
 use saip_bench::load::Load;
-use saip_bench::target::Target;
 use saip_bench::traffic::Traffic;
-use saip_tests::namespace::SERVER;
-use saip_tests::site::PORT;
 
 use crate::figures::spread;
+use crate::paired;
 use crate::rounds::{closed_loop, rounds};
 use crate::servers::EDGE;
 use crate::stage::Stage;
@@ -17,7 +15,7 @@ const WARMING: Duration = Duration::from_millis(300);
 const RUN: Duration = Duration::from_secs(2);
 const STOCK: usize = 4096;
 
-const BROWSERS: [&str; 4] = [
+pub const BROWSERS: [&str; 4] = [
     "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36",
     "Mozilla/5.0 (Linux; Android 14; SM-S921B) AppleWebKit/537.36 (KHTML, like Gecko) SamsungBrowser/27.0 Chrome/125.0.0.0 Mobile Safari/537.36",
     "Mozilla/5.0 (iPhone; CPU iPhone OS 18_6 like Mac OS X) AppleWebKit/605.1.15 (KHTML, like Gecko) Version/18.6 Mobile/15E148 Safari/604.1",
@@ -52,22 +50,20 @@ pub fn run(stage: &Stage) {
     }
 }
 
-/// Both daemons share the processor and are under load at the same time, so its changes of speed fall on both alike.
-/// They swap ports from round to round.
 fn ratio(stage: &Stage, traffic: &Traffic, settings: [&str; 2], round: usize) -> f64 {
-    let ports = [0, 1].map(|side| PORT + ((side + round) % 2) as u16);
-    let running = [0, 1].map(|side| EDGE.start_on(stage, ports[side], settings[side]));
-    let targets = ports.map(|port| Target::new(&format!("http://{SERVER}:{port}"), None).unwrap());
-    let load = |duration| Load { connections: 64, duration, repeats: true, ..closed_loop() };
-    stage.measure_together(&targets, traffic, load(WARMING));
-    let before = running.each_ref().map(|it| it.process.exact_processor_time());
-    let served = stage.measure_together(&targets, traffic, load(RUN));
-    let rate =
-        |side: usize| served[side] as f64 / (running[side].process.exact_processor_time() - before[side]).as_secs_f64();
-    rate(0) / rate(1)
+    let load = |targets: &_, duration| {
+        stage.measure_together(targets, traffic, Load { connections: 64, duration, repeats: true, ..closed_loop() })
+    };
+    paired::ratio(
+        stage,
+        settings.map(|it| (EDGE, it)),
+        round,
+        |targets| _ = load(targets, WARMING),
+        |targets| load(targets, RUN),
+    )
 }
 
-fn traffic(stage: &Stage, user_agents: &[&str]) -> Traffic {
+pub fn traffic(stage: &Stage, user_agents: &[&str]) -> Traffic {
     let (host, target) = (&stage.target.host, &stage.target.path);
     let request = |user_agent| {
         let usual = "Accept: text/html,*/*;q=0.8\r\nAccept-Language: en-GB,en;q=0.9\r\nAccept-Encoding: gzip, br\r\n";

@@ -13,6 +13,7 @@ mod flood;
 mod identities;
 mod idle;
 mod origin;
+mod paired;
 mod rounds;
 mod servers;
 mod stage;
