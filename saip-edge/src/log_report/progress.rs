@@ -58,9 +58,9 @@ impl Progress {
     }
 
     fn describe(&self) -> String {
-        let (lines, bytes) = (numbers::count(self.lines.load(Relaxed)), self.bytes.load(Relaxed));
+        let (lines, bytes) = (numbers::count_of(self.lines.load(Relaxed), "line"), self.bytes.load(Relaxed));
         let share = self.total_bytes.map(|total| format!(" ({})", numbers::share(bytes.min(total), total)));
-        format!("read {lines} lines, {}{}", numbers::bytes(bytes), share.unwrap_or_default())
+        format!("read {lines}, {}{}", numbers::bytes(bytes), share.unwrap_or_default())
     }
 }
 

@@ -9,7 +9,7 @@ use std::thread::JoinHandle;
 
 use anyhow::{Context, Result};
 use saip_logs::{Lines, Record};
-use saip_traffic::numbers::count;
+use saip_traffic::numbers::count_of;
 use saip_verify::internal::Crawlers;
 use tokio::sync::mpsc;
 
@@ -107,7 +107,7 @@ impl Reader {
 
 impl Reading {
     pub fn notes(&self) -> Vec<String> {
-        let lines = |number| format!("{} line{}", count(number), if number == 1 { "" } else { "s" });
+        let lines = |number| count_of(number, "line");
         let unreadable = self
             .first_unreadable
             .iter()

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::time::{Duration, UNIX_EPOCH};
 
 use saip_crawlers::Confirmation::{Confirmed, Impostor, Unconfirmed};
-use saip_traffic::numbers::{bytes, count, share};
+use saip_traffic::numbers::{bytes, count, count_of, share};
 use saip_verify::internal::Crawler;
 
 use super::summary::{Counts, Summary};
@@ -55,9 +55,8 @@ pub fn lines(summary: &Summary, has_tried_rules: bool) -> Vec<String> {
 
     let all = &summary.all;
     let mut lines = vec![format!(
-        "{} request{} and {}, from {} to {}. Named bots made {} of the requests.",
-        count(all.requests),
-        if all.requests == 1 { "" } else { "s" },
+        "{} and {}, from {} to {}. Named bots made {} of the requests.",
+        count_of(all.requests, "request"),
         bytes(all.bytes),
         time(first),
         time(last),

@@ -13,6 +13,11 @@ pub fn count(number: u64) -> String {
     text
 }
 
+/// Such as "1 line" or "1,234 lines".
+pub fn count_of(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
+}
+
 /// Such as 1.2M.
 pub fn short_count(number: u64) -> String {
     scaled(number, ["", "k", "M", "G", "T", "P", "E"])
@@ -52,6 +57,7 @@ mod tests {
     #[test]
     fn counts_are_grouped_in_thousands() {
         assert_eq!([0, 999, 1_000, 1_234_567].map(count), ["0", "999", "1,000", "1,234,567"]);
+        assert_eq!([0, 1, 1_000].map(|number| count_of(number, "line")), ["0 lines", "1 line", "1,000 lines"]);
     }
 
     #[test]
