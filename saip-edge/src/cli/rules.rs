@@ -47,6 +47,7 @@ pub enum Command {
     /// Refuse a subject whatever other rules say, until it is cleared
     Revoke(Target),
     /// Remove the live rules and the revocation of exactly this subject, or end an address's shut-out
+    #[command(alias = "unblock")]
     Clear(Target),
     /// Print the sequence number that an id's next rolling key should have
     Sequence {

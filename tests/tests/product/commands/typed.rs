@@ -120,3 +120,12 @@ fn a_key_file_or_a_passphrase_that_was_copied_badly_gets_its_cause() {
         assert_holds(&saip(&format!("sign --key {file} /")).unwrap_err(), cause);
     }
 }
+
+#[test]
+fn unblock_is_another_name_for_clear() {
+    let edge = Edge::start("");
+    edge.command(&format!("block {GOOD}"));
+    assert_eq!(edge.verdict(signed(GOOD)), "403 blocked");
+    edge.command(&format!("unblock {GOOD}"));
+    assert_eq!(edge.verdict(signed(GOOD)), "200 pass");
+}
