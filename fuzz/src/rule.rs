@@ -44,10 +44,14 @@ fn target(text: &str) -> bool {
 }
 
 fn rate(text: &str) -> bool {
-    let Ok(rate) = text.parse::<Rate>() else { return false };
+    let typed = text.parse::<Limit>();
+    if let Ok(stored) = text.parse::<Rate>() {
+        assert_eq!(typed, Ok(Limit::of(stored)), "a stored rate can be typed");
+    }
+    let Ok(limit @ Limit { rate, .. }) = typed else { return false };
     assert_eq!(rate.to_string().parse(), Ok(rate));
-    assert_eq!(text.parse(), Ok(ClassLimit::Rate(rate)));
-    let quota = Limit::of(rate).quota();
+    assert_eq!(text.parse(), Ok(ClassLimit::Rate(limit)));
+    let quota = limit.quota();
     assert!(quota.interval * u64::from(rate.count().get()) >= rate.seconds() * 1_000_000_000, "{rate} is exceeded");
     true
 }
@@ -68,6 +72,7 @@ pub fn seeds() -> Vec<&'static str> {
         "user_agent:Foo Bar/1.* 100%",
         "asn:AS064496",
         "10/s",
+        "1.5k requests per 5min",
         " 4294967295 / Days ",
     ]
 }
