@@ -202,7 +202,7 @@ fn progress_is_shown_while_a_log_is_still_arriving() {
     std::io::Write::write_all(&mut log, first.as_bytes()).unwrap();
     let mut report =
         Process::start_on(Command::new(built("saip-edge")).args(["report", "--no-checks", "-"]), input.into());
-    report.logged(&format!("read 1 lines, {} B", first.len()));
+    report.logged(&format!("read 1 line, {} B", first.len()));
     drop(log);
     assert!(report.wait().success());
 }
