@@ -210,6 +210,10 @@ impl Case {
         let is_polite = matches!(request.end, ClientEnd::Keeps | ClientEnd::SaysClose);
         Self { number, answer: answer(dice, is_polite), request }
     }
+
+    pub fn without_interim(self) -> Self {
+        Self { answer: Answer { interim: "", ..self.answer }, ..self }
+    }
 }
 
 impl Answer {

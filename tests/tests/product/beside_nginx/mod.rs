@@ -49,7 +49,7 @@ fn send(case: &Case, visitor: &mut Visitor, arrivals: &mpsc::Receiver<Arrival>) 
     let patience = match (&answer, request.end) {
         (Some(answer), _) if is_from_site(&answer) => PATIENCE,
         (Some(answer), _) if answer.start[1] != "502" => Duration::ZERO,
-        (None, ClientEnd::LeavesDuringUpload) if request.body.is_some_and(|(_, len)| len > 0) => {
+        (None, ClientEnd::LeavesDuringUpload) if request.body.is_some_and(|body| body != (Framing::Length, 0)) => {
             Duration::from_millis(20)
         }
         _ if REFUSED.iter().any(|(applies, _)| applies(case)) => Duration::from_millis(20),
@@ -77,7 +77,9 @@ fn the_edge_delivers_every_request_and_answer_that_nginx_does() {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (seed, count) = (setting("SEED", 1) as u64, setting("CASES", 1200));
     let cases = Arc::new(Vec::from_iter((0..count).map(|number| Case::generate(number, seed))));
-    let [(nginxs_site, from_nginx), (edges_site, from_edge)] = [(); 2].map(|()| site::start(cases.clone()));
+    // Debian's nginx takes an interim response for the final one, so only the edge has to get past those.
+    let plain = Vec::from_iter((0..count).map(|number| Case::generate(number, seed).without_interim()));
+    let [(nginxs_site, from_nginx), (edges_site, from_edge)] = [Arc::new(plain), cases.clone()].map(site::start);
     let server = format!("{NGINX} location / {{ proxy_pass http://{nginxs_site}; }}");
     let nginx = ["", "http2"].map(|listen| Nginx::start(listen, &server));
     let edge = Edge::before(&format!("http://{edges_site}"), "workers = 1");
