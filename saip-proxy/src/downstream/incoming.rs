@@ -5,11 +5,13 @@ use std::io;
 use std::pin::Pin;
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 
 use super::http1::client::Client;
+use super::http2::lent_body::LentBody;
 use crate::wire::framing::Framing;
 use crate::wire::h2_body::H2Body;
 
@@ -26,7 +28,7 @@ enum Source {
     Ended,
     /// The connection belongs to its own task, and closes with that.
     Http1(Weak<RefCell<Client>>, Framing),
-    Http2(H2Body),
+    Http2(LentBody),
 }
 
 impl Incoming {
@@ -37,8 +39,10 @@ impl Incoming {
         Self { source, on_first_read: None }
     }
 
-    pub(crate) fn http2(body: H2Body) -> Self {
-        Self { source: if body.is_end_stream() { Source::Ended } else { Source::Http2(body) }, on_first_read: None }
+    /// What nobody reads of it is discarded for up to `discard_for`.
+    pub(crate) fn http2(body: H2Body, discard_for: Duration) -> Self {
+        let source = if body.is_end_stream() { Source::Ended } else { Source::Http2(LentBody::new(body, discard_for)) };
+        Self { source, on_first_read: None }
     }
 
     pub(crate) fn on_first_read(&mut self, action: impl FnOnce() + 'static) {
@@ -64,7 +68,7 @@ impl Body for Incoming {
                 }
                 Poll::Ready(frame.map(Ok))
             }
-            Source::Http2(body) => Pin::new(body).poll_frame(context).map_err(io::Error::other),
+            Source::Http2(lent) => Pin::new(lent.body_mut()).poll_frame(context).map_err(io::Error::other),
         }
     }
 
@@ -72,7 +76,7 @@ impl Body for Incoming {
         match &self.source {
             Source::Ended => true,
             Source::Http1(..) => false,
-            Source::Http2(body) => body.is_end_stream(),
+            Source::Http2(lent) => lent.body().is_end_stream(),
         }
     }
 
@@ -80,7 +84,7 @@ impl Body for Incoming {
         match &self.source {
             Source::Ended => SizeHint::with_exact(0),
             Source::Http1(_, framing) => framing.size_hint(),
-            Source::Http2(body) => body.size_hint(),
+            Source::Http2(lent) => lent.body().size_hint(),
         }
     }
 }

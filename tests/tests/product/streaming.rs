@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use saip_tests::agent::{GOOD, Signing, anonymous};
 use saip_tests::edge::{Edge, TLS};
+use saip_tests::frames::{self, Frame};
 use saip_tests::origin;
-use saip_tests::process::PATIENCE;
+use saip_tests::process::{PATIENCE, run, system};
 
 /// Each is far shorter than the transfers below.
 const HASTY: &str = "timeouts = { header = '1s', idle = '1s', response = '2s' }\n";
@@ -199,4 +200,30 @@ fn a_refused_upload_that_never_ends_is_cut_off() {
     let mut client = edge.client();
     assert_eq!(client.ask("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 999999\r\n\r\n").status, 403);
     saip_tests::process::wait_until("the close", || client.write("x").is_err());
+}
+
+#[test]
+fn curl_gets_the_answer_to_an_http2_upload_that_is_refused() {
+    let refusal = "HTTP/1.1 413 Too Large\r\nContent-Length: 2\r\nConnection: close\r\n\r\nno";
+    let upstream = origin::scripted(move |_, edge| edge.write(refusal));
+    let edge = Edge::before(&upstream, &format!("{TLS}path = [{{ path = '/private', class = 3 }}]"));
+    std::fs::write(edge.setup.path("body"), vec![0; 20 * MIB]).unwrap();
+    for (path, status) in [("private", "403"), ("public", "413")].repeat(5) {
+        let options = "-sSk --max-time 20 --noproxy * --http2 --data-binary @body -o /dev/null -w %{http_code}";
+        let url = format!("https://{}/{path}", edge.address);
+        assert_eq!(run(system("curl", options).current_dir(&edge.setup.folder).arg(url)).unwrap(), status);
+    }
+}
+
+#[test]
+fn a_refused_http2_upload_that_never_ends_is_reset_after_its_answer() {
+    let edge = Edge::start(&format!("{HASTY}path = [{{ path = '/', class = 3 }}]"));
+    let mut client = edge.client();
+    client.write("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
+    Frame::new(frames::SETTINGS, 0, 0, &[]).write(&mut client).unwrap();
+    let fields: [(_, &[u8]); _] = [(":method", b"PUT"), (":scheme", b"http"), (":authority", b"a"), (":path", b"/")];
+    Frame::headers(0, 1, &fields).write(&mut client).unwrap();
+    let of_stream = std::iter::from_fn(|| Frame::read(&mut client).ok()).filter(|frame| frame.stream == 1);
+    let kinds = Vec::from_iter(of_stream.take(3).map(|frame| frame.kind));
+    assert_eq!(kinds, [frames::HEADERS, frames::DATA, frames::RST_STREAM]);
 }

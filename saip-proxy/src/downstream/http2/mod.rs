@@ -7,6 +7,7 @@
 pub mod frames;
 mod hpack;
 mod huffman;
+pub mod lent_body;
 pub mod scanned;
 pub mod serve;
 #[cfg(test)]

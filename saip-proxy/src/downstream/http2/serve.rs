@@ -94,8 +94,8 @@ impl<H: Handler> Stream<H> {
     ) {
         let (head, body) = request.into_parts();
         let path = || head.uri.path_and_query().cloned().map_or_else(|| Target::new(Bytes::new()), Target::from);
-        let (target, body) =
-            (raw_path.map_or_else(path, Target::new), Incoming::http2(H2Body::new(body, &head.headers)));
+        let target = raw_path.map_or_else(path, Target::new);
+        let body = Incoming::http2(H2Body::new(body, &head.headers), handler.server().timeouts.header);
         let exchange = Exchange::begin(handler.server(), connection);
         tokio::task::spawn_local(Self { handler: handler.clone(), exchange, head, target, body, reply }.answer());
     }
