@@ -48,6 +48,11 @@ impl Incoming {
     pub(crate) fn on_first_read(&mut self, action: impl FnOnce() + 'static) {
         self.on_first_read = Some(Box::new(action));
     }
+
+    /// For a reader that looks for the body before it wants the client to send it.
+    pub(crate) fn take_invitation(&mut self) -> Option<Box<dyn FnOnce()>> {
+        self.on_first_read.take()
+    }
 }
 
 impl Body for Incoming {

@@ -36,8 +36,7 @@ pub struct Upload {
     kept: Option<Vec<u8>>,
     attempt: u8,
     idle_timeout: IdleTimeout,
-    /// Reading the body has `100 Continue` sent, which only the upstream may offer.
-    gate: Option<Pin<Box<dyn Future<Output = ()>>>>,
+    gate: Option<Gate>,
     filter: HeaderFilter,
     has_ended: bool,
     has_begun: bool,
@@ -45,6 +44,12 @@ pub struct Upload {
     /// Set if the fault is the client's.
     pub fault: Option<UpstreamError>,
     _exchange: Rc<dyn Any>,
+}
+
+/// Keeps the client's `100 Continue` back until the upstream has offered one.
+struct Gate {
+    offered: Pin<Box<dyn Future<Output = ()>>>,
+    invitation: Option<Box<dyn FnOnce()>>,
 }
 
 /// One attempt's view of an [`Upload`].
@@ -73,11 +78,14 @@ impl Upload {
         }
     }
 
-    /// Holds the body back until the result is notified.
+    /// The body is not asked for until the result is notified. One that comes unasked is not held back.
     pub fn wait_for_continue(&mut self) -> Arc<Notify> {
         let signal = Arc::new(Notify::new());
         let notified = signal.clone().notified_owned();
-        self.gate = Some(Box::pin(async move { tokio::time::timeout(CONTINUE_TIMEOUT, notified).await.unwrap_or(()) }));
+        self.gate = Some(Gate {
+            offered: Box::pin(async move { tokio::time::timeout(CONTINUE_TIMEOUT, notified).await.unwrap_or(()) }),
+            invitation: if let Either::Left(incoming) = &mut self.incoming { incoming.take_invitation() } else { None },
+        });
         signal
     }
 
@@ -99,11 +107,14 @@ impl Upload {
     }
 
     fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
+        let polled = Pin::new(&mut self.incoming).poll_frame(context);
         if let Some(gate) = &mut self.gate {
-            ready!(gate.as_mut().poll(context));
+            if polled.is_pending() {
+                ready!(gate.offered.as_mut().poll(context));
+            }
+            gate.invitation.take().into_iter().for_each(|invite| invite());
             self.gate = None;
         }
-        let polled = Pin::new(&mut self.incoming).poll_frame(context);
         let watched = ready!(self.idle_timeout.watch(context, polled));
         (self.last_progress, self.has_begun) = (Instant::now(), true);
         let mut frame = match watched {
@@ -169,5 +180,26 @@ impl Body for RequestBody {
     /// The whole length, however much has been read.
     fn size_hint(&self) -> SizeHint {
         self.upload.borrow().length.map_or_else(SizeHint::new, SizeHint::with_exact)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use http_body_util::{BodyExt, Full};
+
+    use super::*;
+    use crate::reserved::ReservedHeaders;
+
+    #[tokio::test]
+    async fn a_body_that_has_not_waited_for_100_is_not_held_back_either() {
+        static NONE: ReservedHeaders = ReservedHeaders { is_own: |_| false, head_only: &[] };
+        let body = Payload::Right(Box::pin(Full::from("hi").map_err(|never| match never {})));
+        let filter = HeaderFilter { reserved: &NONE, is_peer_trusted: false };
+        let mut upload = Upload::new(body, Duration::from_secs(60), filter, Rc::new(()));
+        upload.wait_for_continue();
+        let polled = upload.poll_frame(&mut Context::from_waker(Waker::noop()));
+        assert!(matches!(polled, Poll::Ready(Some(Ok(frame))) if frame.data_ref().unwrap() == "hi"));
     }
 }
