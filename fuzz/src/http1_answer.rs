@@ -47,7 +47,7 @@ fn by_proxy(input: &[u8], piece: usize) -> Option<Answer> {
         match answer_head(&mut input.buffer, false).ok()? {
             None => input.read_more()?,
             Some(head) if head.is_interim() => {}
-            Some(head) => return Some(answer(head.response.into_parts().0, input.body(head.framing)?)),
+            Some(head) => return Some(answer(head.response.into_parts().0, input.body(head.framing, true)?)),
         }
     }
 }

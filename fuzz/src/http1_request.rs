@@ -67,7 +67,7 @@ fn by_proxy(input: &[u8], piece: usize) -> (Reading, bool) {
             Ok(None) if input.read_more().is_some() => continue,
             other => return (reading, other.is_ok()),
         };
-        let Some(body) = input.body(head.framing) else { return (reading, false) };
+        let Some(body) = input.body(head.framing, false) else { return (reading, false) };
         reading.push((head.target.as_bytes().into(), message(head.parts, body)));
         if !head.stays_open {
             return (reading, false);

@@ -65,10 +65,11 @@ impl<'a> Input<'a> {
     }
 
     /// `None` if it is malformed or cut short.
-    pub fn body(&mut self, mut framing: Framing) -> Option<Body> {
+    pub fn body(&mut self, mut framing: Framing, is_answer: bool) -> Option<Body> {
         let mut body = Body::default();
         loop {
-            match framing.step(&mut self.buffer).ok()? {
+            let buffer = &mut self.buffer;
+            match if is_answer { framing.step_leniently(buffer, &mut false) } else { framing.step(buffer) }.ok()? {
                 Step::Frame(frame) => match frame.into_data() {
                     Ok(data) => body.data.extend(data),
                     Err(frame) => body.trailers = frame.into_trailers().unwrap(),

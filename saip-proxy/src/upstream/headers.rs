@@ -63,10 +63,10 @@ fn remove_with_listed(headers: &mut HeaderMap, mut unwanted: Vec<HeaderName>) {
     }
 }
 
-/// Whether an answer has no transfer coding but one `chunked`, the only one that is undone here.
+/// Whether an answer has no transfer coding but `chunked`, the only one that is undone here. A gateway that adds the
+/// header to a copy of its own upstream's says that twice, and means it once.
 pub fn is_plainly_framed(headers: &HeaderMap) -> bool {
-    let mut codings = tokens(headers, &header::TRANSFER_ENCODING);
-    codings.next().is_none_or(|coding| coding.eq_ignore_ascii_case(b"chunked")) && codings.next().is_none()
+    tokens(headers, &header::TRANSFER_ENCODING).all(|coding| coding.eq_ignore_ascii_case(b"chunked"))
 }
 
 /// Some servers answer 411 if a request with such a method comes without a length.

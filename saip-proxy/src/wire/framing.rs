@@ -1,7 +1,7 @@
 //! Finds the pieces and the end of an HTTP/1 body among the bytes that have come. Nothing here does I/O.
 //!
-//! Every line of a chunked body must end in CRLF. Servers disagree about a bare CR or LF there, and that is how one
-//! request is hidden in another.
+//! Every line of a request's chunked body must end in CRLF. Servers disagree about a bare CR or LF there, and that is
+//! how one request is hidden in another.
 
 use bytes::{Buf, Bytes, BytesMut};
 use http::HeaderMap;
@@ -43,6 +43,10 @@ impl Framing {
         if length == 0 { Self::Ended } else { Self::Length(length) }
     }
 
+    fn of_chunk(size: u64) -> Self {
+        if size == 0 { Self::Trailers } else { Self::Chunk(size) }
+    }
+
     pub fn size_hint(self) -> SizeHint {
         match self {
             Self::Ended => SizeHint::with_exact(0),
@@ -68,7 +72,7 @@ impl Framing {
                     return Ok(Step::Frame(Frame::data(data)));
                 }
                 Self::ChunkSize => match chunk_line(buffer)? {
-                    Some((len, size)) => (len, if size == 0 { Self::Trailers } else { Self::Chunk(size) }),
+                    Some((len, size)) => (len, Self::of_chunk(size)),
                     None => return Ok(Step::NeedsMore),
                 },
                 Self::ChunkEnd | Self::Trailers if buffer[..] == *b"\r" => return Ok(Step::NeedsMore),
@@ -86,6 +90,26 @@ impl Framing {
             *self = next;
         }
     }
+
+    /// A step through an answer, whose lines a script may have ended with a bare LF. Such a line sets `is_sloppy`, and
+    /// is dropped if it is a trailer.
+    pub fn step_leniently(&mut self, buffer: &mut BytesMut, is_sloppy: &mut bool) -> Result<Step, BadChunks> {
+        loop {
+            if let Ok(step) = self.step(buffer) {
+                return Ok(step);
+            }
+            let end = memchr(b'\n', &buffer[..buffer.len().min(MAX_CHUNK_LINE)]).ok_or(BadChunks)?;
+            *self = match (*self, &buffer[..end]) {
+                (Self::ChunkSize, line) => Self::of_chunk(chunk_size(line)?),
+                (Self::ChunkEnd, []) => Self::ChunkSize,
+                (Self::Trailers, []) => Self::Ended,
+                (Self::Trailers, line) if !line.ends_with(b"\r") => Self::Trailers,
+                _ => return Err(BadChunks),
+            };
+            buffer.advance(end + 1);
+            *is_sloppy = true;
+        }
+    }
 }
 
 /// The length of the line before a chunk, and the chunk's size.
@@ -93,11 +117,13 @@ fn chunk_line(bytes: &[u8]) -> Result<Option<(usize, u64)>, BadChunks> {
     let Some(end) = memchr(b'\n', &bytes[..bytes.len().min(MAX_CHUNK_LINE)]) else {
         return if bytes.len() < MAX_CHUNK_LINE && bytes[0].is_ascii_hexdigit() { Ok(None) } else { Err(BadChunks) };
     };
-    let line = bytes[..end].strip_suffix(b"\r").ok_or(BadChunks)?;
+    Ok(Some((end + 1, chunk_size(bytes[..end].strip_suffix(b"\r").ok_or(BadChunks)?)?)))
+}
+
+fn chunk_size(line: &[u8]) -> Result<u64, BadChunks> {
     let (digits, rest) = line.split_at(line.iter().take_while(|byte| byte.is_ascii_hexdigit()).count());
     let has_only_extensions = rest.iter().find(|byte| !b" \t".contains(byte)).is_none_or(|byte| *byte == b';');
-    let size = fields::number(digits, 16).filter(|_| has_only_extensions && !rest.contains(&b'\r'));
-    Ok(Some((end + 1, size.ok_or(BadChunks)?)))
+    fields::number(digits, 16).filter(|_| has_only_extensions && !rest.contains(&b'\r')).ok_or(BadChunks)
 }
 
 fn trailers(bytes: &[u8]) -> Result<Option<(usize, HeaderMap)>, BadChunks> {

@@ -102,11 +102,11 @@ impl Http1 {
 
     pub fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
         loop {
-            match self
-                .framing
-                .step(&mut self.buffer.bytes)
-                .map_err(|_| UpstreamError::Protocol("its chunks are malformed"))?
-            {
+            let mut is_sloppy = false;
+            let step = self.framing.step_leniently(&mut self.buffer.bytes, &mut is_sloppy);
+            // What follows such an answer is not trusted.
+            self.stays_open &= !is_sloppy;
+            match step.map_err(|_| UpstreamError::Protocol("its chunks are malformed"))? {
                 Step::Frame(frame) => return Poll::Ready(Some(Ok(frame))),
                 Step::End => return Poll::Ready(None),
                 Step::NeedsMore if ready!(self.poll_read(context))? > 0 => {}

@@ -8,7 +8,8 @@ use crate::upstream::error::UpstreamError;
 /// Rewrites the head at the front of `buffer`, and says whether that was all there.
 ///
 /// Space before a colon is removed (RFC 9112 section 5.1), a control character in a value becomes a space (RFC 9110
-/// section 5.5), and a line with no valid name is dropped. A line that says where the body ends is never guessed at.
+/// section 5.5), and a line with no valid name is dropped. So is the sub-status in IIS's `401.1`. A line that says
+/// where the body ends is never guessed at.
 pub fn head(buffer: &mut BytesMut) -> Result<bool, UpstreamError> {
     let mut lines = buffer.split_inclusive(|byte| *byte == b'\n').take_while(|line| line.ends_with(b"\n"));
     let (mut mended, mut field) = (BytesMut::new(), None);
@@ -19,6 +20,7 @@ pub fn head(buffer: &mut BytesMut) -> Result<bool, UpstreamError> {
         }
     }
     let mut len = mended.len();
+    drop_sub_status(&mut mended);
     for line in lines {
         len += line.len();
         let line = line.strip_suffix(b"\r\n").unwrap_or(&line[..line.len() - 1]);
@@ -47,6 +49,15 @@ pub fn head(buffer: &mut BytesMut) -> Result<bool, UpstreamError> {
         }
     }
     Ok(false)
+}
+
+fn drop_sub_status(status_line: &mut BytesMut) {
+    let is_code = |four: &[u8]| four[..3].iter().all(u8::is_ascii_digit) && !four[3].is_ascii_digit();
+    let Some(end) = status_line.windows(4).position(is_code).map(|start| start + 3) else { return };
+    if status_line[end] == b'.' {
+        let rest = status_line.split_off(end);
+        status_line.extend(rest.iter().skip_while(|byte| byte.is_ascii_digit() || **byte == b'.'));
+    }
 }
 
 fn is_control(byte: &u8) -> bool {

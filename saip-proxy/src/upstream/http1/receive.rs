@@ -64,6 +64,7 @@ fn parse(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Upstr
         Err(Error::HeaderName | Error::HeaderValue | Error::NewLine) if parsed.reason.is_some() => {
             return Err(UpstreamError::Protocol(BAD_FIELD));
         }
+        Err(Error::Status) if parsed.code.is_some() => return Err(UpstreamError::Protocol(BAD_FIELD)),
         Err(Error::TooManyHeaders) => return Err(UpstreamError::Protocol("it has more than 256 headers")),
         Err(_) => return Err(MALFORMED),
     };
@@ -92,7 +93,8 @@ fn parse(buffer: &mut BytesMut, is_for_head: bool) -> Result<Option<Head>, Upstr
         None => Framing::UntilClosed,
     };
     let says = |token| headers::has_token(fields, &header::CONNECTION, token);
-    let is_ambiguous = is_coded && (length.is_some() || !is_http11);
+    let is_repeated = || headers::tokens(fields, &header::TRANSFER_ENCODING).count() > 1;
+    let is_ambiguous = is_coded && (length.is_some() || !is_http11 || is_repeated());
     let stays_open =
         !says("close") && (is_http11 || says("keep-alive")) && framing != Framing::UntilClosed && !is_ambiguous;
     let keep_alive = keep_alive(parsed.headers);

@@ -83,6 +83,8 @@ pub struct Answer {
     pub other_lines: &'static str,
     pub line_ending: &'static str,
     pub framing: Framing,
+    /// Whether a gateway has added a second `Transfer-Encoding` to chunks.
+    pub repeats_coding: bool,
     pub len: usize,
     pub piece: usize,
     pub end: OriginEnd,
@@ -129,7 +131,7 @@ const REQUEST_LINES: [&str; 9] = [
     "X-Item[0]: a\r\n",
     "X-Control: a\u{1}b\r\n",
 ];
-const STATUSES: [&str; 12] = [
+const STATUSES: [&str; 13] = [
     "200 OK",
     "200 OK",
     "200",
@@ -139,6 +141,7 @@ const STATUSES: [&str; 12] = [
     "201 Created",
     "204 No Content",
     "304 Not Modified",
+    "401.1 Logon failed",
     "404 Not Found",
     "503 Busy",
     "999 Request denied",
@@ -185,15 +188,16 @@ pub fn body(len: usize) -> Vec<u8> {
 }
 
 /// A head's last lines, and the body after them.
-pub fn framed(framing: Framing, len: usize) -> (String, Vec<u8>) {
+pub fn framed(framing: Framing, len: usize, ending: &str) -> (String, Vec<u8>) {
     match framing {
         Framing::Length => (format!("Content-Length: {len}\r\n"), body(len)),
         Framing::Close => (String::new(), body(len)),
         Framing::Chunks(after_size, trailers) => {
-            let chunk =
-                |data: &[u8]| [format!("{:04X}{after_size}\r\n", data.len()).as_bytes(), data, b"\r\n"].concat();
+            let size = |data: &[u8]| format!("{:04X}{after_size}{ending}", data.len());
+            let chunk = |data: &[u8]| [size(data).as_bytes(), data, ending.as_bytes()].concat();
             let chunks: Vec<_> = body(len).chunks(1 + len / 3).flat_map(chunk).collect();
-            ("Transfer-Encoding: chunked\r\n".into(), [chunks, format!("0\r\n{trailers}\r\n").into()].concat())
+            let last = format!("0\r\n{trailers}\r\n").replace("\r\n", ending);
+            ("Transfer-Encoding: chunked\r\n".into(), [chunks, last.into()].concat())
         }
     }
 }
@@ -290,6 +294,7 @@ fn answer(dice: &mut Dice, may_break: bool) -> Answer {
         other_lines: dice.mostly("", 4, &ANSWER_LINES),
         line_ending: dice.mostly("\r\n", 10, &["\n"]),
         framing: dice.pick(&[Framing::Length, Framing::Length, chunks, Framing::Close]),
+        repeats_coding: dice.mostly(false, 10, &[true]),
         len: dice.pick(&LENS),
         piece: dice.mostly(usize::MAX, 4, &[1, 13]),
         end: if may_break { dice.mostly(end, 5, &breaks) } else { end },

@@ -62,7 +62,10 @@ fn serve(mut proxy: Client, cases: &[Case], report: &mpsc::Sender<Arrival>) -> i
 }
 
 fn write_answer(proxy: &mut Client, Case { number, request, answer }: &Case) -> io::Result<()> {
-    let (framing_lines, mut body) = framed(answer.framing, answer.len);
+    let (mut framing_lines, mut body) = framed(answer.framing, answer.len, answer.line_ending);
+    if answer.repeats_coding && matches!(answer.framing, Framing::Chunks(..)) {
+        framing_lines = framing_lines.repeat(2);
+    }
     let head = format!(
         "{} {}\r\nX-Case: {number}\r\n{}{}{framing_lines}\r\n",
         answer.version,

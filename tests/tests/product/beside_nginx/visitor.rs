@@ -31,7 +31,8 @@ impl Visitor {
 
     fn ask_http1(&mut self, Case { number, request, .. }: &Case) -> io::Result<Message> {
         let mut proxy = self.http1.take().unwrap_or_else(|| Client::new(self.http1_address));
-        let (framing_lines, mut body) = request.body.map(|(framing, len)| framed(framing, len)).unwrap_or_default();
+        let (framing_lines, mut body) =
+            request.body.map(|(framing, len)| framed(framing, len, "\r\n")).unwrap_or_default();
         let (version, connection) = match (request.version, request.end) {
             (Version::Http10, ClientEnd::Keeps) => ("1.0", "Connection: Keep-Alive\r\n"),
             (Version::Http10, _) => ("1.0", ""),
