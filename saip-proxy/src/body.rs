@@ -87,6 +87,9 @@ impl<S> Body for ResponseBody<S> {
             Content::Upstream(download) => Pin::new(download).poll_frame(context),
         };
         self.set_waiting(frame.is_ready());
+        if let Poll::Ready(Some(Err(error))) = &frame {
+            self.exchange.log_broken_answer(error);
+        }
         if let Poll::Ready(Some(Ok(frame))) = &frame {
             let (exchange, len) = (&self.exchange, frame.data_ref().map_or(0, Bytes::len));
             exchange.sent.update(|sent| sent + len as u64);

@@ -11,6 +11,7 @@ use saip_limits::clock::{monotonic, nanoseconds};
 use crate::connection::{Connection, Shutdown};
 use crate::interims::Interims;
 use crate::server::Server;
+use crate::upstream::error::UpstreamError;
 
 /// Is told how an exchange has ended.
 pub trait Observer {
@@ -72,6 +73,13 @@ impl<S> Exchange<S> {
             *response.status_mut() = StatusCode::CONTINUE;
             exchange.interims.push(response);
             task.wake();
+        }
+    }
+
+    /// The client has had the answer's head, so only the log can give the cause.
+    pub(crate) fn log_broken_answer(&self, error: &UpstreamError) {
+        if self.server.error_log.upstream.admits() {
+            tracing::warn!(cause = error.with_causes(), "the upstream's answer has been cut short");
         }
     }
 

@@ -90,6 +90,14 @@ fn the_upstreams_100_lets_the_body_through() {
 }
 
 #[test]
+fn the_log_says_why_an_answer_was_cut_short() {
+    let answer = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\nnonsense\r\n";
+    let edge = Edge::before(&origin::scripted(move |_, edge| edge.write(answer)), "");
+    assert!(edge.client().try_ask(get("/", "")).is_err());
+    edge.process.logged("its chunks are malformed");
+}
+
+#[test]
 fn only_an_idempotent_request_is_repeated_when_a_pooled_connection_closes() {
     // The upstream answers one request on each connection, and closes when the next arrives.
     let upstream = origin::scripted(|headers, edge| {
