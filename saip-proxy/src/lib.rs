@@ -42,6 +42,7 @@ pub use connection_table::ConnectionTable;
 pub use downstream::incoming::Incoming;
 pub use error_log::ErrorLog;
 pub use exchange::{Exchange, Observer};
+pub use forwarded::Original;
 pub use handler::Handler;
 pub use listen::{BoundSockets, ListenSocket};
 pub use reserved::{ReservedHeaders, starts_like};

@@ -3,10 +3,10 @@
 use std::rc::Rc;
 
 use http::request::Parts;
-use http::{Response, StatusCode};
+use http::{HeaderValue, Response, StatusCode, header};
 use saip_limits::clock::Now;
 use saip_policy::{Decision, Refusal};
-use saip_proxy::{Content, Incoming, Outgoing, Target, UpstreamError};
+use saip_proxy::{Content, Incoming, Original, Outgoing, Target, UpstreamError};
 use saip_verify::Failure;
 use saip_verify::internal::{Head, Request};
 
@@ -44,6 +44,7 @@ pub async fn serve(
     let decision = worker.pipeline.decide(&request, &caller, robots.as_ref()).await;
     visit.inspect(|visit| visit.note_decision(&caller, &decision));
     worker.escalation.note(connection, &caller, &decision, request.arrived);
+    let original = connection.peer.get().is_trusted.then(|| original(&request));
     drop(request);
 
     let mut response = match (&decision.verdict, body.release()) {
@@ -52,7 +53,7 @@ pub async fn serve(
         (Ok(admission), Some(body)) => {
             exchange.mark_served();
             let identify = |headers: &mut _| identity_headers::add(headers, &caller, *admission);
-            let forwarded = upstream.forward(Outgoing { exchange, head, target, body }, identify).await;
+            let forwarded = upstream.forward(Outgoing { exchange, head, target, body, original }, identify).await;
             forwarded.unwrap_or_else(|error| upstream_failure(listener, url, connection, &error))
         }
     };
@@ -73,6 +74,12 @@ fn read<'a>(
     request.certified = connection.certified.get().map_or(&[], Vec::as_slice);
     request.capacity = listener.worker.capacity();
     Ok(request)
+}
+
+fn original(request: &Request<'_>) -> Original {
+    let is_other = |host: &&str| !host.is_empty() && request.headers.get(header::HOST).is_none_or(|own| own != host);
+    let host = Some(request.authority()).filter(is_other).and_then(|host| HeaderValue::from_str(host).ok());
+    Original { client: request.client, is_https: request.is_https, host }
 }
 
 async fn refuse(

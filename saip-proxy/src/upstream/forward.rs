@@ -26,7 +26,7 @@ use super::upload::{Payload, Upload};
 use super::url::UpstreamUrl;
 use crate::body::Content;
 use crate::exchange::Exchange;
-use crate::forwarded;
+use crate::forwarded::{self, Original};
 use crate::interims::Interims;
 use crate::reserved::{HeaderFilter, ReservedHeaders};
 use crate::settings::Timeouts;
@@ -47,6 +47,8 @@ pub struct Outgoing<'a, S> {
     pub head: &'a mut Parts,
     pub target: &'a Target,
     pub body: Payload,
+    /// `None` unless the peer is a trusted proxy.
+    pub original: Option<Original>,
 }
 
 impl Upstream {
@@ -169,7 +171,7 @@ impl Upstream {
 
     fn prepare<'a, S: 'static>(
         &self,
-        Outgoing { exchange, head, target, body }: Outgoing<'a, S>,
+        Outgoing { exchange, head, target, body, original }: Outgoing<'a, S>,
         add_headers: impl FnOnce(&mut HeaderMap),
     ) -> Result<PreparedRequest<'a>, UpstreamError> {
         let filter =
@@ -182,7 +184,7 @@ impl Upstream {
         if matches!(body, Payload::Right(_)) {
             headers.remove(header::EXPECT);
         }
-        let has_host = forwarded::add(headers, &exchange.connection);
+        let has_host = forwarded::add(headers, &exchange.connection, original);
         add_headers(headers);
         if !has_host {
             self.ensure_host(headers)?;

@@ -116,3 +116,18 @@ fn a_rule_binds_a_host_in_forwarded_and_a_path_that_is_not_utf_8() {
         assert_eq!(edge.ask(request).status, status, "{}", lines.escape_ascii());
     }
 }
+
+#[test]
+fn the_site_is_told_what_the_edge_has_read_in_any_spelling() {
+    let edge = Edge::start(TRUSTING);
+    let standard = "Forwarded: for=192.0.2.8;proto=https;host=public.example";
+    for (source, lines, expected) in [
+        ("127.0.0.1", standard, ["192.0.2.8, 127.0.0.1", "https", "public.example"]),
+        ("127.0.0.1", "X-Forwarded-Ssl: on", ["127.0.0.1", "https", "site.example"]),
+        ("127.0.0.7", standard, ["127.0.0.7", "http", "site.example"]),
+    ] {
+        let request = format!("GET / HTTP/1.1\r\nHost: site.example\r\n{lines}\r\n\r\n");
+        let reply = Client::from(source, edge.address).ask(request);
+        assert_eq!(["for", "proto", "host"].map(|name| reply.upstream(&format!("x-forwarded-{name}"))), expected);
+    }
+}
