@@ -10,6 +10,7 @@
 mod accept;
 mod bad_request;
 mod body;
+mod certificate;
 mod connection;
 mod connection_table;
 mod downstream;
@@ -37,6 +38,7 @@ mod wire;
 pub use accept::accept_all;
 pub use bad_request::BadRequest;
 pub use body::Content;
+pub use certificate::Certificate;
 pub use connection::{Connection, Endpoints, Peer, Shutdown};
 pub use connection_table::ConnectionTable;
 pub use downstream::incoming::Incoming;

@@ -1,6 +1,5 @@
 //! Reads and checks the configuration. `docs/reference/configuration.md` describes the file.
 
-mod certificate;
 mod check;
 mod crawlers;
 mod error;

@@ -7,9 +7,9 @@ use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use saip_input::{pem_labels, pem_text};
+use saip_proxy::Certificate;
 use toml::Spanned;
 
-use super::certificate::Certificate;
 use super::error::{Checked, Source, read_text};
 
 pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {

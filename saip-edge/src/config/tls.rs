@@ -7,10 +7,9 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::CertificateDer;
 use rustls::server::WebPkiClientVerifier;
 use rustls::sign::{CertifiedKey, SigningKey};
-use saip_proxy::Tls;
+use saip_proxy::{Certificate, Tls};
 use toml::Spanned;
 
-use super::certificate::Certificate;
 use super::error::{Checked, Source};
 use super::{file, pem};
 

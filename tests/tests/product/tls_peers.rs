@@ -1,8 +1,15 @@
 //! Certificates as `openssl` makes them, of upstreams and of clients, and TLS that ends at a proxy in front.
 
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::path::Path;
+use std::sync::Arc;
 
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::version::{TLS12, TLS13};
+use rustls::{ServerConfig, ServerConnection, SupportedProtocolVersion};
 use saip_tests::agent::anonymous;
 use saip_tests::edge::{Edge, Setup};
 use saip_tests::nginx::Nginx;
@@ -57,6 +64,57 @@ fn an_upstreams_own_certificate_is_trusted_if_it_is_in_date_and_not_for_another_
         assert_eq!(edge.ask(anonymous()).status, if cause.is_some() { 502 } else { 200 }, "{shown} by {trusted}");
         cause.map(|cause| edge.process.logged(cause));
     }
+}
+
+#[test]
+fn an_upstreams_certificate_of_version_1_is_trusted_only_as_itself_and_with_its_key() {
+    let folder = tempfile::tempdir().unwrap();
+    let sign = |signer: &str, name: &str| format!("openssl x509 -req -in site.csr {signer} -out {name}.crt");
+    make(
+        folder.path(),
+        &[
+            self_signed("ca", ""),
+            format!("openssl req -new {NEW_KEY} -subj /CN=site -keyout site.key -out site.csr"),
+            sign("-signkey site.key", "own"),
+            sign("-CA ca.crt -CAkey ca.key -set_serial 1", "issued"),
+            format!("faketime 2020-01-01 {}", sign("-signkey site.key", "expired")),
+        ],
+    );
+    let path = |name: &str| folder.path().join(name).display().to_string();
+    crate::assert_holds(&run(system("openssl", "x509 -noout -text -in").arg(path("own.crt"))).unwrap(), "Version: 1");
+    let edge_before =
+        |url: &str, trusted: &str| Edge::before(url, &format!("listen.upstream_ca_file = '{}.crt'", path(trusted)));
+    for (shown, trusted, version, cause) in [
+        ("own", "own", "TLSv1.2", None),
+        ("own", "own", "TLSv1.3", None),
+        ("issued", "issued", "TLSv1.3", None),
+        ("issued", "ca", "TLSv1.3", Some("put that certificate itself in upstream_ca_file")),
+        ("expired", "expired", "TLSv1.3", Some("has expired")),
+    ] {
+        let files = format!("ssl_certificate {}.crt; ssl_certificate_key {};", path(shown), path("site.key"));
+        let nginx = Nginx::start("ssl", &format!("{files} ssl_protocols {version}; return 200;"));
+        let edge = edge_before(&format!("https://{}", nginx.address), trusted);
+        assert_eq!(edge.ask(anonymous()).status, if cause.is_some() { 502 } else { 200 }, "{shown} by {trusted}");
+        cause.map(|cause| edge.process.logged(cause));
+    }
+    for version in [&TLS12, &TLS13] {
+        let edge = edge_before(&impostor(&path("own.crt"), &path("ca.key"), version), "own");
+        assert_eq!(edge.ask(anonymous()).status, 502);
+        edge.process.logged("BadSignature");
+    }
+}
+
+/// Starts a server that shows a certificate, and signs with another key. Gives its URL.
+fn impostor(certificate: &str, key: &str, version: &'static SupportedProtocolVersion) -> String {
+    let provider = Arc::new(default_provider());
+    let key = provider.key_provider.load_private_key(PrivateKeyDer::from_pem_file(key).unwrap()).unwrap();
+    let identity = CertifiedKey::new(vec![CertificateDer::from_pem_file(certificate).unwrap()], key);
+    let builder = ServerConfig::builder_with_provider(provider).with_protocol_versions(&[version]).unwrap();
+    let config = builder.with_no_client_auth().with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("https://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || ServerConnection::new(config.into()).unwrap().complete_io(&mut listener.accept()?.0));
+    url
 }
 
 #[test]

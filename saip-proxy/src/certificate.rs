@@ -1,5 +1,4 @@
-//! The fields of an X.509 certificate that the configuration is checked by. webpki shows none of its dates, and
-//! cannot read version 1.
+//! A few fields of an X.509 certificate. webpki shows none of its dates, and cannot read version 1.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -30,6 +29,11 @@ impl<'a> Certificate<'a> {
         let (not_before, not_after) = (time(validity.decode()?)?, time(validity.decode()?)?);
         let (_subject, public_key) = (fields.tlv_bytes()?, fields.tlv_bytes()?);
         Ok(Self { is_version_1, public_key, not_before, not_after })
+    }
+
+    /// `now` is since the Unix epoch.
+    pub(crate) fn is_in_date(&self, now: Duration) -> bool {
+        (self.not_before..=self.not_after).contains(&now)
     }
 
     /// What is wrong with its dates, or soon will be. `now` is since the Unix epoch.
