@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::str::FromStr;
 
 use hickory_resolver::proto::dnssec::rdata::{DNSKEY, DNSSECRData, DS};
-use hickory_resolver::proto::dnssec::{PublicKey, PublicKeyBuf, TrustAnchors, Verifier};
+use hickory_resolver::proto::dnssec::{DigestType, PublicKey, PublicKeyBuf, TrustAnchors, Verifier};
 use hickory_resolver::proto::rr::{DNSClass, Name, RData, Record, RecordType, SerialNumber};
 use hickory_resolver::proto::serialize::txt::trust_anchor::{Entry, Parser};
 
@@ -23,8 +23,12 @@ pub(super) enum Anchor {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AnchorError {
-    #[error("line {0} is not a DNSKEY or DS record of a known algorithm")]
+    #[error("line {0} is not a DNSKEY or DS record")]
     Line(usize),
+    #[error("line {0} has a key or digest that is cut short, damaged, or of an unknown algorithm")]
+    Data(usize),
+    #[error("line {0} is a directive or a block of BIND's; write each record out with its whole name, as `dig` does")]
+    Directive(usize),
     #[error("it has no record")]
     Empty,
 }
@@ -52,9 +56,13 @@ impl FromStr for Anchors {
             }
             let record = record.replace(['(', ')'], " ");
             if let [owner, words @ ..] = &record.split_whitespace().collect::<Vec<_>>()[..] {
-                let zone = Name::parse(owner, Some(&Name::root())).ok();
-                let (zone, anchor) = zone.zip(Anchor::from_words(words)).ok_or(AnchorError::Line(number))?;
-                zones.entry(zone.to_lowercase()).or_default().push(anchor);
+                if owner.starts_with('$') || record.contains('{') {
+                    return Err(AnchorError::Directive(number));
+                }
+                let zone = Name::parse(owner, Some(&Name::root())).map_err(|_| AnchorError::Line(number))?;
+                if let Some(anchor) = Anchor::from_words(words, number)? {
+                    zones.entry(zone.to_lowercase()).or_default().push(anchor);
+                }
             }
         }
         if zones.is_empty() {
@@ -67,27 +75,40 @@ impl FromStr for Anchors {
 }
 
 impl Anchor {
-    /// From what follows a record's owner: perhaps a TTL and a class, then the type and the data.
-    fn from_words(words: &[&str]) -> Option<Self> {
-        let is_ttl_or_class = |word: &str| word.eq_ignore_ascii_case("IN") || word.starts_with(char::is_numeric);
-        let (kind, data) = words[words.iter().position(|word| !is_ttl_or_class(word))?..].split_first()?;
-        match &*kind.to_ascii_uppercase() {
-            "DNSKEY" => match Parser::new(format!(". IN DNSKEY {}", data.join(" "))).parse().ok()?.first()? {
-                Entry::DNSKEY(record) if record.data().algorithm().is_supported() && record.data().key().is_ok() => {
-                    Some(Self::Key(record.data().public_key().clone()))
-                }
-                _ => None,
-            },
-            "DS" => match RData::try_from_str(RecordType::DS, &data.join(" ")).ok()? {
-                RData::DNSSEC(DNSSECRData::DS(digest))
-                    if digest.algorithm().is_supported() && digest.digest_type().is_supported() =>
-                {
-                    Some(Self::Digest(digest))
-                }
-                _ => None,
-            },
+    /// From what follows a record's owner: perhaps a TTL and a class, then the type and the data. `None` for a
+    /// signature, which `dig +dnssec` prints with the keys.
+    fn from_words(words: &[&str], line: usize) -> Result<Option<Self>, AnchorError> {
+        let is_ttl_or_class = |word: &&&str| word.eq_ignore_ascii_case("IN") || word.starts_with(char::is_numeric);
+        let mut words = words.iter().skip_while(is_ttl_or_class).copied();
+        let (kind, data) = (words.next().unwrap_or_default().to_ascii_uppercase(), Vec::from_iter(words).join(" "));
+        match &*kind {
+            "DNSKEY" => Self::key(&data).map(Some).ok_or(AnchorError::Data(line)),
+            "DS" => Self::digest(&data).map(Some).ok_or(AnchorError::Data(line)),
+            "RRSIG" => Ok(None),
+            _ => Err(AnchorError::Line(line)),
+        }
+    }
+
+    fn key(data: &str) -> Option<Self> {
+        match Parser::new(format!(". IN DNSKEY {data}")).parse().ok()?.first()? {
+            Entry::DNSKEY(record) if record.data().algorithm().is_supported() && record.data().key().is_ok() => {
+                Some(Self::Key(record.data().public_key().clone()))
+            }
             _ => None,
         }
+    }
+
+    fn digest(data: &str) -> Option<Self> {
+        let RData::DNSSEC(DNSSECRData::DS(digest)) = RData::try_from_str(RecordType::DS, data).ok()? else {
+            return None;
+        };
+        let len = match digest.digest_type() {
+            DigestType::SHA1 => 20,
+            DigestType::SHA256 => 32,
+            DigestType::SHA384 => 48,
+            _ => return None,
+        };
+        (digest.algorithm().is_supported() && digest.digest().len() == len).then_some(Self::Digest(digest))
     }
 
     fn names(&self, zone: &Name, key: &DNSKEY) -> bool {
@@ -145,8 +166,12 @@ mod tests {
             (format!("b. DS 1 13 2 {digest} {digest}\n. DNSKEY 257 3 15 {KEY}\nb. DNSKEY 257 3 15 {KEY}"), ". 1, b. 2"),
             (format!(". DNSKEY 257 3 15 {KEY}\n. NS ns."), "Line(2)"),
             (format!("\n. DNSKEY 257 3 15 (\n{KEY}"), "Line(2)"),
-            (format!(". DNSKEY 257 3 99 {KEY}"), "Line(1)"),
-            (format!(". DS 1 13 99 {digest}"), "Line(1)"),
+            (format!(". DNSKEY 257 3 15 {KEY}\n. 60 IN RRSIG DNSKEY 15 0 60 2 1 7 . {KEY}"), ". 1"),
+            (format!(". DNSKEY 257 3 99 {KEY}"), "Data(1)"),
+            (format!(". DS 1 13 99 {digest}"), "Data(1)"),
+            (format!(". DS 1 13 2 {digest}"), "Data(1)"),
+            (format!("$ORIGIN b.\n@ DNSKEY 257 3 15 {KEY}"), "Directive(1)"),
+            (format!("trust-anchors {{\n. static-key 257 3 15 \"{KEY}\";\n}};"), "Directive(1)"),
             ("; nothing".into(), "Empty"),
         ] {
             let count = |(zone, anchors): (&Name, &Vec<_>)| format!("{zone} {}", anchors.len());

@@ -130,11 +130,13 @@ impl Client {
         Ok(*support)
     }
 
-    async fn signatures(&self) -> Result<Signatures, DnsError> {
+    /// A zone with an anchor of its own is known to be signed, whatever the resolvers do to its answers.
+    async fn signatures(&self, name: &Name) -> Result<Signatures, DnsError> {
         let known = *self.support.lock();
         let support = match (self.dnssec, known) {
             (Dnssec::Off, _) => return Ok(Signatures::Unwanted),
             (Dnssec::Require, _) => return Ok(Signatures::Needed),
+            (Dnssec::Validate, _) if self.validator.has_own_anchor(name) => return Ok(Signatures::Needed),
             (Dnssec::Validate, Support::Unknown) => self.probe().await?,
             (Dnssec::Validate, known) => known,
         };
@@ -145,9 +147,9 @@ impl Client {
     pub async fn records(&self, name: &str, kind: RecordType) -> Result<(Vec<RData>, u32), DnsError> {
         let labels = name.split_terminator('.').map(str::as_bytes);
         let mut name = Name::from_labels(labels).map_err(|error| DnsError::Failed(error.to_string().into()))?;
-        let signatures = self.signatures().await?;
         let (mut ttl, mut hops) = (u32::MAX, 0);
         loop {
+            let signatures = self.signatures(&name).await?;
             let response = self.resolvers.ask(&Query::query(name.clone(), kind), signatures).await?;
             // A signature shows that the probe was wrong about the resolver, or is out of date.
             let validates =
@@ -166,6 +168,9 @@ impl Client {
                 (name, hops) = (target, hops + 1);
                 if hops > MAX_ALIASES {
                     return Err(DnsError::Failed("its CNAME records loop or run too deep".into()));
+                }
+                if !validates && self.signatures(&name).await? == Signatures::Needed {
+                    break;
                 }
             }
             // The end of a chain of aliases is asked for itself, so that its absence is proved too.

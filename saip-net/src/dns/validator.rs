@@ -51,6 +51,11 @@ impl Validator {
         Self(anchors.0.into_iter().map(anchored).collect())
     }
 
+    /// Whether an anchor below the root covers the name.
+    pub fn has_own_anchor(&self, name: &Name) -> bool {
+        self.0.iter().any(|anchored| !anchored.chain.zone.is_root() && anchored.chain.zone.zone_of(name))
+    }
+
     /// `link` is what a response says about `name`.
     pub async fn validate(&self, name: &Name, link: Message) -> Result<Validated, DnsError> {
         let zone = self.0.iter().rfind(|anchored| anchored.chain.zone.zone_of(name)).ok_or(DnsError::Bogus)?;

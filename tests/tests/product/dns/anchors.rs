@@ -81,6 +81,21 @@ fn under_an_anchor_nothing_passes_unsigned_although_the_parent_calls_the_zone_un
 }
 
 #[test]
+fn a_resolver_that_strips_signatures_lets_nothing_pass_under_an_anchor_even_by_an_alias() {
+    let (key, alias) = (txt("*._saip", 2), "_saip CNAME x._saip.corp.example.");
+    let zones = [("corp.example", Island, &*key), ("alias.example", Unsigned, alias), ("public.example", Nsec, &key)];
+    let dns = Dns::start(&zones);
+    let anchors = dns.anchor(".", "dnskey") + &dns.anchor("corp.example", "ds");
+    for (meddling, expected) in [(Meddling::None, "200 pass"), (Meddling::StripDnssec, "503 temperror")] {
+        let relay = Relay::start(free_address(), dns.resolver, meddling);
+        let edge = setup(relay.address, "validate", &anchors).start();
+        let verdicts =
+            ["corp", "alias", "public"].map(|zone| edge.verdict(signed_with(2, &format!("{zone}.example.t.x"))));
+        assert_eq!(verdicts, [expected, expected, "200 pass"]);
+    }
+}
+
+#[test]
 fn a_zone_below_an_unsigned_one_is_unsigned_whatever_ds_record_it_has() {
     let key = txt("_saip", 2);
     let zones = [("a.example", Unsigned, ""), ("good.a.example", Nsec, &*key), ("bad.a.example", Bogus, &key)];
