@@ -126,6 +126,10 @@ impl FrameScanner {
             block.to_mut().extend_from_slice(payload);
         }
         let Some(Mended { path, block }) = self.finder.scan(&block)? else { return Ok(Next::Unchanged(len)) };
+        // h2 does not look at the number of a stream whose block it refuses.
+        if self.set_aside.back().is_some_and(|(last, _)| *last >= first.stream) {
+            return Err("a stream is opened out of order");
+        }
         self.set_aside_len += weight(&path);
         if self.set_aside_len > MAX_SET_ASIDE {
             return Err("too many streams with unusual paths have been refused");
