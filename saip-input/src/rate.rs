@@ -29,7 +29,7 @@ pub enum TypedRateError {
     Form(String),
     #[error("a rate of zero allows nothing; use a block, or \"reject\" for a class")]
     Zero,
-    #[error("{0:?} is not a whole number of requests a day; write it as one, such as 2/day")]
+    #[error("{0:?} is not a whole number of requests a day; round it to one, of at least 1/day")]
     Uneven(String),
 }
 

@@ -16,7 +16,10 @@ pub fn pattern_mistake(pattern: &Pattern) -> Option<String> {
     let is_part_of_address = !vendor.contains([':', '/'])
         && vendor.rsplit_once('.').is_some_and(|(_, last)| is_number(last))
         && vendor.parse::<Ipv4Addr>().is_err();
+    let is_only_numbers = text.contains('.') && text.split('.').all(is_number);
     let advice = match MisplacedDomain::in_subject(pattern.fields()) {
+        _ if text.parse::<Ipv4Addr>().is_ok() => "only a [[rule]] or a command takes an address".into(),
+        _ if is_only_numbers && let Some(advice) = network_advice::advice(&format!("{text}.*")) => advice,
         _ if is_part_of_address => {
             network_advice::advice(&text).unwrap_or("write a network like 10.0.0.0/8 or 192.0.2.7".into())
         }

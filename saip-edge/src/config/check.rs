@@ -18,7 +18,7 @@ use super::rules::{Names, Rules};
 use super::settings::{AccessLog, Config, KernelConfig, Limits};
 use super::state_dir::StatePaths;
 use super::values::{Domain, Size, Text};
-use super::{crawlers, fleet, keys, listeners, outputs, paths, pem, registries, state_dir};
+use super::{crawlers, fleet, keys, listeners, network_warnings, outputs, paths, pem, registries, state_dir};
 
 const MAX_WINDOW: u64 = 300;
 
@@ -138,6 +138,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         files: source.files(),
     };
     outputs::check(&config, source);
+    network_warnings::check(&config, source);
     Ok(Config { warnings: source.warnings(), ..config })
 }
 

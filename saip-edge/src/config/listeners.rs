@@ -111,6 +111,11 @@ fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked
         let host = host
             .map(|host| host.get_ref().parse::<Host>().map_err(|message| source.error(host.span(), message)))
             .transpose()?;
+        let is_taken = |host: &&Host| upstreams.iter().any(|other: &Upstream| other.host.as_ref() == Some(&host.0));
+        let twice = host.as_ref().filter(is_taken).map(|host| format!("{} has two upstreams; remove one", host.0));
+        for warning in [twice, host.as_ref().and_then(Host::warning), unreachable(&url)].into_iter().flatten() {
+            source.warn(span.clone(), warning);
+        }
         let url = if let UpstreamUrl::Unix(path) = &url { UpstreamUrl::Unix(source.resolve(path)) } else { url };
         if let UpstreamUrl::Unix(path) = &url
             && let Some(folder) = path.parent().filter(|folder| !Path::new(".").join(folder).is_dir())
@@ -145,10 +150,21 @@ fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked
     Ok(Listener { address, role, settings, upstreams, upstream_roots })
 }
 
+/// A warning if it is plain, without a lookup, that no server is there.
+fn unreachable(url: &UpstreamUrl) -> Option<String> {
+    let authority = url.authority()?;
+    let is_numeric = authority.host().chars().all(|c| c.is_ascii_digit() || c == '.');
+    let cause = match authority.port_u16() {
+        Some(0) => "nothing listens on port 0",
+        _ if is_numeric && authority.host().split('.').count() > 4 => "that is no address; a port follows a colon",
+        _ => return None,
+    };
+    Some(format!("the upstream {url} cannot be reached, since {cause}"))
+}
+
 /// Whether it is plain, without a lookup, that a listener at `address` would get its own requests.
 fn leads_to(url: &UpstreamUrl, address: SocketAddr) -> bool {
-    use UpstreamUrl::{H2c, Http, Https, Smtp};
-    let (Http(authority) | Https(authority) | H2c(authority) | Smtp(authority)) = url else { return false };
+    let Some(authority) = url.authority() else { return false };
     authority.as_str().parse().is_ok_and(|ListenAddress(target)| {
         target == address
             || (target.port() == address.port() && target.ip().is_loopback() && address.ip().is_unspecified())

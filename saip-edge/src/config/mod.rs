@@ -11,6 +11,7 @@ mod lenient;
 mod listeners;
 mod load;
 mod months;
+mod network_warnings;
 mod outputs;
 mod paths;
 mod pem;

@@ -21,7 +21,10 @@ pub fn check(
         all.extend(rules(&entry, vendors).map_err(|message| source.error(span.clone(), message))?);
         let globs = entry.path.iter().flatten().flat_map(|list| list.split(',')).filter_map(glob_warning);
         let subjects = entry.subjects.iter().flatten().filter_map(|typed| subject_warning(&typed.0, vendors, pinned));
-        globs.chain(subjects).for_each(|warning| source.warn(span.clone(), warning));
+        let hosts = entry.host.iter().flatten().filter_map(|host| host.0.warning());
+        let is_idle = matches!(entry, file::PathRule { class: Some(1), subjects: None, rate: None, .. });
+        let class = is_idle.then(|| "class 1 is the lowest, so this entry refuses nothing".into());
+        globs.chain(subjects).chain(hosts).chain(class).for_each(|warning| source.warn(span.clone(), warning));
     }
     Ok(all)
 }
@@ -75,6 +78,9 @@ fn glob_warning(glob: &str) -> Option<String> {
             "only `*` stands for other text"
         }
         _ if glob.contains(" /") || glob.contains(";/") => "several paths go in a list",
+        _ if glob.contains("//") || glob.split('/').any(|segment| [".", ".."].contains(&segment)) => {
+            "write it without doubled slashes, `.` and `..`, as a site would read it"
+        }
         _ => return None,
     };
     Some(format!("the path `{glob}` is looked for as it stands; {cause}"))

@@ -62,7 +62,7 @@ pub fn crawler_warning(pattern: &Pattern, crawlers: &Crawlers, general: Option<S
         (Some(crawler), _) => format!("for the crawler, write `crawler:{}`", crawler.name),
         _ if !fields.instance.is_empty() => return general,
         (_, Ok(purpose)) => format!("for the purpose, write `purpose:{purpose}`"),
-        _ if let Some(Ok(number)) = typed.strip_prefix("as").map(str::parse::<u32>) => {
+        _ if let Ok(number) = typed.strip_prefix("as").unwrap_or(&typed).parse::<u32>() => {
             format!("for the autonomous system, write `asn:{number}`")
         }
         _ if of_operator.is_some() => format!("`saip-edge crawlers {typed}` lists that operator's crawlers"),

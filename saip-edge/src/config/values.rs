@@ -92,6 +92,13 @@ impl FromStr for Domain {
 /// A host without a port, in lower case. `*.` before a domain stands for any host under it.
 pub struct Host(pub String);
 
+impl Host {
+    /// A warning if it is what nginx's users write for every other host.
+    pub fn warning(&self) -> Option<String> {
+        (self.0 == "_").then(|| "`_` is read as a host of that name, and not as every other host".into())
+    }
+}
+
 impl FromStr for Host {
     type Err = String;
 

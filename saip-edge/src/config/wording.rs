@@ -20,7 +20,8 @@ pub fn reword(message: &str) -> String {
         }
         _ => return message.into(),
     };
-    let (found, known) = (quoted.next().unwrap_or_default(), quoted.collect::<Vec<_>>());
+    // Only a command can revoke.
+    let (found, known) = (quoted.next().unwrap_or_default(), Vec::from_iter(quoted.filter(|word| *word != "revoke")));
     if noun == "key" && is_top_level(found) {
         return format!("unknown key `{found}` in this table; a top-level key goes above the first table");
     }

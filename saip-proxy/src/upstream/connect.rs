@@ -55,13 +55,7 @@ impl Connector {
 
     /// The host for a request that names none.
     pub fn default_host(&self) -> &str {
-        match &self.url {
-            UpstreamUrl::Http(authority)
-            | UpstreamUrl::Https(authority)
-            | UpstreamUrl::H2c(authority)
-            | UpstreamUrl::Smtp(authority) => authority.as_str(),
-            UpstreamUrl::Unix(_) => "localhost",
-        }
+        self.url.authority().map_or("localhost", Authority::as_str)
     }
 
     /// A request `needs_http1` for what HTTP/2 cannot do, such as a switch of protocols.

@@ -17,6 +17,18 @@ pub enum UpstreamUrl {
     Unix(PathBuf),
 }
 
+impl UpstreamUrl {
+    /// The host and port. A Unix socket has none.
+    pub fn authority(&self) -> Option<&Authority> {
+        match self {
+            Self::Http(authority) | Self::Https(authority) | Self::H2c(authority) | Self::Smtp(authority) => {
+                Some(authority)
+            }
+            Self::Unix(_) => None,
+        }
+    }
+}
+
 impl FromStr for UpstreamUrl {
     type Err = String;
 

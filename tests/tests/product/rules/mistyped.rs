@@ -27,6 +27,7 @@ fn a_subject_that_can_never_match_is_refused_with_what_to_type() {
         ("192.0.2.39-192.0.2.30", "ends before it begins"),
         ("192.0.2.*", "as 192.0.2.0/24"),
         ("192.0.x.x", "as 192.0.0.0/16"),
+        ("192.168", "as 192.168.0.0/16"),
         ("192.0.2.0/255.255.255.0", "as 192.0.2.0/24"),
         ("192.0.2.7:51234", "as 192.0.2.7/32"),
         ("[2001:db8::1]", "as 2001:db8::1/128"),
@@ -63,6 +64,7 @@ fn a_subject_that_is_probably_not_meant_draws_a_warning_and_an_ordinary_one_draw
         ("co.uk.*.*", "nobody can own the domain `co.uk`"),
         ("acme.example.crawler.v1.2", "nobody can own the domain `acme.example.crawler`"),
         ("AS64496", "`asn:64496`"),
+        ("64496", "`asn:64496`"),
         ("user-agent:\"curl\"", "its quotes are part of it"),
     ] {
         let said = outcome(&edge.setup, &format!("block '{subject}'"));
@@ -94,6 +96,16 @@ fn a_file_with_an_entry_that_can_never_match_loads_with_a_warning() {
         ("path = [{ path = '/api/.*', class = 3 }]", "only `*` stands for other text"),
         ("path = [{ path = '/users/:id', class = 3 }]", "only `*` stands for other text"),
         ("path = [{ path = '/a /b', class = 3 }]", "go in a list"),
+        ("path = [{ path = '/api//x', class = 3 }]", "without doubled slashes"),
+        ("path = [{ path = '/a/../b', class = 3 }]", "without doubled slashes, `.` and `..`"),
+        ("path = [{ subjects = ['192.0.2.1'] }]", "only a [[rule]] or a command takes an address"),
+        ("path = [{ host = '_', class = 3 }]", "a host of that name"),
+        ("path = [{ path = '/a', class = 1 }]", "refuses nothing"),
+        ("listen.upstreams = { 'a.example' = ':1', 'A.example' = ':2' }", "a.example has two upstreams"),
+        ("listen.upstreams = { 'a.example' = 'http://127.0.0.1.3000' }", "a port follows a colon"),
+        ("listen.upstreams = { 'a.example' = 'app:0' }", "nothing listens on port 0"),
+        ("dns.servers = ['127.0.0.1:0']", "no resolver listens"),
+        ("admin = { http = '0.0.0.0:9100', dashboard = '127.0.0.1:9100' }", "cannot listen on both"),
         ("crawler = [{ user_agent = '*OwnBot*', domains = ['a.example'] }]", "no wildcard or regular expression"),
         ("crawler = [{ user_agent = 'OwnBot, OtherBot', domains = ['a.example'] }]", "it is no list"),
     ] {
