@@ -28,6 +28,8 @@ pub struct FrameScanner {
     skip_left: usize,
     max_block_len: usize,
     finder: PathFinder,
+    /// The highest that has had a header block.
+    last_stream: u32,
     /// The paths that h2 has not seen, by stream, and what they count for.
     set_aside: VecDeque<(u32, Bytes)>,
     set_aside_len: usize,
@@ -61,7 +63,7 @@ enum Next {
 impl FrameScanner {
     pub fn new(max_block_len: usize) -> Self {
         let (finder, set_aside) = Default::default();
-        Self { skip_left: PREFACE_LEN, max_block_len, finder, set_aside, set_aside_len: 0, error: None }
+        Self { skip_left: PREFACE_LEN, max_block_len, finder, last_stream: 0, set_aside, set_aside_len: 0, error: None }
     }
 
     /// The stream's path, if h2 has a stand-in for it. Streams must be asked for in order.
@@ -125,10 +127,12 @@ impl FrameScanner {
             (payload, rest) = rest[FRAME_HEADER_LEN..].split_at(next.len);
             block.to_mut().extend_from_slice(payload);
         }
+        let opens_stream = first.stream > self.last_stream;
+        self.last_stream = self.last_stream.max(first.stream);
         let Some(Mended { path, block }) = self.finder.scan(&block)? else { return Ok(Next::Unchanged(len)) };
-        // h2 does not look at the number of a stream whose block it refuses.
-        if self.set_aside.back().is_some_and(|(last, _)| *last >= first.stream) {
-            return Err("a stream is opened out of order");
+        // h2 may survive this, and the path must not go to another block's request.
+        if !opens_stream {
+            return Err("a path comes in trailers, or in a stream that is out of order");
         }
         self.set_aside_len += weight(&path);
         if self.set_aside_len > MAX_SET_ASIDE {
