@@ -23,9 +23,7 @@ struct Raw {
 impl Target {
     /// It takes any bytes.
     pub fn new(bytes: Bytes) -> Self {
-        if let Some(uri) =
-            PathAndQuery::from_maybe_shared(bytes.clone()).ok().filter(|uri| uri.as_str().len() == bytes.len())
-        {
+        if let Some(uri) = PathAndQuery::from_maybe_shared(bytes.clone()).ok().filter(|uri| uri.as_str() == bytes) {
             return uri.into();
         }
         let pieces = bytes.utf8_chunks().flat_map(|chunk| {
@@ -92,6 +90,11 @@ mod tests {
             assert_eq!(decoded(target.as_str().as_bytes()), bytes);
             assert_eq!(decoded(target.to_uri().unwrap().as_str().as_bytes()), bytes);
         }
+    }
+
+    #[test]
+    fn a_lone_hash_sign_does_not_become_the_root() {
+        assert_eq!(Target::new(Bytes::from_static(b"#")).as_bytes(), b"#");
     }
 
     #[test]
