@@ -49,9 +49,7 @@ impl Content {
 
 impl<S> ResponseBody<S> {
     pub fn new(content: Content, exchange: Rc<Exchange<S>>) -> Self {
-        let mut answer = Self { content, exchange, waits_for_client: false };
-        answer.set_waiting(true);
-        answer
+        Self { content, exchange, waits_for_client: false }
     }
 
     /// With HTTP/1 the socket shows this. With HTTP/2 a closed window does not block the socket.

@@ -11,8 +11,8 @@ thread_local! {
 }
 
 pub fn ensure(headers: &mut HeaderMap) {
-    if let Ok(header::Entry::Vacant(entry)) = headers.try_entry(header::DATE) {
-        let _ = entry.try_insert(now());
+    if !headers.contains_key(header::DATE) {
+        let _ = headers.try_insert(header::DATE, now());
     }
 }
 

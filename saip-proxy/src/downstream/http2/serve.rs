@@ -97,7 +97,10 @@ impl<H: Handler> Stream<H> {
         let target = raw_path.map_or_else(path, Target::new);
         let body = Incoming::http2(H2Body::new(body, &head.headers), handler.server().timeouts.header);
         let exchange = Exchange::begin(handler.server(), connection);
-        tokio::task::spawn_local(Self { handler: handler.clone(), exchange, head, target, body, reply }.answer());
+        let stream = Self { handler: handler.clone(), exchange, head, target, body, reply };
+        // The future has some kilobytes, which tokio would copy five times. With its room made first, it is built there.
+        let room = Box::new_uninit();
+        tokio::task::spawn_local(Box::into_pin(Box::write(room, stream.answer())));
     }
 
     /// It gives up as soon as the client resets the stream.
@@ -120,8 +123,10 @@ impl<H: Handler> Stream<H> {
         let (mut head, content) = response.into_parts();
         date::ensure(&mut head.headers);
         let is_bare = self.head.method == Method::HEAD || content.is_end_stream();
-        if let Some(length) = content.size_hint().exact().filter(|length| *length > 0) {
-            head.headers.try_entry(header::CONTENT_LENGTH).ok()?.or_try_insert_with(|| length.into()).ok()?;
+        if let Some(length @ 1..) = content.size_hint().exact()
+            && !head.headers.contains_key(header::CONTENT_LENGTH)
+        {
+            head.headers.try_insert(header::CONTENT_LENGTH, length.into()).ok()?;
         }
         let stream = reply.send_response(Response::from_parts(head, ()), is_bare).ok()?;
         drop(self.head);
