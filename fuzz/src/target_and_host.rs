@@ -76,7 +76,11 @@ fn host(authority: &str) -> bool {
 fn host_of(url: &Url) -> Option<String> {
     Some(match url.host()? {
         url::Host::Ipv6(address) => format!("[{}]", Ipv6Addr::to_string(&address)),
-        other => other.to_string().trim_end_matches('.').into(),
+        // Rules ignore every final dot, and what is left may be an address.
+        other => {
+            let name = other.to_string().trim_end_matches('.').to_owned();
+            url::Host::parse(&name).map_or(name, |host| host.to_string())
+        }
     })
 }
 
