@@ -43,7 +43,8 @@ pub fn check(input: &[u8]) -> bool {
     assert!(!(is_unfinished && hypers.len() > ours.len()), "the proxy waits for the end of a request that has ended");
     // The proxy is more lenient only about the request line.
     if let Some((target, _)) = ours.get(hypers.len()).filter(|_| input.len() < SHORT) {
-        let is_plain = target.starts_with(b"/") && http::Uri::try_from(&target[..]).is_ok() && target.is_ascii();
+        let is_visible = target.iter().all(u8::is_ascii_graphic);
+        let is_plain = target.starts_with(b"/") && http::Uri::try_from(&target[..]).is_ok() && is_visible;
         let lists_options = input.windows(10).any(|name| name.eq_ignore_ascii_case(b"connection")) && !input.is_ascii();
         assert!(
             !is_plain || lists_options || input.windows(2).any(|pair| pair == b"  "),

@@ -67,7 +67,9 @@ fn host(authority: &str) -> bool {
     let Some(host) = Host::parse(authority) else { return false };
     assert_eq!(Host::parse(host.as_str()).as_ref(), Some(&host));
     if let Some(standard) = Url::parse(&format!("http://{authority}/")).ok().as_ref().and_then(host_of) {
-        assert_eq!(host.as_str(), standard);
+        // What is left without its final dots may be an address.
+        let address = url::Host::parse(&standard).ok().filter(|host| matches!(host, url::Host::Ipv4(_)));
+        assert_eq!(host.as_str(), address.map_or(standard, |address| address.to_string()));
     }
     true
 }
@@ -76,11 +78,7 @@ fn host(authority: &str) -> bool {
 fn host_of(url: &Url) -> Option<String> {
     Some(match url.host()? {
         url::Host::Ipv6(address) => format!("[{}]", Ipv6Addr::to_string(&address)),
-        // Rules ignore every final dot, and what is left may be an address.
-        other => {
-            let name = other.to_string().trim_end_matches('.').to_owned();
-            url::Host::parse(&name).map_or(name, |host| host.to_string())
-        }
+        other => other.to_string().trim_end_matches('.').into(),
     })
 }
 
