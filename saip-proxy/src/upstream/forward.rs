@@ -122,6 +122,10 @@ impl Upstream {
         // target has to be escaped.
         let mut needs_http1 =
             prepared.is_upgrade || ((is_login || prepared.target.is_raw()) && is_tls && !headers::is_grpc(headers));
+        if !prepared.head.method.is_idempotent() {
+            // It cannot be sent twice, so the runtime first gets to hear which idle connections have been closed.
+            tokio::task::yield_now().await;
+        }
         let own = private.take(&self.pool, headers).and_then(|mut link| link.is_reusable().then_some(link));
         let mut reused = own.map(Lease::Http1).or_else(|| self.pool.reuse(needs_http1));
         let mut attempts = 0;
