@@ -88,8 +88,12 @@ fn the_edge_delivers_every_request_and_answer_that_nginx_does() {
     let (mut faults, mut reasons, mut delivered) = (Vec::new(), BTreeSet::<&str>::new(), Vec::new());
     for case in cases.iter() {
         let nginxs = send(case, &mut visitors[0], &from_nginx).unwrap_or(Passage { request: false, answer: false });
-        // A reset may overtake what was sent before it.
-        let wants_answer = nginxs.answer && case.answer.end != OriginEnd::ResetsDuringBody;
+        // A reset may overtake what was sent before it. To an HTTP/1.0 client, nginx passes broken chunks off as whole.
+        let is_broken = match case.answer.end {
+            OriginEnd::ClosesDuringBody => matches!(case.answer.framing, Framing::Chunks(..)),
+            end => end == OriginEnd::ResetsDuringBody,
+        };
+        let wants_answer = nginxs.answer && !is_broken;
         delivered.extend(nginxs.answer.then_some(case.request.version));
         let fault = match (send(case, &mut visitors[1], &from_edge), REFUSED.iter().find(|(applies, _)| applies(case)))
         {
