@@ -30,6 +30,14 @@ impl DaemonAddress {
         if is_absent { Ok(None) } else { self.socket().map(Some) }
     }
 
+    /// Without a configuration file, it is taken to be the socket's folder.
+    pub fn state_dir(self) -> Result<PathBuf> {
+        match &self.config {
+            Some(config) => Ok(config::state_dir_of(config)?),
+            None => self.socket().map(|socket| socket.with_file_name("")),
+        }
+    }
+
     pub fn socket(self) -> Result<PathBuf> {
         if let Some(config) = self.config {
             return Ok(config::admin_socket_of(&config)?);

@@ -18,8 +18,8 @@ use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 use daemon_address::DaemonAddress;
 
-use crate::config;
 use crate::output::say;
+use crate::{config, state};
 
 /// Shows which bots visit a site, checks who they are, and blocks or throttles them
 #[derive(Parser)]
@@ -57,6 +57,13 @@ enum Command {
     Crawlers(crawlers::Arguments),
     /// Have a running daemon read its configuration again
     Reload(DaemonAddress),
+    /// Copy the live rules, revocations, sequences and scores to one file, even while the daemon runs
+    Backup {
+        /// The file to write. It gets mode 0600, and replaces any of that name
+        file: PathBuf,
+        #[command(flatten)]
+        daemon: DaemonAddress,
+    },
     /// Write the manual pages and the shell completions to a folder
     #[command(hide = true)]
     Manual { folder: PathBuf },
@@ -98,6 +105,11 @@ pub fn run() -> Result<()> {
         Command::Crawlers(arguments) => crawlers::run(arguments),
         Command::Top(arguments) => top::run(arguments),
         Command::Reload(daemon) => rules::order(daemon, &crate::admin::protocol::Command::Reload),
+        Command::Backup { file, daemon } => {
+            let database = daemon.state_dir()?.join(state::DATABASE);
+            state::back_up(&database, &file)?;
+            say(format_args!("copied {} to {}", database.display(), file.display()))
+        }
         Command::Manual { folder } => {
             for shell in [Shell::Bash, Shell::Fish, Shell::Zsh] {
                 clap_complete::generate_to(shell, &mut Command::command(), "saip-edge", &folder)?;

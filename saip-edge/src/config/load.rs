@@ -7,7 +7,7 @@ use saip_proxy::UpstreamUrl;
 
 use super::error::{self, ConfigError};
 use super::settings::Config;
-use super::state_dir::{self, default_state_root};
+use super::state_dir::{self, StatePaths, default_state_root};
 use super::{check, file};
 
 pub fn load(path: &Path) -> Result<Config, ConfigError> {
@@ -31,9 +31,17 @@ pub fn without_file() -> Result<Config, ConfigError> {
     for_upstream(([127, 0, 0, 1], 8080).into(), UpstreamUrl::Unix("upstream".into()), None)
 }
 
-/// Reads only where the admin socket is, so that a command works while the rest is being edited.
 pub fn admin_socket_of(path: &Path) -> Result<PathBuf, ConfigError> {
+    state_paths_of(path).map(|paths| paths.admin_socket)
+}
+
+pub fn state_dir_of(path: &Path) -> Result<PathBuf, ConfigError> {
+    state_paths_of(path).map(|paths| paths.state_dir)
+}
+
+/// Reads nothing else, so that a command works while the rest is being edited.
+fn state_paths_of(path: &Path) -> Result<StatePaths, ConfigError> {
     let source = error::Source::read(path)?;
     let places: file::Places = source.parse()?;
-    Ok(state_dir::resolve(&source, places.state_dir, places.admin.socket).admin_socket)
+    Ok(state_dir::resolve(&source, places.state_dir, places.admin.socket))
 }

@@ -30,7 +30,7 @@ mod wording;
 
 pub use file::{ClientAddress, KernelMode, Timeouts};
 pub use listeners::{Listener, Mail, Role};
-pub use load::{admin_socket_of, for_upstream, load, without_file};
+pub use load::{admin_socket_of, for_upstream, load, state_dir_of, without_file};
 pub use saip_proxy::UpstreamUrl;
 pub use selectors::{crawler_warning, resolve_selector, respelled, selector_of, selector_warning};
 pub use settings::{AccessLog, Config, FixedPart, Limits};

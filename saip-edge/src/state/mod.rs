@@ -1,5 +1,6 @@
 //! What must outlive the process, nonces aside: live rules, keys trusted on first use, sequences and scores.
 
+mod backup;
 mod commit;
 mod ledger_table;
 
@@ -8,6 +9,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+pub use backup::back_up;
 pub use commit::{Committer, Ledgers};
 use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, params};
@@ -15,6 +17,8 @@ use saip_policy::{Access, ActionSpec, NetworkRule, Origin, Rule, Selector, Selec
 use saip_proto::{Pattern, PublicKey, Subject};
 use saip_verify::internal::FirstUseStore;
 
+/// The database's name in the state folder.
+pub const DATABASE: &str = "state.db";
 /// SQLite's `user_version`.
 const VERSION: u32 = MIGRATIONS.len() as u32;
 
@@ -76,7 +80,7 @@ impl Store {
             }
             locked => locked.with_context(unusable)?,
         }
-        let path = folder.join("state.db");
+        let path = folder.join(DATABASE);
         let database = open_database(&path).map_err(|error| {
             let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
             let remedy = match code {

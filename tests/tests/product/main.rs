@@ -4,6 +4,7 @@ mod access_log;
 mod apertoid;
 mod as_root;
 mod audit;
+mod backup;
 mod bad_heads;
 mod beside_nginx;
 mod certificate_files;
