@@ -34,11 +34,7 @@ impl FleetSync {
     /// Catches up if the store is there, and follows it from then on.
     pub async fn start(self) {
         self.fleet.link.first_attempt().await;
-        if let Some(policy) = self.fleet.link.eviction_policy().await {
-            tracing::warn!(
-                "the fleet's store has maxmemory-policy {policy}, and would forget live nonces when it is full; set noeviction"
-            );
-        }
+        tokio::task::spawn_local(self.fleet.link.clone().warn_of_eviction());
         let (mut cursor, mut fault) = (Cursor::default(), String::new());
         self.follow(&mut cursor, false, &mut fault).await;
         tokio::task::spawn_local(async move {

@@ -82,6 +82,8 @@ pub struct Fleet {
     pub sentinel_master: Option<String>,
     pub password_file: Option<Spanned<PathBuf>>,
     pub ca_file: Option<Spanned<PathBuf>>,
+    pub certificate_file: Option<Spanned<PathBuf>>,
+    pub key_file: Option<Spanned<PathBuf>>,
     pub prefix: Option<String>,
     #[serde(default)]
     pub when_down: WhenDown,

@@ -1,13 +1,15 @@
 //! The `[fleet]` table. No message repeats a URL, since it may hold a password.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use redis::IntoConnectionInfo;
+use redis::{ClientTlsConfig, ConnectionAddr, IntoConnectionInfo};
+use toml::Spanned;
 
 use super::error::{Checked, Source, read_text};
 use super::file::Fleet;
-use super::pem;
+use super::{pem, tls};
 use crate::fleet::{FleetConfig, Topology};
 
 pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
@@ -32,21 +34,38 @@ pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
             .map(|text| text.trim().into())
             .map_err(|message| source.error(name.span(), message))
     });
-    let roots = entry.ca_file.map(|name| {
-        pem::authorities(&name, source)?;
-        let text = pem::read_pem(&source.resolve(name.get_ref()));
-        text.map(String::into_bytes).map_err(|message| source.error(name.span(), message))
-    });
+    let roots = entry.ca_file.map(|name| pem::authorities(&name, source).and_then(|_| pem_bytes(&name, source)));
+    let is_tls = servers.iter().all(|server| matches!(server.addr(), ConnectionAddr::TcpTls { .. }));
+    let identity = match (entry.certificate_file, entry.key_file) {
+        (None, None) => None,
+        (Some(_), Some(_)) if !is_tls => {
+            return Err(wrong("a client certificate needs TLS; write the URL with rediss://"));
+        }
+        (Some(certificate), Some(key)) => {
+            tls::identity(&certificate, &key, source)?;
+            Some(ClientTlsConfig {
+                client_cert: pem_bytes(&certificate, source)?,
+                client_key: pem_bytes(&key, source)?,
+            })
+        }
+        _ => return Err(wrong("give both `certificate_file` and `key_file`, or neither")),
+    };
     let timeout = entry.timeout.map_or(Duration::from_secs(1), |span| span.0.into());
     Ok(Arc::new(FleetConfig {
         servers,
         topology,
         password: password.transpose()?,
         roots: roots.transpose()?,
+        identity,
         prefix,
         when_down: entry.when_down,
         timeout,
     }))
+}
+
+fn pem_bytes(name: &Spanned<PathBuf>, source: &Source) -> Checked<Vec<u8>> {
+    let text = pem::read_pem(&source.resolve(name.get_ref()));
+    text.map(String::into_bytes).map_err(|message| source.error(name.span(), message))
 }
 
 /// `HOST:PORT` is a store without TLS.

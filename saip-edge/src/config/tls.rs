@@ -28,7 +28,7 @@ pub fn check(entry: &file::Tls, speaks_http: bool, source: &Source) -> Checked<T
     Ok(Tls::new(certificates, clients.transpose()?, speaks_http))
 }
 
-fn identity(certificate: &Spanned<PathBuf>, key: &Spanned<PathBuf>, source: &Source) -> Checked<Arc<CertifiedKey>> {
+pub fn identity(certificate: &Spanned<PathBuf>, key: &Spanned<PathBuf>, source: &Source) -> Checked<Arc<CertifiedKey>> {
     let [certificate_path, key_path] = [certificate, key].map(|path| source.input(path.get_ref()));
     let chain = pem::certificates(&certificate_path).map_err(|message| source.error(certificate.span(), message))?;
     let private = pem::private_key(&key_path).map_err(|message| source.error(key.span(), message))?;

@@ -8,7 +8,10 @@ use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
 use redis::io::tcp::TcpSettings;
-use redis::{AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, RedisResult, TlsCertificates, Value};
+use redis::{
+    AsyncConnectionConfig, Client, ClientTlsConfig, Cmd, ConnectionAddr, ConnectionInfo, RedisResult, TlsCertificates,
+    Value,
+};
 use serde::Deserialize;
 
 pub struct FleetConfig {
@@ -19,6 +22,8 @@ pub struct FleetConfig {
     pub password: Option<String>,
     /// In PEM, in place of the system's.
     pub roots: Option<Vec<u8>>,
+    /// For a store that asks its clients for a certificate.
+    pub identity: Option<ClientTlsConfig>,
     pub prefix: String,
     pub when_down: WhenDown,
     pub timeout: Duration,
@@ -52,7 +57,8 @@ impl FleetConfig {
     pub fn credentials(&self) -> impl fmt::Debug {
         let logins =
             self.servers.iter().map(ConnectionInfo::redis_settings).map(|it| (it.db(), it.username(), it.password()));
-        (Vec::from_iter(logins), &self.password, &self.roots)
+        let identity = self.identity.as_ref().map(|identity| (&identity.client_cert, &identity.client_key));
+        (Vec::from_iter(logins), &self.password, &self.roots, identity)
     }
 
     /// Where to connect to. Under Sentinel that changes.
@@ -124,7 +130,8 @@ impl FleetConfig {
 
     fn certificates(&self, server: &ConnectionInfo) -> Option<TlsCertificates> {
         let is_tls = matches!(server.addr(), ConnectionAddr::TcpTls { .. });
-        self.roots.clone().filter(|_| is_tls).map(|roots| TlsCertificates { client_tls: None, root_cert: Some(roots) })
+        (is_tls && (self.roots.is_some() || self.identity.is_some()))
+            .then(|| TlsCertificates { client_tls: self.identity.clone(), root_cert: self.roots.clone() })
     }
 
     fn with_password(&self, server: &ConnectionInfo) -> ConnectionInfo {

@@ -98,9 +98,24 @@ impl Link {
         self.config.when_down == WhenDown::Refuse
     }
 
-    /// The policy by which a full store would forget nonces, if it has one.
-    pub async fn eviction_policy(&self) -> Option<String> {
-        let info = format!("{:?}", self.ask::<redis::Value>(redis::cmd("INFO").arg("memory")).await.ok()?);
+    /// Looks at each server that it connects to, since that may come up late or be another than the last.
+    pub async fn warn_of_eviction(self: Rc<Self>) {
+        let mut looked_at = 0;
+        loop {
+            if std::mem::replace(&mut looked_at, self.generation()) != looked_at
+                && let Some(policy) = self.eviction_policy().await
+            {
+                tracing::warn!(
+                    "the fleet's store has maxmemory-policy {policy}, and would forget live nonces when it is full; set noeviction"
+                );
+            }
+            sleep(RECHECK).await;
+        }
+    }
+
+    /// The policy by which a full store would forget nonces, if it has one. A user without `INFO` is not told.
+    async fn eviction_policy(&self) -> Option<String> {
+        let info = format!("{:?}", self.try_ask::<redis::Value>(redis::cmd("INFO").arg("memory")).await.ok()?.ok()?);
         let policies = info.split("maxmemory_policy:").skip(1).filter_map(|rest| rest.split('\\').next());
         policies.map(String::from).find(|policy| policy != "noeviction")
     }

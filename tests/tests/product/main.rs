@@ -22,6 +22,7 @@ mod doctor;
 mod explain;
 mod federation;
 mod fleet;
+mod fleet_access;
 mod forward_auth;
 mod forwarding;
 mod fragments;
