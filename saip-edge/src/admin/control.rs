@@ -13,7 +13,6 @@ use saip_policy::{
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
-use super::fleet_rules::FleetRules;
 use super::live_rules::LiveRules;
 use super::protocol::{Command, Done, Reply};
 use super::reload::Reloader;
@@ -96,7 +95,7 @@ impl Control {
         );
         let now = Now::read();
         let expires_ms = for_ms.map(|lifetime| now.unix_ms.saturating_add(lifetime).min(i64::MAX as u64));
-        let fleet = FleetRules(self.fleet.as_deref());
+        let fleet = self.rules.shared(self.fleet.as_deref());
         let mut done = match &target {
             Target::Network(network) => {
                 Access::of(&spec).map_err(anyhow::Error::msg)?;
@@ -144,7 +143,7 @@ impl Control {
         match target {
             Target::Selector(selector) => self.clear_selector(selector, settings).await.map(|(done, _)| done),
             Target::Network(network) => {
-                FleetRules(self.fleet.as_deref()).withdraw(&target, settings).await?;
+                self.rules.shared(self.fleet.as_deref()).withdraw(&target, settings).await?;
                 let (selectors, selector) = (self.rules.selectors(), Selector::Network(network));
                 let mut done = self.rules.networks().clear(network, selectors.clear(&selector)?)?;
                 done.warnings.extend(selectors.still_in_file(&selector));
@@ -170,7 +169,7 @@ impl Control {
     /// Also says whether there was anything to clear.
     async fn clear_selector(&self, typed: Selector, settings: &Snapshot) -> Result<(Done, bool)> {
         let selector = resolve_selector(typed.clone(), &settings.verify.crawlers, true).unwrap_or(typed);
-        FleetRules(self.fleet.as_deref()).withdraw(&Target::Selector(selector.clone()), settings).await?;
+        self.rules.shared(self.fleet.as_deref()).withdraw(&Target::Selector(selector.clone()), settings).await?;
         let actions = self.rules.selectors().clear(&selector)?;
         let message = format!("{selector} ({}): {}", selector.describe(), Done::of_clearing(&actions));
         Ok((Done { message, warnings: self.rules.selectors().still_in_file(&selector) }, !actions.is_empty()))
@@ -179,7 +178,7 @@ impl Control {
     /// Also says whether there was anything to clear.
     async fn clear_subject(&self, agents: &AgentControl<'_>, pattern: &Pattern) -> Result<(Done, bool)> {
         let settings = agents.settings;
-        FleetRules(self.fleet.as_deref()).withdraw(&Target::Subject(pattern.clone()), settings).await?;
+        self.rules.shared(self.fleet.as_deref()).withdraw(&Target::Subject(pattern.clone()), settings).await?;
         let cleared = self.rules.change(settings, pattern, |_| true, None)?;
         let mut actions: Vec<_> = cleared.iter().map(|rule| rule.action.to_string()).collect();
         actions.sort();

@@ -14,7 +14,6 @@ use saip_proto::registry::Event;
 use saip_proto::{AgentId, Pattern};
 use saip_verify::internal::RegistryConfig;
 
-use super::fleet_rules::FleetRules;
 use super::live_rules::LiveRules;
 use crate::fleet::FleetStore;
 use crate::node::Node;
@@ -120,7 +119,7 @@ impl FeedFollower {
         {
             return Ok(());
         }
-        FleetRules(self.fleet.as_deref()).share(&Target::Subject(pattern.clone()), &spec, None).await?;
+        self.rules.shared(self.fleet.as_deref()).share(&Target::Subject(pattern.clone()), &spec, None).await?;
         self.rules.change(
             &settings,
             &pattern,

@@ -2,35 +2,48 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use saip_limits::clock::Now;
 use saip_policy::{ActionSpec, Mode, Target, Verb};
 use saip_proto::{Pattern, Subject};
 
 use super::rule_row::{RuleRow, row_name};
-use crate::fleet::{Down, FleetStore};
+use crate::fleet::{Down, Fields, FleetStore, Versioned, fields_of};
 use crate::snapshot::Snapshot;
+use crate::state::Store;
 
 const VERBS: [Verb; 5] = [Verb::Allow, Verb::Degrade, Verb::Block, Verb::Revoke, Verb::Throttle];
+/// How often a row may turn out to have been changed by another node.
+const MAX_SWAPS: usize = 16;
 
 /// Outside a fleet it does nothing.
-pub struct FleetRules<'a>(pub Option<&'a FleetStore>);
+pub struct FleetRules<'a> {
+    pub fleet: Option<&'a FleetStore>,
+    pub store: &'a Store,
+}
 
 impl FleetRules<'_> {
     /// Stores a rule for the whole fleet, before it is made here.
     pub async fn share(&self, target: &Target, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<()> {
-        let Some(fleet) = self.0 else { return Ok(()) };
+        let Some(fleet) = self.fleet else { return Ok(()) };
         let in_full = spec.check().map_err(anyhow::Error::msg)?.spec();
         let spec = ActionSpec { mode: spec.mode, unlimited: spec.unlimited, ..in_full };
         let value = serde_json::to_string(&RuleRow { spec: spec.clone(), expires_ms })?;
-        fleet.table.put_row(&row_name(target, spec.action, spec.mode), &value, None).await.map_err(not_made)?;
-        if spec.mode.is_enforced() {
-            fleet.table.put_row(&row_name(target, spec.action, Mode::Observe), "", None).await?;
+        let mut rows = vec![self.put(fleet, row_name(target, spec.action, spec.mode), fields_of(&value)).await?];
+        let observed = row_name(target, spec.action, Mode::Observe);
+        // An observed rule refuses nothing, so one that nobody has heard of is not worth a tombstone beside every rule.
+        if spec.mode.is_enforced()
+            && (self.store.fleet_row(&observed)?.is_some()
+                || fleet.table.put_row(&observed, "", Some("")).await.map_err(not_made)?.is_some())
+        {
+            rows.push(self.put(fleet, observed, Fields::new()).await?);
         }
-        Ok(())
+        self.keep(&rows)
     }
 
+    /// Every kind of rule gets a tombstone, since the only copy of one may be on a node that is down.
     pub async fn withdraw(&self, target: &Target, settings: &Snapshot) -> Result<()> {
-        let Some(fleet) = self.0 else { return Ok(()) };
+        let Some(fleet) = self.fleet else { return Ok(()) };
         let spellings = match target {
             Target::Subject(pattern) => {
                 let spelled = |vendor| Pattern::from_fields(Subject { vendor, ..pattern.fields() });
@@ -40,6 +53,7 @@ impl FleetRules<'_> {
             }
             Target::Network(_) | Target::Selector(_) => vec![target.clone()],
         };
+        let mut rows = Vec::new();
         for name in spellings
             .iter()
             .flat_map(|target| {
@@ -47,9 +61,30 @@ impl FleetRules<'_> {
             })
             .flatten()
         {
-            fleet.table.put_row(&name, "", None).await.map_err(not_made)?;
+            rows.push(self.put(fleet, name, Fields::new()).await?);
         }
-        Ok(())
+        self.keep(&rows)
+    }
+
+    /// Writes a version that prevails over the store's and over this node's.
+    async fn put(&self, fleet: &FleetStore, name: String, fields: Fields) -> Result<(String, Option<Versioned>)> {
+        let own = self.store.fleet_row(&name)?;
+        let mut held = own.as_ref().map(Versioned::text).unwrap_or_default();
+        for _ in 0..MAX_SWAPS {
+            let now_ms = Now::read().unix_ms;
+            let stores = Versioned::read(&held).or_else(|| (!held.is_empty()).then(|| Versioned::first(&held, now_ms)));
+            let new = Versioned::after(own.iter().chain(&stores), fields.clone(), now_ms);
+            match fleet.table.put_row(&name, &new.text(), Some(&held)).await.map_err(not_made)? {
+                Some(other) => held = other,
+                None => return Ok((name, Some(new))),
+            }
+        }
+        anyhow::bail!("other nodes keep changing the same rule, so the change is not made; try again")
+    }
+
+    /// From here on the change outlives a loss of the store.
+    fn keep(&self, rows: &[(String, Option<Versioned>)]) -> Result<()> {
+        self.store.set_fleet_rows(rows, None).context("the fleet's store has the change, but this node cannot keep it")
     }
 }
 

@@ -1,4 +1,7 @@
-//! Keeps this node's live rules and scores equal to the fleet's.
+//! Reconciles this node's live rules with the fleet's, and keeps its scores equal to the store's.
+//!
+//! The store only carries rules between nodes. Each node has its own copy of every row, and whichever of the two is
+//! behind gets the other's.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -8,16 +11,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use saip_limits::clock::Now;
-use saip_policy::{Access, ActionSpec, Mode, NetworkRule, Origin, Rule, Score, Selector, SelectorRule, Target, Verb};
-use saip_proto::{Pattern, Subject};
+use saip_policy::Score;
 
+use super::fleet_apply::RowsInForce;
 use super::live_rules::LiveRules;
-use super::rule_row::{self, RuleRow, row_name};
-use super::selectors::unstored;
-use crate::config::respelled;
-use crate::fleet::{Changes, Cursor, Down, FleetStore, Row, SCORE};
+use crate::fleet::{Changes, Cursor, Down, FleetStore, Gap, Row, SCORE, Source, Versioned};
 use crate::node::Node;
-use crate::state::{NewRule, Store};
+use crate::state::Store;
 
 const PERIOD: Duration = Duration::from_millis(200);
 /// In this many periods the whole table is read once, which also clears away what has ended.
@@ -30,180 +30,161 @@ pub struct FleetSync {
     pub fleet: Rc<FleetStore>,
 }
 
+#[derive(Default)]
+struct Progress {
+    cursor: Cursor,
+    /// The connection over which it has last read the whole table. A new one may lead to a server that has missed this
+    /// node's own last writes.
+    scanned_over: Option<u64>,
+    /// The last error, which is not logged again.
+    fault: String,
+}
+
+/// What the store holds, by name. A row that it lacks is the empty text.
+type Held = BTreeMap<String, (String, Source)>;
+
 impl FleetSync {
     /// Catches up if the store is there, and follows it from then on.
-    pub async fn start(self) {
+    pub async fn start(self) -> Result<()> {
+        let mut progress = Progress { cursor: self.store.fleet_cursor()?, ..Progress::default() };
         self.fleet.link.first_attempt().await;
         tokio::task::spawn_local(self.fleet.link.clone().warn_of_eviction());
-        let (mut cursor, mut fault) = (Cursor::default(), String::new());
-        self.follow(&mut cursor, false, &mut fault).await;
+        self.follow(&mut progress).await;
         tokio::task::spawn_local(async move {
             for round in (1..=PERIODS_BETWEEN_SWEEPS).cycle() {
                 tokio::time::sleep(PERIOD).await;
-                self.follow(&mut cursor, round == PERIODS_BETWEEN_SWEEPS, &mut fault).await;
+                progress.scanned_over.take_if(|_| round == PERIODS_BETWEEN_SWEEPS);
+                self.follow(&mut progress).await;
             }
         });
+        Ok(())
     }
 
-    /// `fault` is the last error, which is not logged again.
-    async fn follow(&self, cursor: &mut Cursor, sweeps: bool, fault: &mut String) {
+    async fn follow(&self, progress: &mut Progress) {
         let _lock = self.rules.lock().await;
-        match self.catch_up(cursor, sweeps).await {
-            Ok(next) => (*cursor, *fault) = (next, String::new()),
+        let connection = Some(self.fleet.link.generation());
+        match self.catch_up(&progress.cursor, progress.scanned_over != connection).await {
+            Ok(cursor) => *progress = Progress { cursor, scanned_over: connection, fault: String::new() },
             // The link has said so.
             Err(error) if error.is::<Down>() => {}
-            Err(error) if std::mem::replace(fault, error.to_string()) == *fault => {}
+            Err(error) if std::mem::replace(&mut progress.fault, error.to_string()) == progress.fault => {}
             Err(error) => tracing::error!("cannot follow the fleet's rules: {error:#}"),
         }
     }
 
-    async fn catch_up(&self, cursor: &Cursor, sweeps: bool) -> Result<Cursor> {
-        let (changes, next) = self.fleet.table.changes(cursor).await?;
-        let rows = match changes {
-            Changes::LaterFormat(version) => bail!("its store has format version {version}; use a later saip-edge"),
-            Changes::Rows(rows) if !sweeps => rows,
-            _ => self.all_differences(cursor, &next).await?,
-        };
-        let mut has_changed = false;
-        for Row { name, value } in &rows {
-            has_changed |= self.apply(name, value).with_context(|| format!("the row {name:?}"))?;
+    async fn catch_up(&self, before: &Cursor, is_scan_due: bool) -> Result<Cursor> {
+        let (mut held, mut cursor) = (Held::new(), before.clone());
+        let gap = self.read_log(&mut cursor, &mut held).await?;
+        if gap == Some(Gap::Lost) {
+            tracing::warn!(
+                "the fleet's store has lost its data, or some of it; this node puts its rules back, and refuses earlier signatures"
+            );
+            self.fleet.link.health.lost_up_to.fetch_max(Now::read().unix(), Relaxed);
+        }
+        let scans = is_scan_due || gap.is_some();
+        let mut own = BTreeMap::new();
+        if scans {
+            own = self.scan(cursor.epoch != before.epoch, &mut held).await?;
+            // What an older node has changed meanwhile must not be taken for a loss.
+            if self.read_log(&mut cursor, &mut held).await?.is_some() {
+                return Err(Down.into());
+            }
+        }
+
+        // Scores change too often for the cursor to be stored for their sake.
+        let has_rules = scans || held.keys().any(|name| !name.starts_with(SCORE));
+        let (mut copies, mut has_changed) = (Vec::new(), false);
+        for (name, (value, source)) in held {
+            let settled = if name.starts_with(SCORE) {
+                self.settle_score(&name, value).await?
+            } else {
+                let copy = self.store.fleet_row(&name)?;
+                let own = copy.clone().or_else(|| own.remove(&name));
+                let merged = Versioned::merge(own.as_ref(), &value, source, Now::read().unix_ms);
+                if !self.mend_store(&name, &value, merged.as_ref()).await? {
+                    continue;
+                }
+                let text = merged.as_ref().map(Versioned::text).unwrap_or_default();
+                copies.extend((merged != copy).then(|| (name.clone(), merged)));
+                text
+            };
+            has_changed |= self.in_force().apply(&name, &settled).with_context(|| format!("the row {name:?}"))?;
+        }
+        if has_rules {
+            self.store.set_fleet_rows(&copies, Some(&cursor))?;
         }
         if has_changed {
             self.node.ledgers.write()?;
             self.rules.notify_workers().await;
         }
-        Ok(next)
+        Ok(cursor)
     }
 
-    /// Every row of the store, and an empty one for each that only this node has.
-    async fn all_differences(&self, before: &Cursor, now: &Cursor) -> Result<Vec<Row>> {
-        let mut rows = self.own_rows()?;
-        if self.store.fleet_epoch()?.as_ref() != Some(&now.epoch) {
-            if !before.epoch.is_empty() {
-                tracing::warn!(
-                    "the fleet's store has lost its data; this node puts its rules and scores back, and refuses earlier signatures"
-                );
-                self.fleet.link.health.lost_up_to.fetch_max(Now::read().unix(), Relaxed);
+    /// Reads to the log's end. After a gap the cursor is there too, and nothing that has been read is known to be new.
+    async fn read_log(&self, cursor: &mut Cursor, held: &mut Held) -> Result<Option<Gap>> {
+        loop {
+            let (changes, next) = self.fleet.table.changes(cursor).await?;
+            *cursor = next;
+            match changes {
+                Changes::LaterFormat(version) => bail!("its store has format version {version}; use a later saip-edge"),
+                Changes::Gap(gap) => {
+                    held.clear();
+                    return Ok(Some(gap));
+                }
+                Changes::Rows(rows) => {
+                    let is_last = rows.len() < Changes::MOST_ROWS;
+                    held.extend(rows.into_iter().map(|Row { name, value }| (name, (value, Source::Log))));
+                    if is_last {
+                        return Ok(None);
+                    }
+                }
             }
-            for (name, value) in &rows {
+        }
+    }
+
+    /// Adds every row that the store or this node has.
+    ///
+    /// A store that `is_new` to this node gets its scores, and the result has the rules that it has made without the
+    /// fleet or before there were versions. In a store that it knows, those have been cleared if they are missing.
+    async fn scan(&self, is_new: bool, held: &mut Held) -> Result<BTreeMap<String, Versioned>> {
+        let (in_force, mut offered) = (self.in_force().all()?, BTreeMap::new());
+        for (name, value) in in_force.iter().filter(|_| is_new) {
+            if name.starts_with(SCORE) {
                 self.fleet.table.put_row(name, value, Some("")).await?;
-            }
-            self.store.set_fleet_epoch(&now.epoch)?;
-        }
-        rows.values_mut().for_each(String::clear);
-        for Row { name, value } in self.fleet.table.all_rows().await? {
-            if has_ended(&name, &value) {
-                self.fleet.table.put_row(&name, "", Some(&value)).await?;
             } else {
-                rows.insert(name, value);
+                offered.insert(name.clone(), Versioned::first(value, Now::read().unix_ms));
             }
         }
-        Ok(rows.into_iter().map(|(name, value)| Row { name, value }).collect())
-    }
-
-    fn own_rows(&self) -> Result<BTreeMap<String, String>> {
-        let subjects =
-            self.store.rules()?.into_iter().map(|rule| (rule.spec(), rule.expires_ms(), Target::Subject(rule.pattern)));
-        let networks = self
-            .store
-            .network_rules()?
-            .into_iter()
-            .map(|rule| (rule.access.spec(), rule.expires_ms, Target::Network(rule.network)));
-        let selectors = self.store.selector_rules()?.into_iter();
-        let selectors = selectors.map(|rule| (rule.spec(), rule.origin.expires_ms(), Target::Selector(rule.selector)));
-        let rules = subjects.chain(networks).chain(selectors).map(|(spec, expires_ms, target)| {
-            Ok((row_name(&target, spec.action, spec.mode), serde_json::to_string(&RuleRow { spec, expires_ms })?))
-        });
-        let scores = self.node.ledgers.scores.select(|_, _| true).into_iter();
-        rules.chain(scores.map(|(name, score)| Ok(([SCORE, &name].concat(), serde_json::to_string(&score)?)))).collect()
-    }
-
-    /// Says whether anything has changed. A row that this release cannot read is passed over.
-    fn apply(&self, name: &str, value: &str) -> Result<bool> {
-        if let Some(name) = name.strip_prefix(SCORE) {
-            let (scores, new) = (&self.node.ledgers.scores, serde_json::from_str::<Score>(value).ok());
-            let old = scores.get(name);
-            match &new {
-                Some(new) => drop(scores.change(name, |score| score.clone_from(new))),
-                None => scores.remove_if(name, |_| true),
-            }
-            if new.as_ref().map(Score::penalty) < old.as_ref().map(Score::penalty) {
-                self.rules.withdraw_sanctions();
-            }
-            return Ok(old != new);
+        let stores = self.fleet.table.all_rows().await?.into_iter().map(|Row { name, value }| (name, value));
+        let own = in_force.into_keys().chain(self.store.fleet_rows()?.into_keys());
+        for (name, value) in stores.chain(own.map(|name| (name, String::new()))) {
+            held.entry(name).or_insert((value, Source::Scan));
         }
-        let is_in_force = |row: &RuleRow| row.expires_ms.is_none_or(|end| Now::read().unix_ms < end);
-        let (settings, new) = (self.node.settings.load(), serde_json::from_str(value).ok().filter(is_in_force));
-        let is_of_kind = |spec: &ActionSpec, kind: &str| rule_row::kind(spec.action, spec.mode) == kind;
-        let is_new = |held: Option<RuleRow>| held != new;
-        let has_changed = match name.split(' ').collect::<Vec<_>>()[..] {
-            ["rule", kind, vendor, type_, instance] => {
-                let spellings = [Pattern::from_fields(Subject { vendor, kind: type_, instance })];
-                let pattern = settings.verify.vendors.resolve_pattern(&spellings[0]);
-                let is_this = |rule: &Rule| {
-                    rule.origin != Origin::File && rule.stored_vendor() == vendor && is_of_kind(&rule.spec(), kind)
-                };
-                let held = settings.policy.rules.on(&pattern).into_iter().find(|rule| is_this(rule));
-                let added = new.as_ref().filter(|row| row.spec.check().is_ok()).map(|row| NewRule {
-                    spellings: &spellings,
-                    spec: &row.spec,
-                    expires_ms: row.expires_ms,
-                });
-                is_new(held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.expires_ms() }))
-                    && self.rules.change(&settings, &pattern, is_this, added).map(|_| true)?
-            }
-            ["rule", kind, selector] if let Some(selector) = selector_in_row(kind, selector) => {
-                let is_this = |rule: &SelectorRule| {
-                    rule.origin != Origin::File && rule.selector == selector && is_of_kind(&rule.spec(), kind)
-                };
-                let held = self.node.selectors.load().all().iter().find(|rule| is_this(rule)).cloned();
-                let rule = |row: &RuleRow| {
-                    let selector = respelled(selector.clone(), &settings.verify.crawlers);
-                    SelectorRule::from_spec(selector, &row.spec, unstored(row.expires_ms)).ok()
-                };
-                is_new(held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.origin.expires_ms() }))
-                    && self.rules.selectors().change(is_this, new.as_ref().and_then(rule)).map(|_| true)?
-            }
-            ["rule", kind, network] if let Ok(network) = network.parse() => {
-                let is_this = |rule: &NetworkRule| {
-                    rule.is_live && rule.network == network && is_of_kind(&rule.access.spec(), kind)
-                };
-                let held = self.node.networks.load().all().find(is_this);
-                let rule = |row: &RuleRow| {
-                    Some(NetworkRule {
-                        network,
-                        access: Access::of(&row.spec).ok()?,
-                        is_live: true,
-                        expires_ms: row.expires_ms,
-                    })
-                };
-                is_new(held.map(|rule| RuleRow { spec: rule.access.spec(), expires_ms: rule.expires_ms }))
-                    && self.rules.networks().change(is_this, new.as_ref().and_then(rule)).map(|_| true)?
-            }
-            _ => false,
-        };
-        if has_changed {
-            tracing::info!(row = name, value, "the fleet has changed a rule");
-        }
-        Ok(has_changed)
+        Ok(offered)
     }
-}
 
-/// A network is a selector only in the row of a throttle.
-fn selector_in_row(kind: &str, word: &str) -> Option<Selector> {
-    let is_throttle = kind.starts_with(&rule_row::kind(Verb::Throttle, Mode::Enforce));
-    Selector::from_stored(word).filter(|selector| is_throttle || !matches!(selector, Selector::Network(_)))
-}
+    /// Says whether the store now has the merged row. If another node has been quicker, the log will bring its row.
+    async fn mend_store(&self, name: &str, held: &str, merged: Option<&Versioned>) -> Result<bool, Down> {
+        match merged {
+            Some(merged) if !merged.is_held_as(held) => {
+                Ok(self.fleet.table.put_row(name, &merged.text(), Some(held)).await?.is_none())
+            }
+            None if !held.is_empty() => self.fleet.table.discard_row(name, held).await.map(|()| true),
+            _ => Ok(true),
+        }
+    }
 
-/// A day after its end, in case this node's clock is wrong.
-fn has_ended(name: &str, value: &str) -> bool {
-    let day_ago = Now::read().unix().saturating_sub(86_400);
-    match name.starts_with(SCORE) {
-        true => serde_json::from_str::<Score>(value).is_ok_and(|mut score| {
-            score.decay(day_ago);
-            score.points() == 0
-        }),
-        false => serde_json::from_str::<RuleRow>(value)
-            .is_ok_and(|row| row.expires_ms.is_some_and(|end| end / 1000 < day_ago)),
+    /// A score is removed a day after it has decayed to nothing, in case this node's clock is wrong.
+    async fn settle_score(&self, name: &str, held: String) -> Result<String, Down> {
+        let Ok(mut score) = serde_json::from_str::<Score>(&held) else { return Ok(held) };
+        score.decay(Now::read().unix().saturating_sub(86_400));
+        if score.points() > 0 {
+            return Ok(held);
+        }
+        self.fleet.table.put_row(name, "", Some(&held)).await.map(Option::unwrap_or_default)
+    }
+
+    fn in_force(&self) -> RowsInForce<'_> {
+        RowsInForce { node: &self.node, store: &self.store, rules: &self.rules }
     }
 }

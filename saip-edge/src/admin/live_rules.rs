@@ -12,8 +12,10 @@ use saip_proto::Pattern;
 use saip_verify::internal::Vendors;
 use tokio::sync::{Mutex, MutexGuard};
 
+use super::fleet_rules::FleetRules;
 use super::networks::NetworkControl;
 use super::selectors::SelectorControl;
+use crate::fleet::FleetStore;
 use crate::listeners::Notifier;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -68,6 +70,10 @@ impl LiveRules {
 
     pub(super) fn selectors(&self) -> SelectorControl<'_> {
         SelectorControl { node: &self.node, store: &self.store }
+    }
+
+    pub(super) fn shared<'a>(&'a self, fleet: Option<&'a FleetStore>) -> FleetRules<'a> {
+        FleetRules { fleet, store: &self.store }
     }
 
     pub(super) fn networks(&self) -> NetworkControl<'_> {

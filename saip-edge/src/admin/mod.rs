@@ -5,6 +5,7 @@ mod control;
 mod crawlers;
 mod dashboard;
 mod feeds;
+mod fleet_apply;
 mod fleet_rules;
 mod fleet_sync;
 mod http;

@@ -100,7 +100,7 @@ impl Daemon {
             fleet: fleet.clone(),
         });
         if let Some(fleet) = fleet.clone() {
-            FleetSync { node: node.clone(), store: store.clone(), rules: rules.clone(), fleet }.start().await;
+            FleetSync { node: node.clone(), store: store.clone(), rules: rules.clone(), fleet }.start().await?;
         }
         for (registry, _) in node.verification.registries.all().iter().filter(|(registry, _)| registry.follows) {
             let follower = FeedFollower {

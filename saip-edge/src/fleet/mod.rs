@@ -12,10 +12,12 @@ mod store;
 mod swap;
 mod table;
 mod tokens;
+mod versioned;
 
 pub use connect::{FleetConfig, Topology, WhenDown};
 pub use link::{Down, Health};
 pub use replay::ReplayStore;
 pub use store::FleetStore;
-pub use table::{Changes, Cursor, Row, SCORE};
+pub use table::{Changes, Cursor, Gap, Row, SCORE};
 pub use tokens::Shortage;
+pub use versioned::{Fields, Source, Versioned, fields_of};

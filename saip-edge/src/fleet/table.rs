@@ -26,29 +26,53 @@ static PUT: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
-/// Gives the format, the epoch, where the log begins and ends, and some of the changes after a place in it.
+/// Removes a row that has the expected value. It is not logged, since each node ends its own copy by the clock.
+static DISCARD: LazyLock<Script> = LazyLock::new(|| {
+    Script::new("if redis.call('HGET', KEYS[1], ARGV[1]) == ARGV[2] then redis.call('HDEL', KEYS[1], ARGV[1]) end")
+});
+
+/// Gives the format, the epoch, how the store stands to a cursor, a new place with its mark, and the changes up to there.
+///
+/// A mark is left at each place to which a node has read. A store that has gone back in time lacks it, or has another
+/// one there, however far its log has grown since.
 static CHANGES: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
-        "if redis.call('HEXISTS', KEYS[3], 'epoch') == 0 then
-           redis.call('HSET', KEYS[3], 'epoch', table.concat(redis.call('TIME'), '.'), 'version', ARGV[2])
+        "local call, rows, standing = redis.call, {}, 'follows'
+         local now, epoch, place, mark = table.concat(call('TIME'), '.'), ARGV[2], tonumber(ARGV[3]), ARGV[4]
+         if call('HEXISTS', KEYS[3], 'epoch') == 0 then call('HSET', KEYS[3], 'epoch', now, 'version', ARGV[1]) end
+         local head = call('HMGET', KEYS[3], 'version', 'epoch', 'trimmed', 'count')
+         if tonumber(head[1]) > tonumber(ARGV[1]) then return { head[1], epoch, standing, place, mark, rows } end
+         local function mark_at(place) return call('ZRANGEBYSCORE', KEYS[4], place, place)[1] end
+         if epoch ~= head[2] then
+           standing = epoch == '' and 'unknown' or 'lost'
+         elseif mark ~= mark_at(place) then
+           local is_trimmed = call('ZCARD', KEYS[4]) >= 10000 and call('ZCOUNT', KEYS[4], 0, place) == 0
+           standing = (mark == '' or is_trimmed) and 'unknown' or 'lost'
+         elseif place < tonumber(head[3] or 0) then
+           standing = 'unknown'
          end
-         local head, rows = redis.call('HMGET', KEYS[3], 'version', 'epoch', 'trimmed', 'count'), {}
-         local changed = redis.call('ZRANGEBYSCORE', KEYS[2], '(' .. ARGV[1], '+inf', 'WITHSCORES', 'LIMIT', 0, 1000)
-         for place = 1, #changed, 2 do
-           table.insert(rows, { changed[place], redis.call('HGET', KEYS[1], changed[place]) or '', changed[place + 1] })
+         if standing ~= 'follows' then place = tonumber(head[4] or 0) end
+         local changed = call('ZRANGEBYSCORE', KEYS[2], '(' .. place, '+inf', 'WITHSCORES', 'LIMIT', 0, ARGV[5])
+         for at = 1, #changed, 2 do
+           table.insert(rows, { changed[at], call('HGET', KEYS[1], changed[at]) or '' })
+           place = tonumber(changed[at + 1])
          end
-         return { head[1], head[2], head[3] or 0, head[4] or 0, rows }",
+         if not mark_at(place) then
+           call('ZADD', KEYS[4], place, now .. '.' .. place)
+           call('ZREMRANGEBYRANK', KEYS[4], 0, -10001)
+         end
+         return { head[1], head[2], standing, place, mark_at(place) or '', rows }",
     )
 });
 
 /// How far a node has read.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Cursor {
-    /// It is another if the store has lost its data.
+    /// It is another if the store has lost all its data.
     pub epoch: String,
-    place: u64,
-    /// A new connection may lead to a replica that has missed some changes.
-    generation: u64,
+    pub place: u64,
+    /// What the store had at that place.
+    pub mark: String,
 }
 
 pub struct Row {
@@ -60,9 +84,22 @@ pub struct Row {
 pub enum Changes {
     Rows(Vec<Row>),
     /// The log does not tell, so the whole table has to be read.
-    Unknown,
+    Gap(Gap),
     /// A later release has written the store.
     LaterFormat(u64),
+}
+
+impl Changes {
+    /// With so many, there may be more.
+    pub const MOST_ROWS: usize = 1000;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Gap {
+    /// The node is new, or the log does not reach back to its place.
+    Unknown,
+    /// The store lacks what it once had.
+    Lost,
 }
 
 pub struct Table {
@@ -76,21 +113,17 @@ impl Table {
 
     /// What has changed since `cursor`, and the cursor after that.
     pub async fn changes(&self, cursor: &Cursor) -> Result<(Changes, Cursor), Down> {
-        type Answer = (u64, String, u64, u64, Vec<(String, String, u64)>);
-        let generation = self.link.generation();
-        let (version, epoch, trimmed, count, rows): Answer =
-            self.link.run(&CHANGES, &self.table_keys(), (cursor.place, VERSION)).await?;
-        if version > VERSION {
-            return Ok((Changes::LaterFormat(version), cursor.clone()));
-        }
-        if (&epoch, generation) != (&cursor.epoch, cursor.generation) || !(trimmed..=count).contains(&cursor.place) {
-            return Ok((Changes::Unknown, Cursor { epoch, place: count, generation }));
-        }
-        let place = rows.last().map_or(cursor.place, |(.., place)| *place);
-        Ok((
-            Changes::Rows(rows.into_iter().map(|(name, value, _)| Row { name, value }).collect()),
-            Cursor { epoch, place, generation },
-        ))
+        type Answer = (u64, String, String, u64, String, Vec<(String, String)>);
+        let arguments = (VERSION, &cursor.epoch, cursor.place, &cursor.mark, Changes::MOST_ROWS);
+        let (version, epoch, standing, place, mark, rows): Answer =
+            self.link.run(&CHANGES, &self.table_keys(), arguments).await?;
+        let changes = match &*standing {
+            _ if version > VERSION => Changes::LaterFormat(version),
+            "follows" => Changes::Rows(rows.into_iter().map(|(name, value)| Row { name, value }).collect()),
+            "lost" => Changes::Gap(Gap::Lost),
+            _ => Changes::Gap(Gap::Unknown),
+        };
+        Ok((changes, Cursor { epoch, place, mark }))
     }
 
     pub async fn all_rows(&self) -> Result<Vec<Row>, Down> {
@@ -111,6 +144,11 @@ impl Table {
         self.link.run(&PUT, &self.table_keys(), (name, value, expected)).await
     }
 
+    /// Removes a row that has ended, unless it has been changed.
+    pub async fn discard_row(&self, name: &str, expected: &str) -> Result<(), Down> {
+        self.link.run(&DISCARD, &self.table_keys(), (name, expected)).await
+    }
+
     /// Changes a score as one step. `own` is this node's copy.
     pub async fn change_score(
         &self,
@@ -128,7 +166,7 @@ impl Table {
             .map(|((), score)| score)
     }
 
-    fn table_keys(&self) -> [Vec<u8>; 3] {
-        ["rows", "log", "head"].map(|name| format!("{}:{{table}}:{name}", self.link.config.prefix).into())
+    fn table_keys(&self) -> [Vec<u8>; 4] {
+        ["rows", "log", "head", "marks"].map(|name| format!("{}:{{table}}:{name}", self.link.config.prefix).into())
     }
 }

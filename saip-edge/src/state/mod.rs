@@ -2,6 +2,7 @@
 
 mod backup;
 mod commit;
+mod fleet_rows;
 mod ledger_table;
 
 use std::fs::{DirBuilder, File, TryLockError};
@@ -23,7 +24,7 @@ pub const DATABASE: &str = "state.db";
 const VERSION: u32 = MIGRATIONS.len() as u32;
 
 /// Each takes a database from one version to the next.
-const MIGRATIONS: [&str; 3] = [
+const MIGRATIONS: [&str; 4] = [
     "
     CREATE TABLE rules (
         id INTEGER PRIMARY KEY,
@@ -50,6 +51,11 @@ const MIGRATIONS: [&str; 3] = [
         action TEXT NOT NULL,
         expires_ms INTEGER
     ) STRICT;
+",
+    "
+    CREATE TABLE fleet_rows (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
+    ALTER TABLE fleet ADD COLUMN place INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE fleet ADD COLUMN mark TEXT NOT NULL DEFAULT '';
 ",
 ];
 
@@ -198,15 +204,6 @@ impl Store {
         })
     }
 
-    /// The mark of the fleet's store that this state was last in step with.
-    pub fn fleet_epoch(&self) -> Result<Option<String>> {
-        self.with_database(|database| Ok(database.query_row("SELECT max(epoch) FROM fleet", [], |row| row.get(0))?))
-    }
-
-    pub fn set_fleet_epoch(&self, epoch: &str) -> Result<usize> {
-        self.with_database(|database| Ok(database.execute("REPLACE INTO fleet VALUES (1, ?)", [epoch])?))
-    }
-
     /// How far a registry's feed has been followed.
     pub fn registry_place(&self, key: &[u8]) -> Result<u64> {
         let query = "SELECT coalesce(max(place), 0) FROM registry_places WHERE key = ?";
@@ -284,6 +281,7 @@ fn open_database(path: &Path) -> Result<Connection> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fleet::Cursor;
 
     #[test]
     fn a_database_of_each_version_opens_whole() {
@@ -292,7 +290,7 @@ mod tests {
         assert!(ledgers.instances.is_empty() && ledgers.scores.is_empty());
 
         let ledgers = Ledgers::load(opened_whole(&[first, include_str!("version-2.sql")].concat())).unwrap();
-        assert_eq!(ledgers.store.fleet_epoch().unwrap().as_deref(), Some("1744200000.5"));
+        assert_eq!(ledgers.store.fleet_cursor().unwrap(), Cursor { epoch: "1744200000.5".into(), ..Cursor::default() });
         assert_eq!(ledgers.store.registry_place(&[0; 32]).unwrap(), 7);
         assert_eq!(ledgers.store.registry_names().unwrap(), [("acme".into(), "acme.example".into())]);
         let instance = ledgers.instances.get("acme.example crawler x").unwrap();
@@ -312,6 +310,17 @@ mod tests {
                 "asn:64496: allow, unlimited None",
                 "192.0.2.0/24: throttle each instance to 1/s, burst 1 None",
             ]
+        );
+
+        let later = [include_str!("version-2.sql"), include_str!("version-3.sql"), include_str!("version-4.sql")];
+        let store = opened_whole(&[first, &later.concat()].concat());
+        let cursor = Cursor { epoch: "1744200000.5".into(), place: 7, mark: "1744200001.5.7".into() };
+        assert_eq!(store.fleet_cursor().unwrap(), cursor);
+        let texts = Vec::from_iter(store.fleet_rows().unwrap().into_values().map(|row| row.text()));
+        let tombstone = r#"{"version":1744200000001,"keep_until_ms":1744804800001}"#;
+        assert_eq!(
+            texts,
+            [tombstone, r#"{"version":1744200000000,"keep_until_ms":null,"action":"revoke","expires_ms":null}"#]
         );
     }
 

@@ -23,6 +23,7 @@ mod explain;
 mod federation;
 mod fleet;
 mod fleet_access;
+mod fleet_losses;
 mod forward_auth;
 mod forwarding;
 mod fragments;
