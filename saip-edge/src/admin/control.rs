@@ -22,7 +22,7 @@ use crate::config::{crawler_warning, resolve_selector, selector_of, selector_war
 use crate::fleet::FleetStore;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
-use crate::state::NewRule;
+use crate::state::{Durability, NewRule};
 
 pub struct Control {
     pub node: Arc<Node>,
@@ -125,7 +125,7 @@ impl Control {
                     fleet.share(&Target::Subject(spelling.clone()), &spec, expires_ms).await?;
                 }
                 let added = NewRule { spellings: &spellings, spec: &spec, expires_ms };
-                self.rules.change(settings, pattern, |old| replaces(&spec, old), Some(added))?;
+                self.rules.change(settings, pattern, |old| replaces(&spec, old), Some(added), Durability::Now)?;
                 Done {
                     message: format!("{pattern} ({}): {action}{}", pattern.describe(), spec.mode.remark()),
                     warnings: warnings_on_new_rule(settings, &typed, pattern, &spec, now),
@@ -179,7 +179,7 @@ impl Control {
     async fn clear_subject(&self, agents: &AgentControl<'_>, pattern: &Pattern) -> Result<(Done, bool)> {
         let settings = agents.settings;
         self.rules.shared(self.fleet.as_deref()).withdraw(&Target::Subject(pattern.clone()), settings).await?;
-        let cleared = self.rules.change(settings, pattern, |_| true, None)?;
+        let cleared = self.rules.change(settings, pattern, |_| true, None, Durability::Now)?;
         let mut actions: Vec<_> = cleared.iter().map(|rule| rule.action.to_string()).collect();
         actions.sort();
         actions.dedup();

@@ -17,7 +17,7 @@ use saip_verify::internal::RegistryConfig;
 use super::live_rules::LiveRules;
 use crate::fleet::FleetStore;
 use crate::node::Node;
-use crate::state::{NewRule, Store};
+use crate::state::{Durability, NewRule, Store};
 
 const PERIOD: Duration = Duration::from_millis(500);
 const FEED_TIMEOUT: Duration = Duration::from_secs(3);
@@ -125,6 +125,7 @@ impl FeedFollower {
             &pattern,
             |_| false,
             Some(NewRule { spellings: std::slice::from_ref(&pattern), spec: &spec, expires_ms: None }),
+            Durability::Now,
         )?;
         tracing::info!(registry = self.config.url, id, "a registry has revoked an instance");
         Ok(())

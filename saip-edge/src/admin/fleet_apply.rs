@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use foldhash::{HashMap, HashSet};
+use ipnet::IpNet;
 use saip_limits::clock::Now;
 use saip_policy::{Access, ActionSpec, Mode, NetworkRule, Origin, Rule, Score, Selector, SelectorRule, Target, Verb};
 use saip_proto::{Pattern, Subject};
@@ -11,15 +13,18 @@ use super::live_rules::LiveRules;
 use super::rule_row::{self, RuleRow, row_name};
 use super::selectors::unstored;
 use crate::config::respelled;
-use crate::fleet::SCORE;
+use crate::fleet::{Row, SCORE};
 use crate::node::Node;
-use crate::state::{NewRule, Store};
+use crate::state::{Durability, NewRule, Store};
 
 pub struct RowsInForce<'a> {
     pub node: &'a Node,
     pub store: &'a Store,
     pub rules: &'a LiveRules,
 }
+
+/// The rule that each row of one family has, if any, by the row's name.
+type Wanted<'a, T> = HashMap<&'a str, Option<(T, RuleRow)>>;
 
 impl RowsInForce<'_> {
     /// They have no versions.
@@ -41,74 +46,132 @@ impl RowsInForce<'_> {
     }
 
     /// Says whether anything has changed. A row that this release cannot read is passed over.
-    pub fn apply(&self, name: &str, value: &str) -> Result<bool> {
-        if let Some(name) = name.strip_prefix(SCORE) {
-            let (scores, new) = (&self.node.ledgers.scores, serde_json::from_str::<Score>(value).ok());
-            let old = scores.get(name);
-            match &new {
-                Some(new) => drop(scores.change(name, |score| score.clone_from(new))),
-                None => scores.remove_if(name, |_| true),
-            }
-            if new.as_ref().map(Score::penalty) < old.as_ref().map(Score::penalty) {
-                self.rules.withdraw_sanctions();
-            }
-            return Ok(old != new);
-        }
+    ///
+    /// The time is linear in the rows and rules together. Changes on subjects reach the disk with the next synced one.
+    pub fn apply(&self, rows: &[Row]) -> Result<bool> {
+        let (mut selectors, mut networks, mut has_changed) = (Wanted::default(), Wanted::default(), false);
         let is_in_force = |row: &RuleRow| row.expires_ms.is_none_or(|end| Now::read().unix_ms < end);
-        let (settings, new) = (self.node.settings.load(), serde_json::from_str(value).ok().filter(is_in_force));
-        let is_of_kind = |spec: &ActionSpec, kind: &str| rule_row::kind(spec.action, spec.mode) == kind;
-        let is_new = |held: Option<RuleRow>| held != new;
-        let has_changed = match name.split(' ').collect::<Vec<_>>()[..] {
-            ["rule", kind, vendor, type_, instance] => {
-                let spellings = [Pattern::from_fields(Subject { vendor, kind: type_, instance })];
-                let pattern = settings.verify.vendors.resolve_pattern(&spellings[0]);
-                let is_this = |rule: &Rule| {
-                    rule.origin != Origin::File && rule.stored_vendor() == vendor && is_of_kind(&rule.spec(), kind)
-                };
-                let held = settings.policy.rules.on(&pattern).into_iter().find(|rule| is_this(rule));
-                let added = new.as_ref().filter(|row| row.spec.check().is_ok()).map(|row| NewRule {
-                    spellings: &spellings,
-                    spec: &row.spec,
-                    expires_ms: row.expires_ms,
-                });
-                is_new(held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.expires_ms() }))
-                    && self.rules.change(&settings, &pattern, is_this, added).map(|_| true)?
+        for Row { name, value } in rows {
+            if let Some(name) = name.strip_prefix(SCORE) {
+                has_changed |= self.apply_score(name, value);
+                continue;
             }
-            ["rule", kind, selector] if let Some(selector) = selector_in_row(kind, selector) => {
-                let is_this = |rule: &SelectorRule| {
-                    rule.origin != Origin::File && rule.selector == selector && is_of_kind(&rule.spec(), kind)
-                };
-                let held = self.node.selectors.load().all().iter().find(|rule| is_this(rule)).cloned();
-                let rule = |row: &RuleRow| {
-                    let selector = respelled(selector.clone(), &settings.verify.crawlers);
-                    SelectorRule::from_spec(selector, &row.spec, unstored(row.expires_ms)).ok()
-                };
-                is_new(held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.origin.expires_ms() }))
-                    && self.rules.selectors().change(is_this, new.as_ref().and_then(rule)).map(|_| true)?
+            let new = serde_json::from_str(value).ok().filter(is_in_force);
+            match name.split(' ').collect::<Vec<_>>()[..] {
+                ["rule", kind, vendor, type_, instance] => {
+                    let applied = self.apply_subject(kind, Subject { vendor, kind: type_, instance }, new);
+                    if applied.with_context(|| format!("the row {name:?}"))? {
+                        log_change(name, value);
+                        has_changed = true;
+                    }
+                }
+                ["rule", kind, selector] if let Some(selector) = selector_in_row(kind, selector) => {
+                    selectors.insert(name, new.map(|row| (selector, row)));
+                }
+                ["rule", _, network] if let Ok(network) = network.parse() => {
+                    networks.insert(name, new.map(|row| (network, row)));
+                }
+                _ => {}
             }
-            ["rule", kind, network] if let Ok(network) = network.parse() => {
-                let is_this = |rule: &NetworkRule| {
-                    rule.is_live && rule.network == network && is_of_kind(&rule.access.spec(), kind)
-                };
-                let held = self.node.networks.load().all().find(is_this);
-                let rule = |row: &RuleRow| {
-                    Some(NetworkRule {
-                        network,
-                        access: Access::of(&row.spec).ok()?,
-                        is_live: true,
-                        expires_ms: row.expires_ms,
-                    })
-                };
-                is_new(held.map(|rule| RuleRow { spec: rule.access.spec(), expires_ms: rule.expires_ms }))
-                    && self.rules.networks().change(is_this, new.as_ref().and_then(rule)).map(|_| true)?
-            }
-            _ => false,
-        };
-        if has_changed {
-            tracing::info!(row = name, value, "the fleet has changed a rule");
+        }
+        let (selectors, networks) = (self.apply_selectors(selectors)?, self.apply_networks(networks)?);
+        for Row { name, value } in
+            rows.iter().filter(|row| selectors.contains(&*row.name) || networks.contains(&*row.name))
+        {
+            log_change(name, value);
+            has_changed = true;
         }
         Ok(has_changed)
     }
+
+    fn apply_score(&self, name: &str, value: &str) -> bool {
+        let (scores, new) = (&self.node.ledgers.scores, serde_json::from_str::<Score>(value).ok());
+        let old = scores.get(name);
+        match &new {
+            Some(new) => drop(scores.change(name, |score| score.clone_from(new))),
+            None => scores.remove_if(name, |_| true),
+        }
+        if new.as_ref().map(Score::penalty) < old.as_ref().map(Score::penalty) {
+            self.rules.withdraw_sanctions();
+        }
+        old != new
+    }
+
+    fn apply_subject(&self, kind: &str, subject: Subject<'_>, new: Option<RuleRow>) -> Result<bool> {
+        let (settings, spellings) = (self.node.settings.load(), [Pattern::from_fields(subject)]);
+        let pattern = settings.verify.vendors.resolve_pattern(&spellings[0]);
+        let is_of_kind = |spec: ActionSpec| rule_row::kind(spec.action, spec.mode) == kind;
+        let is_this = |rule: &Rule| {
+            rule.origin != Origin::File && rule.stored_vendor() == subject.vendor && is_of_kind(rule.spec())
+        };
+        let held = settings.policy.rules.on(&pattern).into_iter().find(|rule| is_this(rule));
+        if held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.expires_ms() }) == new {
+            return Ok(false);
+        }
+        let added = new.as_ref().filter(|row| row.spec.check().is_ok());
+        let added = added.map(|row| NewRule { spellings: &spellings, spec: &row.spec, expires_ms: row.expires_ms });
+        self.rules.change(&settings, &pattern, is_this, added, Durability::WithNext).map(|_| true)
+    }
+
+    /// Gives the names of the rows that have made a difference.
+    fn apply_selectors<'a>(&self, wanted: Wanted<'a, Selector>) -> Result<HashSet<&'a str>> {
+        let name =
+            |rule: &SelectorRule| row_name(&Target::Selector(rule.selector.clone()), rule.spec().action, rule.mode);
+        let (rules, settings) = (self.node.selectors.load_full(), self.node.settings.load());
+        let live = rules.all().iter().filter(|rule| rule.origin != Origin::File);
+        let held = live.map(|rule| (name(rule), RuleRow { spec: rule.spec(), expires_ms: rule.origin.expires_ms() }));
+        let (changed, added) = differences(wanted, held, |selector, row| {
+            let selector = respelled(selector, &settings.verify.crawlers);
+            SelectorRule::from_spec(selector, &row.spec, unstored(row.expires_ms)).ok()
+        });
+        if !changed.is_empty() {
+            self.rules.selectors().change(|rule| changed.contains(&*name(rule)), added)?;
+        }
+        Ok(changed)
+    }
+
+    /// Gives the names of the rows that have made a difference.
+    fn apply_networks<'a>(&self, wanted: Wanted<'a, IpNet>) -> Result<HashSet<&'a str>> {
+        let name = |rule: &NetworkRule| {
+            let ActionSpec { action, mode, .. } = rule.access.spec();
+            row_name(&Target::Network(rule.network), action, mode)
+        };
+        let rules = self.node.networks.load_full();
+        let live = rules.all().filter(|rule| rule.is_live);
+        let held = live.map(|rule| (name(&rule), RuleRow { spec: rule.access.spec(), expires_ms: rule.expires_ms }));
+        let (changed, added) = differences(wanted, held, |network, row| {
+            Some(NetworkRule {
+                network,
+                access: Access::of(&row.spec).ok()?,
+                is_live: true,
+                expires_ms: row.expires_ms,
+            })
+        });
+        if !changed.is_empty() {
+            self.rules.networks().change(|rule| changed.contains(&*name(rule)), &added)?;
+        }
+        Ok(changed)
+    }
+}
+
+/// The names whose rules are not as they are wanted, and the rules to put in their place.
+fn differences<'a, T, Made>(
+    wanted: Wanted<'a, T>,
+    held: impl Iterator<Item = (String, RuleRow)>,
+    make: impl Fn(T, RuleRow) -> Option<Made>,
+) -> (HashSet<&'a str>, Vec<Made>) {
+    // Most rounds bring nothing, and must cost nothing.
+    if wanted.is_empty() {
+        return Default::default();
+    }
+    let held: HashMap<_, _> = held.filter(|(name, _)| wanted.contains_key(&**name)).collect();
+    let differing = wanted.into_iter().filter(|(name, new)| held.get(*name) != new.as_ref().map(|(_, row)| row));
+    let (names, new): (_, Vec<_>) = differing.unzip();
+    (names, new.into_iter().flatten().filter_map(|(target, row)| make(target, row)).collect())
+}
+
+fn log_change(name: &str, value: &str) {
+    tracing::info!(row = name, value, "the fleet has changed a rule");
 }
 
 /// A network is a selector only in the row of a throttle.

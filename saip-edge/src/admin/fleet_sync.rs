@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use saip_limits::clock::Now;
 use saip_policy::Score;
 
@@ -93,7 +93,7 @@ impl FleetSync {
 
         // Scores change too often for the cursor to be stored for their sake.
         let has_rules = scans || held.keys().any(|name| !name.starts_with(SCORE));
-        let (mut copies, mut has_changed) = (Vec::new(), false);
+        let (mut copies, mut rows) = (Vec::new(), Vec::new());
         for (name, (value, source)) in held {
             let settled = if name.starts_with(SCORE) {
                 self.settle_score(&name, value).await?
@@ -108,8 +108,9 @@ impl FleetSync {
                 copies.extend((merged != copy).then(|| (name.clone(), merged)));
                 text
             };
-            has_changed |= self.in_force().apply(&name, &settled).with_context(|| format!("the row {name:?}"))?;
+            rows.push(Row { name, value: settled });
         }
+        let has_changed = self.in_force().apply(&rows)?;
         if has_rules {
             self.store.set_fleet_rows(&copies, Some(&cursor))?;
         }

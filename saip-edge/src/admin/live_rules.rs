@@ -19,7 +19,7 @@ use crate::fleet::FleetStore;
 use crate::listeners::Notifier;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
-use crate::state::{NewRule, Store};
+use crate::state::{Durability, NewRule, Store};
 
 /// This node's live rules. Commands, the fleet, the registries' feeds and reloads all change them through it.
 pub struct LiveRules {
@@ -61,7 +61,7 @@ impl LiveRules {
             .cloned()
             .collect();
         for expiry in due {
-            self.change(&settings, &expiry.1, |rule| !rule.is_in_force(now), None)?;
+            self.change(&settings, &expiry.1, |rule| !rule.is_in_force(now), None, Durability::Now)?;
             self.expiries.borrow_mut().remove(&expiry);
         }
         self.selectors().expire(now)?;
@@ -93,6 +93,7 @@ impl LiveRules {
         pattern: &Pattern,
         is_unwanted: impl Fn(&Rule) -> bool,
         added: Option<NewRule<'_>>,
+        durability: Durability,
     ) -> Result<Vec<Arc<Rule>>> {
         let unwanted_row = |rule: &Rule| match rule.origin {
             Origin::Live { row, .. } if is_unwanted(rule) => Some(row),
@@ -103,8 +104,10 @@ impl LiveRules {
         if rows.is_empty() && added.is_none() {
             return Ok(removed);
         }
-        let new_rows =
-            self.store.change_rules(&rows, added).context("nothing has changed, because it could not be stored")?;
+        let new_rows = self
+            .store
+            .change_rules(&rows, added, durability)
+            .context("nothing has changed, because it could not be stored")?;
         let new = added.map_or_else(Vec::new, |added| as_stored(added, &new_rows, &settings.verify.vendors));
         // The spellings of a rule all have the same action and the same end.
         let only_refuses = new.first().is_some_and(Rule::refuses);

@@ -20,14 +20,14 @@ impl NetworkControl<'_> {
     pub fn add(&self, network: IpNet, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<Done> {
         let access = Access::of(spec).map_err(anyhow::Error::msg)?;
         let added = NetworkRule { network, access, is_live: true, expires_ms };
-        self.change(|rule| rule.network == network && spec.replaces(&rule.access.spec()), Some(added))?;
+        self.change(|rule| rule.network == network && spec.replaces(&rule.access.spec()), &[added])?;
         let warnings = if access == Access::Block { self.still(Access::allows, network) } else { Vec::new() };
         Ok(Done { message: format!("{network} (addresses): {access}"), warnings })
     }
 
     /// `cleared` has the throttles that have been cleared with it.
     pub fn clear(&self, network: IpNet, mut cleared: Vec<String>) -> Result<Done> {
-        let removed = self.change(|rule| rule.network == network, None)?;
+        let removed = self.change(|rule| rule.network == network, &[])?;
         cleared.extend(removed.iter().map(|rule| rule.access.to_string()));
         if self.node.lift_shut_outs(|client, _| overlap(client.network(), network)) > 0 {
             cleared.push("shut-out".into());
@@ -40,7 +40,7 @@ impl NetworkControl<'_> {
     }
 
     pub fn expire(&self, now: Now) -> Result<()> {
-        self.change(|rule| !rule.is_in_force(now), None).map(drop)
+        self.change(|rule| !rule.is_in_force(now), &[]).map(drop)
     }
 
     pub fn publish(&self) {
@@ -49,19 +49,21 @@ impl NetworkControl<'_> {
         }
     }
 
-    /// Removes the live rules that `is_unwanted` picks, adds one, and gives those removed.
+    /// Removes the live rules that `is_unwanted` picks, adds some, and gives those removed.
     pub fn change(
         &self,
         is_unwanted: impl Fn(&NetworkRule) -> bool,
-        added: Option<NetworkRule>,
+        added: &[NetworkRule],
     ) -> Result<Vec<NetworkRule>> {
         let (before, goes) = (self.node.networks.load_full(), |rule: &NetworkRule| rule.is_live && is_unwanted(rule));
         let removed: Vec<_> = before.all().filter(goes).collect();
-        if !removed.is_empty() || added.is_some() {
+        if !removed.is_empty() || !added.is_empty() {
             self.store
                 .change_network_rules(&removed, added)
                 .context("nothing has changed, because it could not be stored")?;
-            self.node.networks.store(Arc::new(NetworkRules::new(before.all().filter(|rule| !goes(rule)).chain(added))));
+            self.node.networks.store(Arc::new(NetworkRules::new(
+                before.all().filter(|rule| !goes(rule)).chain(added.iter().copied()),
+            )));
             self.publish();
         }
         Ok(removed)

@@ -17,12 +17,12 @@ pub struct SelectorControl<'a> {
 impl SelectorControl<'_> {
     pub fn add(&self, added: SelectorRule) -> Result<()> {
         let (selector, spec) = (added.selector.clone(), added.spec());
-        self.change(|old| old.selector == selector && spec.replaces(&old.spec()), Some(added)).map(drop)
+        self.change(|old| old.selector == selector && spec.replaces(&old.spec()), vec![added]).map(drop)
     }
 
     /// Gives the actions that it has cleared, in words.
     pub fn clear(&self, selector: &Selector) -> Result<Vec<String>> {
-        Ok(self.change(|rule| rule.selector == *selector, None)?.iter().map(ToString::to_string).collect())
+        Ok(self.change(|rule| rule.selector == *selector, Vec::new())?.iter().map(ToString::to_string).collect())
     }
 
     /// Warnings about the file's rules on a selector, which no command clears.
@@ -54,14 +54,14 @@ impl SelectorControl<'_> {
     }
 
     pub fn expire(&self, now: Now) -> Result<()> {
-        self.change(|rule| !rule.origin.is_in_force(now), None).map(drop)
+        self.change(|rule| !rule.origin.is_in_force(now), Vec::new()).map(drop)
     }
 
-    /// Removes the live rules that `is_unwanted` picks, adds one, and gives those removed.
+    /// Removes the live rules that `is_unwanted` picks, adds some, and gives those removed.
     pub fn change(
         &self,
         is_unwanted: impl Fn(&SelectorRule) -> bool,
-        added: Option<SelectorRule>,
+        added: Vec<SelectorRule>,
     ) -> Result<Vec<Arc<SelectorRule>>> {
         let unwanted_row = |rule: &SelectorRule| match rule.origin {
             Origin::Live { row, .. } if is_unwanted(rule) => Some(row),
@@ -70,11 +70,11 @@ impl SelectorControl<'_> {
         let before = self.node.selectors.load_full();
         let (rows, removed): (Vec<_>, Vec<_>) =
             before.all().iter().filter_map(|rule| Some((unwanted_row(rule)?, rule.clone()))).unzip();
-        if !rows.is_empty() || added.is_some() {
+        if !rows.is_empty() || !added.is_empty() {
             let stored = self.store.change_selector_rules(&rows, added);
             let added = stored.context("nothing has changed, because it could not be stored")?;
             let kept = before.all().iter().filter(|rule| unwanted_row(rule).is_none()).cloned();
-            self.node.selectors.store(SelectorRules::new(kept.chain(added.map(Arc::new))).into());
+            self.node.selectors.store(SelectorRules::new(kept.chain(added.into_iter().map(Arc::new))).into());
         }
         Ok(removed)
     }

@@ -59,11 +59,21 @@ const MIGRATIONS: [&str; 4] = [
 ",
 ];
 
-/// The state folder, locked for this daemon. Each change is on disk when its method returns.
+/// The state folder, locked for this daemon. Each change is on disk when its method returns, unless it is given
+/// another [`Durability`].
 pub struct Store {
     database: Mutex<Connection>,
     path: PathBuf,
     _lock: File,
+}
+
+/// When a change reaches the disk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Durability {
+    /// Before its method returns.
+    Now,
+    /// With the next change that is synced, so that many can share one sync.
+    WithNext,
 }
 
 /// A live rule on a subject, to be stored once for each way in which the subject is spelled.
@@ -116,8 +126,13 @@ impl Store {
     }
 
     /// Removes some rows of rules and adds a rule, all or nothing. Gives its row for each of its spellings.
-    pub fn change_rules(&self, removed: &[i64], added: Option<NewRule<'_>>) -> Result<Vec<i64>> {
-        self.with_database(|database| {
+    pub fn change_rules(
+        &self,
+        removed: &[i64],
+        added: Option<NewRule<'_>>,
+        durability: Durability,
+    ) -> Result<Vec<i64>> {
+        self.with_durability(durability, |database| {
             let transaction = database.transaction()?;
             for row in removed {
                 transaction.prepare_cached("DELETE FROM rules WHERE id = ?")?.execute([row])?;
@@ -153,8 +168,8 @@ impl Store {
         })
     }
 
-    /// Removes some rules on networks and adds one, all or nothing.
-    pub fn change_network_rules(&self, removed: &[NetworkRule], added: Option<NetworkRule>) -> Result<()> {
+    /// Removes some rules on networks and adds some, all or nothing.
+    pub fn change_network_rules(&self, removed: &[NetworkRule], added: &[NetworkRule]) -> Result<()> {
         self.with_database(|database| {
             let transaction = database.transaction()?;
             for NetworkRule { network, access, .. } in removed {
@@ -162,9 +177,9 @@ impl Store {
                     transaction.prepare_cached("DELETE FROM network_rules WHERE network = ? AND action = ?")?;
                 delete.execute([network.to_string(), access.to_string()])?;
             }
-            if let Some(NetworkRule { network, access, expires_ms, .. }) = added {
+            for NetworkRule { network, access, expires_ms, .. } in added {
                 let row = params![network.to_string(), access.to_string(), expires_ms.map(u64::cast_signed)];
-                transaction.execute("INSERT INTO network_rules VALUES (?, ?, ?)", row)?;
+                transaction.prepare_cached("INSERT INTO network_rules VALUES (?, ?, ?)")?.execute(row)?;
             }
             Ok(transaction.commit()?)
         })
@@ -184,8 +199,8 @@ impl Store {
         })
     }
 
-    /// Removes some rows of rules on selectors and adds a rule, all or nothing. Gives the rule with its row.
-    pub fn change_selector_rules(&self, removed: &[i64], added: Option<SelectorRule>) -> Result<Option<SelectorRule>> {
+    /// Removes some rows of rules on selectors and adds some rules, all or nothing. Gives those with their rows.
+    pub fn change_selector_rules(&self, removed: &[i64], added: Vec<SelectorRule>) -> Result<Vec<SelectorRule>> {
         self.with_database(|database| {
             let transaction = database.transaction()?;
             for row in removed {
@@ -198,7 +213,7 @@ impl Store {
                     .insert(params![rule.stored, action, expires_ms.map(u64::cast_signed)])?;
                 anyhow::Ok(SelectorRule { origin: Origin::Live { row, expires_ms }, ..rule })
             };
-            let added = added.map(insert).transpose()?;
+            let added = added.into_iter().map(insert).collect::<Result<_>>()?;
             transaction.commit()?;
             Ok(added)
         })
@@ -230,6 +245,18 @@ impl Store {
         let add =
             "INSERT OR IGNORE INTO registry_names SELECT ?, ? WHERE (SELECT count(*) FROM registry_names) < 10000";
         self.with_database(|database| Ok(database.execute(add, [short, domain])?))
+    }
+
+    fn with_durability<T>(&self, durability: Durability, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
+        if durability == Durability::Now {
+            return self.with_database(work);
+        }
+        self.with_database(|database| {
+            database.pragma_update(None, "synchronous", "NORMAL")?;
+            let done = work(database);
+            database.pragma_update(None, "synchronous", "FULL")?;
+            done
+        })
     }
 
     fn with_database<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {

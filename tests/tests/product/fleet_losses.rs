@@ -155,3 +155,22 @@ fn an_older_nodes_changes_are_followed_even_from_afar_and_then_outlive_a_loss() 
     store.ask("flushall");
     assert_all_have(&[&home, &away.start()], &["revoke acme.example.crawler.old"]);
 }
+
+#[test]
+fn a_new_node_takes_thousands_of_rules_of_each_kind_and_gives_them_back_to_an_emptied_store() {
+    let store = Redis::start("");
+    let fill = r#"for n = 1, 2000 do
+        local network = '10.' .. math.floor(n / 256) .. '.' .. n % 256 .. '.0/24'
+        for _, subject in ipairs({ 'acme.example crawler n' .. n, network, 'user-agent:bot-' .. n }) do
+            redis.call('HSET', 'saip:{table}:rows', 'rule block ' .. subject, '{"action":"block","expires_ms":null}')
+        end
+    end"#;
+    run(system("redis-cli", &format!("-p {} EVAL", store.address.port())).args([fill, "0"])).unwrap();
+    let [first] = nodes(&store.setting());
+    let taken = rules(&first);
+    assert_eq!(taken.len(), 6000);
+    let first = stop(first);
+    store.ask("flushall");
+    let _first = first.start();
+    assert_eq!(rules(&Edge::start(&store.setting())), taken);
+}
