@@ -8,7 +8,7 @@ use crate::call::Call;
 use crate::database::{Queries, now};
 use crate::problem::{Answer, refuse};
 use crate::registry::Registry;
-use crate::{directory, membership};
+use crate::{directory, membership, proofs};
 
 /// How far from now a request may be dated, in seconds. A renegotiation may be a day old.
 const WINDOW: u64 = 300;
@@ -58,7 +58,12 @@ pub async fn post(registry: &Registry, path: &str, body: &[u8]) -> Answer<String
     if let Action::Register { domain, webhook, .. } = &request.action {
         registry.check_registration(domain, webhook.as_deref(), envelope.key).await?;
     }
-    let perform = |database: &Connection| Call { registry, database, signer: envelope.key }.perform(&request.action);
+    let domains =
+        registry.database.read(|database| proofs::domains_spoken_for(database, &request.action, envelope.key))?;
+    let proved = registry.proofs.check_all(&registry.dns, domains, envelope.key, &request.action).await;
+    let perform = |database: &Connection| {
+        proved.and_then(|()| Call { registry, database, signer: envelope.key }.perform(&request.action))
+    };
     let answer = match request.action {
         // Nobody but the sender can read the answer, so a replay gains nothing.
         Action::Seed { .. } => registry.database.read(perform),

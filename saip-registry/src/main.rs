@@ -8,6 +8,7 @@ mod directory;
 mod membership;
 mod peers;
 mod problem;
+mod proofs;
 mod registry;
 mod reports;
 mod seeds;
@@ -69,6 +70,7 @@ async fn run(settings: Settings) -> Result<()> {
             dnssec: settings.dnssec,
             trust_anchor: None,
         }),
+        proofs: proofs::Proofs::default(),
         fetcher: Fetcher::new(FetchConfig {
             roots: roots.clone(),
             allow_networks: settings.allow_network.clone(),

@@ -7,6 +7,7 @@ use saip_proto::registry::{Envelope, Payload};
 use tokio::sync::Semaphore;
 
 use crate::database::Database;
+use crate::proofs::Proofs;
 use crate::settings::Settings;
 
 pub struct Registry {
@@ -14,6 +15,7 @@ pub struct Registry {
     pub key: PrivateKey,
     pub database: Database,
     pub dns: dns::Client,
+    pub proofs: Proofs,
     pub fetcher: Fetcher,
     /// Anyone can make a registration cost a lookup.
     pub lookups: Semaphore,

@@ -1,10 +1,8 @@
 //! Vendors, their short names and their instances.
 
-use std::time::Duration;
-
 use rusqlite::params;
 use saip_proto::registry::{Enrolment, Event, Key, MAX_BATCH};
-use saip_proto::{AgentId, PublicKey, Record, RecordFlaw};
+use saip_proto::{AgentId, PublicKey};
 use serde_json::json;
 
 use crate::call::Call;
@@ -24,21 +22,7 @@ impl Registry {
         }
         let _turn =
             self.lookups.try_acquire().map_err(|_| refuse(429, "too many registrations are under way; try again"))?;
-        let name = format!("_saip.{domain}.");
-        let answer = tokio::time::timeout(Duration::from_secs(5), self.dns.texts(&name))
-            .await
-            .unwrap_or(Err(saip_net::dns::DnsError::Timeout));
-        let (texts, _) = answer.map_err(|error| refuse(503, format!("cannot look up {name} just now: {error}")))?;
-        let mut records = texts
-            .iter()
-            .filter_map(|text| Record::parse(text)?.ok())
-            .filter(|record| record.expires.is_none_or(|end| end >= saip_net::now()));
-        if !records.any(|record| record.registrants.contains(&key) || record.keys.contains(&key)) {
-            let flaw = texts.iter().find_map(|text| RecordFlaw::of(text));
-            let cause = flaw.map(|flaw| format!(", since a record cannot be used: {flaw}")).unwrap_or_default();
-            let remedy = format!("publish {name} TXT \"v=saip1; re-key={key}\"");
-            return Err(refuse(403, format!("the domain is not proved{cause}; {remedy}")));
-        }
+        self.proofs.look_up(&self.dns, domain, key).await?;
         match webhook.filter(|url| !url.is_empty()) {
             Some(url) => self.check_webhook(url).await,
             None => Ok(()),

@@ -71,6 +71,34 @@ fn an_edge_believes_only_the_configured_key_and_re_only_chooses() {
 }
 
 #[test]
+fn a_vendors_key_stops_working_when_it_leaves_dns_but_can_revoke_while_dns_is_down() {
+    let acme = Registrant::default();
+    let publish = |tags: &str| acme.dns.publish(ZONE, &format!("_saip 0 TXT \"v=saip1; {tags}\""));
+    let own = format!("re-key={}", acme.vendor.private_key("vendor.key").public_key());
+    publish(&own);
+    let registry = acme.registry("", "");
+    acme.enrol(&registry, &["one"], "");
+    acme.vendor.saip(&format!("keygen --id {ZONE}.crawler.two --out two"));
+    acme.write_enrolments("two");
+    let revoke = format!("revoke {ZONE}.crawler.one");
+    for tags in [format!("re-key={}", key(9).public_key()), format!("{own}; exp={}", now() - 1)] {
+        publish(&tags);
+        for words in ["enrol lines", "rotate lines --old-until 1h", &revoke, &format!("reports {ZONE}")] {
+            assert_holds(&acme.at(&registry, words).unwrap_err(), "the domain is not proved");
+        }
+    }
+    assert_eq!(registry.lookup(&format!("{ZONE}.crawler.two"))["keys"], json!([]));
+    publish(&own);
+    assert_holds(&acme.at(&registry, "enrol lines").unwrap(), "enrolled 1");
+
+    let Registrant { vendor, dns } = acme;
+    drop(dns);
+    let ask = |words: &str| vendor.try_saip(&format!("{} --key vendor.key {words}", registry.words()));
+    assert_holds(&ask("enrol lines").unwrap_err(), "cannot look up");
+    assert_holds(&ask(&revoke).unwrap(), "revoked 1");
+}
+
+#[test]
 fn an_edge_that_is_given_another_vendor_reads_its_past_revocations() {
     let acme = Registrant::default();
     let registry = acme.registry("", "");
