@@ -100,22 +100,25 @@ struct Parts {
 
 /// Reads a saved request, and adds its headers to `headers`.
 fn parse(bytes: &[u8], headers: &mut HeaderMap) -> Result<Parts> {
-    // An editor may have added a byte-order mark or UTF-16, or lost the empty line at the end.
+    // An editor may have added a byte-order mark or UTF-16.
     let is_utf16 = bytes.iter().take(4).any(|byte| *byte == 0);
     let bytes = if is_utf16 {
         saip_proto::decode_text(bytes)?.into_bytes()
     } else {
         bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes).into()
     };
-    let (ended, mut fields) = ([&bytes[..], b"\n\n"].concat(), [httparse::EMPTY_HEADER; 256]);
+    let ((head, mut rest), mut fields) = (split_head(&bytes), [httparse::EMPTY_HEADER; 256]);
     let mut request = httparse::Request::new(&mut fields);
-    let Ok(httparse::Status::Complete(len)) = request.parse(&ended) else {
-        bail!("this is no HTTP/1 request; it begins like `GET /path HTTP/1.1`");
-    };
+    match request.parse(&head) {
+        Ok(httparse::Status::Complete(_)) => {}
+        Err(httparse::Error::HeaderName | httparse::Error::HeaderValue) => {
+            bail!("a line of its head is not like `Name: value`; has a long header been wrapped?")
+        }
+        _ => bail!("this is no HTTP/1 request; it begins like `GET /path HTTP/1.1`"),
+    }
     for field in request.headers.iter() {
         headers.append(field.name.parse::<HeaderName>()?, HeaderValue::from_bytes(field.value)?);
     }
-    let mut rest = bytes.get(len..).unwrap_or_default();
     let mut body = Vec::new();
     if headers.contains_key(header::TRANSFER_ENCODING) {
         while let Ok(httparse::Status::Complete((start, size @ 1..))) = httparse::parse_chunk_size(rest) {
@@ -133,6 +136,21 @@ fn parse(bytes: &[u8], headers: &mut HeaderMap) -> Result<Parts> {
         );
     }
     Ok(Parts { method: request.method.unwrap_or_default().into(), url: request.path.unwrap_or_default().into(), body })
+}
+
+/// The head, and the body as it is. An editor may have padded the head's lines, ended them otherwise, or lost the empty one.
+fn split_head(bytes: &[u8]) -> (Vec<u8>, &[u8]) {
+    let (mut head, mut rest) = (Vec::new(), bytes.trim_ascii_start());
+    let ending = if rest.contains(&b'\n') { b'\n' } else { b'\r' };
+    for line in rest.split_inclusive(|byte| *byte == ending) {
+        rest = &rest[line.len()..];
+        if line.trim_ascii().is_empty() {
+            break;
+        }
+        head.extend([line.trim_ascii_end(), b"\n"].concat());
+    }
+    head.push(b'\n');
+    (head, rest)
 }
 
 fn text_or_file(given: &str) -> Result<Vec<u8>> {

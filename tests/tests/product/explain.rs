@@ -70,7 +70,8 @@ fn the_likely_mistake_is_named() {
         assert_holds(&explain_saved(&edge, request), mistake);
     }
     let utf16: Vec<_> = format!("\u{feff}{valid}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for saved in [valid.replace('\r', "").trim_end().into(), utf16] {
+    let [padded, of_old_macs] = ["  \n", "\r"].map(|ending| valid.replace("\r\n", ending).into());
+    for saved in [valid.replace('\r', "").trim_end().into(), utf16, padded, of_old_macs] {
         assert_holds(&explain_saved(&edge, saved), "pass, served");
     }
 }
