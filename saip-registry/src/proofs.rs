@@ -68,7 +68,7 @@ impl Proofs {
         for domain in domains {
             match self.check(dns, &domain, key).await {
                 // A stolen device must be revocable while DNS is down.
-                Err(Problem { status: 503, .. }) if matches!(action, Action::Revoke { .. }) => break,
+                Err(Problem { status: 503, .. }) if matches!(action, Action::Revoke { .. }) => {}
                 checked => checked.map_err(|problem| Problem { may_pass_later: true, ..problem })?,
             }
         }

@@ -99,6 +99,18 @@ fn a_vendors_key_stops_working_when_it_leaves_dns_but_can_revoke_while_dns_is_do
 }
 
 #[test]
+fn one_domain_whose_dns_is_down_does_not_let_a_withdrawn_key_revoke_for_another() {
+    let acme = Registrant::default();
+    let proof = format!("0 TXT \"v=saip1; re-key={}\"", acme.vendor.private_key("vendor.key").public_key());
+    acme.dns.publish(ZONE, &format!("_saip {proof}\n_saip.a {proof}"));
+    let registry = acme.registry("", "");
+    acme.at(&registry, &format!("register a.{ZONE}")).unwrap();
+    acme.dns.publish(ZONE, "a NS ns.");
+    assert_holds(&acme.at(&registry, &format!("reports a.{ZONE}")).unwrap_err(), "cannot look up");
+    assert_holds(&acme.at(&registry, &format!("revoke a.{ZONE}.t.x {ID}")).unwrap_err(), "the domain is not proved");
+}
+
+#[test]
 fn an_edge_that_is_given_another_vendor_reads_its_past_revocations() {
     let acme = Registrant::default();
     let registry = acme.registry("", "");
