@@ -1,62 +1,101 @@
 //! A bounded table of token buckets.
 
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
-
-use dashmap::DashMap;
+use dashmap::{DashMap, Entry};
+use foldhash::HashMap;
 use foldhash::fast::RandomState;
+use parking_lot::Mutex;
 
+use crate::owner::{Owner, Party};
 use crate::quota::Quota;
+use crate::shares::{Bounds, Shares};
 
-/// Once the table is full, newcomers share this many more buckets among them.
-const OVERFLOW_BUCKETS: u128 = 1 << 16;
+/// The clients that have no room for buckets of their own are spread over this many for each quota.
+const OVERFLOW_BUCKETS: u64 = 1 << 16;
 
 /// Only buckets that are not full take memory, at most 76 bytes each. None is ever pushed out.
 pub struct Buckets {
-    paid_until: DashMap<u128, u64, RandomState>,
-    len: AtomicUsize,
-    capacity: usize,
+    buckets: DashMap<u128, Bucket, RandomState>,
+    shares: Mutex<Shares>,
+}
+
+struct Bucket {
+    paid_until: u64,
+    owner: Owner,
 }
 
 /// A token that was taken, and can be given back.
 pub struct Token<'a> {
     buckets: &'a Buckets,
-    key: u128,
+    pub key: u128,
     quota: Quota,
+    /// Whose share the bucket has taken, if it is new.
+    pub new_for: Option<Owner>,
+    /// Whether the bucket stands in for one that there was no room for.
+    pub is_shared: bool,
+}
+
+/// Why there is no token.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Lack {
+    /// There will be one at this time.
+    Until(u64),
+    /// There is no room for another bucket of this vendor.
+    Room,
 }
 
 impl Buckets {
     pub fn new(capacity: usize) -> Self {
-        Self { paid_until: DashMap::default(), len: AtomicUsize::new(0), capacity }
+        Self { buckets: DashMap::default(), shares: Shares::new(Bounds::of(capacity)).into() }
     }
 
-    /// Takes a token from the bucket with this keyed hash, or gives the time at which there will be one.
-    pub fn take(&self, mut key: u128, quota: Quota, now: u64) -> Result<Token<'_>, u64> {
-        if self.len.load(Relaxed) >= self.capacity && !self.paid_until.contains_key(&key) {
-            key %= OVERFLOW_BUCKETS;
+    /// Takes a token from the bucket with this keyed hash.
+    ///
+    /// A client without room shares a bucket of the same quota, so that a full table does not close the site to new
+    /// visitors. A vendor cannot, since it may choose its own quotas without end.
+    pub fn take(&self, key: u128, party: Party<'_>, quota: Quota, now: u64) -> Result<Token<'_>, Lack> {
+        let token = |key, bucket: &mut Bucket, new_for| {
+            quota.take(&mut bucket.paid_until, now).map_err(Lack::Until)?;
+            Ok(Token { buckets: self, key, quota, new_for, is_shared: false })
+        };
+        let owner = match self.buckets.entry(key) {
+            Entry::Occupied(mut held) => return token(key, held.get_mut(), None),
+            Entry::Vacant(place) => {
+                let owner = party.owner();
+                if self.shares.lock().take(owner).is_ok() {
+                    return token(key, &mut place.insert(Bucket { paid_until: 0, owner }), Some(owner));
+                }
+                owner
+            }
+        };
+        if !matches!(party, Party::Client(_)) {
+            return Err(Lack::Room);
         }
-        let mut bucket = self.paid_until.entry(key).or_insert_with(|| {
-            self.len.fetch_add(1, Relaxed);
-            0
+        let shared = quota.mark() << 16 | u128::from(owner.0 % OVERFLOW_BUCKETS);
+        let mut bucket = self.buckets.entry(shared).or_insert_with(|| {
+            self.shares.lock().add(owner, 1);
+            Bucket { paid_until: 0, owner }
         });
-        quota.take(&mut bucket, now).map(|()| Token { buckets: self, key, quota })
+        token(shared, &mut bucket, None).map(|token| Token { is_shared: true, ..token })
     }
 
     pub fn give_back(&self, key: u128, quota: Quota) {
-        if let Some(mut paid_until) = self.paid_until.get_mut(&key) {
-            *paid_until = paid_until.saturating_sub(quota.interval);
+        if let Some(mut bucket) = self.buckets.get_mut(&key) {
+            bucket.paid_until = bucket.paid_until.saturating_sub(quota.interval);
         }
     }
 
     /// Forgets the buckets that have filled up again.
     pub fn sweep(&self, now: u64) {
-        let mut removed = 0;
-        self.paid_until.retain(|_, paid_until| {
-            removed += usize::from(*paid_until <= now);
-            *paid_until > now
+        let mut removed = HashMap::<Owner, usize>::default();
+        self.buckets.retain(|_, bucket| {
+            if bucket.paid_until <= now {
+                *removed.entry(bucket.owner).or_default() += 1;
+            }
+            bucket.paid_until > now
         });
-        if self.len.fetch_sub(removed, Relaxed) < self.paid_until.capacity() / 8 {
-            self.paid_until.shrink_to_fit();
+        removed.into_iter().for_each(|(owner, count)| self.shares.lock().remove(owner, count));
+        if self.buckets.len() < self.buckets.capacity() / 8 {
+            self.buckets.shrink_to_fit();
         }
     }
 }
@@ -71,15 +110,36 @@ impl Token<'_> {
 mod tests {
     use super::*;
     use crate::clock::SECOND;
+    use crate::{ClientNetwork, common_hash};
+
+    const DAILY: Quota = Quota { interval: 86_400 * SECOND, burst: 1 };
+
+    fn take(buckets: &Buckets, number: u32, party: Party<'_>, quota: Quota) -> Result<(), Lack> {
+        buckets.take(common_hash(&[&number.to_le_bytes()]), party, quota, SECOND).map(drop)
+    }
+
+    fn client(number: u32) -> Party<'static> {
+        Party::Client(ClientNetwork::of(std::net::Ipv4Addr::from_bits(number).into()))
+    }
 
     #[test]
-    fn a_full_table_stays_bounded_and_keeps_the_buckets_that_it_has() {
-        let (buckets, quota) = (Buckets::new(10), Quota { interval: 60 * SECOND, burst: 1 });
-        assert!(buckets.take(u128::MAX, quota, SECOND).is_ok());
-        let served = (1 << 20..(1 << 20) + 200_000).filter(|key| buckets.take(*key, quota, SECOND).is_ok()).count();
-        assert_eq!((served, buckets.paid_until.len()), (9 + (1 << 16), 10 + (1 << 16)));
-        assert_eq!(buckets.take(u128::MAX, quota, SECOND).err(), Some(61 * SECOND));
-        buckets.sweep(61 * SECOND);
-        assert_eq!((buckets.len.load(Relaxed), buckets.paid_until.len()), (0, 0));
+    fn a_vendor_that_fills_the_table_keeps_its_buckets_and_leaves_room_for_another() {
+        let (buckets, greedy) = (Buckets::new(1024), Party::Vendor("greedy.example"));
+        let served = (0..5000).filter(|number| take(&buckets, *number, greedy, DAILY).is_ok()).count();
+        assert_eq!((served, buckets.buckets.len()), (792, 792));
+        let lacks = [0, 4999].map(|number| take(&buckets, number, greedy, DAILY).unwrap_err());
+        assert_eq!(lacks, [Lack::Until(86_401 * SECOND), Lack::Room]);
+        assert_eq!(take(&buckets, 5000, Party::Vendor("honest.example"), DAILY), Ok(()));
+        buckets.sweep(86_401 * SECOND);
+        assert_eq!((buckets.shares.lock().len(), buckets.buckets.len()), (0, 0));
+    }
+
+    #[test]
+    fn clients_without_room_share_a_bounded_number_of_buckets_and_none_serves_two_quotas() {
+        let buckets = Buckets::new(10);
+        (0..300_000).for_each(|number| _ = take(&buckets, number, client(number), DAILY));
+        assert!((60_000..=10 + (1 << 16)).contains(&buckets.buckets.len()));
+        let generous = Quota::per_second(100);
+        assert!((300_000..301_000).all(|number| take(&buckets, number, client(number), generous).is_ok()));
     }
 }

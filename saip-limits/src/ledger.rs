@@ -4,42 +4,31 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use dashmap::{DashMap, Entry};
+use foldhash::HashSet;
 use foldhash::fast::RandomState;
-use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use crate::owner::registered_domain;
+use crate::owner::Owner;
+use crate::shares::{Bounds, Full, Shares};
 
 /// A row's name is a vendor and more words, with spaces between them. No row is ever pushed out.
 pub struct Ledger<Row> {
-    bounds: Bounds,
     rows: DashMap<Box<str>, Row, RandomState>,
+    /// It is read for each request, so it is not behind the lock.
     len: AtomicUsize,
-    len_by_domain: Mutex<HashMap<Box<str>, usize>>,
+    shares: Mutex<Shares>,
     unwritten: Mutex<HashSet<Box<str>>>,
 }
-
-#[derive(Clone, Copy)]
-pub struct Bounds {
-    pub rows: usize,
-    pub rows_of_domain: usize,
-}
-
-/// There is no room for another row.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Full;
 
 impl<Row: Clone + Default + PartialEq> Ledger<Row> {
     /// Rows that were stored are all kept, whatever the bounds.
     pub fn new(bounds: Bounds, stored: impl IntoIterator<Item = (Box<str>, Row)>) -> Self {
-        let (rows, len, len_by_domain, unwritten) = Default::default();
-        let ledger = Self { bounds, rows, len, len_by_domain, unwritten };
+        let (rows, mut shares) = (DashMap::default(), Shares::new(bounds));
         for (name, row) in stored {
-            *ledger.len_by_domain.lock().entry(domain(&name).into()).or_default() += 1;
-            ledger.rows.insert(name, row);
+            shares.add(owner(&name), 1);
+            rows.insert(name, row);
         }
-        ledger.len.store(ledger.rows.len(), Relaxed);
-        ledger
+        Self { len: rows.len().into(), rows, shares: shares.into(), unwritten: Mutex::default() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -64,7 +53,8 @@ impl<Row: Clone + Default + PartialEq> Ledger<Row> {
             return Ok((result, false));
         }
         if matches!(entry, Entry::Vacant(_)) {
-            self.make_room(name)?;
+            self.shares.lock().take(owner(name))?;
+            self.len.fetch_add(1, Relaxed);
         }
         // The row stays locked until it is marked, so that whoever reads it can wait for it to be written.
         let _locked = entry.insert(row);
@@ -72,32 +62,34 @@ impl<Row: Clone + Default + PartialEq> Ledger<Row> {
         Ok((result, true))
     }
 
+    /// Sets a row for which another node has found room, whatever the bounds are here.
+    pub fn set(&self, name: &str, row: Row) {
+        let mut held = self.rows.entry(name.into()).or_insert_with(|| {
+            self.shares.lock().add(owner(name), 1);
+            self.len.fetch_add(1, Relaxed);
+            Row::default()
+        });
+        if *held != row {
+            *held = row;
+            self.unwritten.lock().insert(name.into());
+        }
+    }
+
     pub fn remove_if(&self, name: &str, is_unwanted: impl FnOnce(&Row) -> bool) {
         if let Some((name, _)) = self.rows.remove_if(name, |_, row| is_unwanted(row)) {
-            let mut lens = self.len_by_domain.lock();
-            if let Some(len) = lens.remove(domain(&name)).filter(|len| *len > 1) {
-                lens.insert(domain(&name).into(), len - 1);
-            }
+            self.shares.lock().remove(owner(&name), 1);
             self.len.fetch_sub(1, Relaxed);
             self.unwritten.lock().insert(name);
         }
     }
 
     pub fn has_room_for(&self, name: &str) -> bool {
-        let of_domain = || self.len_by_domain.lock().get(domain(name)).copied().unwrap_or_default();
-        self.rows.contains_key(name)
-            || (self.len.load(Relaxed) < self.bounds.rows && of_domain() < self.bounds.rows_of_domain)
+        self.rows.contains_key(name) || self.shares.lock().admits(owner(name), 1)
     }
 
-    fn make_room(&self, name: &str) -> Result<(), Full> {
-        let mut lens = self.len_by_domain.lock();
-        let of_domain = lens.get(domain(name)).copied().unwrap_or_default();
-        if self.len.load(Relaxed) >= self.bounds.rows || of_domain >= self.bounds.rows_of_domain {
-            return Err(Full);
-        }
-        lens.insert(domain(name).into(), of_domain + 1);
-        self.len.fetch_add(1, Relaxed);
-        Ok(())
+    /// How many rows an owner has.
+    pub fn held(&self, owner: Owner) -> usize {
+        self.shares.lock().held(owner)
     }
 
     pub fn take_unwritten(&self) -> HashSet<Box<str>> {
@@ -109,6 +101,6 @@ impl<Row: Clone + Default + PartialEq> Ledger<Row> {
     }
 }
 
-fn domain(name: &str) -> &str {
-    registered_domain(name.split(' ').next().unwrap_or_default())
+fn owner(name: &str) -> Owner {
+    Owner::domain(name.split(' ').next().unwrap_or_default())
 }

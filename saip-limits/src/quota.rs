@@ -19,6 +19,11 @@ impl Quota {
         Self { interval: SECOND.div_ceil(count as u64), burst: count }
     }
 
+    /// Goes into a bucket's key, since another quota on the same name is another bucket.
+    pub fn mark(self) -> u128 {
+        u128::from(self.interval) << 32 | u128::from(self.burst)
+    }
+
     /// Takes a token, or gives the time at which there will be one.
     pub fn take(self, paid_until: &mut u64, now: u64) -> Result<(), u64> {
         let after = (*paid_until).max(now).saturating_add(self.interval);

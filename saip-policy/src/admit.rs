@@ -132,7 +132,7 @@ fn admit_signed(
         let (key, limit) =
             ([&[&b"sanction"[..]][..], &account].concat(), if is_downgraded { DOWNGRADED } else { THROTTLED });
         tokens.take(Charge {
-            table: Table::Instances,
+            table: Table::Instances(identity.name.subject().vendor),
             key: &key,
             limit,
             rule: DecidingRule::Sanction(penalty),
@@ -159,9 +159,13 @@ fn admit_signed(
             return Err(Refusal::by(rule, rejected(), Scope::Sender));
         }
         // A degraded agent too, or degrading it could raise its rate.
-        ClassLimit::Rate(limit) => {
-            tokens.take(Charge { table: Table::Instances, key: &account, limit, rule, scope })?
-        }
+        ClassLimit::Rate(limit) => tokens.take(Charge {
+            table: Table::Instances(identity.name.subject().vendor),
+            key: &account,
+            limit,
+            rule,
+            scope,
+        })?,
         ClassLimit::Reject | ClassLimit::Unlimited => {}
     }
     let (grade, classes) = match grade.class {
@@ -195,7 +199,7 @@ fn restrict_unsigned(
         let lane = if per == Per::Instance { common_hash(&identity.account().map(str::as_bytes)) as u8 } else { 0 };
         let key: &[&[u8]] = &[b"claimed", vendor, kind, instance, &facts.client().0, &[lane]];
         tokens.take(Charge {
-            table: Table::Addresses,
+            table: Table::Addresses(facts.client()),
             key,
             limit,
             rule: DecidingRule::Subject(rule.clone()),
@@ -210,7 +214,13 @@ fn admit_unsigned(facts: &Facts<'_>, grade: &Grade, tokens: &mut Transaction<'_>
     let (caller, mut classes) = (facts.caller, facts.settings.classes);
     if matches!(caller.proof(), Some(Proof::Tolerated(_))) {
         let (key, rule): (&[&[u8]], _) = (&[b"tolerated", &facts.client().0], DecidingRule::Class(Class::Unverified));
-        tokens.take(Charge { table: Table::Addresses, key, limit: TOLERATED, rule, scope: Scope::Sender })?;
+        tokens.take(Charge {
+            table: Table::Addresses(facts.client()),
+            key,
+            limit: TOLERATED,
+            rule,
+            scope: Scope::Sender,
+        })?;
         classes = classes.tolerant();
     }
     let rejected = || match (caller.failure(), caller.outcome()) {
@@ -237,7 +247,7 @@ fn take_throttles(
         let key = [fields(rule), identity.account().map(str::as_bytes)];
         let (table, key) = match per {
             Per::Subject => (Table::Rules, &key[0][..]),
-            Per::Instance => (Table::Instances, key.as_flattened()),
+            Per::Instance => (Table::Instances(identity.name.subject().vendor), key.as_flattened()),
         };
         tokens.take(Charge { table, key, limit, rule: DecidingRule::Subject(rule.clone()), scope })?;
     }
@@ -266,7 +276,13 @@ fn take_for_address(
             ClassLimit::Reject => Err(Refusal { rule: Some(rule()), ..rejected().into() }),
             ClassLimit::Rate(limit) => {
                 let key: &[&[u8]] = &[&[class.number()], &facts.client().0];
-                tokens.take(Charge { table: Table::Addresses, key, limit, rule: rule(), scope: Scope::Sender })
+                tokens.take(Charge {
+                    table: Table::Addresses(facts.client()),
+                    key,
+                    limit,
+                    rule: rule(),
+                    scope: Scope::Sender,
+                })
             }
         }
     })

@@ -31,11 +31,6 @@ impl Limit {
         let interval = (self.rate.seconds() * SECOND).div_ceil(self.rate.count().get().into());
         Quota { interval, burst: self.burst.get() }
     }
-
-    /// Goes into a bucket's key, since another limit on the same name is another bucket.
-    pub(crate) fn mark(self) -> u128 {
-        u128::from(self.quota().interval) << 32 | u128::from(self.burst.get())
-    }
 }
 
 impl FromStr for Limit {

@@ -75,10 +75,11 @@ pub(crate) fn admit_to_paths(
         let (table, key): (_, &[&[u8]]) = match (per, agent) {
             (PathPer::Path, _) => (Table::Rules, &[name]),
             // Several ids can reach one record.
-            (PathPer::Caller, Some(agent)) => {
-                (Table::Instances, &[name, record.unwrap_or(agent.name.reported()).as_bytes()])
-            }
-            (PathPer::Caller, None) => (Table::Addresses, &[name, &client.0]),
+            (PathPer::Caller, Some(agent)) => (
+                Table::Instances(agent.name.subject().vendor),
+                &[name, record.unwrap_or(agent.name.reported()).as_bytes()],
+            ),
+            (PathPer::Caller, None) => (Table::Addresses(client), &[name, &client.0]),
         };
         tokens.take(Charge {
             table,

@@ -1,9 +1,9 @@
 //! Where every request is decided.
 
 use saip_limits::clock::Now;
-use saip_proto::Rate;
-use saip_verify::Evidence;
+use saip_proto::{Outcome, Rate};
 use saip_verify::internal::{Identity, steps};
+use saip_verify::{Evidence, Failure};
 
 use crate::admit::admit;
 use crate::decision::{DecidingRule, Decision, Scope};
@@ -85,15 +85,22 @@ impl Policy {
         if is_blocked { Stakes::Nothing } else { stakes }
     }
 
-    /// Counts a request against the rate that its agent has declared. `None` if it does not fit.
-    pub fn take_declared(&self, identity: &Identity, declared: Rate, now: Now) -> Option<Vec<Reservation>> {
-        let ([vendor, kind, instance], mut tokens) =
-            (identity.account().map(str::as_bytes), self.limiter.begin(now.monotonic));
-        let (key, rule): (&[&[u8]], _) = (&[b"letter", vendor, kind, instance], DecidingRule::Letter);
-        tokens
-            .take(Charge { table: Table::Instances, key, limit: Limit::of(declared), rule, scope: Scope::Request })
-            .ok()?;
-        Some(tokens.commit())
+    /// Counts a request against the rate that its agent has declared. `None` if it does not fit, and an error if it
+    /// cannot be counted.
+    pub fn take_declared(
+        &self,
+        identity: &Identity,
+        declared: Rate,
+        now: Now,
+    ) -> Result<Option<Vec<Reservation>>, Failure> {
+        let ([vendor, kind, instance], mut tokens) = (identity.account(), self.limiter.begin(now.monotonic));
+        let (key, rule) = (&["letter", vendor, kind, instance].map(str::as_bytes), DecidingRule::Letter);
+        let table = Table::Instances(vendor);
+        match tokens.take(Charge { table, key, limit: Limit::of(declared), rule, scope: Scope::Request }) {
+            Ok(()) => Ok(Some(tokens.commit())),
+            Err(refusal) if refusal.cause.outcome == Outcome::Throttled => Ok(None),
+            Err(refusal) => Err(refusal.cause),
+        }
     }
 
     /// For tokens that the fleet has refused.

@@ -1,6 +1,7 @@
 //! The token buckets of all rates, and the tokens that one request takes from them.
 
-use saip_limits::{Buckets, KeyedHash, Token, common_hash};
+use saip_limits::{Buckets, ClientNetwork, KeyedHash, Lack, Owner, Party, Token, common_hash};
+use saip_verify::Failure;
 
 use crate::decision::{DecidingRule, Refusal, Scope};
 use crate::limit::Limit;
@@ -11,23 +12,24 @@ const MAX_ADDRESS_BUCKETS: usize = 1 << 18;
 /// The buckets outlive a reload, so that a reload gives nobody new tokens.
 pub struct RateLimiter {
     hash: KeyedHash,
-    /// By [`Table`].
+    /// By [`Table::place`].
     tables: [Buckets; 3],
     is_in_fleet: bool,
 }
 
 /// Each kind of bucket has a table of its own, so that a flood of one kind cannot crowd out another.
 #[derive(Clone, Copy)]
-pub enum Table {
+pub enum Table<'a> {
     /// One bucket for each rule, which only the operator adds.
     Rules,
-    Instances,
-    Addresses,
+    /// With the vendor whose share the bucket takes.
+    Instances(&'a str),
+    Addresses(ClientNetwork),
 }
 
 /// One token to take.
 pub struct Charge<'a> {
-    pub table: Table,
+    pub table: Table<'a>,
     /// It is the same on every node of a fleet, and in every release.
     pub key: &'a [&'a [u8]],
     pub limit: Limit,
@@ -44,7 +46,10 @@ pub struct Reservation {
     pub limit: Limit,
     pub rule: DecidingRule,
     pub scope: Scope,
-    table: Table,
+    /// Whose share of the store the bucket takes, if this node has just made it.
+    pub new_for: Option<Owner>,
+    pub is_of_address: bool,
+    table: usize,
     key: u128,
 }
 
@@ -70,11 +75,21 @@ impl RateLimiter {
 
     /// For a token that the fleet has refused.
     pub fn give_back(&self, reservation: &Reservation) {
-        self.tables[reservation.table as usize].give_back(reservation.key, reservation.limit.quota());
+        self.tables[reservation.table].give_back(reservation.key, reservation.limit.quota());
     }
 
     pub fn sweep(&self, now: u64) {
         self.tables.iter().for_each(|buckets| buckets.sweep(now));
+    }
+}
+
+impl<'a> Table<'a> {
+    fn place(self) -> (usize, Party<'a>) {
+        match self {
+            Self::Rules => (0, Party::Operator),
+            Self::Instances(vendor) => (1, Party::Vendor(vendor)),
+            Self::Addresses(client) => (2, Party::Client(client)),
+        }
     }
 }
 
@@ -89,23 +104,27 @@ impl Transaction<'_> {
         if self.is_unlimited && !matches!(rule, DecidingRule::Sanction(_)) {
             return Ok(());
         }
-        let key = self.limiter.hash.of(name) ^ limit.mark();
-        match self.limiter.tables[table as usize].take(key, limit.quota(), self.now) {
-            Ok(token) => self.tokens.push(token),
-            Err(refilled) => {
-                return Err(Refusal::over_rate(rule, limit.rate, refilled - self.now, scope.ending_by(refilled)));
-            }
+        let (quota, (table, party)) = (limit.quota(), table.place());
+        let token =
+            match self.limiter.tables[table].take(self.limiter.hash.of(name) ^ quota.mark(), party, quota, self.now) {
+                Ok(token) => token,
+                Err(Lack::Until(refilled)) => {
+                    return Err(Refusal::over_rate(rule, limit.rate, refilled - self.now, scope.ending_by(refilled)));
+                }
+                Err(Lack::Room) => {
+                    let cause =
+                        Failure::temporary("there is no room to count the rate of another instance of this vendor");
+                    return Err(Refusal::by(rule, cause, Scope::Request));
+                }
+            };
+        let is_of_address = matches!(party, Party::Client(_));
+        // A bucket that stands in for others is this node's alone.
+        if self.limiter.is_in_fleet && !token.is_shared {
+            let (name, Token { key, new_for, .. }) = (common_hash(name) ^ quota.mark(), &token);
+            let (key, new_for) = (*key, *new_for);
+            self.reservations.push(Reservation { name, limit, rule, scope, new_for, is_of_address, table, key });
         }
-        if self.limiter.is_in_fleet {
-            self.reservations.push(Reservation {
-                name: common_hash(name) ^ limit.mark(),
-                limit,
-                rule,
-                scope,
-                table,
-                key,
-            });
-        }
+        self.tokens.push(token);
         Ok(())
     }
 

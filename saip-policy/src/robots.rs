@@ -6,6 +6,7 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use saip_crawlers::Confirmation;
 use saip_crawlers::robots::{Group, Line, Robots};
+use saip_limits::ClientNetwork;
 use saip_proto::Outcome;
 use saip_verify::Failure;
 use saip_verify::internal::{Crawler, CrawlerClaim, Request};
@@ -59,9 +60,13 @@ impl Directive {
             Self::CrawlDelay(delay) => {
                 let (host, is_confirmed) =
                     (request.host().map_or("", |host| host.as_str()), claim.confirmation() == Confirmation::Confirmed);
+                // Anyone can make up hosts, and must not fill the table that real crawlers' buckets are in.
+                let table = match is_confirmed {
+                    true => Table::Instances(&claim.crawler.key),
+                    false => Table::Addresses(ClientNetwork::of(request.client)),
+                };
                 tokens.take(Charge {
-                    // Anyone can make up hosts, and must not fill the table that real crawlers' buckets are in.
-                    table: if is_confirmed { Table::Instances } else { Table::Addresses },
+                    table,
                     key: &[b"crawl-delay", host.as_bytes(), claim.crawler.key.as_bytes(), &[is_confirmed.into()]],
                     limit: Limit::one_every(delay.mul_f64(DELAY_TOLERANCE)),
                     rule: DecidingRule::Robots(format!("Crawl-delay: {}", delay.as_secs_f64()).into()),

@@ -101,7 +101,7 @@ impl<'a> Selected<'a> {
             {
                 (Per::Subject, _) => (Table::Rules, &[][..]),
                 (Per::Instance, Some(claim)) => (Table::Rules, claim.crawler.key.as_bytes()),
-                (Per::Instance, None) => (Table::Addresses, &client.0[..]),
+                (Per::Instance, None) => (Table::Addresses(client), &client.0[..]),
             };
             let is_apart = self.is_confirmed && specificity > Specificity::Address;
             let key: &[&[u8]] = &[b"selector", rule.stored.as_bytes(), &[is_apart.into()], instance];

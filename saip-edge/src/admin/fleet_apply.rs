@@ -88,7 +88,7 @@ impl RowsInForce<'_> {
         let (scores, new) = (&self.node.ledgers.scores, serde_json::from_str::<Score>(value).ok());
         let old = scores.get(name);
         match &new {
-            Some(new) => drop(scores.change(name, |score| score.clone_from(new))),
+            Some(new) => scores.set(name, new.clone()),
             None => scores.remove_if(name, |_| true),
         }
         if new.as_ref().map(Score::penalty) < old.as_ref().map(Score::penalty) {

@@ -47,7 +47,7 @@ impl<'a> Scoring<'a> {
                 (Some(WrongLetter { signer, breach }), _) => {
                     self.count(identity, signer, Vec::from_iter(breach.clone())).await?
                 }
-                (None, Some(signer)) => self.count(identity, signer, self.breaches(identity, signer).await).await?,
+                (None, Some(signer)) => self.count(identity, signer, self.breaches(identity, signer).await?).await?,
                 (None, None) => None,
             };
             self.notices.penalty = score.iter().map(Score::penalty).fold(self.notices.penalty, Ord::max);
@@ -65,21 +65,21 @@ impl<'a> Scoring<'a> {
         Ok(())
     }
 
-    async fn breaches(&self, identity: &Identity, signer: &Signer) -> Vec<Breach> {
-        let Some(letter) = signer.letter() else { return Vec::new() };
-        let keeps_to_rate = if let Some(rate) = letter.rate() { self.keeps_to(identity, rate).await } else { true };
-        saip_policy::breaches(letter, self.request, keeps_to_rate)
+    async fn breaches(&self, identity: &Identity, signer: &Signer) -> Result<Vec<Breach>, Failure> {
+        let Some(letter) = signer.letter() else { return Ok(Vec::new()) };
+        let keeps_to_rate = if let Some(rate) = letter.rate() { self.keeps_to(identity, rate).await? } else { true };
+        Ok(saip_policy::breaches(letter, self.request, keeps_to_rate))
     }
 
     /// Counts the request against the rate that its agent has declared, and says whether it fits.
-    async fn keeps_to(&self, identity: &Identity, declared: Rate) -> bool {
+    async fn keeps_to(&self, identity: &Identity, declared: Rate) -> Result<bool, Failure> {
         let policy = &self.node.policy;
-        let Some(reservations) = policy.take_declared(identity, declared, self.request.arrived.advanced()) else {
-            return false;
+        let Some(reservations) = policy.take_declared(identity, declared, self.request.arrived.advanced())? else {
+            return Ok(false);
         };
-        let Some(fleet) = self.fleet else { return true };
+        let Some(fleet) = self.fleet else { return Ok(true) };
         let lacking = fleet.tokens.take(&reservations).await.ok().flatten();
-        lacking.inspect(|_| policy.give_back(&reservations)).is_none()
+        Ok(lacking.inspect(|_| policy.give_back(&reservations)).is_none())
     }
 
     /// Adds these breaches to the agent's score, and gives that if it has one.

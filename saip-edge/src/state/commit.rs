@@ -12,9 +12,9 @@ use tokio::sync::{Notify, oneshot};
 
 use super::{Store, ledger_table};
 
-const INSTANCES: Bounds = Bounds { rows: 1 << 22, rows_of_domain: 1 << 21 };
+const INSTANCES: Bounds = Bounds { total: 1 << 22, each: 1 << 21 };
 /// Anyone with a domain can earn a score.
-const SCORES: Bounds = Bounds { rows: 1 << 17, rows_of_domain: 1 << 12 };
+const SCORES: Bounds = Bounds { total: 1 << 17, each: 1 << 12 };
 
 pub struct Ledgers {
     /// By vendor, type and instance.

@@ -46,7 +46,7 @@ mod tests {
     fn one_domain_cannot_fill_a_ledger_and_a_full_one_keeps_its_rows() {
         let database = Connection::open_in_memory().unwrap();
         database.execute_batch("CREATE TABLE counts (name TEXT PRIMARY KEY, value TEXT)").unwrap();
-        let load = || load::<u8>(&database, "counts", Bounds { rows: 3, rows_of_domain: 2 }).unwrap();
+        let load = || load::<u8>(&database, "counts", Bounds { total: 3, each: 2 }).unwrap();
         let count = |ledger: &Ledger<u8>, name| ledger.change(name, |count| *count += 1).is_ok();
 
         let ledger = load();

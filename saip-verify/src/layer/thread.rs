@@ -28,7 +28,7 @@ use crate::verifier::{Claims, Verifier};
 const MAX_NONCES: usize = 1 << 22;
 const KEY_TABLE_BYTES: usize = 64 << 20;
 /// Only an instance that has a pinned key gets a row.
-const SEQUENCES: Bounds = Bounds { rows: 1 << 20, rows_of_domain: 1 << 20 };
+const SEQUENCES: Bounds = Bounds::of(1 << 20);
 
 /// What a layer has been built with.
 pub struct Options {
