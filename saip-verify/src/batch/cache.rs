@@ -1,7 +1,6 @@
 //! Signatures that have verified, for agents that send the same one until it expires.
 
-use quick_cache::sync::Cache;
-use saip_limits::KeyedHash;
+use saip_limits::{Cache, KeyedHash, Owner};
 
 use super::Signed;
 
@@ -10,10 +9,10 @@ const CAPACITY: usize = 1 << 15;
 
 pub struct SignatureCache {
     hash: KeyedHash,
-    signatures: Cache<CacheKey, Signed>,
+    signatures: Cache<Signed>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy)]
 pub struct CacheKey(u128);
 
 impl Default for SignatureCache {
@@ -29,10 +28,10 @@ impl SignatureCache {
     }
 
     pub fn get(&self, key: CacheKey) -> Option<Signed> {
-        self.signatures.get(&key)
+        self.signatures.get(key.0)
     }
 
-    pub fn insert(&self, key: CacheKey, signed: Signed) {
-        self.signatures.insert(key, signed);
+    pub fn insert(&self, key: CacheKey, vendor: &str, signed: Signed) {
+        self.signatures.insert(key.0, signed, || Owner::domain(vendor));
     }
 }

@@ -14,6 +14,7 @@ use aws_lc_rs::signature::{
 pub use cache::SignatureCache;
 pub use reputation::{ConnectionReputation, Reputation, Suspects};
 use saip_ed25519::{Check, Verifier};
+use saip_limits::Lines;
 use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{PublicKey, RollingKey, Secret};
 use tokio::sync::{Notify, oneshot};
@@ -22,7 +23,8 @@ use tokio::sync::{Notify, oneshot};
 const BATCH: usize = 64;
 /// How many suspects' signatures are checked each time that everyone else has had a turn.
 const SUSPECT_BATCH: usize = 4;
-/// How many signatures of each suspect reputation may wait on one worker. More are shed.
+/// How many signatures of each suspect reputation may wait on one worker. Past that, the address with the most
+/// has its oldest shed.
 const SUSPECT_QUEUE: usize = 256;
 
 /// One signature to check.
@@ -44,8 +46,9 @@ pub struct Shed;
 /// One worker's queue of signatures. A batch is whatever is waiting when the worker has polled its
 /// ready connections, so no request waits on a timer.
 pub struct Batcher {
+    good: RefCell<VecDeque<Waiting>>,
     /// By reputation.
-    queues: [RefCell<VecDeque<Waiting>>; 3],
+    suspects: [RefCell<Lines<Waiting>>; 2],
     arrived: Notify,
 }
 
@@ -91,7 +94,8 @@ impl Signed {
 impl Batcher {
     /// Starts the task that verifies, on this thread.
     pub fn start(verifier: Arc<Verifier>) -> Rc<Self> {
-        let batcher = Rc::new(Self { queues: Default::default(), arrived: Notify::new() });
+        let suspects = [(); 2].map(|()| Lines::new(SUSPECT_QUEUE).into());
+        let batcher = Rc::new(Self { good: RefCell::default(), suspects, arrived: Notify::new() });
         tokio::task::spawn_local(batcher.clone().run(verifier));
         batcher
     }
@@ -107,21 +111,24 @@ impl Batcher {
     }
 
     async fn wait(&self, job: Option<Job>, reputation: Reputation) -> Result<bool, Shed> {
-        let queue = &self.queues[reputation as usize];
-        if reputation != Reputation::Good && queue.borrow().len() >= SUSPECT_QUEUE {
-            return Err(Shed);
-        }
         let (sender, verdict) = oneshot::channel();
-        queue.borrow_mut().push_back((job, sender));
+        match reputation.suspect() {
+            None => self.good.borrow_mut().push_back((job, sender)),
+            Some((kind, owner)) => drop(self.suspects[kind].borrow_mut().push(owner, (job, sender))),
+        }
         self.arrived.notify_one();
         verdict.await.map_err(|_| Shed)
     }
 
     async fn run(self: Rc<Self>, verifier: Arc<Verifier>) {
-        let [good, suspects @ ..] = &self.queues;
+        let mut batch = Vec::new();
+        let mut verify_some = |most, next: &dyn Fn() -> Option<Waiting>| {
+            batch.extend(std::iter::from_fn(next).take(most));
+            verify_all(&verifier, &mut batch)
+        };
         loop {
-            while verify_some(&verifier, good, BATCH) {}
-            if suspects.iter().any(|queue| verify_some(&verifier, queue, SUSPECT_BATCH)) {
+            while verify_some(BATCH, &|| self.good.borrow_mut().pop_front()) {}
+            if self.suspects.iter().any(|queue| verify_some(SUSPECT_BATCH, &|| queue.borrow_mut().pop())) {
                 tokio::task::yield_now().await;
             } else {
                 self.arrived.notified().await;
@@ -130,15 +137,13 @@ impl Batcher {
     }
 }
 
-/// Verifies the first jobs of a queue. False if it is empty.
-fn verify_some(verifier: &Verifier, queue: &RefCell<VecDeque<Waiting>>, most: usize) -> bool {
-    let mut queue = queue.borrow_mut();
-    let count = queue.len().min(most);
-    if count == 0 {
+/// Verifies a batch, and leaves it empty. False if it was so already.
+fn verify_all(verifier: &Verifier, batch: &mut Vec<Waiting>) -> bool {
+    if batch.is_empty() {
         return false;
     }
-    let checks: Vec<Check> = queue
-        .range(..count)
+    let checks: Vec<Check> = batch
+        .iter()
         .filter_map(|(job, _)| job.as_ref())
         .map(|job| {
             let check = if job.is_known { Check::known_key } else { Check::one_time_key };
@@ -146,7 +151,7 @@ fn verify_some(verifier: &Verifier, queue: &RefCell<VecDeque<Waiting>>, most: us
         })
         .collect();
     let mut verdicts = verifier.verify(&checks).into_iter();
-    for (job, sender) in queue.drain(..count) {
+    for (job, sender) in batch.drain(..) {
         // The request is gone if its client is.
         let _ = sender.send(job.and_then(|_| verdicts.next()) == Some(true));
     }
@@ -156,6 +161,7 @@ fn verify_some(verifier: &Verifier, queue: &RefCell<VecDeque<Waiting>>, most: us
 #[cfg(test)]
 mod tests {
     use futures_util::future::join_all;
+    use saip_limits::Owner;
 
     use super::*;
 
@@ -163,7 +169,8 @@ mod tests {
     async fn suspects_are_verified_last_and_shed_first() {
         let batcher = Batcher::start(Arc::new(Verifier::new(0)));
         let finished = Rc::new(RefCell::new(Vec::new()));
-        let arrivals = [Reputation::SuspectConnection, Reputation::SuspectAddress, Reputation::Good];
+        let [flooder, other] = [1, 2].map(|host| Owner::address([192, 0, 2, host].into()));
+        let arrivals = [Reputation::SuspectConnection(flooder), Reputation::SuspectAddress(flooder), Reputation::Good];
         let submit = |reputation| {
             let (batcher, finished) = (batcher.clone(), finished.clone());
             tokio::task::spawn_local(async move {
@@ -178,14 +185,16 @@ mod tests {
                 }
             })
         };
-        join_all((0..900).map(|number| submit(arrivals[number % 3]))).await;
+        let late = Reputation::SuspectConnection(other);
+        join_all((0..900).map(|number| arrivals[number % 3]).chain([late]).map(submit)).await;
 
         let finished = finished.take();
         let places =
             |reputation| (0..finished.len()).filter(|place| finished[*place] == reputation).collect::<Vec<_>>();
         let [connection, address, good] = arrivals.map(places);
         assert_eq!(good.len(), 300);
-        assert!((SUSPECT_QUEUE..300).contains(&connection.len()), "{}", connection.len());
+        assert_eq!(places(late).len(), 1);
+        assert!((SUSPECT_QUEUE - 1..300).contains(&connection.len()), "{}", connection.len());
         assert!(good[299] < address[20] && address[SUSPECT_QUEUE - 1] < connection[0]);
     }
 }

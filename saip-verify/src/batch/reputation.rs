@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use saip_limits::clock::SECOND;
-use saip_limits::{ClientNetwork, KeyedHash};
+use saip_limits::{ClientNetwork, KeyedHash, Owner};
 
 /// Each failure is a second of debt for the address, which time pays off.
 const TOLERATED_DEBT: u64 = 10 * SECOND;
@@ -14,13 +14,13 @@ const MAX_DEBT: u64 = 60 * SECOND;
 const TOLERATED_FAILURES: u8 = 2;
 const SLOTS: usize = 1 << 16;
 
-/// The order in which signatures are checked.
+/// The order in which signatures are checked. Suspects share a few resources, so each comes with its address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reputation {
     Good,
     /// Many claims from this address have failed, but not on this connection.
-    SuspectAddress,
-    SuspectConnection,
+    SuspectAddress(Owner),
+    SuspectConnection(Owner),
 }
 
 /// Half a mebibyte. Addresses that share a slot share a debt, which only ever costs them priority.
@@ -33,6 +33,17 @@ pub struct Suspects {
 #[derive(Default)]
 pub struct ConnectionReputation(Cell<u8>);
 
+impl Reputation {
+    /// For a suspect: which of the two kinds it is, as an index, and whose share it takes.
+    pub(crate) fn suspect(self) -> Option<(usize, Owner)> {
+        match self {
+            Self::Good => None,
+            Self::SuspectAddress(sender) => Some((0, sender)),
+            Self::SuspectConnection(sender) => Some((1, sender)),
+        }
+    }
+}
+
 impl Default for Suspects {
     fn default() -> Self {
         Self { hash: KeyedHash::random(), in_debt_until: (0..SLOTS).map(|_| AtomicU64::new(0)).collect() }
@@ -43,9 +54,9 @@ impl Suspects {
     /// `connection` is `None` for a trusted proxy's, which carries many clients.
     pub fn reputation(&self, client: IpAddr, connection: Option<&ConnectionReputation>, now: u64) -> Reputation {
         if connection.is_some_and(|record| record.0.get() > TOLERATED_FAILURES) {
-            Reputation::SuspectConnection
+            Reputation::SuspectConnection(Owner::address(client))
         } else if self.slot(client).load(Relaxed) > now + TOLERATED_DEBT {
-            Reputation::SuspectAddress
+            Reputation::SuspectAddress(Owner::address(client))
         } else {
             Reputation::Good
         }
@@ -78,9 +89,10 @@ mod tests {
     fn failures_mark_their_connection_and_address_until_they_stop() {
         let (suspects, client) = (Suspects::default(), IpAddr::from([192, 0, 2, 1]));
         let (forger, neighbour) = (ConnectionReputation::default(), ConnectionReputation::default());
+        let sender = Owner::address(client);
         (0..1000).for_each(|_| suspects.charge(client, Some(&forger), SECOND));
-        assert_eq!(suspects.reputation(client, Some(&forger), SECOND), Reputation::SuspectConnection);
-        assert_eq!(suspects.reputation(client, Some(&neighbour), SECOND), Reputation::SuspectAddress);
+        assert_eq!(suspects.reputation(client, Some(&forger), SECOND), Reputation::SuspectConnection(sender));
+        assert_eq!(suspects.reputation(client, Some(&neighbour), SECOND), Reputation::SuspectAddress(sender));
         assert_eq!(suspects.reputation(client, Some(&neighbour), 51 * SECOND), Reputation::Good);
     }
 }

@@ -6,12 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
-use quick_cache::sync::Cache;
 use saip_crawlers::Confirmation;
-use saip_limits::KeyedHash;
 use saip_limits::clock::{SECOND, monotonic};
+use saip_limits::{Bounds, Cache, KeyedHash, Owner, WorkQueue};
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::claim::{CrawlerClaim, Later};
@@ -24,7 +23,8 @@ use crate::keys::{Dns, DnsError, confirmed_host};
 /// The longest that a check waits for a list, and that the whole check of a built-in crawler takes.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// The checks that run in the background at once. That leaves most of the DNS lookups to those that requests wait for.
-const IN_BACKGROUND: usize = 32;
+const IN_BACKGROUND: Bounds = Bounds::of(32);
+const WAITING: Bounds = Bounds { total: 256, each: 32 };
 /// How many results of those are kept, and for how long: with an answer, and without one.
 const KEPT_RESULTS: usize = 1 << 14;
 const RESULT_LIFETIME: u64 = 300 * SECOND;
@@ -39,14 +39,14 @@ struct Inner {
     runtime: Handle,
     hash: KeyedHash,
     /// By crawler and address, with the time at which each check began.
-    results: Cache<u128, (u64, Later)>,
-    slots: Arc<Semaphore>,
+    results: Cache<(u64, Later)>,
+    queue: WorkQueue,
 }
 
 impl Confirmer {
     pub fn new(lists: RangeLists, dns: Dns, runtime: Handle) -> Self {
-        let (results, slots) = (Cache::new(KEPT_RESULTS), Semaphore::new(IN_BACKGROUND).into());
-        Self(Arc::new(Inner { lists, dns, runtime, hash: KeyedHash::random(), results, slots }))
+        let (results, queue) = (Cache::new(KEPT_RESULTS), WorkQueue::new(IN_BACKGROUND, WAITING));
+        Self(Arc::new(Inner { lists, dns, runtime, hash: KeyedHash::random(), results, queue }))
     }
 
     pub fn lists(&self) -> &RangeLists {
@@ -79,19 +79,21 @@ impl Confirmer {
             IpAddr::V6(address) => address.octets(),
         };
         let (key, now) = (self.0.hash.of(&[crawler.id.as_bytes(), &octets]), monotonic());
-        if let Some((began, later)) = self.0.results.get(&key) {
+        if let Some((began, later)) = self.0.results.get(key) {
             let has_failed = *later.borrow() == Some(Confirmation::Unconfirmed);
             if now < began + if has_failed { FAILURE_LIFETIME } else { RESULT_LIFETIME } {
                 return Some(later);
             }
         }
-        let slot = self.0.slots.clone().try_acquire_owned().ok()?;
+        let owner = Owner::address(address);
+        let ticket = self.0.queue.enter(owner).ok()?;
         let (this, crawler, (sender, later)) = (self.clone(), crawler.clone(), watch::channel(None));
         self.0.runtime.spawn(async move {
-            sender.send_replace(Some(this.check(&crawler, address, Reputation::Good).await.confirmation()));
-            drop(slot);
+            let finding = timeout(PATIENCE, ticket.run(|| this.check(&crawler, address, Reputation::Good))).await;
+            let confirmation = finding.ok().and_then(Result::ok).map(|finding| finding.confirmation());
+            sender.send_replace(Some(confirmation.unwrap_or(Confirmation::Unconfirmed)));
         });
-        self.0.results.insert(key, (now, later.clone()));
+        self.0.results.insert(key, (now, later.clone()), || owner);
         Some(later)
     }
 

@@ -1,6 +1,6 @@
 //! Finds an ApertoID agent's records.
 
-use quick_cache::sync::Cache;
+use saip_limits::{Cache, KeyedHash, Owner};
 use saip_proto::apertoid::{Declaration, Policy, Record};
 use saip_proto::{Outcome, PublicKey};
 
@@ -22,7 +22,10 @@ pub struct ApertoSearch<'a> {
 }
 
 /// The key that each agent has last signed with, and when.
-pub struct LastKeys(Cache<String, (PublicKey, u64)>);
+pub struct LastKeys {
+    hash: KeyedHash,
+    keys: Cache<(PublicKey, u64)>,
+}
 
 impl<'a> ApertoSearch<'a> {
     pub fn new(dns: &'a Dns, domain: &'a str, reputation: Reputation) -> Self {
@@ -106,18 +109,22 @@ impl<'a> ApertoSearch<'a> {
 
 impl Default for LastKeys {
     fn default() -> Self {
-        Self(Cache::new(MAX_LAST_KEYS))
+        Self { hash: KeyedHash::random(), keys: Cache::new(MAX_LAST_KEYS) }
     }
 }
 
 impl LastKeys {
     pub fn of(&self, agent: &str, now: u64) -> Option<PublicKey> {
-        self.0.get(agent).filter(|(_, used)| now <= used + LAST_KEY_LIFETIME).map(|(key, _)| key)
+        self.keys
+            .get(self.hash.of(&[agent.as_bytes()]))
+            .filter(|(_, used)| now <= used + LAST_KEY_LIFETIME)
+            .map(|(key, _)| key)
     }
 
-    pub fn note(&self, agent: &str, signed: &Signed, now: u64) {
-        if self.0.get(agent) != Some((*signed.key(), now)) {
-            self.0.insert(agent.into(), (*signed.key(), now));
+    pub fn note(&self, agent: &str, domain: &str, signed: &Signed, now: u64) {
+        let (name, used) = (self.hash.of(&[agent.as_bytes()]), (*signed.key(), now));
+        if self.keys.get(name) != Some(used) {
+            self.keys.insert(name, used, || Owner::domain(domain));
         }
     }
 }

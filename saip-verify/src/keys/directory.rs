@@ -9,9 +9,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 use http::header;
 use parking_lot::Mutex;
-use quick_cache::sync::Cache;
 use saip_limits::clock::{SECOND, monotonic};
-use saip_limits::{KeyedHash, Quota, registered_domain};
+use saip_limits::{Allowance, Bounds, Cache, KeyedHash, Owner, registered_domain};
 pub use saip_net::fetch::FetchConfig as DirectoryConfig;
 use saip_net::fetch::{self, Failure, Fetcher, lifetime, temporary};
 use saip_proto::Outcome;
@@ -33,10 +32,9 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const GRACE: u64 = 3600 * SECOND;
 /// The least time between fetches after a failure, or for a key that the directory lacked.
 const PAUSE: u64 = 5 * SECOND;
-/// The fetches of unproven directories that senders of one reputation may cause: in all, and for one registered domain.
-const RATE: Quota = Quota::per_second(100);
-const DOMAIN_RATE: Quota = Quota::per_second(20);
-const LANES: usize = 256;
+const TOO_MANY: &str = "too many new directories are being fetched";
+/// The fetches of unproven directories that senders of one reputation may cause in a second.
+const UNPROVEN_FETCHES: Bounds = Bounds { total: 100, each: 20 };
 
 #[derive(Clone)]
 pub struct Directories(Arc<Inner>);
@@ -45,7 +43,8 @@ pub struct Directories(Arc<Inner>);
 pub struct Directory {
     key: u128,
     entry: Entry,
-    is_proven: bool,
+    /// Whose share it takes once it is proven, or `None` if it is so already.
+    unproven_of: Option<Owner>,
 }
 
 struct Inner {
@@ -54,10 +53,10 @@ struct Inner {
     runtime: Handle,
     hash: KeyedHash,
     /// The unproven, then the proven.
-    caches: [Cache<u128, Entry>; 2],
+    caches: [Cache<Entry>; 2],
     queues: [LookupQueue; 2],
-    /// By reputation: each lane's bucket, then the one for all.
-    paid_until: Mutex<[[u64; LANES + 1]; 3]>,
+    /// For good senders, and for each kind of suspect.
+    allowances: Mutex<[Allowance; 3]>,
     under_way: Mutex<HashMap<u128, watch::Receiver<Option<Entry>>>>,
 }
 
@@ -81,7 +80,7 @@ impl Directories {
             hash: KeyedHash::random(),
             caches: [UNPROVEN, PROVEN].map(Cache::new),
             queues: Default::default(),
-            paid_until: Mutex::new([[0; LANES + 1]; 3]),
+            allowances: [UNPROVEN_FETCHES; 3].map(Allowance::per_second).into(),
             under_way: Mutex::default(),
         }))
     }
@@ -90,9 +89,9 @@ impl Directories {
     pub async fn keys(&self, url: &DirectoryUrl, wanted: &str, reputation: Reputation) -> Result<Directory, NoKey> {
         let (key, now) =
             (self.0.hash.of(&[url.host.as_bytes(), &url.port.to_le_bytes(), url.target.as_bytes()]), monotonic());
-        let proven = self.0.caches[1].get(&key);
+        let proven = self.0.caches[1].get(key);
         let unproven_sender = proven.is_none().then_some(reputation);
-        let held = proven.or_else(|| self.0.caches[0].get(&key)).filter(|entry| now < entry.expires_at);
+        let held = proven.or_else(|| self.0.caches[0].get(key)).filter(|entry| now < entry.expires_at);
         let entry = match held {
             Some(entry) if now < entry.tried_at + PAUSE || entry.key(wanted).is_some() => {
                 if unproven_sender.is_none() && now >= entry.refresh_at {
@@ -103,7 +102,7 @@ impl Directories {
             held => {
                 let mut arrival = self.start(key, url, unproven_sender);
                 let fetched = Box::pin(async { arrival.as_mut()?.wait_for(Option::is_some).await.ok()?.clone() }).await;
-                fetched.or(held).ok_or_else(|| temporary("too many new directories are being fetched"))
+                fetched.or(held).ok_or_else(|| temporary(TOO_MANY))
             }
         };
         let usable = entry.and_then(|entry| entry.keys.as_ref().map(drop).map_err(Clone::clone).map(|()| entry));
@@ -111,14 +110,14 @@ impl Directories {
             outcome,
             cause: format!("the directory {url} cannot be used: {cause}"),
         })?;
-        Ok(Directory { key, entry, is_proven: unproven_sender.is_none() })
+        Ok(Directory { key, entry, unproven_of: unproven_sender.map(|_| owner(url)) })
     }
 
     /// For a directory whose key has verified a request.
-    pub fn prove(&self, Directory { key, entry, is_proven }: &Directory) {
+    pub fn prove(&self, Directory { key, entry, unproven_of }: &Directory) {
         let [unproven, proven] = &self.0.caches;
-        if !is_proven && !proven.contains_key(key) {
-            proven.insert(*key, unproven.remove(key).map_or_else(|| entry.clone(), |(_, newest)| newest));
+        if let Some(owner) = unproven_of.filter(|_| !proven.contains(*key)) {
+            proven.insert(*key, unproven.remove(*key).unwrap_or_else(|| entry.clone()), || owner);
         }
     }
 
@@ -133,32 +132,27 @@ impl Directories {
         if let Some(arrival) = under_way.get(&key) {
             return Some(arrival.clone());
         }
-        // Made-up paths must not use up the share of their host's own directory.
-        let lane = self.0.hash.of(&[registered_domain(&url.host).as_bytes(), &[url.is_well_known().into()]]) as usize;
+        let owner = owner(url);
         if let Some(reputation) = unproven_sender {
-            let buckets = &mut self.0.paid_until.lock()[reputation as usize];
-            DOMAIN_RATE
-                .take(&mut buckets[lane % LANES], now)
-                .and_then(|()| RATE.take(&mut buckets[LANES], now))
-                .ok()?;
+            self.0.allowances.lock()[reputation.suspect().map_or(0, |(kind, _)| kind + 1)].take(owner, now).ok()?;
         }
-        let ticket = self.0.queues[usize::from(unproven_sender.is_none())].enter(lane, Reputation::Good, now)?;
+        let ticket = self.0.queues[usize::from(unproven_sender.is_none())].enter(owner, Reputation::Good, now).ok()?;
         let (shared, url, (sender, arrival)) = (self.0.clone(), url.clone(), watch::channel(None));
         self.0.runtime.spawn(async move {
-            let fetch = tokio::time::timeout(PATIENCE, async {
-                let _turn = ticket.turn().await;
-                shared.fetch(&url, unproven_sender.is_none()).await
-            });
-            let fetched = fetch.await.unwrap_or_else(|_| Err(temporary("it did not answer within 3 s")));
+            let fetch = ticket.run(|| shared.fetch(&url, unproven_sender.is_none()));
+            let fetched = match tokio::time::timeout(PATIENCE, fetch).await {
+                Ok(ran) => ran.unwrap_or_else(|_| Err(temporary(TOO_MANY))),
+                Err(_) => Err(temporary("it did not answer within 3 s")),
+            };
             steps::note("fetch", || match &fetched {
                 Ok((keys, _)) => keys
                     .iter()
                     .fold(format!("{url}:"), |text, it| format!("{text}\n{} {}", it.key.algorithm(), it.thumbprint)),
                 Err((_, cause)) => format!("{url}: {cause}"),
             });
-            let cache = &shared.caches[usize::from(shared.caches[1].contains_key(&key))];
-            let entry = Entry::after(fetched, cache.peek(&key), monotonic());
-            cache.insert(key, entry.clone());
+            let cache = &shared.caches[usize::from(shared.caches[1].contains(key))];
+            let entry = Entry::after(fetched, cache.get(key), monotonic());
+            cache.insert(key, entry.clone(), || owner);
             shared.under_way.lock().remove(&key);
             sender.send_replace(Some(entry));
         });
@@ -214,6 +208,11 @@ impl Entry {
     fn key(&self, thumbprint: &str) -> Option<&ListedKey> {
         self.keys.as_ref().ok()?.iter().find(|listed| listed.thumbprint == thumbprint)
     }
+}
+
+/// Made-up paths must not use up the share of their host's own directory.
+fn owner(url: &DirectoryUrl) -> Owner {
+    Owner::named(&[registered_domain(&url.host).as_bytes(), &[url.is_well_known().into()]])
 }
 
 #[cfg(test)]

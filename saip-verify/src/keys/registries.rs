@@ -1,23 +1,23 @@
 //! The registries of the configuration: their lookups, cached, and reports to them.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use quick_cache::sync::Cache;
+use foldhash::HashMap;
+use parking_lot::Mutex;
 use saip_limits::clock::{SECOND, monotonic};
-use saip_limits::{KeyedHash, LogLimiter, registered_domain};
+use saip_limits::{Bounds, Cache, KeyedHash, LogLimiter, Owner, Ticket, WorkQueue};
 use saip_net::registry::{Refused, Registry, host, is_among};
 use saip_net::web::{self, Certificates};
 use saip_proto::registry::{Action, Envelope, MAX_TTL, MIN_TTL};
 use saip_proto::{AgentId, Algorithm, Outcome, PrivateKey, PublicKey, Record, RecordName, Secret, Subject};
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
+use tokio::sync::watch;
 
 use super::queue::LookupQueue;
 use super::{Candidate, Dns, Found, MAX_KEYS, NoKey, Search, SharedSecret, Source};
+use crate::batch::Reputation;
 use crate::domain::matches_pattern;
 use crate::steps;
 
@@ -27,6 +27,9 @@ const UNPROVEN_IDS: usize = 1 << 15;
 const PATIENCE: Duration = Duration::from_secs(3);
 /// The same finding about an instance is reported once in this time.
 const REPORT_PERIOD: u64 = 60 * SECOND;
+/// One vendor's reports never take all the places, since one that is stopped midway may be sent twice.
+const REPORTS_AT_ONCE: Bounds = Bounds { total: 16, each: 4 };
+const REPORTS_WAITING: Bounds = Bounds { total: 1024, each: 64 };
 
 #[derive(Clone, Debug)]
 pub struct RegistryConfig {
@@ -48,15 +51,18 @@ struct Inner {
     all: Vec<(RegistryConfig, Registry)>,
     runtime: Handle,
     hash: KeyedHash,
-    queue: LookupQueue,
-    proven: Cache<u128, Cached>,
-    unproven: Cache<u128, Cached>,
-    /// How many ids the feeds have said to be out of date.
-    changes: AtomicU64,
-    reported: Cache<u128, u64>,
-    reporting: Semaphore,
+    /// For the unproven, and for the proven.
+    queues: [LookupQueue; 2],
+    proven: Cache<Cached>,
+    unproven: Cache<Cached>,
+    /// It is held for each change to the caches, so that nothing that a feed has outdated gets into them.
+    under_way: Mutex<HashMap<u128, Arrival>>,
+    reported: Cache<u64>,
+    reporting: WorkQueue,
     failures: LogLimiter,
 }
+
+type Arrival = watch::Receiver<Option<Cached>>;
 
 #[derive(Clone)]
 struct Cached {
@@ -81,17 +87,16 @@ impl Registries {
         let connect = |config: &RegistryConfig| {
             (config.clone(), Registry { url: config.url.clone(), key: config.key, http: web::client(&config.roots) })
         };
-        let cache = |ids| Cache::with_weighter(0, ids as u64, quick_cache::UnitWeighter);
         Self(Arc::new(Inner {
             all: configs.iter().map(connect).collect(),
             runtime,
             hash: KeyedHash::random(),
-            queue: LookupQueue::default(),
-            proven: cache(PROVEN_IDS),
-            unproven: cache(UNPROVEN_IDS),
-            changes: 0.into(),
+            queues: Default::default(),
+            proven: Cache::new(PROVEN_IDS),
+            unproven: Cache::new(UNPROVEN_IDS),
+            under_way: Mutex::default(),
             reported: Cache::new(4096),
-            reporting: Semaphore::new(16),
+            reporting: WorkQueue::new(REPORTS_AT_ONCE, REPORTS_WAITING),
             failures: LogLimiter::default(),
         }))
     }
@@ -140,20 +145,21 @@ impl Registries {
 
     /// For an id whose key has verified a request.
     pub fn prove(&self, place: usize, subject: Subject<'_>) {
-        let (key, changes) = (self.key(place, &subject.to_string()), self.0.changes.load(SeqCst));
-        if let Some((_, cached)) = self.0.unproven.remove(&key) {
-            self.0.proven.insert(key, cached);
-            if changes != self.0.changes.load(SeqCst) {
-                self.0.proven.remove(&key);
+        let key = self.key(place, &subject.to_string());
+        if self.0.unproven.contains(key) {
+            let _changing = self.0.under_way.lock();
+            if let Some(cached) = self.0.unproven.remove(key) {
+                self.0.proven.insert(key, cached, || Owner::domain(subject.vendor));
             }
         }
     }
 
     pub fn forget(&self, id: &str) {
-        self.0.changes.fetch_add(1, SeqCst);
+        let mut under_way = self.0.under_way.lock();
         for key in (0..self.all().len()).map(|place| self.key(place, id)) {
-            self.0.unproven.remove(&key);
-            self.0.proven.remove(&key);
+            under_way.remove(&key);
+            self.0.unproven.remove(key);
+            self.0.proven.remove(key);
         }
     }
 
@@ -164,89 +170,92 @@ impl Registries {
         {
             let (id, now) = (subject.to_string(), monotonic());
             let key = self.key(place, &format!("{id} {finding} {penalty:?}"));
-            if self.0.reported.get(&key).is_some_and(|at| now < at + REPORT_PERIOD) {
+            if self.0.reported.get(key).is_some_and(|at| now < at + REPORT_PERIOD) {
                 continue;
             }
-            let (Some(own_key), Ok(turn)) = (config.own_key.clone(), self.0.reporting.try_acquire()) else { continue };
-            turn.forget();
-            self.0.reported.insert(key, now);
+            let owner = Owner::domain(subject.vendor);
+            let (Some(own_key), Ok(ticket)) = (config.own_key.clone(), self.0.reporting.enter(owner)) else { continue };
+            self.0.reported.insert(key, now, || owner);
             let action = match penalty {
                 Some(penalty) => Action::Violation { id, violation: finding.into(), penalty: penalty.into() },
                 None => Action::Anomaly { id, anomaly: finding.into() },
             };
             let shared = self.0.clone();
             self.0.runtime.spawn(async move {
-                let sent = shared.all[place]
-                    .1
-                    .post::<serde_json::Value>(action, |request| Ok(Envelope::sign(request, &own_key)))
-                    .await;
+                let (registry, sign) = (&shared.all[place].1, |request: &_| Ok(Envelope::sign(request, &own_key)));
+                let sent = ticket.run(|| registry.post::<serde_json::Value>(action.clone(), sign)).await;
                 // A 404 is for a vendor that is not registered there.
-                if let Err(error) = sent
+                if let Ok(Err(error)) = sent
                     && !is_refused(&error, &[404])
                     && shared.failures.admits()
                 {
                     tracing::warn!(cause = format!("{error:#}"), "cannot report to a registry");
                 }
-                shared.reporting.add_permits(1);
             });
         }
     }
 
     async fn entry(&self, place: usize, id: &str, search: Search<'_>) -> Result<Entry, NoKey> {
         let (key, now) = (self.key(place, id), monotonic());
-        let proven = self.0.proven.get(&key);
-        let (cache, reputation) = if proven.is_some() {
-            (&self.0.proven, crate::batch::Reputation::Good)
-        } else {
-            (&self.0.unproven, search.reputation)
-        };
-        match proven.or_else(|| cache.get(&key)) {
-            Some(cached) if now < cached.expires => return cached.answer,
-            Some(_) => drop(cache.remove_if(&key, |cached| now >= cached.expires)),
-            None => {}
+        let proven = self.0.proven.get(key);
+        let is_proven = proven.is_some();
+        if let Some(cached) = proven.or_else(|| self.0.unproven.get(key)).filter(|cached| now < cached.expires) {
+            return cached.answer;
         }
         // Requests for one id share one lookup.
-        let guard = match cache.get_value_or_guard_async(&key).await {
-            Ok(cached) => return cached.answer,
-            Err(guard) => guard,
+        let mut arrival = {
+            let mut under_way = self.0.under_way.lock();
+            if let Some(arrival) = under_way.get(&key) {
+                arrival.clone()
+            } else {
+                let owner = Owner::domain(search.subject.vendor);
+                let reputation = if is_proven { Reputation::Good } else { search.reputation };
+                let ticket = self.0.queues[usize::from(is_proven)].enter(owner, reputation, now);
+                let ticket = ticket.map_err(|_| self.0.temporary(place, "is being asked too much"))?;
+                let (sender, arrival) = watch::channel(None);
+                self.0.runtime.spawn(self.0.clone().look_up(key, (place, id.into(), owner), ticket, sender));
+                under_way.entry(key).or_insert(arrival).clone()
+            }
         };
-        let temporary = |cause: &str| NoKey {
-            outcome: Outcome::TempError,
-            cause: format!("the registry {} {cause}", host(&self.all()[place].0.url)),
-        };
-        let lane = self.0.hash.of(&[registered_domain(search.subject.vendor).as_bytes()]) as usize;
-        let ticket = self.0.queue.enter(lane, reputation, now).ok_or_else(|| temporary("is being asked too much"))?;
-        let (shared, id, changes) = (self.0.clone(), id.to_owned(), self.0.changes.load(SeqCst));
-        let asked = self.0.runtime.spawn(async move {
-            let (config, registry) = &shared.all[place];
-            let asked = tokio::time::timeout(PATIENCE, async {
-                let _turn = ticket.turn().await;
-                ask(config, registry, &id).await
-            })
-            .await
-            .context("it is silent")
-            .flatten();
-            asked
-                .inspect_err(|error| {
-                    if shared.failures.admits() {
-                        tracing::warn!(registry = config.url, cause = format!("{error:#}"), "a lookup has failed");
-                    }
-                })
-                .ok()
-        });
-        let cached = asked.await.ok().flatten().unwrap_or_else(|| Cached {
-            answer: Err(temporary("gives no answer that can be believed")),
-            expires: monotonic() + SECOND,
-        });
-        // If a feed has spoken meanwhile, the answer may be the older news.
-        if changes == self.0.changes.load(SeqCst) {
-            let _ = guard.insert(cached.clone());
-        }
-        cached.answer
+        let cached = arrival.wait_for(Option::is_some).await.ok().and_then(|cached| cached.clone());
+        cached.map_or_else(|| Err(self.0.temporary(place, "has not been asked")), |cached| cached.answer)
     }
 
     fn key(&self, place: usize, name: &str) -> u128 {
         self.0.hash.of(&[&place.to_le_bytes(), name.as_bytes()])
+    }
+}
+
+impl Inner {
+    async fn look_up(
+        self: Arc<Self>,
+        key: u128,
+        (place, id, owner): (usize, String, Owner),
+        ticket: Ticket,
+        waiting: watch::Sender<Option<Cached>>,
+    ) {
+        let (config, registry) = &self.all[place];
+        let asked = tokio::time::timeout(PATIENCE, ticket.run(|| ask(config, registry, &id))).await;
+        let asked = asked.context("it is silent").and_then(|ran| ran.ok().context("too many lookups are waiting")?);
+        let cached = asked.unwrap_or_else(|error| {
+            if self.failures.admits() {
+                tracing::warn!(registry = config.url, cause = format!("{error:#}"), "a lookup has failed");
+            }
+            let answer = Err(self.temporary(place, "gives no answer that can be believed"));
+            Cached { answer, expires: monotonic() + SECOND }
+        });
+        let mut under_way = self.under_way.lock();
+        // If a feed has spoken of the id meanwhile, the answer may be the older news.
+        if under_way.get(&key).is_some_and(|arrival| arrival.same_channel(&waiting.subscribe())) {
+            under_way.remove(&key);
+            let cache = if self.proven.contains(key) { &self.proven } else { &self.unproven };
+            cache.insert(key, cached.clone(), || owner);
+        }
+        waiting.send_replace(Some(cached));
+    }
+
+    fn temporary(&self, place: usize, cause: &str) -> NoKey {
+        NoKey { outcome: Outcome::TempError, cause: format!("the registry {} {cause}", host(&self.all[place].0.url)) }
     }
 }
 

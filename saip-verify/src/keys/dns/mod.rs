@@ -14,17 +14,15 @@ pub use answer::{Answer, names_networks};
 use foldhash::HashMap;
 use hickory_resolver::proto::rr::{RData, RecordType};
 use parking_lot::Mutex;
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
 pub use reverse::{addresses, confirmed_host};
 use saip_limits::clock::{SECOND, monotonic};
-use saip_limits::{KeyedHash, registered_domain};
+use saip_limits::{Cache, KeyedHash, Owner, Ticket};
 use saip_net::dns::Client;
 pub use saip_net::dns::{DnsConfig, DnsError, Dnssec};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use super::queue::{LookupQueue, Ticket};
+use super::queue::LookupQueue;
 use crate::batch::Reputation;
 
 /// A name with large records counts as several.
@@ -57,12 +55,12 @@ struct Question<'a> {
     /// Absolute.
     name: &'a str,
     kind: RecordType,
-    /// The domain or network whose share of the lookups it takes.
+    /// The domain or network whose share of the lookups and of the cache it takes.
     owner: &'a str,
 }
 
 /// A cached answer, to be given to [`Dns::prove`] if its request verifies.
-pub struct Unproven(u128, Cached);
+pub struct Unproven(u128, Owner, Cached);
 
 #[derive(Clone)]
 struct Cached {
@@ -71,9 +69,6 @@ struct Cached {
     expires_at: u64,
     weight: u32,
 }
-
-#[derive(Clone)]
-struct Weight;
 
 type Arrival = watch::Receiver<Option<Cached>>;
 
@@ -85,10 +80,10 @@ struct Inner {
     /// Lookups and DNSSEC checks run here, away from the workers.
     runtime: Handle,
     hash: KeyedHash,
-    proven: Cache<u128, Cached, Weight>,
-    unproven: Cache<u128, Cached, Weight>,
+    proven: Cache<Cached>,
+    unproven: Cache<Cached>,
     /// When each reason to refresh a name may next be heeded.
-    refreshed: Cache<(u128, u8), u64>,
+    refreshed: Cache<u64>,
     proven_queue: LookupQueue,
     unproven_queue: LookupQueue,
     under_way: Mutex<HashMap<u128, Arrival>>,
@@ -96,12 +91,13 @@ struct Inner {
 
 impl Dns {
     pub fn new(config: &DnsConfig, runtime: Handle) -> Self {
+        let cache = |names| Cache::weighted(names, names, |cached: &Cached| cached.weight as usize);
         Self(Arc::new(Inner {
             client: Client::new(config),
             runtime,
             hash: KeyedHash::random(),
-            proven: Cache::with_weighter(PROVEN_NAMES, PROVEN_NAMES as u64, Weight),
-            unproven: Cache::with_weighter(UNPROVEN_NAMES, UNPROVEN_NAMES as u64, Weight),
+            proven: cache(PROVEN_NAMES),
+            unproven: cache(UNPROVEN_NAMES),
             refreshed: Cache::new(REFRESHED_NAMES),
             proven_queue: LookupQueue::default(),
             unproven_queue: LookupQueue::default(),
@@ -136,11 +132,11 @@ impl Dns {
         let under_way = self.0.under_way.lock().get(&key).cloned();
         let mut arrival = match under_way {
             Some(arrival) => arrival,
-            None if self.0.refreshed.get(&(key, reason as u8)).is_some_and(|next| now < next) => return None,
+            None if self.0.refreshed.get(key ^ reason as u128).is_some_and(|next| now < next) => return None,
             None => {
                 let pause = if matches!(reason, RefreshReason::ComingVersion) { 60 } else { 5 } * SECOND;
-                self.0.refreshed.insert((key, reason as u8), now + pause);
-                self.start(key, question, (!self.0.proven.contains_key(&key)).then_some(reputation)).ok()?
+                self.0.refreshed.insert(key ^ reason as u128, now + pause, || question.owner());
+                self.start(key, question, (!self.0.proven.contains(key)).then_some(reputation)).ok()?
             }
         };
         Some(async move { arrival.wait_for(Option::is_some).await.is_ok() })
@@ -152,15 +148,14 @@ impl Dns {
         reputation: Reputation,
     ) -> Result<(Answer, Option<Unproven>), DnsError> {
         let (key, now) = (self.key(question), monotonic());
-        let proven = self.0.proven.get(&key);
+        let proven = self.0.proven.get(key);
         let is_proven = proven.is_some();
-        let cached = match proven.or_else(|| self.0.unproven.get(&key)).filter(|cached| now < cached.expires_at) {
+        let cached = match proven.or_else(|| self.0.unproven.get(key)).filter(|cached| now < cached.expires_at) {
             Some(cached) => {
                 if is_proven && now >= cached.refresh_at {
                     // If this one fails, try again when half of what is left has passed.
-                    self.0
-                        .proven
-                        .insert(key, Cached { refresh_at: next_refresh(now, cached.expires_at), ..cached.clone() });
+                    let postponed = Cached { refresh_at: next_refresh(now, cached.expires_at), ..cached.clone() };
+                    self.0.proven.insert(key, postponed, || question.owner());
                     drop(self.start(key, question, None));
                 }
                 cached
@@ -175,15 +170,15 @@ impl Dns {
                     .ok_or(DnsError::Timeout)?
             }
         };
-        Ok((cached.result.clone()?, (!is_proven).then_some(Unproven(key, cached))))
+        Ok((cached.result.clone()?, (!is_proven).then(|| Unproven(key, question.owner(), cached))))
     }
 
     pub fn prove(&self, answers: Vec<Unproven>) {
-        for Unproven(key, cached) in answers {
-            if !self.0.proven.contains_key(&key) {
-                self.0.proven.insert(key, cached);
+        for Unproven(key, owner, cached) in answers {
+            if !self.0.proven.contains(key) {
+                self.0.proven.insert(key, cached, || owner);
             }
-            self.0.unproven.remove(&key);
+            self.0.unproven.remove(key);
         }
     }
 
@@ -204,12 +199,10 @@ impl Dns {
             MapEntry::Vacant(place) => place,
         };
         let queue = if unproven_sender.is_some() { &self.0.unproven_queue } else { &self.0.proven_queue };
-        let domain = self.0.hash.of(&[registered_domain(question.owner).as_bytes()]);
-        let ticket = queue
-            .enter(domain as usize, unproven_sender.unwrap_or(Reputation::Good), monotonic())
-            .ok_or(DnsError::Busy)?;
+        let (owner, reputation) = (question.owner(), unproven_sender.unwrap_or(Reputation::Good));
+        let ticket = queue.enter(owner, reputation, monotonic()).map_err(|_| DnsError::Busy)?;
         let (sender, receiver) = watch::channel(None);
-        self.0.runtime.spawn(self.0.clone().resolve(key, (question.name.into(), question.kind), ticket, sender));
+        self.0.runtime.spawn(self.0.clone().resolve(key, (question.name.into(), question.kind, owner), ticket, sender));
         Ok(place.insert(receiver).clone())
     }
 }
@@ -218,12 +211,11 @@ impl Inner {
     async fn resolve(
         self: Arc<Self>,
         key: u128,
-        (name, kind): (String, RecordType),
+        (name, kind, owner): (String, RecordType, Owner),
         ticket: Ticket,
         waiting: watch::Sender<Option<Cached>>,
     ) {
-        let attempt = tokio::time::timeout(PATIENCE, async {
-            let _turn = ticket.turn().await;
+        let lookup = ticket.run(|| async {
             let asked_at = monotonic();
             let answer = Box::pin(self.client.records(&name, kind)).await;
             crate::steps::note("lookup", || match &answer {
@@ -235,14 +227,16 @@ impl Inner {
             });
             answer.map(|(records, ttl)| Cached::answer(&records, ttl, asked_at))
         });
-        let cached = attempt.await.unwrap_or(Err(DnsError::Timeout)).unwrap_or_else(|error| {
-            let expires_at = monotonic() + FAILURE_TTL;
-            Cached { result: Err(error), refresh_at: expires_at, expires_at, weight: 1 }
-        });
-        let cache = if self.proven.contains_key(&key) { &self.proven } else { &self.unproven };
+        let attempt = tokio::time::timeout(PATIENCE, lookup).await;
+        let cached =
+            attempt.map_or(Err(DnsError::Timeout), |ran| ran.unwrap_or(Err(DnsError::Busy))).unwrap_or_else(|error| {
+                let expires_at = monotonic() + FAILURE_TTL;
+                Cached { result: Err(error), refresh_at: expires_at, expires_at, weight: 1 }
+            });
+        let cache = if self.proven.contains(key) { &self.proven } else { &self.unproven };
         // A failed refresh leaves the answer to serve out its time.
-        if cached.result.is_ok() || cache.peek(&key).is_none_or(|held| held.expires_at <= monotonic()) {
-            cache.insert(key, cached.clone());
+        if cached.result.is_ok() || cache.get(key).is_none_or(|held| held.expires_at <= monotonic()) {
+            cache.insert(key, cached.clone(), || owner);
         }
         self.under_way.lock().remove(&key);
         waiting.send_replace(Some(cached));
@@ -257,9 +251,9 @@ impl Cached {
     }
 }
 
-impl Weighter<u128, Cached> for Weight {
-    fn weight(&self, _: &u128, cached: &Cached) -> u64 {
-        cached.weight.into()
+impl Question<'_> {
+    fn owner(self) -> Owner {
+        Owner::domain(self.owner)
     }
 }
 

@@ -117,7 +117,7 @@ async fn signer_among(check: &Check<'_>, declarations: &[Declaration], header: &
         {
             return Err(Failure::new(Outcome::KeyMismatch, "`prev` is not the last key's signature over the new one"));
         }
-        check.resources.recent.last_keys.note(check.name.reported(), &signed, check.now());
+        check.resources.recent.last_keys.note(check.name.reported(), &header.domain, &signed, check.now());
         tracing::debug!(subject = check.name.reported(), url = declaration.url, "the agent declares where it runs");
         return Ok(signed);
     }

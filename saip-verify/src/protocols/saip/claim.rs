@@ -44,7 +44,9 @@ impl Claim for SaipClaim<'_> {
                     // Anyone can make these up, each at the price of a lookup and a signature check.
                     check.charge_sender();
                     let (subject, resources) = (check.name.reported(), check.resources);
-                    if resources.first_use.has_changed(subject, &signed) && resources.recent.sender_log.admits() {
+                    if resources.first_use.has_changed(subject, &signed, check.request.client)
+                        && resources.recent.sender_log.admits()
+                    {
                         tracing::info!(subject, client = %check.request.client, "a self-asserted id has changed its key");
                     }
                     Box::pin(accept_unsigned(&attempt, *signed.key(), Proof::SelfAsserted)).await

@@ -170,7 +170,7 @@ async fn verify_base(
             Signed::by_web_key(key, base, signature)
         }
     };
-    Ok(signed.inspect(|signed| cache.insert(cache_key, signed.clone())))
+    Ok(signed.inspect(|signed| cache.insert(cache_key, check.subject.vendor, signed.clone())))
 }
 
 /// What the signature covers if the client has called the port that its proxy gives apart from the host.
