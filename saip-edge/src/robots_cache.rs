@@ -5,24 +5,23 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use quick_cache::Weighter;
-use quick_cache::unsync::Cache;
 use saip_crawlers::robots::Robots;
 use saip_limits::clock::SECOND;
-use saip_limits::{ClientNetwork, KeyedHash, Quota};
+use saip_limits::{Allowance, Bounds, Cache, ClientNetwork, KeyedHash, Owner, Quota, Shares};
 use tokio::sync::watch;
 
-const MAX_BYTES: u64 = 64 << 20;
+const MAX_BYTES: usize = 64 << 20;
 /// What a host counts for beside its rules, which bounds the number of hosts.
-const HOST_BYTES: u64 = 1024;
-const MAX_UNDER_WAY: usize = 256;
+const HOST_BYTES: usize = 1024;
+const UNDER_WAY: Bounds = Bounds::of(256);
 /// How long after a failed fetch the next is made.
 const PAUSE: u64 = 10 * SECOND;
 /// Anyone can make up hosts. These are the fetches for new ones: from one address, and from all. Confirmed crawlers
 /// have the same again to themselves.
 const ADDRESS_RATE: Quota = Quota { interval: SECOND / 5, burst: 50 };
-const RATE: Quota = Quota::per_second(100);
-const LANES: usize = 256;
+const IN_A_SECOND: Bounds = Bounds::of(100);
+/// How many addresses' rates are remembered.
+const ADDRESSES: usize = 4096;
 
 pub struct RobotsCache {
     hash: KeyedHash,
@@ -30,13 +29,17 @@ pub struct RobotsCache {
 }
 
 struct State {
-    copies: Cache<u128, Held, Weight>,
+    /// Each takes the share of the address that first asked for it.
+    copies: Cache<Held>,
     /// Each is closed when its fetch ends.
     under_way: HashMap<u128, watch::Receiver<()>>,
+    fetching: Shares,
     /// A copy that is no newer than this is fetched again.
     outdated_at: u64,
-    /// For claimed and for confirmed crawlers: each lane's bucket, then the one for all.
-    paid_until: [[u64; LANES + 1]; 2],
+    /// For claimed and for confirmed crawlers.
+    allowances: [Allowance; 2],
+    /// Each address's bucket.
+    paid_until: Cache<u64>,
 }
 
 #[derive(Clone)]
@@ -47,9 +50,6 @@ struct Held {
     expires_at: u64,
     has_failed: bool,
 }
-
-#[derive(Clone)]
-struct Weight;
 
 /// Who wants a copy.
 #[derive(Clone, Copy)]
@@ -69,13 +69,22 @@ pub struct Lookup {
 
 pub struct Fetch {
     key: u128,
+    asker: Owner,
     _under_way: watch::Sender<()>,
 }
 
 impl Default for RobotsCache {
     fn default() -> Self {
-        let copies = Cache::with_weighter(MAX_BYTES, Weight);
-        let state = State { copies, under_way: HashMap::default(), outdated_at: 0, paid_until: [[0; LANES + 1]; 2] };
+        // With one shard, so that the largest file fits.
+        let weigh = |held: &Held| HOST_BYTES + held.robots.as_ref().map_or(0, |robots| robots.memory());
+        let state = State {
+            copies: Cache::weighted(1, MAX_BYTES, weigh),
+            under_way: HashMap::default(),
+            fetching: Shares::new(UNDER_WAY),
+            outdated_at: 0,
+            allowances: [IN_A_SECOND; 2].map(Allowance::per_second),
+            paid_until: Cache::new(ADDRESSES),
+        };
         Self { hash: KeyedHash::random(), state: state.into() }
     }
 }
@@ -84,21 +93,20 @@ impl RobotsCache {
     /// The parts of `site` are whatever its file may depend on.
     pub fn look_up(&self, site: &[&[u8]], asker: Asker, now: u64) -> Lookup {
         let (key, state) = (self.hash.of(site), &mut *self.state.lock());
-        let held = state.copies.get(&key).cloned();
+        let held = state.copies.get(key);
         let mut lookup = Lookup { robots: held.as_ref().and_then(|held| held.robots.clone()), ..Lookup::default() };
         if held.as_ref().is_some_and(|held| now < held.expires_at && held.tried_at > state.outdated_at) {
             return lookup;
         }
-        if !state.under_way.contains_key(&key) && state.under_way.len() < MAX_UNDER_WAY {
-            let lane = self.hash.of(&[&ClientNetwork::of(asker.client).0]) as usize % LANES;
-            let buckets = &mut state.paid_until[usize::from(asker.is_confirmed)];
-            let mut take =
-                || ADDRESS_RATE.take(&mut buckets[lane], now).and_then(|()| RATE.take(&mut buckets[LANES], now));
-            if held.is_some() || take().is_ok() {
-                let (sender, arrival) = watch::channel(());
-                state.under_way.insert(key, arrival);
-                lookup.fetch = Some(Fetch { key, _under_way: sender });
-            }
+        let owner = Owner::address(asker.client);
+        if !state.under_way.contains_key(&key)
+            && state.fetching.admits(owner, 1)
+            && (held.is_some() || self.may_fetch_new(state, asker, now))
+        {
+            let (sender, arrival) = watch::channel(());
+            state.under_way.insert(key, arrival);
+            state.fetching.add(owner, 1);
+            lookup.fetch = Some(Fetch { key, asker: owner, _under_way: sender });
         }
         // No request waits for a file that is failing.
         let is_failing = held.is_some_and(|held| held.has_failed && held.tried_at > state.outdated_at);
@@ -107,7 +115,7 @@ impl RobotsCache {
 
     /// The copy that is held, however old it is.
     pub fn held(&self, site: &[&[u8]]) -> Option<Arc<Robots>> {
-        self.state.lock().copies.get(&self.hash.of(site))?.robots.clone()
+        self.state.lock().copies.get(self.hash.of(site))?.robots
     }
 
     /// `fetched` has the file and the seconds for which it holds. Without it, the last copy goes on holding.
@@ -121,11 +129,12 @@ impl RobotsCache {
                 has_failed: false,
             },
             None => {
-                let robots = state.copies.peek(&fetch.key).and_then(|held| held.robots.clone());
+                let robots = state.copies.get(fetch.key).and_then(|held| held.robots);
                 Held { robots, tried_at: now, expires_at: now + PAUSE, has_failed: true }
             }
         };
-        state.copies.insert(fetch.key, held);
+        state.copies.insert(fetch.key, held, || fetch.asker);
+        state.fetching.remove(fetch.asker, 1);
         state.under_way.remove(&fetch.key);
     }
 
@@ -133,11 +142,14 @@ impl RobotsCache {
     pub fn outdate(&self, now: u64) {
         self.state.lock().outdated_at = now;
     }
-}
 
-impl Weighter<u128, Held> for Weight {
-    fn weight(&self, _: &u128, held: &Held) -> u64 {
-        HOST_BYTES + held.robots.as_ref().map_or(0, |robots| robots.memory() as u64)
+    fn may_fetch_new(&self, state: &mut State, Asker { client, is_confirmed }: Asker, now: u64) -> bool {
+        let (bucket, owner) =
+            (self.hash.of(&[&ClientNetwork::of(client).0, &[is_confirmed.into()]]), Owner::address(client));
+        let mut paid_until = state.paid_until.get(bucket).unwrap_or_default();
+        let has_token = ADDRESS_RATE.take(&mut paid_until, now).is_ok();
+        state.paid_until.insert(bucket, paid_until, || owner);
+        has_token && state.allowances[usize::from(is_confirmed)].take(owner, now).is_ok()
     }
 }
 

@@ -1,16 +1,17 @@
 //! The last step of escalation: shuts out a client that keeps connecting only to be refused.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use dashmap::DashMap;
+use dashmap::{DashMap, Entry};
 use foldhash::fast::RandomState;
+use parking_lot::Mutex;
 use saip_limits::clock::SECOND;
-use saip_limits::{ClientNetwork, Quota};
+use saip_limits::{Bounds, ClientNetwork, Owner, Quota, Shares};
 
-/// With more offenders than this, the newest are not shut out.
+/// An offender that there is no room for is not shut out.
 pub const MAX_OFFENDERS: usize = 1 << 16;
-/// With more clients than this served lately, nobody is shut out, since a bystander might be forgotten.
+/// A served client that there is no room for might be a bystander, so nobody near it is shut out.
 const MAX_SERVED: usize = 1 << 19;
 /// How many refused connections a client may open.
 const TOLERATED: Quota = Quota { burst: 100, ..Quota::per_second(10) };
@@ -28,14 +29,14 @@ pub enum CallerTag {
     Subject(u32),
 }
 
-#[derive(Default)]
 pub struct ShutOuts {
     served: DashMap<ClientNetwork, Served, RandomState>,
-    served_len: AtomicUsize,
-    /// Until when a served client may be missing from `served`.
+    served_shares: Mutex<Shares>,
+    /// Until when a served client may be missing from `served`: of each owner that has others there, and of any.
+    overflowed: DashMap<Owner, u64, RandomState>,
     overflowed_until: AtomicU64,
     offenders: DashMap<ClientNetwork, Offender, RandomState>,
-    offenders_len: AtomicUsize,
+    offender_shares: Mutex<Shares>,
     total: AtomicU64,
 }
 
@@ -57,6 +58,15 @@ struct Offender {
     is_published: bool,
 }
 
+impl Default for ShutOuts {
+    fn default() -> Self {
+        let (served, overflowed, overflowed_until, offenders, total) = Default::default();
+        let [served_shares, offender_shares] =
+            [MAX_SERVED, MAX_OFFENDERS].map(|most| Shares::new(Bounds::of(most)).into());
+        Self { served, served_shares, overflowed, overflowed_until, offenders, offender_shares, total }
+    }
+}
+
 impl ShutOuts {
     pub fn is_shut_out(&self, client: ClientNetwork, now: u64) -> bool {
         self.offenders.get(&client).is_some_and(|offender| now < offender.until)
@@ -74,15 +84,22 @@ impl ShutOuts {
 
     /// Notes that a caller was served. If that makes it a bystander to a shut-out, the shut-out ends.
     pub fn note_served(&self, client: ClientNetwork, caller: CallerTag, now: u64, withdraw: impl FnOnce()) {
-        if self.served_len.load(Relaxed) >= MAX_SERVED && !self.served.contains_key(&client) {
-            self.overflowed_until.store(now + LATELY, Relaxed);
-        } else {
-            let mut served = self.served.entry(client).or_insert_with(|| {
-                self.served_len.fetch_add(1, Relaxed);
-                Served { latest: caller, latest_until: 0, others_until: 0 }
-            });
-            let others_until = if served.latest == caller { served.others_until } else { served.latest_until };
-            *served = Served { latest: caller, latest_until: now + LATELY, others_until };
+        match self.served.entry(client) {
+            Entry::Occupied(mut held) => {
+                let served = held.get_mut();
+                let others_until = if served.latest == caller { served.others_until } else { served.latest_until };
+                *served = Served { latest: caller, latest_until: now + LATELY, others_until };
+            }
+            Entry::Vacant(place) => {
+                let (owner, mut shares) = (Owner::client(client), self.served_shares.lock());
+                match shares.take(owner) {
+                    Ok(()) => {
+                        drop(place.insert(Served { latest: caller, latest_until: now + LATELY, others_until: 0 }))
+                    }
+                    Err(_) if shares.held(owner) > 0 => drop(self.overflowed.insert(owner, now + LATELY)),
+                    Err(_) => self.overflowed_until.store(now + LATELY, Relaxed),
+                }
+            }
         }
         if let Some(mut offender) = self.offenders.get_mut(&client)
             && offender.cause.is_some_and(|cause| caller.is_other_than(cause))
@@ -95,14 +112,11 @@ impl ShutOuts {
     /// Counts a connection that was accepted only to be refused. If that shuts the client out, it calls
     /// `publish` with the end, and gives the length.
     pub fn strike(&self, client: ClientNetwork, cause: CallerTag, now: u64, publish: impl FnOnce(u64)) -> Option<u64> {
-        let is_full = self.offenders_len.load(Relaxed) >= MAX_OFFENDERS && !self.offenders.contains_key(&client);
-        if is_full || self.has_bystander(client, cause, now) {
+        if self.has_bystander(client, cause, now) {
             return None;
         }
-        let mut offender = self.offenders.entry(client).or_insert_with(|| {
-            self.offenders_len.fetch_add(1, Relaxed);
-            Offender::default()
-        });
+        let make_room = || self.offender_shares.lock().take(Owner::client(client)).map(|()| Offender::default());
+        let mut offender = self.offenders.entry(client).or_try_insert_with(make_room).ok()?;
         // The second look is for a caller that another thread has served meanwhile.
         if now < offender.until
             || TOLERATED.take(&mut offender.paid_until, now).is_ok()
@@ -137,17 +151,20 @@ impl ShutOuts {
 
     /// Forgets what no longer matters.
     pub fn sweep(&self, now: u64, withdraw: impl Fn(ClientNetwork)) {
-        self.served.retain(|_, served| {
-            self.served_len.fetch_sub((served.latest_until <= now).into(), Relaxed);
-            now < served.latest_until
-        });
+        let keep_if = |is_kept: bool, shares: &Mutex<Shares>, client: &ClientNetwork| {
+            if !is_kept {
+                shares.lock().remove(Owner::client(*client), 1);
+            }
+            is_kept
+        };
+        self.served.retain(|client, served| keep_if(now < served.latest_until, &self.served_shares, client));
+        self.overflowed.retain(|_, until| now < *until);
         self.offenders.retain(|client, offender| {
             if offender.until <= now && offender.end(now) {
                 withdraw(*client);
             }
             let matters = now < offender.paid_until || (offender.length != 0 && now < offender.until + LATELY);
-            self.offenders_len.fetch_sub((!matters).into(), Relaxed);
-            matters
+            keep_if(matters, &self.offender_shares, client)
         });
     }
 
@@ -156,6 +173,7 @@ impl ShutOuts {
             now < if served.latest.is_other_than(cause) { served.latest_until } else { served.others_until }
         };
         now < self.overflowed_until.load(Relaxed)
+            || self.overflowed.get(&Owner::client(client)).is_some_and(|until| now < *until)
             || self.served.get(&client).is_some_and(|served| is_protected(&served))
     }
 }
@@ -201,7 +219,7 @@ mod tests {
         }
         assert_eq!(flood(&shut_outs, ROGUE, second + 600), Some(10));
         shut_outs.sweep((second + 1210) * SECOND, drop);
-        assert_eq!((shut_outs.offenders.len(), shut_outs.offenders_len.load(Relaxed)), (0, 0));
+        assert_eq!((shut_outs.offenders.len(), shut_outs.offender_shares.lock().len()), (0, 0));
     }
 
     #[test]
@@ -238,8 +256,20 @@ mod tests {
     }
 
     #[test]
+    fn one_ipv6_site_fills_neither_table() {
+        let shut_outs = ShutOuts::default();
+        let in_site = |number: usize| ClientNetwork((0x2001_0db8 << 96 | (number as u128) << 64).to_be_bytes());
+        (0..MAX_OFFENDERS).for_each(|number| _ = shut_outs.strike(in_site(number), ROGUE, SECOND, drop));
+        assert_eq!(flood(&shut_outs, ROGUE, 1), Some(10));
+
+        (0..MAX_SERVED).for_each(|number| shut_outs.note_served(in_site(number), NEIGHBOUR, SECOND, || ()));
+        assert!(shut_outs.served.len() < MAX_SERVED && shut_outs.has_bystander(in_site(MAX_SERVED - 1), ROGUE, SECOND));
+        assert_eq!(flood(&shut_outs, ROGUE, 20), Some(20));
+    }
+
+    #[test]
     fn full_tables_stay_bounded_and_err_on_the_side_of_serving() {
-        let (shut_outs, client) = (ShutOuts::default(), |number: usize| ClientNetwork((number as u128).to_be_bytes()));
+        let (shut_outs, client) = (ShutOuts::default(), |number: usize| ClientNetwork((number as u128).to_le_bytes()));
         (0..=MAX_OFFENDERS).for_each(|number| assert_eq!(shut_outs.strike(client(number), ROGUE, SECOND, drop), None));
         assert_eq!((shut_outs.offenders.len(), flood(&shut_outs, ROGUE, 1)), (MAX_OFFENDERS, None));
 

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::Body as _;
-use saip_limits::KeyedHash;
 use saip_limits::clock::{Now, SECOND};
+use saip_limits::{KeyedHash, Owner};
 use saip_policy::Refusal;
 use saip_proto::Outcome;
 use saip_proxy::{Content, Incoming};
@@ -67,7 +67,7 @@ pub async fn answer(
     let is_empty = withheld.as_ref().is_some_and(|withheld| withheld.is_empty);
     let holds =
         |answer: &Answer| now.monotonic < answer.given_at + ANSWER_LIFETIME && (is_empty || !answer.needs_empty_body);
-    if let Some(answer) = key.and_then(|key| worker.answers.given.get(&key)).filter(holds) {
+    if let Some(answer) = key.and_then(|key| worker.answers.given.get(key)).filter(holds) {
         visit.inspect(|visit| visit.mark_repeat());
         return answer.response.map(|body| Content::Whole(Some(body)));
     }
@@ -90,7 +90,7 @@ pub async fn answer(
     if let Some(key) = key.filter(|_| decision.verdict.is_ok()) {
         let needs_empty_body = withheld.as_ref().is_some_and(|withheld| withheld.was_taken_for_empty.get());
         let answer = Answer { given_at: now.monotonic, needs_empty_body, response: response.clone() };
-        worker.answers.given.insert(key, answer);
+        worker.answers.given.insert(key, answer, || Owner::address(request.client));
     }
     response.map(|body| Content::Whole(Some(body)))
 }

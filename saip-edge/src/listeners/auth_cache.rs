@@ -2,8 +2,7 @@
 
 use bytes::Bytes;
 use http::Response;
-use quick_cache::sync::Cache;
-use saip_limits::KeyedHash;
+use saip_limits::{Cache, KeyedHash};
 
 /// A proxy asks again within moments, or after its upstream has failed.
 const MAX_ANSWERS: usize = 8192;
@@ -11,7 +10,7 @@ const MAX_ANSWERS: usize = 8192;
 /// The latest answers, by the id that the proxy has given their request.
 pub struct AuthCache {
     pub hash: KeyedHash,
-    pub given: Cache<u128, Answer>,
+    pub given: Cache<Answer>,
 }
 
 #[derive(Clone)]

@@ -11,7 +11,7 @@ use futures_util::future::LocalBoxFuture;
 use http::HeaderMap;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, SizeHint};
-use saip_limits::ClientNetwork;
+use saip_limits::Owner;
 use saip_proto::Outcome;
 use saip_proxy::{Incoming, Payload};
 use saip_verify::Failure;
@@ -110,7 +110,7 @@ impl<'a> BodyBuffer<'a> {
             None => {
                 // It has no name, so nothing is left behind by a crash.
                 let file = tempfile::tempfile_in(&spool.folder).map_err(|error| self.disk_failure(&error))?;
-                held.spilled.insert((file.into(), Allocation::new(spool.clone(), ClientNetwork::of(self.client))))
+                held.spilled.insert((file.into(), Allocation::new(spool.clone(), Owner::address(self.client))))
             }
         };
         if !allocation.grow(held.tail.len()) {

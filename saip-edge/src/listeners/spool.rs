@@ -1,48 +1,48 @@
 //! The disk space for buffered bodies.
 
-use std::collections::hash_map::Entry;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use parking_lot::Mutex;
-use saip_limits::ClientNetwork;
+use saip_limits::{Bounds, Owner, Shares};
 
 use crate::config::Config;
 
 /// The room on disk that all held bodies share. One address gets an eighth of it, or one body if that is more.
 pub struct Spool {
     pub folder: PathBuf,
-    capacity: usize,
-    share: usize,
-    used: Mutex<(usize, HashMap<ClientNetwork, usize>)>,
+    shares: Mutex<Shares>,
 }
 
 /// Bytes of the spool, which are given back when this is dropped.
 pub struct Allocation {
     spool: Arc<Spool>,
-    client: ClientNetwork,
+    client: Owner,
     len: usize,
 }
 
 impl Spool {
     pub fn new(config: &Config) -> Self {
         let (capacity, one) = (config.limits.held_body_bytes, config.limits.signed_body_bytes);
-        Self { folder: config.state_dir.clone(), capacity, share: one.max(capacity / 8), used: Mutex::default() }
+        let bounds = Bounds { total: capacity, each: one.max(capacity / 8) };
+        Self { folder: config.state_dir.clone(), shares: Shares::new(bounds).into() }
     }
 }
 
 impl Allocation {
-    pub fn new(spool: Arc<Spool>, client: ClientNetwork) -> Self {
+    pub fn new(spool: Arc<Spool>, client: Owner) -> Self {
         Self { spool, client, len: 0 }
     }
 
     pub fn grow(&mut self, more: usize) -> bool {
-        let (total, by_client) = &mut *self.spool.used.lock();
-        let has_room = *total + more <= self.spool.capacity
-            && by_client.get(&self.client).unwrap_or(&0) + more <= self.spool.share;
+        let shares = &mut *self.spool.shares.lock();
+        // One body may be as large as the whole spool.
+        let Bounds { total, each } = shares.bounds();
+        let is_alone = shares.len() == self.len && self.len + more <= total.min(each);
+        let has_room = is_alone || shares.admits(self.client, more);
         if has_room {
-            [total, by_client.entry(self.client).or_default(), &mut self.len].into_iter().for_each(|len| *len += more);
+            shares.add(self.client, more);
+            self.len += more;
         }
         has_room
     }
@@ -50,13 +50,6 @@ impl Allocation {
 
 impl Drop for Allocation {
     fn drop(&mut self) {
-        let (total, by_client) = &mut *self.spool.used.lock();
-        *total -= self.len;
-        if let Entry::Occupied(mut own) = by_client.entry(self.client) {
-            *own.get_mut() -= self.len;
-            if *own.get() == 0 {
-                own.remove();
-            }
-        }
+        self.spool.shares.lock().remove(self.client, self.len);
     }
 }

@@ -192,7 +192,8 @@ impl Pipeline {
                 // Rounding gives the refusals of one second the same time, so that only the first is news.
                 let until = until.min((now + MAX_PUBLISHED_WAIT) / SECOND * SECOND);
                 let publish = |entry| self.node.kernel.iter().for_each(|kernel| kernel.set_throttle(id, Some(entry)));
-                self.node.throttled.note(id, until, generation, now, publish)
+                let vendor = caller.identities()[0].name.subject().vendor;
+                self.node.throttled.note(id, vendor, until, generation, now, publish)
             }
             (Scope::ThrottledId { .. }, _, None) => return refusal.scope = Scope::Sender,
             _ => return,
