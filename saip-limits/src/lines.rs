@@ -33,8 +33,12 @@ impl<T> Lines<T> {
     /// Gives the new item's place, and the item that has had to make room.
     pub fn push(&mut self, owner: Owner, item: T) -> (Place, Option<T>) {
         let place = self.append(owner, item);
-        let heaviest = self.shares.heaviest().filter(|_| self.shares.is_overfull());
-        (place, heaviest.and_then(|heaviest| self.remove(self.first_of(heaviest)?)))
+        (place, if self.shares.is_overfull() { self.evict() } else { None })
+    }
+
+    /// Takes the oldest item of the longest line.
+    pub fn evict(&mut self) -> Option<T> {
+        self.remove(self.first_of(self.shares.heaviest()?)?)
     }
 
     /// The oldest item of the owner whose turn it is.

@@ -1,6 +1,6 @@
 //! The steps that checking a claim takes, whatever its protocol.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use saip_proto::{Outcome, PublicKey, Subject};
@@ -29,6 +29,8 @@ pub struct Check<'a> {
     /// The sender's, which decides who goes first when there is too much to check.
     pub reputation: Reputation,
     pub findings: RefCell<Option<Box<Findings>>>,
+    /// Whether it waits only for this server.
+    pub is_in_brief_wait: Cell<bool>,
 }
 
 impl Check<'_> {
@@ -70,7 +72,7 @@ impl Check<'_> {
         signature: [u8; 64],
     ) -> Result<Option<Signed>, Failure> {
         let job = Job { key, is_known, message: message.clone(), signature };
-        let verdict = self.batcher.verify(job, self.reputation).await;
+        let verdict = self.briefly(self.batcher.verify(job, self.reputation)).await;
         steps::note("signature", || {
             format!("{} under {key}", if matches!(verdict, Ok(Some(_))) { "valid" } else { "NOT valid" })
         });
@@ -79,12 +81,12 @@ impl Check<'_> {
 
     /// Waits as a batched signature would, before a check that the protocol makes itself.
     pub async fn wait_turn(&self) -> Result<(), Failure> {
-        self.batcher.turn(self.reputation).await.map_err(shed)
+        self.briefly(self.batcher.turn(self.reputation)).await.map_err(shed)
     }
 
     /// Uses up a nonce of the identity, here and in the shared store. `now` is in Unix seconds.
     pub async fn use_nonce(&self, signer: &Signer, stamp: Stamp<'_>, now: u64) -> Result<(), Failure> {
-        let recorded = self.nonces.record(self.subject, signer, stamp, now).await;
+        let recorded = self.briefly(self.nonces.record(self.subject, signer, stamp, now)).await;
         recorded.map_err(|error| self.replay_failure(error))?;
         self.use_shared_nonce(stamp, &[]).await
     }
@@ -102,7 +104,7 @@ impl Check<'_> {
 
     /// For a claim that no key of its id has signed. The nonce belongs to `key`, so it costs the id nothing.
     pub async fn use_own_nonce(&self, key: &PublicKey, stamp: Stamp<'_>) -> Result<(), Failure> {
-        let recorded = self.nonces.record_self_asserted(key, stamp, self.now()).await;
+        let recorded = self.briefly(self.nonces.record_self_asserted(key, stamp, self.now())).await;
         recorded.map_err(|error| self.replay_failure(error))?;
         self.use_shared_nonce(stamp, key.as_bytes()).await
     }
@@ -130,13 +132,22 @@ impl Check<'_> {
         write(self.findings.borrow_mut().get_or_insert_default());
     }
 
+    /// Waits for something that no sender can hold up.
+    pub async fn briefly<T>(&self, wait: impl Future<Output = T>) -> T {
+        self.is_in_brief_wait.set(true);
+        let result = wait.await;
+        self.is_in_brief_wait.set(false);
+        result
+    }
+
     async fn use_shared_nonce(&self, stamp: Stamp<'_>, key: &[u8]) -> Result<(), Failure> {
         let Some(store) = self.store else { return Ok(()) };
         let lost_up_to = store.lost_up_to();
         if stamp.ts <= lost_up_to {
             return Err(self.replay_failure(ReplayError::Forgotten(lost_up_to)));
         }
-        match store.use_nonce(SharedNonce::new(stamp, key, self.settings.windows.longest(), self.now())).await? {
+        let nonce = SharedNonce::new(stamp, key, self.settings.windows.longest(), self.now());
+        match self.briefly(store.use_nonce(nonce)).await? {
             Some(false) => Err(self.replay_failure(ReplayError::Reused)),
             Some(true) | None => Ok(()),
         }

@@ -38,6 +38,7 @@ mod identity;
 #[doc(hidden)]
 mod keys;
 mod layer;
+mod lobby;
 #[doc(hidden)]
 mod name;
 #[doc(hidden)]

@@ -14,6 +14,7 @@ use crate::crawlers::{Crawler, CrawlerClaim};
 use crate::failure::Failure;
 use crate::identity::Identity;
 use crate::keys::Search;
+use crate::lobby::Lobby;
 use crate::name::Name;
 use crate::proof::Proof;
 use crate::protocol::{Claim, ClaimList};
@@ -30,6 +31,7 @@ pub struct Verifier {
     batcher: Rc<Batcher>,
     nonces: NonceRecorder,
     store: Option<Box<dyn SharedStore>>,
+    lobby: Lobby,
 }
 
 /// What a request claims, before any of it has been checked.
@@ -91,7 +93,12 @@ impl Verifier {
     /// Must be called on the thread that will use it, in a local runtime. `thread` is that thread's number.
     pub fn start(resources: Arc<Resources>, thread: usize, store: Option<Box<dyn SharedStore>>) -> Self {
         let nonces = NonceRecorder::new(resources.nonces.clone(), thread);
-        Self { batcher: Batcher::start(resources.ed25519.clone()), nonces, store, resources }
+        Self { batcher: Batcher::start(resources.ed25519.clone()), nonces, store, lobby: Lobby::default(), resources }
+    }
+
+    /// Ends one request that has yet to prove anything and is kept waiting. False if there is none.
+    pub fn make_room(&self) -> bool {
+        self.lobby.dismiss_one()
     }
 
     pub async fn verify(&self, claims: Claims<'_>, request: &Request<'_>, settings: &Settings) -> Caller {
@@ -103,7 +110,7 @@ impl Verifier {
             });
             let check = self.check(&identity.name, request, settings);
             let proof = match request.require(Capacity::ForVerified) {
-                Ok(()) => claim.check(&check).await,
+                Ok(()) => self.lobby.host(request.client, || check.is_in_brief_wait.get(), claim.check(&check)).await,
                 Err(overload) => Err(overload),
             };
             (identity.findings, identity.proof) = (check.findings.into_inner(), proof.unwrap_or_else(Proof::Rejected));
@@ -196,6 +203,7 @@ impl Verifier {
             store: self.store.as_deref(),
             reputation: self.resources.reputation(request),
             findings: Default::default(),
+            is_in_brief_wait: false.into(),
         }
     }
 }

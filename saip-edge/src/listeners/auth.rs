@@ -74,7 +74,7 @@ pub async fn answer(
 
     let buffer = BodyBuffer::new(body, &request, worker);
     (request.body, request.capacity) =
-        (withheld.as_ref().map_or(&buffer as &dyn Body, |withheld| withheld), worker.capacity());
+        (withheld.as_ref().map_or(&buffer as &dyn Body, |withheld| withheld), worker.capacity_for(&request));
     let caller = worker.pipeline.identify(&request).await;
     let decision = worker.pipeline.decide(&request, &caller, None).await;
     visit.inspect(|visit| visit.end_with_verdict(&caller, &decision));

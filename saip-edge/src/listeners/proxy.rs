@@ -72,7 +72,7 @@ fn read<'a>(
     let mut request = Request::http(head, |hop| peer.is_trusted && listener.config.settings.trusts(hop), Now::read())?;
     request.connection = (!peer.is_trusted).then_some(&connection.state.reputation);
     request.certified = connection.certified.get().map_or(&[], Vec::as_slice);
-    request.capacity = listener.worker.capacity();
+    request.capacity = listener.worker.capacity_for(&request);
     Ok(request)
 }
 

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use saip_verify::internal::Capacity;
+use saip_verify::internal::{Capacity, Claims, Request};
 
 use super::auth_cache::AuthCache;
 use super::connection::Server;
@@ -24,9 +24,11 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn capacity(&self) -> Capacity {
+    /// Whom there is room for. A signed request that finds none takes the place of one that is kept waiting.
+    pub fn capacity_for(&self, request: &Request<'_>) -> Capacity {
         let limit = self.limits.requests;
         match limit.checked_sub(self.server.requests()) {
+            None if Claims::may_be_signed(request.headers) && self.pipeline.make_room() => Capacity::ForVerified,
             None => Capacity::None,
             Some(left) if left < limit / 8 => Capacity::ForVerified,
             Some(_) => Capacity::ForAll,

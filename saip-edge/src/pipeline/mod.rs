@@ -12,7 +12,7 @@ use saip_limits::clock::{SECOND, monotonic};
 use saip_policy::{
     Access, DecidingRule, Decision, Directive, Facts, Policy, Refusal, Reservation, Scope, Score, Stakes,
 };
-use saip_verify::internal::{Claims, Crawler, CrawlerClaim, Proof, Request, SharedStore, Verifier};
+use saip_verify::internal::{Capacity, Claims, Crawler, CrawlerClaim, Proof, Request, SharedStore, Verifier};
 use saip_verify::{Caller, Evidence, Failure};
 use scoring::Scoring;
 
@@ -57,6 +57,11 @@ impl Pipeline {
     /// It changes whenever the rules on subjects do.
     pub fn generation(&self) -> Generation {
         self.node.throttled.generation()
+    }
+
+    /// Ends one request that has yet to prove anything and is kept waiting. False if there is none.
+    pub fn make_room(&self) -> bool {
+        self.verifier.make_room()
     }
 
     /// Works out who is calling. A request waits only for the checks that can change its verdict.
@@ -113,7 +118,9 @@ impl Pipeline {
         }
         let mut caller = self.verifier.verify(claims, request, &settings.verify).await;
         self.add_record_aliases(&mut caller, request, &settings).await;
-        if stakes == Stakes::Confirmation {
+        // A request that will be refused for want of room must not wait in the room that is kept for others.
+        let has_room = request.capacity == Capacity::ForAll || caller.evidence() == Evidence::Signature;
+        if stakes == Stakes::Confirmation && has_room {
             self.confirm_crawler(&mut caller, request).await;
         }
         caller

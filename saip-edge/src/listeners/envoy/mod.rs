@@ -89,7 +89,7 @@ async fn check(worker: &Worker, body: Incoming, visit: Option<&Rc<Visit>>) -> Re
     };
     visit.inspect(|visit| visit.note_request(&request));
     (request.body, request.capacity) =
-        (withheld.as_ref().map_or(&sent as &dyn Body, |withheld| withheld), worker.capacity());
+        (withheld.as_ref().map_or(&sent as &dyn Body, |withheld| withheld), worker.capacity_for(&request));
     let caller = worker.pipeline.identify(&request).await;
     Ok(conclude(&caller, &worker.pipeline.decide(&request, &caller, None).await))
 }

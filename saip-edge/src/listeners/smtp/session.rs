@@ -365,7 +365,7 @@ impl Session<'_> {
         let mut request = Request::smtp(headers, helo, connection.peer.get().address, Now::read());
         request.connection = Some(&connection.state.reputation);
         request.certified = connection.certified.get().map_or(&[], Vec::as_slice);
-        request.capacity = self.listener.worker.capacity();
+        request.capacity = self.listener.worker.capacity_for(&request);
         request
     }
 

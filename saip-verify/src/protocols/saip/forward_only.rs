@@ -16,7 +16,7 @@ pub fn has_state(Attempt { check, .. }: &Attempt<'_>, sequence: Option<u64>, sou
 
 pub async fn state(attempt: &Attempt<'_>) -> Result<SequenceState, Failure> {
     let (check, (name, other_name)) = (attempt.check, row_names(attempt));
-    let shared = if let Some(store) = check.store { store.sequence(&name).await? } else { None };
+    let shared = if let Some(store) = check.store { check.briefly(store.sequence(&name)).await? } else { None };
     let rows = [name].into_iter().chain(other_name).filter_map(|name| check.resources.sequences.get(&name));
     Ok(rows.fold(shared.unwrap_or_default(), SequenceState::merged))
 }
@@ -39,7 +39,8 @@ pub async fn advance(attempt: &Attempt<'_>, number: Option<u64>) -> Result<Resul
     let shared = match check.store.filter(|_| rows.has_room_for(&name)) {
         Some(store) => {
             let own = rows.get(&name).unwrap_or_default().merged(other);
-            store.advance(&name, Some(own).filter(|own| *own != SequenceState::default()), step).await?
+            let own = Some(own).filter(|own| *own != SequenceState::default());
+            check.briefly(store.advance(&name, own, step)).await?
         }
         None => None,
     };
