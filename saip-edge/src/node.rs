@@ -112,7 +112,8 @@ impl Node {
 
     /// A connection to the fleet's store for this thread.
     pub fn fleet_store(&self) -> Option<std::rc::Rc<FleetStore>> {
-        self.fleet.clone().map(|(config, health)| FleetStore::start(config, health))
+        let (config, health) = self.fleet.clone()?;
+        Some(FleetStore::start(config, health, self.ledgers.leads.clone(), self.ledgers.members.clone()))
     }
 
     /// Tells the kernel until when a client is shut out, or that it no longer is.

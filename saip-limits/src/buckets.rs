@@ -84,6 +84,13 @@ impl Buckets {
         }
     }
 
+    /// Takes back a bucket that was new, so that it is new again the next time.
+    pub fn remove_if_full(&self, key: u128, now: u64) {
+        if let Some((_, bucket)) = self.buckets.remove_if(&key, |_, bucket| bucket.paid_until <= now) {
+            self.shares.lock().remove(bucket.owner, 1);
+        }
+    }
+
     /// Forgets the buckets that have filled up again.
     pub fn sweep(&self, now: u64) {
         let mut removed = HashMap::<Owner, usize>::default();

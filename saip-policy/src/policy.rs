@@ -104,8 +104,8 @@ impl Policy {
     }
 
     /// For tokens that the fleet has refused.
-    pub fn give_back(&self, reservations: &[Reservation]) {
-        reservations.iter().for_each(|reservation| self.limiter.give_back(reservation));
+    pub fn give_back(&self, reservations: &[Reservation], now: u64) {
+        reservations.iter().for_each(|reservation| self.limiter.give_back(reservation, now));
     }
 
     /// Forgets the buckets that have filled up again.

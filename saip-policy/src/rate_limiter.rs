@@ -74,8 +74,12 @@ impl RateLimiter {
     }
 
     /// For a token that the fleet has refused.
-    pub fn give_back(&self, reservation: &Reservation) {
-        self.tables[reservation.table].give_back(reservation.key, reservation.limit.quota());
+    pub fn give_back(&self, reservation: &Reservation, now: u64) {
+        let buckets = &self.tables[reservation.table];
+        buckets.give_back(reservation.key, reservation.limit.quota());
+        if reservation.new_for.is_some() {
+            buckets.remove_if_full(reservation.key, now);
+        }
     }
 
     pub fn sweep(&self, now: u64) {

@@ -10,7 +10,7 @@ use crate::failure::{Failure, Hint};
 use crate::keys::{self, DnsError, Found, Search};
 use crate::name::Name;
 use crate::proof::{Findings, Proof, Signer};
-use crate::replay::{NonceRecorder, ReplayError, SharedNonce, SharedStore, Stamp};
+use crate::replay::{Holder, NonceRecorder, ReplayError, SharedNonce, SharedStore, Stamp};
 use crate::request::Request;
 use crate::resources::Resources;
 use crate::settings::Settings;
@@ -88,7 +88,7 @@ impl Check<'_> {
     pub async fn use_nonce(&self, signer: &Signer, stamp: Stamp<'_>, now: u64) -> Result<(), Failure> {
         let recorded = self.briefly(self.nonces.record(self.subject, signer, stamp, now)).await;
         recorded.map_err(|error| self.replay_failure(error))?;
-        self.use_shared_nonce(stamp, &[]).await
+        self.use_shared_nonce(stamp, &[], Holder::Vendor(self.subject.vendor)).await
     }
 
     /// The same for a request that has waited for its key or its body. Were it let in after its window, the
@@ -106,7 +106,7 @@ impl Check<'_> {
     pub async fn use_own_nonce(&self, key: &PublicKey, stamp: Stamp<'_>) -> Result<(), Failure> {
         let recorded = self.briefly(self.nonces.record_self_asserted(key, stamp, self.now())).await;
         recorded.map_err(|error| self.replay_failure(error))?;
-        self.use_shared_nonce(stamp, key.as_bytes()).await
+        self.use_shared_nonce(stamp, key.as_bytes(), Holder::Sender(self.request.client)).await
     }
 
     /// Charges a failed claim to its sender. A request that was served must not come round again as Class 1.
@@ -140,13 +140,9 @@ impl Check<'_> {
         result
     }
 
-    async fn use_shared_nonce(&self, stamp: Stamp<'_>, key: &[u8]) -> Result<(), Failure> {
+    async fn use_shared_nonce(&self, stamp: Stamp<'_>, key: &[u8], holder: Holder<'_>) -> Result<(), Failure> {
         let Some(store) = self.store else { return Ok(()) };
-        let lost_up_to = store.lost_up_to();
-        if stamp.ts <= lost_up_to {
-            return Err(self.replay_failure(ReplayError::Forgotten(lost_up_to)));
-        }
-        let nonce = SharedNonce::new(stamp, key, self.settings.windows.longest(), self.now());
+        let nonce = SharedNonce::new(stamp, key, holder, self.settings.windows.longest(), self.now());
         match self.briefly(store.use_nonce(nonce)).await? {
             Some(false) => Err(self.replay_failure(ReplayError::Reused)),
             Some(true) | None => Ok(()),

@@ -89,7 +89,8 @@ pub mod internal {
     pub use crate::protocols::PROTOCOLS;
     pub use crate::protocols::saip::{MAX_REPORT_AGE, SAIP, SELF_REPORT};
     pub use crate::replay::{
-        Advanced, NonceRecorder, Nonces, ReplayError, SequenceState, SharedNonce, SharedStore, Stamp, Step, StoreAnswer,
+        Advanced, Holder, NonceRecorder, Nonces, ReplayError, SequenceState, SharedNonce, SharedStore, Stamp, Step,
+        StoreAnswer,
     };
     pub use crate::request::{
         Body, Capacity, Digests, Head, Host, Request, original_target, read_address, target_text,

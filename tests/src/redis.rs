@@ -2,6 +2,7 @@
 
 use std::net::{SocketAddr, TcpStream};
 
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::process::{Process, free_address, run, system, wait_until};
@@ -23,7 +24,8 @@ impl Redis {
         let folder = tempfile::tempdir().unwrap();
         let (is_sentinel, port) = (config.contains("sentinel "), address.port().to_string());
         let config = format!(
-            "bind 127.0.0.1\nport PORT\n{}{config}",
+            "bind {}\nport PORT\n{}{config}",
+            address.ip(),
             if is_sentinel { "" } else { "save ''\nrepl-diskless-sync-delay 0\n" }
         );
         for (name, text) in [
@@ -33,11 +35,17 @@ impl Redis {
         ] {
             std::fs::write(folder.path().join(name), text).unwrap();
         }
-        let process = Process::start(
-            system("redis-server", "./conf").args(is_sentinel.then_some("--sentinel")).current_dir(folder.path()),
-        );
-        wait_until("Redis to listen", || TcpStream::connect(address).is_ok());
-        Self { process, address, folder }
+        Self { process: listening(&folder, address), address, folder }
+    }
+
+    pub fn kill(&mut self) {
+        self.process.signal(Signal::KILL);
+        self.process.wait();
+    }
+
+    /// It comes back from its last snapshot.
+    pub fn start_again(&mut self) {
+        self.process = listening(&self.folder, self.address);
     }
 
     pub fn url(&self) -> String {
@@ -50,6 +58,18 @@ impl Redis {
     }
 
     pub fn ask(&self, words: &str) -> String {
-        run(&mut system("redis-cli", &format!("-p {} {words}", self.address.port()))).unwrap()
+        self.try_ask(words).unwrap()
     }
+
+    pub fn try_ask(&self, words: &str) -> Result<String, String> {
+        run(&mut system("redis-cli", &format!("-h {} -p {} {words}", self.address.ip(), self.address.port())))
+    }
+}
+
+fn listening(folder: &TempDir, address: SocketAddr) -> Process {
+    let is_sentinel = std::fs::read_to_string(folder.path().join("conf")).unwrap().contains("sentinel ");
+    let process =
+        Process::start(system("redis-server", "./conf").args(is_sentinel.then_some("--sentinel")).current_dir(folder));
+    wait_until("Redis to listen", || TcpStream::connect(address).is_ok());
+    process
 }

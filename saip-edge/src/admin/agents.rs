@@ -7,6 +7,7 @@ use saip_proto::{AgentId, Pattern, Penalty, Subject};
 use saip_verify::internal::SequenceState;
 use serde::{Deserialize, Serialize};
 
+use crate::fleet::Timing;
 use crate::fleet::{FleetStore, SCORE};
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -62,7 +63,8 @@ impl AgentControl<'_> {
     pub async fn next_sequence(&self, id: AgentId<'_>) -> Result<u64> {
         let mut next = 0;
         for name in self.row_names(id) {
-            let shared = if let Some(fleet) = self.fleet { fleet.sequences.get(&name).await? } else { None };
+            let shared =
+                if let Some(fleet) = self.fleet { fleet.sequences.get(&name, Timing::AtOnce).await? } else { None };
             next = shared
                 .into_iter()
                 .chain(self.node.ledgers.instances.get(&name))
@@ -79,9 +81,9 @@ impl AgentControl<'_> {
         let (weaken, mut had_algorithm) = (|row: &mut SequenceState| std::mem::take(&mut row.has_used_ed25519), false);
         for row in self.row_names(id) {
             if let Some(fleet) = self.fleet
-                && let Some(held) = fleet.sequences.get(&row).await?
+                && let Some(held) = fleet.sequences.get(&row, Timing::AtOnce).await?
             {
-                had_algorithm |= fleet.sequences.change(&row, Some(held), weaken).await?.0;
+                had_algorithm |= fleet.sequences.change(&row, Some(held), Timing::AtOnce, weaken).await?.0;
             }
             had_algorithm |= ledgers.instances.change(&row, weaken).is_ok_and(|(had, _)| had);
         }

@@ -6,7 +6,6 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -48,7 +47,6 @@ impl FleetSync {
     pub async fn start(self) -> Result<()> {
         let mut progress = Progress { cursor: self.store.fleet_cursor()?, ..Progress::default() };
         self.fleet.link.first_attempt().await;
-        tokio::task::spawn_local(self.fleet.link.clone().warn_of_eviction());
         self.follow(&mut progress).await;
         tokio::task::spawn_local(async move {
             for round in (1..=PERIODS_BETWEEN_SWEEPS).cycle() {
@@ -76,10 +74,7 @@ impl FleetSync {
         let (mut held, mut cursor) = (Held::new(), before.clone());
         let gap = self.read_log(&mut cursor, &mut held).await?;
         if gap == Some(Gap::Lost) {
-            tracing::warn!(
-                "the fleet's store has lost its data, or some of it; this node puts its rules back, and refuses earlier signatures"
-            );
-            self.fleet.link.health.lost_up_to.fetch_max(Now::read().unix(), Relaxed);
+            tracing::warn!("the fleet's store has lost its data, or some of it; this node puts its rules back");
         }
         let scans = is_scan_due || gap.is_some();
         let mut own = BTreeMap::new();

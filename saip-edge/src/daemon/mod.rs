@@ -28,7 +28,8 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
 use crate::admin::{
-    self, AdminSocket, Control, FeedFollower, FleetSync, ListenerStatus, LiveRules, ProcessState, Reloader,
+    self, AdminSocket, Control, FeedFollower, FleetRecovery, FleetSync, ListenerStatus, LiveRules, ProcessState,
+    Reloader,
 };
 use crate::config::Config;
 use crate::kernel::SubjectHasher;
@@ -100,7 +101,10 @@ impl Daemon {
             fleet: fleet.clone(),
         });
         if let Some(fleet) = fleet.clone() {
-            FleetSync { node: node.clone(), store: store.clone(), rules: rules.clone(), fleet }.start().await?;
+            FleetSync { node: node.clone(), store: store.clone(), rules: rules.clone(), fleet: fleet.clone() }
+                .start()
+                .await?;
+            FleetRecovery::start(node.clone(), fleet, config.workers).await;
         }
         for (registry, _) in node.verification.registries.all().iter().filter(|(registry, _)| registry.follows) {
             let follower = FeedFollower {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
@@ -61,33 +61,6 @@ impl FleetConfig {
         (Vec::from_iter(logins), &self.password, &self.roots, identity)
     }
 
-    /// Where to connect to. Under Sentinel that changes.
-    pub(super) async fn locate(&self) -> Result<ConnectionInfo> {
-        let Topology::Sentinel(name) = &self.topology else { return Ok(self.with_password(&self.servers[0])) };
-        let ask = async |sentinel: &ConnectionInfo| {
-            let own = sentinel.clone().set_redis_settings(sentinel.redis_settings().clone().set_db(0));
-            let (host, port): (String, u16) = match self.master(own.clone(), name).await {
-                Err(_) if self.password.is_some() => self.master(self.with_password(&own), name).await,
-                answer => answer,
-            }?;
-            let address = match sentinel.addr() {
-                ConnectionAddr::TcpTls { .. } => {
-                    ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None }
-                }
-                _ => ConnectionAddr::Tcp(host, port),
-            };
-            Ok(self.with_password(sentinel).set_addr(address))
-        };
-        let mut failure = anyhow!("no Sentinel is named");
-        for sentinel in &self.servers {
-            match tokio::time::timeout(self.timeout, ask(sentinel)).await.context("it is silent").flatten() {
-                Ok(master) => return Ok(master),
-                Err(error) => failure = error.context(format!("the Sentinel {}", sentinel.addr())),
-            }
-        }
-        Err(failure)
-    }
-
     pub(super) async fn connect(&self, server: ConnectionInfo) -> Result<Connection> {
         if matches!(self.topology, Topology::Cluster) {
             let builder = ClusterClient::builder(self.servers.iter().map(|server| self.with_password(server)));
@@ -108,14 +81,7 @@ impl FleetConfig {
         Ok(Connection::Server(connection))
     }
 
-    async fn master(&self, sentinel: ConnectionInfo, name: &str) -> Result<(String, u16)> {
-        let mut connection = self.open(sentinel).await?;
-        let named: Option<_> =
-            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query_async(&mut connection).await?;
-        named.with_context(|| format!("it knows no master `{name}`"))
-    }
-
-    async fn open(&self, server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
+    pub(super) async fn open(&self, server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
         let server = server.set_tcp_settings(TcpSettings::default().set_nodelay(true));
         let client = match self.certificates(&server) {
             Some(certificates) => Client::build_with_tls(server, certificates),
@@ -134,7 +100,7 @@ impl FleetConfig {
             .then(|| TlsCertificates { client_tls: self.identity.clone(), root_cert: self.roots.clone() })
     }
 
-    fn with_password(&self, server: &ConnectionInfo) -> ConnectionInfo {
+    pub(super) fn with_password(&self, server: &ConnectionInfo) -> ConnectionInfo {
         let settings = self
             .password
             .iter()

@@ -3,20 +3,38 @@
 //! In a cluster each command has one key or one hash tag.
 
 mod batch;
+mod board;
 mod connect;
+mod guard;
+mod health;
+mod leads;
 mod link;
+mod members;
+mod memory;
 mod nonces;
 mod replay;
+mod room;
+mod sentinels;
 mod sequences;
+mod shard;
 mod store;
 mod swap;
 mod table;
 mod tokens;
 mod versioned;
 
+pub use board::Note;
 pub use connect::{FleetConfig, Topology, WhenDown};
-pub use link::{Down, Health};
+pub use guard::Loss;
+pub use health::{Health, StoreSize};
+pub use leads::{Lead, floor};
+pub use link::Down;
+pub use members::Member;
+pub use memory::Memory;
 pub use replay::ReplayStore;
+pub use room::ENTRY_BYTES;
+pub use sequences::{PATIENCE_WITH_NODES, Timing};
+pub use shard::Shard;
 pub use store::FleetStore;
 pub use table::{Changes, Cursor, Gap, Row, SCORE};
 pub use tokens::Shortage;

@@ -3,39 +3,48 @@
 use std::rc::Rc;
 use std::sync::LazyLock;
 
-use saip_verify::internal::SharedNonce;
+use super::batch::{Batcher, Call};
+use super::guard::{Guarded, Guards, Loss};
+use super::link::{Down, Link};
 
-use super::batch::Batcher;
-use super::link::{Down, Link, Script};
-
-/// Keeps each nonce for so many seconds. Gives 1 for those that were new.
-static USE_NONCES: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "local fresh, call = {}, redis.call
-         for place, key in ipairs(KEYS) do
-             fresh[place] = call('SET', key, '1', 'NX', 'EX', ARGV[place]) and 1 or 0
+/// Keeps the nonces for so many seconds. Gives the places of those that were not new.
+static USE_NONCES: LazyLock<Guarded> = LazyLock::new(|| {
+    Guarded::new(
+        "local used, keys, seconds = {}, KEYS, ARGV[1]
+         for place = 1, #keys do
+             if not call('SET', keys[place], '1', 'NX', 'EX', seconds) then used[#used + 1] = place - 1 end
          end
-         return fresh",
+         return answer(used)",
     )
 });
 
 pub(super) struct Nonces {
     link: Rc<Link>,
-    batcher: Rc<Batcher<1>>,
+    batcher: Rc<Batcher<UseNonces>>,
 }
 
+struct UseNonces(Rc<Guards>);
+
 impl Nonces {
-    pub fn new(link: Rc<Link>) -> Self {
-        Self { link, batcher: Batcher::new(&USE_NONCES) }
+    pub fn new(link: Rc<Link>, guards: Rc<Guards>) -> Self {
+        Self { batcher: Batcher::new(&link, UseNonces(guards)), link }
     }
 
-    /// Says whether the nonce is new.
-    pub async fn use_nonce(&self, SharedNonce { hash, seconds }: SharedNonce) -> Result<bool, Down> {
-        let key = self.link.key("n", hash);
-        if self.link.is_cluster() {
-            self.link.ask(redis::cmd("SET").arg(key).arg(1).arg("NX").arg("EX").arg(seconds)).await
-        } else {
-            Ok(self.batcher.run(&self.link, key, [seconds as i64]).await? == 1)
-        }
+    /// Says whether the nonce is new since the loss.
+    pub async fn use_nonce(&self, hash: u128, seconds: u64) -> Result<(bool, Loss), Down> {
+        self.batcher.run((self.link.key("n", hash), seconds)).await
+    }
+}
+
+impl Call for UseNonces {
+    /// A key, and for how many seconds at least it has to be kept.
+    type Step = (Vec<u8>, u64);
+    type Answer = (bool, Loss);
+
+    async fn call(&self, steps: Vec<Self::Step>) -> Result<impl Iterator<Item = Self::Answer>, Down> {
+        let (count, seconds) = (steps.len(), steps.iter().map(|(_, seconds)| *seconds).max());
+        let keys = steps.into_iter().map(|(key, _)| key).collect();
+        let (loss, used): (_, Vec<usize>) = self.0.run(&USE_NONCES, keys, seconds).await?;
+        Ok((0..count).map(move |place| (used.binary_search(&place).is_err(), loss)))
     }
 }

@@ -1,4 +1,4 @@
-//! The rows that every node keeps a copy of: live rules and scores. A log of the names that have changed lets
+//! Rows that every node keeps a copy of, such as live rules and scores. A log of the names that have changed lets
 //! a node ask for only those.
 
 use std::rc::Rc;
@@ -104,11 +104,12 @@ pub enum Gap {
 
 pub struct Table {
     link: Rc<Link>,
+    name: &'static str,
 }
 
 impl Table {
-    pub(super) fn new(link: Rc<Link>) -> Self {
-        Self { link }
+    pub(super) fn new(link: Rc<Link>, name: &'static str) -> Self {
+        Self { link, name }
     }
 
     /// What has changed since `cursor`, and the cursor after that.
@@ -167,6 +168,7 @@ impl Table {
     }
 
     fn table_keys(&self) -> [Vec<u8>; 4] {
-        ["rows", "log", "head", "marks"].map(|name| format!("{}:{{table}}:{name}", self.link.config.prefix).into())
+        ["rows", "log", "head", "marks"]
+            .map(|part| format!("{}:{{{}}}:{part}", self.link.config.prefix, self.name).into())
     }
 }

@@ -6,8 +6,9 @@ use std::sync::LazyLock;
 use futures_util::future::join_all;
 use saip_policy::Reservation;
 
-use super::batch::Batcher;
+use super::batch::{Batcher, Call};
 use super::link::{Down, Link, Script};
+use super::room::{Room, Tenant};
 
 /// Takes a token from each bucket, which has an interval and a burst, or with a negative interval gives one
 /// back. Gives the microseconds until there is one.
@@ -31,8 +32,11 @@ static TAKE_TOKENS: LazyLock<Script> = LazyLock::new(|| {
 
 pub struct TokenBuckets {
     link: Rc<Link>,
-    batcher: Rc<Batcher<2>>,
+    room: Rc<Room>,
+    batcher: Rc<Batcher<TakeTokens>>,
 }
+
+struct TakeTokens(Rc<Link>);
 
 /// A token that a bucket does not have.
 pub struct Shortage<'a> {
@@ -42,15 +46,32 @@ pub struct Shortage<'a> {
 }
 
 impl TokenBuckets {
-    pub(super) fn new(link: Rc<Link>) -> Self {
-        Self { link, batcher: Batcher::new(&TAKE_TOKENS) }
+    pub(super) fn new(link: Rc<Link>, room: Rc<Room>) -> Self {
+        Self { batcher: Batcher::new(&link, TakeTokens(link.clone())), link, room }
+    }
+
+    /// Counts the new buckets against their owners' shares of the store. Those of addresses without room are taken out
+    /// of the list, which leaves them to this node. False if a vendor has no room.
+    pub fn make_room(&self, reservations: &mut Vec<Reservation>) -> bool {
+        let mut has_room = true;
+        reservations.retain(|reservation| {
+            let Some(owner) = reservation.new_for else { return true };
+            let tenant = if reservation.is_of_address { Tenant::Unsigned(owner) } else { Tenant::Vendor(owner) };
+            if !self.room.admits(tenant) {
+                has_room &= reservation.is_of_address;
+                return !reservation.is_of_address;
+            }
+            self.room.add(tenant, reservation.limit.quota().interval);
+            true
+        });
+        has_room
     }
 
     /// Takes all the tokens or none. Gives the one that is lacking.
     pub async fn take<'a>(&self, reservations: &'a [Reservation]) -> Result<Option<Shortage<'a>>, Down> {
         let take = async |reservation: &Reservation, sign: i64| {
             let arguments = [sign * reservation.limit.quota().interval as i64, reservation.limit.burst.get().into()];
-            self.batcher.run(&self.link, self.link.key("r", reservation.name), arguments).await
+            self.batcher.run((self.link.key("r", reservation.name), arguments)).await
         };
         let waits = join_all(reservations.iter().map(|reservation| take(reservation, 1)))
             .await
@@ -68,5 +89,15 @@ impl TokenBuckets {
             .await;
         }
         Ok(lacking.map(|(reservation, wait)| Shortage { reservation, wait: wait * 1000 }))
+    }
+}
+
+impl Call for TakeTokens {
+    type Step = (Vec<u8>, [i64; 2]);
+    type Answer = u64;
+
+    async fn call(&self, steps: Vec<Self::Step>) -> Result<impl Iterator<Item = u64>, Down> {
+        let (keys, arguments): (Vec<_>, Vec<_>) = steps.into_iter().unzip();
+        self.0.run::<Vec<u64>>(&TAKE_TOKENS, &keys, arguments.as_flattened()).await.map(Vec::into_iter)
     }
 }

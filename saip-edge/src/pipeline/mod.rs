@@ -39,7 +39,8 @@ impl Pipeline {
     /// Must be called on the worker's thread.
     pub fn start(node: Arc<Node>, worker: usize) -> Self {
         let fleet = node.fleet_store();
-        let store = fleet.clone().map(|fleet| Box::new(ReplayStore(fleet)) as Box<dyn SharedStore>);
+        let instances = node.ledgers.instances.clone();
+        let store = fleet.clone().map(|fleet| Box::new(ReplayStore { fleet, instances }) as Box<dyn SharedStore>);
         let verifier = Verifier::start(node.verification.clone(), worker, store);
         Self {
             verifier,
@@ -177,11 +178,11 @@ impl Pipeline {
         let has_claim = !caller.identities().is_empty() || caller.crawler().is_some();
         let now = if has_claim { request.arrived.advanced() } else { request.arrived };
         let decide = |facts: Facts<'_>| self.node.policy.decide(&Facts { scores, robots, ..facts });
-        let (mut decision, reservations) = self.node.with_facts(request, caller, now, decide);
+        let (mut decision, mut reservations) = self.node.with_facts(request, caller, now, decide);
         if let Some(fleet) = self.fleet.as_ref().filter(|_| decision.verdict.is_ok() && !reservations.is_empty())
-            && let Some(refusal) = Box::pin(confirm_tokens(fleet, &reservations, caller)).await
+            && let Some(refusal) = Box::pin(confirm_tokens(fleet, &mut reservations, caller)).await
         {
-            self.node.policy.give_back(&reservations);
+            self.node.policy.give_back(&reservations, monotonic());
             decision.overrule(refusal, self.node.settings.load().policy.mode);
         }
         decision
@@ -210,10 +211,14 @@ impl Pipeline {
 }
 
 /// Takes from the fleet's store the tokens that this node has granted, and gives the refusal if one is lacking.
-async fn confirm_tokens(fleet: &Rc<FleetStore>, reservations: &[Reservation], caller: &Caller) -> Option<Refusal> {
-    match fleet.link.or_local(fleet.tokens.take(reservations).await) {
+async fn confirm_tokens(
+    fleet: &Rc<FleetStore>,
+    reservations: &mut Vec<Reservation>,
+    caller: &Caller,
+) -> Option<Refusal> {
+    match fleet.take_tokens(reservations).await {
         Ok(lacking) => {
-            let Shortage { reservation: Reservation { rule, limit, scope, .. }, wait } = lacking.flatten()?;
+            let Shortage { reservation: Reservation { rule, limit, scope, .. }, wait } = lacking?;
             // No rule can have ended without this node's having heard within a second. Other nodes may have used up
             // an address's rate, so that is not held against the sender.
             let scope = match scope {

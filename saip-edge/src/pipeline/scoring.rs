@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use saip_limits::Owner;
+use saip_limits::clock::monotonic;
 use saip_policy::{Notices, Score};
 use saip_proto::{Breach, Outcome, Rate, Subject};
 use saip_verify::internal::{Findings, Identity, Request, SignedReport, Signer, WrongLetter};
@@ -74,12 +76,15 @@ impl<'a> Scoring<'a> {
     /// Counts the request against the rate that its agent has declared, and says whether it fits.
     async fn keeps_to(&self, identity: &Identity, declared: Rate) -> Result<bool, Failure> {
         let policy = &self.node.policy;
-        let Some(reservations) = policy.take_declared(identity, declared, self.request.arrived.advanced())? else {
+        let Some(mut reservations) = policy.take_declared(identity, declared, self.request.arrived.advanced())? else {
             return Ok(false);
         };
         let Some(fleet) = self.fleet else { return Ok(true) };
-        let lacking = fleet.tokens.take(&reservations).await.ok().flatten();
-        Ok(lacking.inspect(|_| policy.give_back(&reservations)).is_none())
+        let fits = fleet.take_tokens(&mut reservations).await.map(|lacking| lacking.is_none());
+        if !matches!(fits, Ok(true)) {
+            policy.give_back(&reservations, monotonic());
+        }
+        fits
     }
 
     /// Adds these breaches to the agent's score, and gives that if it has one.
@@ -121,8 +126,12 @@ impl<'a> Scoring<'a> {
             }
         };
         let (scores, name) = (&self.node.ledgers.scores, row_name(identity, signer));
-        let shared = match self.fleet.filter(|_| scores.has_room_for(&name)) {
-            Some(fleet) => fleet.link.or_local(fleet.table.change_score(&name, scores.get(&name), &update).await)?,
+        let own = scores.get(&name);
+        let has_room = |fleet: &&Rc<FleetStore>| {
+            own.is_some() || (scores.has_room_for(&name) && fleet.room.take_lasting(scores.held(Owner::domain(vendor))))
+        };
+        let shared = match self.fleet.filter(has_room) {
+            Some(fleet) => fleet.link.or_local(fleet.table.change_score(&name, own, &update).await)?,
             None => None,
         };
         let keep = |score: &mut Score| {

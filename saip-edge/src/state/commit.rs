@@ -10,17 +10,23 @@ use saip_policy::Score;
 use saip_verify::internal::SequenceState;
 use tokio::sync::{Notify, oneshot};
 
-use super::{Store, ledger_table};
+use super::Store;
+use super::ledger_table::{self, Stored};
+use crate::fleet::{Lead, Member};
 
 const INSTANCES: Bounds = Bounds { total: 1 << 22, each: 1 << 21 };
 /// Anyone with a domain can earn a score.
 const SCORES: Bounds = Bounds { total: 1 << 17, each: 1 << 12 };
+const LEADS: Bounds = Bounds::of(1 << 18);
 
 pub struct Ledgers {
     /// By vendor, type and instance.
     pub instances: Arc<Ledger<SequenceState>>,
     /// By account.
     pub scores: Ledger<Score>,
+    /// A fleet node's copies of the notes in the store.
+    pub leads: Arc<Ledger<Lead>>,
+    pub members: Arc<Ledger<Member>>,
     pub(super) store: Arc<Store>,
     failures: LogLimiter,
 }
@@ -33,30 +39,27 @@ pub struct Committer {
 
 impl Ledgers {
     pub fn load(store: Arc<Store>) -> Result<Self> {
-        let (instances, scores) = store.with_database(|database| {
-            Ok((ledger_table::load(database, "instances", INSTANCES)?, ledger_table::load(database, "scores", SCORES)?))
-        })?;
-        Ok(Self { instances: Arc::new(instances), scores, store, failures: LogLimiter::default() })
+        store.with_database(|database| {
+            Ok(Self {
+                instances: ledger_table::load(database, "instances", INSTANCES)?.into(),
+                scores: ledger_table::load(database, "scores", SCORES)?,
+                leads: ledger_table::load(database, "fleet_leads", LEADS)?.into(),
+                members: ledger_table::load(database, "fleet_members", Bounds::of(usize::MAX))?.into(),
+                store: store.clone(),
+                failures: LogLimiter::default(),
+            })
+        })
     }
 
     /// When this returns `Ok`, every change that was made before the call is on disk.
     pub fn write(&self) -> Result<()> {
-        self.store.with_database(|database| {
-            let (instances, scores) = (self.instances.take_unwritten(), self.scores.take_unwritten());
-            if instances.is_empty() && scores.is_empty() {
-                return Ok(());
-            }
-            let written = database.transaction().map_err(Into::into).and_then(|transaction| {
-                ledger_table::write(&transaction, "instances", &self.instances, &instances)?;
-                ledger_table::write(&transaction, "scores", &self.scores, &scores)?;
-                Ok(transaction.commit()?)
-            });
-            if written.is_err() {
-                self.instances.mark_unwritten(instances);
-                self.scores.mark_unwritten(scores);
-            }
-            written
-        })
+        let tables: [(_, &dyn Stored); _] = [
+            ("instances", &*self.instances),
+            ("scores", &self.scores),
+            ("fleet_leads", &*self.leads),
+            ("fleet_members", &*self.members),
+        ];
+        self.store.with_database(|database| ledger_table::write_all(database, &tables))
     }
 
     /// Forgets the scores that have decayed to nothing.

@@ -7,6 +7,27 @@ use saip_limits::{Bounds, Ledger};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+/// A ledger of any kind of row.
+pub trait Stored {
+    fn take_unwritten(&self) -> HashSet<Box<str>>;
+    fn mark_unwritten(&self, names: HashSet<Box<str>>);
+    fn text(&self, name: &str) -> Option<serde_json::Result<String>>;
+}
+
+impl<Row: Clone + Default + PartialEq + Serialize> Stored for Ledger<Row> {
+    fn take_unwritten(&self) -> HashSet<Box<str>> {
+        self.take_unwritten()
+    }
+
+    fn mark_unwritten(&self, names: HashSet<Box<str>>) {
+        self.mark_unwritten(names);
+    }
+
+    fn text(&self, name: &str) -> Option<serde_json::Result<String>> {
+        self.get(name).map(|row| serde_json::to_string(&row))
+    }
+}
+
 pub fn load<Row>(database: &Connection, table: &str, bounds: Bounds) -> Result<Ledger<Row>>
 where
     Row: Clone + Default + PartialEq + DeserializeOwned,
@@ -22,16 +43,30 @@ where
     failure.map_or(Ok(ledger), Err)
 }
 
+/// Writes the changes of all these ledgers, each to its table, in one transaction.
+pub fn write_all(database: &mut Connection, tables: &[(&str, &dyn Stored)]) -> Result<()> {
+    let unwritten = Vec::from_iter(tables.iter().map(|(_, ledger)| ledger.take_unwritten()));
+    if unwritten.iter().all(HashSet::is_empty) {
+        return Ok(());
+    }
+    let written = database.transaction().map_err(Into::into).and_then(|transaction| {
+        for ((table, ledger), names) in tables.iter().zip(&unwritten) {
+            write(&transaction, table, *ledger, names)?;
+        }
+        Ok(transaction.commit()?)
+    });
+    if written.is_err() {
+        tables.iter().zip(unwritten).for_each(|((_, ledger), names)| ledger.mark_unwritten(names));
+    }
+    written
+}
+
 /// Writes the rows with these names, and deletes those that the ledger no longer has.
-pub fn write<Row>(database: &Connection, table: &str, ledger: &Ledger<Row>, names: &HashSet<Box<str>>) -> Result<()>
-where
-    Row: Clone + Default + PartialEq + Serialize,
-{
+fn write(database: &Connection, table: &str, ledger: &dyn Stored, names: &HashSet<Box<str>>) -> Result<()> {
     let upsert = format!("INSERT INTO {table} VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2");
-    let mut upsert = database.prepare_cached(&upsert)?;
     for name in names {
-        match ledger.get(name) {
-            Some(row) => upsert.execute([&**name, &serde_json::to_string(&row)?])?,
+        match ledger.text(name).transpose()? {
+            Some(text) => database.prepare_cached(&upsert)?.execute([&**name, &text])?,
             None => database.prepare_cached(&format!("DELETE FROM {table} WHERE name = ?"))?.execute([name])?,
         };
     }

@@ -24,7 +24,7 @@ pub const DATABASE: &str = "state.db";
 const VERSION: u32 = MIGRATIONS.len() as u32;
 
 /// Each takes a database from one version to the next.
-const MIGRATIONS: [&str; 4] = [
+const MIGRATIONS: [&str; 5] = [
     "
     CREATE TABLE rules (
         id INTEGER PRIMARY KEY,
@@ -56,6 +56,10 @@ const MIGRATIONS: [&str; 4] = [
     CREATE TABLE fleet_rows (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
     ALTER TABLE fleet ADD COLUMN place INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE fleet ADD COLUMN mark TEXT NOT NULL DEFAULT '';
+",
+    "
+    CREATE TABLE fleet_leads (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
+    CREATE TABLE fleet_members (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
 ",
 ];
 
@@ -349,6 +353,13 @@ mod tests {
             texts,
             [tombstone, r#"{"version":1744200000000,"keep_until_ms":null,"action":"revoke","expires_ms":null}"#]
         );
+
+        let all = [first, &later.concat(), include_str!("version-5.sql")].concat();
+        let ledgers = Ledgers::load(opened_whole(&all)).unwrap();
+        let lead = serde_json::to_string(&ledgers.leads.get("acme.example 00ff").unwrap()).unwrap();
+        assert_eq!(lead, r#"{"seconds":21,"from":1744200020,"until":1744201800}"#);
+        let member = ledgers.members.get("node 00ff").unwrap();
+        assert_eq!([member.seen, member.restored_after], [1_744_200_000_000_002, 1_744_200_000_000_001]);
     }
 
     /// Checks what every version holds.

@@ -23,7 +23,7 @@ pub trait NonceStore: Send + 'static {
 pub(super) struct Adapter<S>(pub S);
 
 impl<S: NonceStore> SharedStore for Adapter<S> {
-    fn use_nonce(&self, SharedNonce { hash, seconds }: SharedNonce) -> StoreAnswer<'_, bool> {
+    fn use_nonce<'a>(&'a self, SharedNonce { hash, seconds, .. }: SharedNonce<'a>) -> StoreAnswer<'a, bool> {
         Box::pin(async move {
             let inserted = self.0.insert(hash.to_le_bytes(), Duration::from_secs(seconds)).await;
             // The store's own words might tell the sender of addresses or passwords.

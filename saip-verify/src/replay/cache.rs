@@ -76,6 +76,11 @@ impl Nonces {
         Ok(Self { journal: Some(journal), ..self })
     }
 
+    /// It is the same for as long as the journal lasts, and tells nothing of its secret.
+    pub fn journal_id(&self) -> u128 {
+        self.hash.of(&[])
+    }
+
     /// Whether a verified request has used this nonce.
     pub fn is_used(&self, stamp: Stamp<'_>, now: u64) -> bool {
         self.contains(self.fingerprint(stamp, None), now)

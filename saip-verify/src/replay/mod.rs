@@ -15,4 +15,4 @@ mod tests;
 pub use cache::{Nonces, ReplayError, Stamp};
 pub use recorder::NonceRecorder;
 pub use sequence::{SequenceError, SequenceState, Step};
-pub use shared::{Advanced, SharedNonce, SharedStore, StoreAnswer};
+pub use shared::{Advanced, Holder, SharedNonce, SharedStore, StoreAnswer};

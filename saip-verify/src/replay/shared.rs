@@ -1,5 +1,7 @@
 //! Replay protection across several servers.
 
+use std::net::IpAddr;
+
 use futures_util::future::LocalBoxFuture;
 use saip_limits::common_hash;
 
@@ -15,13 +17,8 @@ pub type StoreAnswer<'a, T> = LocalBoxFuture<'a, Result<Option<T>, Failure>>;
 
 /// One thread's way to the store that servers share. It is asked after the server's own state has agreed.
 pub trait SharedStore {
-    /// Records a nonce as one step, and says whether it is new.
-    fn use_nonce(&self, nonce: SharedNonce) -> StoreAnswer<'_, bool>;
-
-    /// The Unix time up to which the store may have lost nonces.
-    fn lost_up_to(&self) -> u64 {
-        0
-    }
+    /// Records a nonce as one step, and says whether it is new. It fails if the store may have lost it.
+    fn use_nonce<'a>(&'a self, nonce: SharedNonce<'a>) -> StoreAnswer<'a, bool>;
 
     fn sequence<'a>(&'a self, _name: &'a str) -> StoreAnswer<'a, SequenceState> {
         Box::pin(async { Ok(None) })
@@ -37,19 +34,37 @@ pub trait SharedStore {
 pub type Advanced = (Result<(), SequenceError>, SequenceState);
 
 #[derive(Clone, Copy)]
-pub struct SharedNonce {
+pub struct SharedNonce<'a> {
     /// The same on every server.
     pub hash: u128,
     /// For how long it has to be kept.
     pub seconds: u64,
+    /// The signature's date, and how far that may be from the time at which it is served.
+    pub ts: u64,
+    pub window: u64,
+    pub holder: Holder<'a>,
+    id: &'a str,
+    key: &'a [u8],
 }
 
-impl SharedNonce {
+/// Whose share of the store a nonce takes.
+#[derive(Clone, Copy)]
+pub enum Holder<'a> {
+    Vendor(&'a str),
+    /// For a claim that no key of its id has signed.
+    Sender(IpAddr),
+}
+
+impl<'a> SharedNonce<'a> {
     /// `key` is empty unless no key of the id has signed.
-    pub fn new(stamp: Stamp<'_>, key: &[u8], window: u64, now: u64) -> Self {
-        Self {
-            hash: common_hash(&[stamp.id.as_bytes(), stamp.nonce.as_bytes(), key]),
-            seconds: (stamp.ts + window).saturating_sub(now) + CLOCK_SKEW,
-        }
+    pub(crate) fn new(stamp: Stamp<'a>, key: &'a [u8], holder: Holder<'a>, window: u64, now: u64) -> Self {
+        let Stamp { id, nonce, ts } = stamp;
+        let hash = common_hash(&[id.as_bytes(), nonce.as_bytes(), key]);
+        Self { hash, seconds: (ts + window).saturating_sub(now) + CLOCK_SKEW, ts, window, holder, id, key }
+    }
+
+    /// The same for all of one signer's nonces, on every server.
+    pub fn signer(&self) -> u128 {
+        common_hash(&[self.id.as_bytes(), self.key])
     }
 }

@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 use saip_tests::agent::{GOOD, ROGUE};
 use saip_tests::edge::{Edge, Setup};
-use saip_tests::process::{Process, run, system, wait_until};
+use saip_tests::process::{run, system, wait_until};
 use saip_tests::redis::Redis;
 
 /// In the way of the released commit, which writes no version and removes a row to clear its rule.
@@ -45,12 +45,9 @@ fn stop(mut node: Edge) -> Setup {
     node.setup
 }
 
-/// It comes back from its last snapshot.
 fn kill_and_restart(store: &mut Redis) {
-    store.process.signal(Signal::KILL);
-    store.process.wait();
-    store.process = Process::start(system("redis-server", "./conf").current_dir(&store.folder));
-    store.process.logged("Ready to accept connections");
+    store.kill();
+    store.start_again();
 }
 
 fn write_as_released(store: &Redis, name: &str, value: &str) {
