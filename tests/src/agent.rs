@@ -2,7 +2,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use saip_proto::{AgentId, Context, KeyProof, PrivateKey, Record, Stamp};
+use saip_proto::{AgentId, Algorithm, Context, KeyProof, PrivateKey, Record, Secret, Signer, Stamp};
 
 /// Instances of the vendor whose key every [`crate::edge::Edge`] has pinned.
 pub const GOOD: &str = "acme.example.crawler.nyc-042";
@@ -78,6 +78,17 @@ pub fn signed_with(seed: u8, id: &str) -> String {
 
 pub fn forged(id: &str) -> String {
     signed_with(66, id)
+}
+
+/// The secret of [`rolling`] as a `secret_file` holds it.
+pub const SECRET_FILE: &str = "BwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcH";
+
+/// A request that is signed with the rolling key of this number. `lines` are more headers.
+pub fn rolling(id: &str, number: u64, lines: &str) -> String {
+    let (id, stamp, secret) = (AgentId::parse(id).unwrap(), stamp(now()), Secret::from_bytes(&[7; 24]).unwrap());
+    let signer = Signer::new(id, &stamp, Context::Http { method: "GET", target: "/" }).sequence(Some(number));
+    let value = signer.with_rolling_key(secret.rolling_key(id, number), Algorithm::HmacSha256);
+    get("/", &format!("SAIP: {value}\r\n{lines}"))
 }
 
 pub fn anonymous() -> String {

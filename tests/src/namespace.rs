@@ -51,6 +51,11 @@ impl Namespace {
         std::thread::scope(|scope| scope.spawn(inside).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     }
 
+    /// The process by which `ip` can name it.
+    pub fn holder(&self) -> u32 {
+        self.0.id()
+    }
+
     pub fn ip(&self, arguments: &str) -> String {
         self.run(|| run(&mut system("ip", arguments))).unwrap_or_else(|error| panic!("ip {arguments}: {error}"))
     }

@@ -1,6 +1,7 @@
 //! `cargo xtask`: the project's own commands.
 
 mod bench;
+mod chaos;
 mod command;
 mod ebpf;
 mod fuzz;
@@ -22,6 +23,8 @@ enum Task {
     TestKernels,
     /// Run benchmarks, by default those beside other verifiers and proxies. Most need root
     Bench { benchmarks: Vec<bench::Benchmark> },
+    /// Make a fleet and its store fail under load, and check that the promises hold. It needs root
+    Chaos(chaos::Arguments),
     /// Fuzz the parsers, one after another
     Fuzz(fuzz::Arguments),
     /// Build the .deb
@@ -39,6 +42,7 @@ fn main() -> anyhow::Result<()> {
     std::env::set_current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))?;
     match task {
         Task::Test => test::run_all(),
+        Task::Chaos(arguments) => chaos::run_all(arguments),
         Task::Fuzz(arguments) => fuzz::run_all(arguments),
         Task::Package(arguments) => package::build(arguments),
         Task::TestKernels => kernels::test_all(),
