@@ -144,3 +144,24 @@ impl Drop for Transaction<'_> {
         self.tokens.drain(..).for_each(Token::give_back);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_vendor_that_fills_the_table_with_daily_rates_costs_another_no_request() {
+        let limiter = RateLimiter::new(false);
+        let take = |vendor: &str, number: usize, limit| {
+            let (mut tokens, key) = (limiter.begin(1), [vendor.as_bytes(), &number.to_le_bytes()]);
+            let rule = DecidingRule::Path("/".into());
+            let charge = Charge { table: Table::Instances(vendor), key: &key, limit, rule, scope: Scope::Request };
+            tokens.take(charge).map(|()| tokens.commit()).is_ok()
+        };
+        let [daily, wide] = ["1/day", "100/s"].map(|text| text.parse::<Limit>().unwrap());
+        let held = (0..).take_while(|number| take("greedy.example", *number, daily)).count();
+        assert!((MAX_INSTANCE_BUCKETS * 3 / 4..MAX_INSTANCE_BUCKETS).contains(&held), "{held}");
+        assert!((0..1000).all(|number| take("modest.example", number, daily) && take("modest.example", number, wide)));
+        assert!(!take("greedy.example", 0, daily) && !take("sub.greedy.example", 0, daily));
+    }
+}

@@ -9,15 +9,26 @@ use foldhash::fast::RandomState;
 use saip_limits::clock::Now;
 use saip_proto::{Pattern, Subject};
 
-use super::{Action, Rank, Rule};
+use super::{Action, Rule};
+use crate::namesakes::{self, Namesakes};
 
-/// Each rule is filed under its vendor and its most specific other field. Readers may run beside
-/// the one writer, and see each change to a pattern whole.
+/// Each rule is filed under the fields that it names. Readers may run beside the one writer, and see each change to a
+/// pattern whole.
 #[derive(Default)]
 pub struct RuleSet {
     index: DashMap<u64, Vec<Arc<Rule>>, RandomState>,
     /// Bit `n` is set once a rule has been filed by `Filing(n)`.
     filings: AtomicU8,
+    namesakes: Namesakes,
+}
+
+/// A restriction on an id that could have its keys in a certain DNS record.
+pub struct NearRule {
+    pub rule: Arc<Rule>,
+    /// The id.
+    pub subject: Pattern,
+    /// There are too many such ids to ask of each where its keys are, so it is taken to have them there.
+    pub is_presumed: bool,
 }
 
 /// The fields by which a rule is filed, one bit each.
@@ -26,17 +37,20 @@ struct Filing(u8);
 
 impl RuleSet {
     pub fn insert(&self, rule: Arc<Rule>) {
-        self.edit(&rule.pattern.clone(), |rules| rules.push(rule));
+        self.namesakes.insert(&rule);
+        self.index.entry(self.file(&rule.pattern)).or_insert_with(|| Vec::with_capacity(1)).push(rule);
     }
 
     /// Changes the rules that have exactly this pattern.
     pub fn edit(&self, pattern: &Pattern, change: impl FnOnce(&mut Vec<Arc<Rule>>)) {
-        let filing = Filing::of(pattern);
-        self.filings.fetch_or(1 << filing.0, Ordering::Release);
-        let key = self.key(filing, pattern.fields());
+        let key = self.file(pattern);
         let mut filed = self.index.entry(key).or_default();
-        let mut own = filed.extract_if(.., |rule| rule.pattern == *pattern).collect();
+        let before: Vec<_> = filed.extract_if(.., |rule| rule.pattern == *pattern).collect();
+        let mut own = before.clone();
         change(&mut own);
+        own.iter().for_each(|rule| self.namesakes.insert(rule));
+        let gone = before.iter().filter(|old| !own.iter().any(|rule| Arc::ptr_eq(old, rule)));
+        gone.for_each(|rule| self.namesakes.remove(rule));
         filed.extend(own);
         filed.shrink_to_fit();
         drop(filed);
@@ -57,40 +71,42 @@ impl RuleSet {
     /// The rules in force that match a subject, those that are only observed too.
     pub fn matching(&self, subject: Subject<'_>, now: Now) -> Vec<Arc<Rule>> {
         let mut rules = Vec::new();
-        for filing in (0..6).map(Filing) {
+        for filing in (0..8).map(Filing) {
             self.collect(filing, subject, &mut rules, |rule| rule.pattern.matches(subject) && rule.is_in_force(now));
         }
         rules
     }
 
-    /// The restrictions on instances and types that could have their keys at `<label>._saip.<vendor>`,
-    /// each with the subject that would.
-    pub fn restrictions_near_record(&self, vendor: &str, label: &str, now: Now) -> Vec<(Arc<Rule>, Pattern)> {
+    /// The restrictions on instances and types that could have their keys at `<label>._saip.<vendor>`.
+    pub fn restrictions_near_record(&self, vendor: &str, label: &str, now: Now) -> Vec<NearRule> {
+        let near = |rule, subject: Subject<'_>, is_presumed| NearRule {
+            rule,
+            subject: Pattern::from_fields(subject),
+            is_presumed,
+        };
         let dashes = label.bytes().enumerate().filter(|(_, byte)| *byte == b'-');
-        let splits = dashes.map(|(dash, _)| (Some(&label[..dash]), &label[dash + 1..]));
+        let splits = dashes.map(|(dash, _)| (&label[..dash], &label[dash + 1..]));
         let mut found = Vec::new();
-        for (kind, instance) in splits.chain([(None, label)]) {
-            let mut rules = Vec::new();
-            // A type of `*` can be the one that the label needs. With the bare label, any type will do.
-            let reaching = |rule: &Rule| {
-                let named = Some(rule.pattern.fields().kind).filter(|named| *named != Pattern::ANY);
-                Pattern::from_fields(Subject { vendor, kind: kind.or(named).unwrap_or(""), instance })
-            };
+        for (kind, instance) in splits.chain([("", label)]) {
+            let (subject, mut rules) = (Subject { vendor, kind, instance }, Vec::new());
             // A type's rule binds a record only if the label names that type.
             let filings =
-                [Filing::INSTANCE, Filing::INSTANCE | Filing::VENDOR, Filing::TYPE, Filing::TYPE | Filing::VENDOR];
-            for filing in filings.into_iter().take(if kind.is_some() { 4 } else { 2 }).map(Filing) {
-                self.collect(filing, Subject { vendor, kind: kind.unwrap_or(""), instance }, &mut rules, |rule| {
-                    rule.action != Action::Allow
-                        && rule.mode.is_enforced()
-                        && rule.is_in_force(now)
-                        && rule.pattern.matches(reaching(rule).fields())
+                if kind.is_empty() { Filing::INSTANCE..Filing::INSTANCE | Filing::TYPE } else { Filing::TYPE..8 };
+            for filing in filings.map(Filing) {
+                self.collect(filing, subject, &mut rules, |rule| {
+                    let is_restriction = rule.action != Action::Allow && rule.mode.is_enforced();
+                    is_restriction && rule.is_in_force(now) && rule.pattern.matches(subject)
                 });
             }
-            found.extend(rules.into_iter().map(|rule| {
-                let subject = reaching(&rule);
-                (rule, subject)
-            }));
+            found.extend(rules.into_iter().map(|rule| near(rule, subject, false)));
+        }
+        // With the whole label as its instance, an id of any type can reach the record.
+        for named in [vendor, Pattern::ANY] {
+            let rules = self.namesakes.strictest(named, label, now);
+            let is_presumed = rules.len() > namesakes::MAX_ASKED;
+            found.extend(
+                rules.iter().map(|rule| near(rule.clone(), Subject { vendor, ..rule.pattern.fields() }, is_presumed)),
+            );
         }
         found
     }
@@ -101,6 +117,13 @@ impl RuleSet {
         {
             into.extend(filed.iter().filter(|rule| wanted(rule)).cloned());
         }
+    }
+
+    /// Gives the key for a pattern's rules, and has readers look under such keys.
+    fn file(&self, pattern: &Pattern) -> u64 {
+        let filing = Filing::of(pattern);
+        self.filings.fetch_or(1 << filing.0, Ordering::Release);
+        self.key(filing, pattern.fields())
     }
 
     fn key(&self, filing: Filing, fields: Subject<'_>) -> u64 {
@@ -119,13 +142,8 @@ impl Filing {
     const TYPE: u8 = 2;
     const INSTANCE: u8 = 4;
 
-    /// A rule on an instance is filed without its type, so that a record's label leads to it.
     fn of(pattern: &Pattern) -> Self {
-        let vendor = if pattern.fields().vendor == Pattern::ANY { 0 } else { Self::VENDOR };
-        Self(match Rank::of(pattern) {
-            Rank::Instance => vendor | Self::INSTANCE,
-            Rank::Type => vendor | Self::TYPE,
-            Rank::Vendor | Rank::Everyone => vendor,
-        })
+        let (fields, bit) = (pattern.fields(), |field: &str, bit| if field == Pattern::ANY { 0 } else { bit });
+        Self(bit(fields.vendor, Self::VENDOR) | bit(fields.kind, Self::TYPE) | bit(fields.instance, Self::INSTANCE))
     }
 }

@@ -242,11 +242,26 @@ fn a_rule_ends_at_its_time() {
 }
 
 #[test]
+fn of_many_restrictions_on_one_instance_name_a_label_leads_to_the_strictest_few() {
+    let names = Vec::from_iter((0..1000).map(|number| format!("a.t{number}.x")));
+    let action = |number| if number == 500 { Action::Revoke } else { Action::Degrade(Class::Anonymous) };
+    let fixture =
+        Fixture::new(&Vec::from_iter(names.iter().enumerate().map(|(number, name)| (&**name, action(number)))));
+    let rules = &fixture.settings.rules;
+    let near = rules.restrictions_near_record("a", "x", NOW);
+    assert_eq!((near.len(), near[0].subject.to_string(), near[0].is_presumed), (9, "a.t500.x".into(), true));
+
+    names[8..].iter().for_each(|name| rules.edit(&name.parse().unwrap(), Vec::clear));
+    let near = rules.restrictions_near_record("a", "x", NOW);
+    assert_eq!(Vec::from_iter(near.iter().map(|near| near.is_presumed)), [false; 8]);
+}
+
+#[test]
 fn a_label_leads_to_the_restrictions_on_every_id_that_could_reach_it() {
     let patterns = ["a.t.n-1", "a.t-n.1", "a.any.t-n-1", "a.*.n-1", "a.u.n-1", "a.t.*", "b.t.n-1"];
     let fixture = Fixture::new(&patterns.map(|pattern| (pattern, Action::Block)));
     let near = fixture.settings.rules.restrictions_near_record("a", "t-n-1", NOW);
-    let mut found: Vec<_> = near.iter().map(|(rule, by)| format!("{} by {by}", rule.pattern)).collect();
+    let mut found: Vec<_> = near.iter().map(|near| format!("{} by {}", near.rule.pattern, near.subject)).collect();
     found.sort();
     assert_eq!(
         found,

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use saip_limits::clock::{SECOND, monotonic};
 use saip_policy::{
-    Access, DecidingRule, Decision, Directive, Facts, Policy, Refusal, Reservation, Scope, Score, Stakes,
+    Access, DecidingRule, Decision, Directive, Facts, NearRule, Policy, Refusal, Reservation, Scope, Score, Stakes,
 };
 use saip_verify::internal::{Capacity, Claims, Crawler, CrawlerClaim, Proof, Request, SharedStore, Verifier};
 use saip_verify::{Caller, Evidence, Failure};
@@ -134,8 +134,13 @@ impl Pipeline {
                 continue;
             };
             let vendor = identity.name.subject().vendor;
-            for (rule, other) in settings.policy.rules.restrictions_near_record(vendor, label, request.arrived) {
+            for near in settings.policy.rules.restrictions_near_record(vendor, label, request.arrived) {
+                let NearRule { rule, subject: other, is_presumed } = near;
                 if rule.pattern.matches(identity.name.subject()) || identity.aliases.contains(&other) {
+                    continue;
+                }
+                if is_presumed {
+                    identity.aliases.push(other);
                     continue;
                 }
                 // The other id may have keys of its own that come first, and then it is another agent.

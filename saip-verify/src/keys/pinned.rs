@@ -1,5 +1,7 @@
 //! The `[[key]]` entries of the configuration.
 
+use std::collections::hash_map::Entry;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -10,14 +12,26 @@ use super::{Candidate, MAX_KEYS};
 
 #[derive(Clone, Debug, Default)]
 pub struct Pinned {
-    /// By vendor, then by instance, either of which may be `*`.
-    keys: HashMap<Box<str>, ByInstance>,
+    /// Any of the names here and below may be `*`.
+    vendors: HashMap<Box<str>, Vendor>,
     vendors_with_secrets: HashSet<Box<str>>,
     /// For Web Bot Auth.
-    thumbprints: HashMap<Box<str>, Vec<(Pattern, WebKey)>>,
+    thumbprints: HashMap<Box<str>, Holders>,
 }
 
-type ByInstance = HashMap<Box<str>, Vec<(Pattern, PinnedKey)>>;
+#[derive(Clone, Debug, Default)]
+struct Vendor {
+    /// By the hash of a type and an instance.
+    keys: HashMap<u64, Vec<(Pattern, PinnedKey)>>,
+    instances: HashSet<Box<str>>,
+}
+
+/// The first entry with a key, and the first of each other vendor.
+#[derive(Clone, Debug)]
+struct Holders {
+    first: (Pattern, WebKey),
+    others: HashMap<Box<str>, (Pattern, WebKey)>,
+}
 
 #[derive(Clone, Debug)]
 pub enum PinnedKey {
@@ -51,7 +65,10 @@ impl Pinned {
         if matches!(key, PinnedKey::Secret(_)) {
             self.vendors_with_secrets.insert(fields.vendor.into());
         }
-        let entries = self.keys.entry(fields.vendor.into()).or_default().entry(fields.instance.into()).or_default();
+        let Vendor { keys, instances } = self.vendors.entry(fields.vendor.into()).or_default();
+        instances.insert(fields.instance.into());
+        let hash = keys.hasher().hash_one((fields.kind, fields.instance));
+        let entries = keys.entry(hash).or_insert_with(|| Vec::with_capacity(1));
         let has_room = entries.iter().filter(|(other, _)| *other == pattern).count() < MAX_KEYS;
         if has_room {
             entries.push((pattern, key));
@@ -61,18 +78,21 @@ impl Pinned {
 
     /// A key for any vendor has no subject of its own, so it is left out.
     pub fn insert_thumbprint(&mut self, pattern: Pattern, key: WebKey) {
-        if pattern.fields().vendor != Pattern::ANY {
-            self.keys.entry(pattern.fields().vendor.into()).or_default();
-            self.thumbprints
-                .entry(key.thumbprint().into())
-                .or_insert_with(|| Vec::with_capacity(1))
-                .push((pattern, key));
+        let vendor: Box<str> = pattern.fields().vendor.into();
+        if &*vendor == Pattern::ANY {
+            return;
+        }
+        self.vendors.entry(vendor.clone()).or_default();
+        match self.thumbprints.entry(key.thumbprint().into()) {
+            Entry::Vacant(place) => _ = place.insert(Holders { first: (pattern, key), others: HashMap::default() }),
+            Entry::Occupied(held) if held.get().first.0.fields().vendor == &*vendor => {}
+            Entry::Occupied(held) => _ = held.into_mut().others.entry(vendor).or_insert((pattern, key)),
         }
     }
 
     /// Of several entries with this key, one for `vendor` comes first.
     pub fn by_thumbprint(&self, thumbprint: &str, vendor: &str) -> Option<&(Pattern, WebKey)> {
-        self.thumbprints.get(thumbprint)?.iter().min_by_key(|(pattern, _)| pattern.fields().vendor != vendor)
+        self.thumbprints.get(thumbprint).map(|Holders { first, others }| others.get(vendor).unwrap_or(first))
     }
 
     /// The keys of the entries that name the subject's type.
@@ -85,17 +105,17 @@ impl Pinned {
     }
 
     pub fn names_vendor(&self, vendor: &str) -> bool {
-        self.keys.contains_key(vendor)
+        self.vendors.contains_key(vendor)
     }
 
     pub fn has_vendor(&self, vendor: &str) -> bool {
-        self.keys.contains_key(vendor) || self.keys.contains_key(Pattern::ANY)
+        self.vendors.contains_key(vendor) || self.vendors.contains_key(Pattern::ANY)
     }
 
     /// Whether the subject could come to sign with a secret: its vendor has one, or an entry names its instance.
     pub fn could_downgrade(&self, subject: Subject<'_>) -> bool {
         self.vendors_with_secrets.contains(subject.vendor)
-            || self.keys.get(subject.vendor).is_some_and(|vendor| vendor.contains_key(subject.instance))
+            || self.vendors.get(subject.vendor).is_some_and(|vendor| vendor.instances.contains(subject.instance))
             || (self.vendors_with_secrets.contains(Pattern::ANY) && !self.keys_of(subject).1.is_empty())
     }
 
@@ -112,10 +132,13 @@ impl Pinned {
     }
 
     fn matching(&self, subject: Subject<'_>) -> impl Iterator<Item = &(Pattern, PinnedKey)> {
-        let vendors = [subject.vendor, Pattern::ANY].map(|vendor| self.keys.get(vendor));
-        let entries = [subject.instance, Pattern::ANY]
-            .into_iter()
-            .flat_map(move |instance| vendors.into_iter().flatten().filter_map(move |vendor| vendor.get(instance)));
+        let vendors = [subject.vendor, Pattern::ANY].map(|vendor| self.vendors.get(vendor));
+        let kinds = [Some(subject.kind).filter(|kind| *kind != Pattern::ANY), Some(Pattern::ANY)];
+        let entries = [subject.instance, Pattern::ANY].into_iter().flat_map(move |instance| {
+            vendors.into_iter().flatten().flat_map(move |Vendor { keys, .. }| {
+                kinds.into_iter().flatten().filter_map(move |kind| keys.get(&keys.hasher().hash_one((kind, instance))))
+            })
+        });
         entries.flatten().filter(move |(pattern, _)| pattern.matches(subject))
     }
 }
