@@ -36,7 +36,7 @@ fn id(number: usize) -> String {
 }
 
 fn fill(acme: &Registrant, size: usize) -> Registry {
-    let (registry, keys) = (acme.registry("", ""), [1, 2, 3].map(|seed| key(seed).public_key()));
+    let (registry, keys) = (acme.registry("--unlimited 127.0.0.0/8", ""), [1, 2, 3].map(|seed| key(seed).public_key()));
     let lines: Vec<_> =
         (0..size).map(|number| json!({ "id": id(number), "key": keys[number % 3] }).to_string()).collect();
     std::fs::write(acme.vendor.path("lines"), lines.join("\n")).unwrap();

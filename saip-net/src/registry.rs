@@ -72,7 +72,16 @@ impl Registry {
     }
 
     pub async fn feed(&self, after: u64) -> Result<Feed> {
-        let feed: Feed = self.get_signed(&format!("feed/{after}")).await?;
+        self.page(after, "").await
+    }
+
+    /// A registry that keeps no vendor's requests passes over the query.
+    pub async fn feed_with_requests(&self, after: u64) -> Result<Feed> {
+        self.page(after, "?requests=true").await
+    }
+
+    async fn page(&self, after: u64, query: &str) -> Result<Feed> {
+        let feed: Feed = self.get_signed(&format!("feed/{after}{query}")).await?;
         ensure!(
             feed.after == after && now().abs_diff(feed.issued) <= CLOCK_SKEW,
             "the feed is stale, or a clock is wrong"

@@ -1,6 +1,7 @@
 //! The routes, and what every signed request must pass.
 
 use rusqlite::{Connection, params};
+use saip_limits::ClientNetwork;
 use saip_proto::registry::{Action, Envelope, Growth, Request, Unproved};
 use serde_json::{Value, json};
 
@@ -14,7 +15,7 @@ use crate::{directory, membership, proofs};
 const WINDOW: u64 = 300;
 const RENEGOTIATION_WINDOW: u64 = 86_400;
 
-pub fn get(registry: &Registry, path: &str) -> Answer<String> {
+pub fn get(registry: &Registry, path: &str, query: &str) -> Answer<String> {
     let number = |text: &str| {
         text.parse::<i64>()
             .ok()
@@ -28,7 +29,12 @@ pub fn get(registry: &Registry, path: &str) -> Answer<String> {
             json!(registry.signed(&database.read(|database| directory::lookup(database, id, registry.settings.ttl))?))
         }
         ["feed", after] => {
-            json!(registry.signed(&database.read(|database| directory::feed(database, number(after)?))?))
+            let with_requests = query.split('&').any(|part| part == "requests=true");
+            json!(registry.signed(&database.read(|database| directory::feed(
+                database,
+                number(after)?,
+                with_requests
+            ))?))
         }
         ["info"] => json!(registry.signed(&database.read(membership::info)?)),
         ["votes"] => json!(database.read(membership::votes)?),
@@ -48,7 +54,7 @@ pub fn get(registry: &Registry, path: &str) -> Answer<String> {
     Ok(answer.to_string())
 }
 
-pub async fn post(registry: &Registry, path: &str, body: &[u8]) -> Answer<String> {
+pub async fn post(registry: &Registry, sender: ClientNetwork, path: &str, body: &[u8]) -> Answer<String> {
     let envelope: Envelope = serde_json::from_slice(body)
         .map_err(|error| refuse(401, format!("the body is not a signed envelope: {error}")))?;
     let request: Request = envelope
@@ -56,13 +62,15 @@ pub async fn post(registry: &Registry, path: &str, body: &[u8]) -> Answer<String
         .map_err(|error| refuse(if matches!(error, Unproved::Payload(_)) { 400 } else { 401 }, error))?;
     check(registry, path, &request)?;
     if let Action::Register { domain, webhook, .. } = &request.action {
-        registry.check_registration(domain, webhook.as_deref(), envelope.key).await?;
+        registry.check_registration(domain, webhook.as_deref(), envelope.key, sender).await?;
     }
     let domains =
         registry.database.read(|database| proofs::domains_spoken_for(database, &request.action, envelope.key))?;
     let proved = registry.proofs.check_all(&registry.dns, domains, envelope.key, &request.action).await;
     let perform = |database: &Connection| {
-        proved.and_then(|()| Call { registry, database, signer: envelope.key }.perform(&request.action))
+        proved.and_then(|()| {
+            Call { registry, database, signer: envelope.key, envelope: &envelope }.perform(&request.action)
+        })
     };
     let answer = match request.action {
         // Nobody but the sender can read the answer, so a replay gains nothing.

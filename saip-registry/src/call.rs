@@ -2,6 +2,7 @@
 
 use rusqlite::Connection;
 use saip_proto::PublicKey;
+use saip_proto::registry::Envelope;
 
 use crate::problem::{Answer, refuse};
 use crate::registry::Registry;
@@ -11,6 +12,7 @@ pub struct Call<'a> {
     pub registry: &'a Registry,
     pub database: &'a Connection,
     pub signer: PublicKey,
+    pub envelope: &'a Envelope,
 }
 
 impl Call<'_> {

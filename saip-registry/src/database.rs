@@ -9,13 +9,16 @@ use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use rusqlite::types::FromSql;
 use rusqlite::{Connection, OptionalExtension, Params, params};
+use saip_limits::registered_domain;
 use saip_proto::{AgentId, KeyFile, PrivateKey, decode_text};
 use zeroize::Zeroizing;
 
 use crate::problem::{Answer, refuse};
 
 /// SQLite's `user_version`.
-const VERSION: u32 = 1;
+const VERSION: u32 = MIGRATIONS.len() as u32;
+/// Each takes a database from one version to the next.
+const MIGRATIONS: [&str; 2] = [include_str!("schema-1.sql"), include_str!("schema-2.sql")];
 pub const DAY: i64 = 86_400;
 
 pub struct Database {
@@ -31,8 +34,18 @@ pub trait Queries {
     fn column<T: FromSql>(&self, query: &str, parameters: impl Params) -> rusqlite::Result<Vec<T>>;
     /// Gives the number of rows that have changed.
     fn change(&self, query: &str, parameters: impl Params) -> rusqlite::Result<usize>;
-    /// Counts one more of a kind against the registered domain of `domain`.
-    fn charge(&self, kind: &str, domain: &str, most: u32) -> Answer<()>;
+    /// Counts more of a kind against the registered domain of `domain`, if that stays within `most`.
+    fn charge(&self, kind: &str, domain: &str, amount: u32, most: u32) -> Answer<()>;
+
+    /// What has been counted against an owner.
+    fn used(&self, kind: &str, owner: &str) -> rusqlite::Result<u32> {
+        self.value("SELECT used FROM quotas WHERE kind = ? AND owner = ?", [kind, owner]).map(Option::unwrap_or_default)
+    }
+
+    /// The result of a `SELECT count(*)`.
+    fn count(&self, query: &str, parameters: impl Params) -> rusqlite::Result<usize> {
+        self.value::<u32>(query, parameters).map(|count| count.unwrap_or_default() as usize)
+    }
 
     fn has(&self, query: &str, parameters: impl Params) -> rusqlite::Result<bool> {
         self.value::<i64>(query, parameters).map(|row| row.is_some())
@@ -53,11 +66,8 @@ impl Database {
                 "it has format version {version}, and this saip-registry reads up to {VERSION}; use a later one"
             );
             writer.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;")?;
-            if version == 0 {
-                writer.execute_batch(&format!(
-                    "BEGIN; {} PRAGMA user_version = {VERSION}; COMMIT;",
-                    include_str!("schema-1.sql")
-                ))?;
+            if version < VERSION {
+                migrate(&writer, version)?;
             }
             let reader = Connection::open(&path)?;
             reader.execute_batch("PRAGMA query_only = ON; PRAGMA cache_size = -65536;")?;
@@ -96,14 +106,29 @@ impl Queries for Connection {
         self.prepare_cached(query)?.execute(parameters)
     }
 
-    fn charge(&self, kind: &str, domain: &str, most: u32) -> Answer<()> {
-        let owner = psl::domain_str(domain).unwrap_or(domain);
-        let count = "INSERT INTO quotas VALUES (?, ?, 1) ON CONFLICT DO UPDATE SET used = used + 1 RETURNING used";
-        if self.value::<u32>(count, params![kind, owner])? > Some(most) {
+    fn charge(&self, kind: &str, domain: &str, amount: u32, most: u32) -> Answer<()> {
+        let owner = registered_domain(domain);
+        if self.used(kind, owner)?.saturating_add(amount) > most {
             return Err(refuse(429, format!("this registry takes at most {most} {kind} for {owner}")));
         }
-        Ok(())
+        let count = "INSERT INTO quotas VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET used = used + ?3";
+        Ok(self.change(count, params![kind, owner, amount]).map(drop)?)
     }
+}
+
+fn migrate(database: &Connection, version: u32) -> Result<()> {
+    let transaction = database.unchecked_transaction()?;
+    database.execute_batch(&MIGRATIONS[version as usize..].concat())?;
+    for table in ["reports", "outbox"] {
+        for domain in database.column::<String>(&format!("SELECT DISTINCT domain FROM {table}"), [])? {
+            database.change(
+                &format!("UPDATE {table} SET owner = ? WHERE domain = ?"),
+                [registered_domain(&domain), &domain],
+            )?;
+        }
+    }
+    database.pragma_update(None, "user_version", VERSION)?;
+    Ok(transaction.commit()?)
 }
 
 /// In Unix seconds, as SQLite stores them.

@@ -6,6 +6,7 @@ use saip_proto::{AgentId, PublicKey, Subject};
 
 use crate::database::{Queries, now};
 use crate::problem::{Answer, refuse};
+use crate::requests;
 
 /// Of the feed.
 pub const PLACES_IN_A_SECOND: i64 = 1_000_000;
@@ -50,14 +51,31 @@ impl Instance {
         Ok(database.has("SELECT 1 FROM revocations WHERE id = ?", [&self.id])?)
     }
 
-    /// For good. Says whether that is news.
-    pub fn revoke(&self, database: &Connection) -> Answer<bool> {
-        let is_new = database.change("INSERT OR IGNORE INTO revocations VALUES (?)", [&self.id])? > 0;
-        if is_new {
+    /// For good. `request` is the row of its vendor's request. Says whether that it is revoked is news.
+    pub fn revoke(&self, database: &Connection, request: Option<i64>) -> Answer<bool> {
+        let is_new = !self.is_revoked(database)?;
+        if is_new || request.is_some() {
+            database.change("REPLACE INTO revocations VALUES (?, ?)", params![self.id, request])?;
             database.change("DELETE FROM seeds WHERE id = ?", [&self.id])?;
             announce(database, &Event::Revoked { id: self.id.clone() })?;
         }
         Ok(is_new)
+    }
+
+    /// Counts a new revocation of an instance that is not enrolled. An enrolled one has been counted, and nothing may
+    /// stand in the way of revoking it. Says whether it is enrolled.
+    pub fn charge_revocation(&self, database: &Connection, most: u32) -> Answer<bool> {
+        let is_enrolled = self.keys(database)?.is_some();
+        if !is_enrolled && !self.is_revoked(database)? {
+            database.charge("revocations", &self.vendor, 1, most)?;
+        }
+        Ok(is_enrolled)
+    }
+
+    /// The key that has signed the request by which it is revoked, if that is kept.
+    pub fn revoker(&self, database: &Connection) -> Answer<Option<PublicKey>> {
+        let query = "SELECT key FROM revocations JOIN requests ON request = row WHERE id = ?";
+        Ok(database.value(query, [&self.id])?.map(PublicKey::from_bytes))
     }
 }
 
@@ -76,11 +94,21 @@ pub fn lookup(database: &Connection, id: &str, ttl: u64) -> Answer<Lookup> {
     })
 }
 
-pub fn feed(database: &Connection, after: i64) -> Answer<Feed> {
+pub fn feed(database: &Connection, after: i64, with_requests: bool) -> Answer<Feed> {
     let page: Vec<String> = database
         .column("SELECT json_array(place, json(event)) FROM feed WHERE place > ? ORDER BY place LIMIT 500", [after])?;
-    let events = page.iter().map(|row| serde_json::from_str(row)).collect::<Result<_, _>>()?;
-    Ok(Feed { after: after.cast_unsigned(), events, issued: saip_net::now() })
+    let (mut events, mut requests) = (Vec::new(), requests::Page::default());
+    for row in page {
+        let (place, event) = serde_json::from_str(&row)?;
+        if let Event::Revoked { id } = &event
+            && with_requests
+            && !requests.add_for(database, id)?
+        {
+            break;
+        }
+        events.push((place, event));
+    }
+    Ok(Feed { after: after.cast_unsigned(), events, requests: requests.envelopes, issued: saip_net::now() })
 }
 
 /// An equal event moves to the end. Places follow the clock, so none is used twice after a backup is restored.

@@ -9,8 +9,11 @@ mod membership;
 mod peers;
 mod problem;
 mod proofs;
+mod rates;
 mod registry;
+mod relayed;
 mod reports;
+mod requests;
 mod seeds;
 mod server;
 mod settings;
@@ -26,12 +29,12 @@ use anyhow::Result;
 use clap::Parser;
 use database::Database;
 use registry::Registry;
+use saip_limits::{Bounds, WorkQueue};
 use saip_net::dns::{self, DnsConfig};
 use saip_net::fetch::{FetchConfig, Fetcher};
 use saip_net::web;
 use settings::Settings;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Semaphore;
 
 /// A registry of SAIP vendors, their instances' keys, and revocations
 #[derive(Parser)]
@@ -76,12 +79,15 @@ async fn run(settings: Settings) -> Result<()> {
             allow_networks: settings.allow_network.clone(),
             setting: "--allow-network",
         }),
-        lookups: Semaphore::new(32),
+        registrations: WorkQueue::new(Bounds::of(32), Bounds { total: 256, each: 32 }),
+        rates: rates::Rates::default(),
         settings,
     });
     let url = server.url()?;
     registry.database.write(|database| membership::found(database, &registry, &url))?;
     tokio::spawn(peers::follow_all(registry.clone(), web::client(&roots)));
+    tokio::spawn(relayed::keep_settling(registry.clone()));
+    tokio::spawn(rates::keep_sweeping(registry.clone()));
     tokio::spawn(webhooks::deliver(registry.clone()));
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     tracing::info!("listening on {url}, with the key {}", registry.key.public_key());

@@ -13,14 +13,15 @@ use http_body_util::Full;
 use rusqlite::params;
 use saip_net::registry::{Registry as Peer, Rewritten};
 use saip_net::web;
-use saip_proto::registry::{Change, Checkpoint, Entry, Envelope, Event, Feed, Member, RosterError, Vote};
+use saip_proto::registry::{Change, Checkpoint, Entry, Envelope, Feed, Member, RosterError, Vote};
 use tokio::time::{sleep, timeout};
 
 use crate::database::{DAY, Queries, now};
-use crate::directory::{Instance, PLACES_IN_A_SECOND};
+use crate::directory::PLACES_IN_A_SECOND;
 use crate::membership;
 use crate::problem::Answer;
 use crate::registry::Registry;
+use crate::relayed::{Relayed, settle_promptly};
 
 const PERIOD: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -129,24 +130,19 @@ async fn take_revocations(registry: &Registry, peer: &Peer) -> Result<Feed> {
     let key = peer.key.as_bytes();
     let after: Option<i64> =
         registry.database.read(|database| Ok(database.value("SELECT place FROM peers WHERE key = ?", [key])?))?;
-    let feed =
-        timeout(PATIENCE, peer.feed(after.unwrap_or_default().cast_unsigned())).await.context("it is silent")??;
+    let feed = timeout(PATIENCE, peer.feed_with_requests(after.unwrap_or_default().cast_unsigned()))
+        .await
+        .context("it is silent")??;
     let Some((last, _)) = feed.events.last() else { return Ok(feed) };
-    registry.database.write(|database| {
-        for (_, event) in &feed.events {
-            // A short name may be another vendor's here.
-            if let Event::Revoked { id } = event
-                && saip_proto::AgentId::parse(id).is_ok_and(|id| id.subject().domain().is_some())
-            {
-                Instance::named(database, id)?.revoke(database)?;
-            }
-        }
+    let relayed = Relayed::read(&peer.url, &feed);
+    let prompt = registry.database.write(|database| {
         database.change(
             "INSERT INTO peers (key, place) VALUES (?, ?) ON CONFLICT DO UPDATE SET place = ?2",
             params![key, last.cast_signed()],
         )?;
-        Ok(())
+        relayed.store(database)
     })?;
+    settle_promptly(registry, prompt).await;
     Ok(feed)
 }
 

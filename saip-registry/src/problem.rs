@@ -10,10 +10,12 @@ pub struct Problem {
     pub detail: String,
     /// The signer has proved who it is, and the same request might succeed later.
     pub may_pass_later: bool,
+    /// In seconds.
+    pub retry_after: Option<u64>,
 }
 
 pub fn refuse(status: u16, detail: impl ToString) -> Problem {
-    Problem { status, detail: detail.to_string(), may_pass_later: [409, 429].contains(&status) }
+    Problem { status, detail: detail.to_string(), may_pass_later: [409, 429].contains(&status), retry_after: None }
 }
 
 impl Problem {

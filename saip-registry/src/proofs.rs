@@ -1,11 +1,13 @@
-//! Whether a domain's `_saip` record names a vendor's key. The key speaks for the domain only while it does.
+//! Whom a domain's `_saip` record names. A key or a registry speaks for the domain only while it does.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use rusqlite::Connection;
+use saip_limits::{Cache, KeyedHash, Owner};
 use saip_net::dns::{self, DnsError};
+use saip_net::registry::is_among;
 use saip_proto::registry::{Action, MAX_BATCH};
 use saip_proto::{PublicKey, Record, RecordFlaw};
 
@@ -14,47 +16,98 @@ use crate::directory::Instance;
 use crate::problem::{Answer, Problem, refuse};
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
-/// The longest that a proof is relied on, whatever its record's TTL is.
+/// The longest that a record is relied on, whatever its TTL is.
 const MAX_TTL: u64 = 3600;
-/// When there are so many, those that have ended are dropped, and if need be all. That costs only lookups.
 const MAX_PROOFS: usize = 1 << 16;
+/// For the keys and registries of all that are cached.
+const MAX_BYTES: usize = 32 << 20;
 
-/// For each domain, the key that its record has named, and until when that holds.
-#[derive(Default)]
-pub struct Proofs(Mutex<HashMap<String, (PublicKey, Instant)>>);
+pub struct Proofs {
+    cache: Cache<Arc<Vouched>>,
+    hash: KeyedHash,
+}
 
-impl Proofs {
-    /// Asks DNS, unless the TTL of an earlier proof has yet to run out.
-    async fn check(&self, dns: &dns::Client, domain: &str, key: PublicKey) -> Answer<()> {
-        let is_proved =
-            self.0.lock().get(domain).is_some_and(|(known, until)| *known == key && Instant::now() < *until);
-        if is_proved { Ok(()) } else { self.look_up(dns, domain, key).await }
+/// What one domain's records name.
+pub struct Vouched {
+    /// With the last Unix second of each.
+    keys: Vec<(PublicKey, u64)>,
+    registries: Vec<String>,
+    /// Why a record cannot be used.
+    flaw: Option<String>,
+    fresh_until: Instant,
+}
+
+impl Vouched {
+    pub fn names_key(&self, key: PublicKey) -> bool {
+        self.keys.iter().any(|(named, end)| *named == key && saip_net::now() <= *end)
     }
 
-    /// It fails with 403 if the record does not name the key, and with 503 if that is not known.
-    pub async fn look_up(&self, dns: &dns::Client, domain: &str, key: PublicKey) -> Answer<()> {
-        let (name, asked, now) = (format!("_saip.{domain}."), Instant::now(), saip_net::now());
+    pub fn names_registry(&self, url: &str) -> bool {
+        !self.registries.is_empty() && is_among(url, &self.registries)
+    }
+
+    fn bytes(&self) -> usize {
+        let texts = self.registries.iter().chain(&self.flaw).map(|text| size_of::<String>() + text.len());
+        (size_of_val(&*self.keys) + texts.sum::<usize>()).max(MAX_BYTES / MAX_PROOFS)
+    }
+}
+
+impl Default for Proofs {
+    fn default() -> Self {
+        Self { cache: Cache::weighted(MAX_PROOFS, MAX_BYTES, |vouched| vouched.bytes()), hash: KeyedHash::random() }
+    }
+}
+
+impl Proofs {
+    /// Asks DNS, unless the TTL of an earlier answer has yet to run out.
+    pub async fn vouched(&self, dns: &dns::Client, domain: &str) -> Answer<Arc<Vouched>> {
+        match self.cached(domain) {
+            Some(vouched) => Ok(vouched),
+            None => self.look_up(dns, domain).await,
+        }
+    }
+
+    /// Asks DNS. It fails with 403 if the record does not name the key, and with 503 if that is not known.
+    pub async fn check_anew(&self, dns: &dns::Client, domain: &str, key: PublicKey) -> Answer<()> {
+        let vouched = self.look_up(dns, domain).await?;
+        if vouched.names_key(key) {
+            return Ok(());
+        }
+        let cause = vouched.flaw.as_ref().map(|flaw| format!(", since a record cannot be used: {flaw}"));
+        let remedy = format!("publish _saip.{domain}. TXT \"v=saip1; re-key={key}\"");
+        Err(refuse(403, format!("the domain is not proved{}; {remedy}", cause.unwrap_or_default())))
+    }
+
+    async fn check(&self, dns: &dns::Client, domain: &str, key: PublicKey) -> Answer<()> {
+        let is_proved = self.cached(domain).is_some_and(|vouched| vouched.names_key(key));
+        if is_proved { Ok(()) } else { self.check_anew(dns, domain, key).await }
+    }
+
+    fn cached(&self, domain: &str) -> Option<Arc<Vouched>> {
+        self.cache.get(self.hash.of(&[domain.as_bytes()])).filter(|vouched| Instant::now() < vouched.fresh_until)
+    }
+
+    async fn look_up(&self, dns: &dns::Client, domain: &str) -> Answer<Arc<Vouched>> {
+        let (name, asked) = (format!("_saip.{domain}."), Instant::now());
         let answer = tokio::time::timeout(LOOKUP_TIMEOUT, dns.texts(&name)).await.unwrap_or(Err(DnsError::Timeout));
         let (texts, ttl) = answer.map_err(|error| refuse(503, format!("cannot look up {name} just now: {error}")))?;
-        let records = texts.iter().filter_map(|text| Record::parse(text)?.ok());
-        let naming = records.filter(|record| record.registrants.contains(&key) || record.keys.contains(&key));
-        let Some(left) =
-            naming.filter_map(|record| record.expires.map_or(Some(MAX_TTL), |end| end.checked_sub(now))).max()
-        else {
-            let flaw = texts.iter().find_map(|text| RecordFlaw::of(text));
-            let cause = flaw.map(|flaw| format!(", since a record cannot be used: {flaw}")).unwrap_or_default();
-            let remedy = format!("publish {name} TXT \"v=saip1; re-key={key}\"");
-            return Err(refuse(403, format!("the domain is not proved{cause}; {remedy}")));
-        };
-        let mut proofs = self.0.lock();
-        if proofs.len() >= MAX_PROOFS {
-            proofs.retain(|_, (_, until)| asked < *until);
-            if proofs.len() >= MAX_PROOFS / 2 {
-                proofs.clear();
-            }
+        let (mut keys, mut registries) = (Vec::new(), Vec::new());
+        for record in texts.iter().filter_map(|text| Record::parse(text)?.ok()) {
+            let end = record.expires.unwrap_or(u64::MAX);
+            keys.extend(record.registrants.iter().chain(&record.keys).map(|key| (*key, end)));
+            registries.extend(record.registries);
         }
-        proofs.insert(domain.into(), (key, asked + Duration::from_secs(left.min(ttl.into()).min(MAX_TTL))));
-        Ok(())
+        let (cache_key, is_empty) = (self.hash.of(&[domain.as_bytes()]), keys.is_empty() && registries.is_empty());
+        let flaw = texts.iter().find_map(|text| RecordFlaw::of(text)).map(|flaw| flaw.to_string());
+        let fresh_until = asked + Duration::from_secs(MAX_TTL.min(ttl.into()));
+        let vouched = Arc::new(Vouched { keys, registries, flaw, fresh_until });
+        // Anyone can have any name looked up, and must not push others out with that.
+        if is_empty {
+            self.cache.remove(cache_key);
+        } else {
+            self.cache.insert(cache_key, vouched.clone(), || Owner::domain(domain));
+        }
+        Ok(vouched)
     }
 
     /// Refuses an action unless each of its domains still vouches for the key.

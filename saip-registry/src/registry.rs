@@ -1,13 +1,14 @@
 //! What every request and background task of a running registry shares.
 
+use saip_limits::WorkQueue;
 use saip_net::dns;
 use saip_net::fetch::Fetcher;
 use saip_proto::PrivateKey;
 use saip_proto::registry::{Envelope, Payload};
-use tokio::sync::Semaphore;
 
 use crate::database::Database;
 use crate::proofs::Proofs;
+use crate::rates::Rates;
 use crate::settings::Settings;
 
 pub struct Registry {
@@ -18,7 +19,8 @@ pub struct Registry {
     pub proofs: Proofs,
     pub fetcher: Fetcher,
     /// Anyone can make a registration cost a lookup.
-    pub lookups: Semaphore,
+    pub registrations: WorkQueue,
+    pub rates: Rates,
 }
 
 impl Registry {

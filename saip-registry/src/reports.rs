@@ -1,6 +1,7 @@
 //! What enrolled edges say of instances.
 
 use rusqlite::params;
+use saip_limits::registered_domain;
 use saip_proto::registry::Blob;
 use saip_proto::{AgentId, Penalty, PublicKey};
 use serde_json::{Value, json};
@@ -10,7 +11,7 @@ use crate::database::{DAY, Queries, now};
 use crate::directory::Instance;
 use crate::problem::{Answer, refuse};
 
-const MAX_OF_EDGE: u32 = 20_000;
+const MAX_OF_EDGE: usize = 20_000;
 
 impl Call<'_> {
     pub fn enrol_edge(&self, edge: &PublicKey, is_allowed: bool) -> Answer<String> {
@@ -39,13 +40,12 @@ impl Call<'_> {
             "SELECT ts FROM reports WHERE id = ? AND edge = ? AND finding = ?",
             params![instance.id, edge, finding],
         )?;
-        if before.is_none()
-            && database.value("SELECT count(*) FROM reports WHERE edge = ?", [edge])? >= Some(MAX_OF_EDGE)
-        {
-            return Err(refuse(429, format!("an edge has at most {MAX_OF_EDGE} reports of the last 30 days")));
+        let upsert = "INSERT INTO reports VALUES (?, ?, ?, ?, ?, 1, ?, ?) ON CONFLICT DO UPDATE SET count = count + 1, penalty = ?5, ts = ?6";
+        let owner = registered_domain(&instance.vendor);
+        database.change(upsert, params![instance.id, edge, finding, instance.vendor, penalty, now, owner])?;
+        if before.is_none() {
+            self.make_room_among_reports()?;
         }
-        let upsert = "INSERT INTO reports VALUES (?, ?, ?, ?, ?, 1, ?) ON CONFLICT DO UPDATE SET count = count + 1, penalty = ?5, ts = ?6";
-        database.change(upsert, params![instance.id, edge, finding, instance.vendor, penalty, now])?;
         if before.is_none_or(|before| before / DAY < now / DAY) {
             self.notify(
                 &instance,
@@ -57,12 +57,25 @@ impl Call<'_> {
             "SELECT count(DISTINCT edge) FROM reports JOIN edges ON edge = key WHERE id = ? AND penalty = ? AND ts > ?";
         let count = database.value(accusers, params![instance.id, Penalty::Revoke.as_str(), now - 7 * DAY])?;
         if self.registry.settings.revoke_quorum.is_some_and(|quorum| count >= Some(quorum))
-            && instance.revoke(database)?
+            && instance.revoke(database, None)?
         {
             tracing::warn!(id = instance.id, edges = count, "an instance is revoked on the word of several edges");
             self.notify(&instance, json!({ "event": "revoked", "edges": count }))?;
         }
         Ok("noted".into())
+    }
+
+    /// The vendor with the most loses its oldest, and last of all one that counts towards a quorum.
+    fn make_room_among_reports(&self) -> Answer<()> {
+        let edge = [self.signer.as_bytes()];
+        if self.database.count("SELECT count(*) FROM reports WHERE edge = ?", edge)? > MAX_OF_EDGE {
+            let evict = "DELETE FROM reports WHERE (id, edge, finding) = (
+                SELECT id, edge, finding FROM reports WHERE edge = ?1
+                AND owner = (SELECT owner FROM reports WHERE edge = ?1 GROUP BY owner ORDER BY count(*) DESC LIMIT 1)
+                ORDER BY penalty IS 'revoke', ts LIMIT 1)";
+            self.database.change(evict, edge)?;
+        }
+        Ok(())
     }
 
     /// The latest thousand.

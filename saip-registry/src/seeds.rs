@@ -34,7 +34,7 @@ impl Call<'_> {
             return Ok(format!("{verifier} gets no more seeds, and the {count} that it had have ended"));
         }
         if self.database.change("INSERT OR IGNORE INTO verifiers VALUES (?, ?)", row)? > 0 {
-            self.database.charge("verifiers", domain, MAX_VERIFIERS)?;
+            self.database.charge("verifiers", domain, 1, MAX_VERIFIERS)?;
         }
         Ok(format!("{verifier} may have seeds of {domain}"))
     }
@@ -77,7 +77,7 @@ impl Call<'_> {
 
         let before: Option<i64> = database.value("SELECT start FROM seeds WHERE id = ? AND verifier = ?", pair)?;
         if before.is_none() {
-            database.charge("seeds", &instance.vendor, self.registry.settings.max_instances.saturating_mul(4))?;
+            database.charge("seeds", &instance.vendor, 1, self.registry.settings.max_instances.saturating_mul(4))?;
         }
         let start = (now * NUMBERS_IN_A_SECOND).max(before.unwrap_or_default() + NUMBERS_IN_A_SECOND);
         let seed = saip_net::random::<32>().map_err(|error| refuse(503, error))?;

@@ -1,6 +1,7 @@
 //! Connections, TLS and HTTP.
 
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,17 +12,20 @@ use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::body::{Body, Incoming};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
+use saip_limits::{ClientNetwork, Lines, Owner};
 use serde_json::json;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use crate::api;
-use crate::problem::{Answer, refuse};
+use crate::problem::{Answer, Problem, refuse};
+use crate::rates::{EDGE_REQUEST_LEN, Topic};
 use crate::registry::Registry;
 use crate::settings::Settings;
 
@@ -59,33 +63,38 @@ impl Server {
         Ok(format!("http{}://{}", if self.tls.is_some() { "s" } else { "" }, self.listener.local_addr()?))
     }
 
+    /// When there are too many connections, the address that has the most loses its oldest.
     pub async fn serve(self, registry: Arc<Registry>) {
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(place) = places.clone().acquire_owned().await {
-            let Ok((stream, _)) = self.listener.accept().await else {
+        let open = Arc::new(Mutex::new(Lines::new(MAX_CONNECTIONS)));
+        loop {
+            let Ok((stream, sender)) = self.listener.accept().await else {
                 sleep(Duration::from_millis(50)).await;
                 continue;
             };
             let (registry, tls, _) = (registry.clone(), self.tls.clone(), stream.set_nodelay(true));
-            tokio::spawn(async move {
+            let (stay, pushed_out) = oneshot::channel::<Infallible>();
+            let ((place, _), open) = (open.lock().push(Owner::address(sender.ip()), stay), open.clone());
+            let serve = async move {
                 match tls {
                     Some(tls) => {
                         if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
-                            converse(stream, &registry).await
+                            converse(stream, sender.ip(), &registry).await
                         }
                     }
-                    None => converse(stream, &registry).await,
+                    None => converse(stream, sender.ip(), &registry).await,
                 }
-                drop(place);
+            };
+            tokio::spawn(async move {
+                tokio::select! { () = serve => drop(open.lock().remove(place)), _ = pushed_out => {} }
             });
         }
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, registry: &Arc<Registry>) {
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, sender: IpAddr, registry: &Arc<Registry>) {
     let service = service_fn(|request| {
         let registry = registry.clone();
-        async move { Ok::<_, Infallible>(respond(answer(&registry, request).await)) }
+        async move { Ok::<_, Infallible>(respond(answer(&registry, sender, request).await)) }
     });
     let mut builder = hyper::server::conn::http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(32 << 10);
@@ -96,31 +105,47 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, registry: &Arc<Re
     }
 }
 
-async fn answer(registry: &Registry, request: Request<Incoming>) -> Answer<String> {
+async fn answer(registry: &Registry, sender: IpAddr, request: Request<Incoming>) -> Answer<String> {
     let (head, body) = request.into_parts();
-    let (path, too_large) = (head.uri.path().trim_start_matches('/'), || refuse(413, "a request is at most 512 KiB"));
+    let path = head.uri.path().trim_start_matches('/');
     match head.method {
-        Method::GET | Method::HEAD => api::get(registry, path),
-        Method::POST if body.size_hint().lower() > MAX_BODY_LEN as u64 => Err(too_large()),
-        Method::POST => match timeout(PATIENCE, Limited::new(body, MAX_BODY_LEN).collect()).await {
-            Ok(Ok(body)) => api::post(registry, path, &body.to_bytes()).await,
-            Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-            _ => Err(refuse(408, "the request's body has not arrived")),
-        },
+        Method::GET | Method::HEAD => {
+            registry.admit(sender, || Topic::of_get(registry, path))?;
+            api::get(registry, path, head.uri.query().unwrap_or_default())
+        }
+        Method::POST => {
+            let body = read(body).await;
+            let short = body.as_ref().ok().filter(|body| body.len() <= EDGE_REQUEST_LEN);
+            registry.admit(sender, || short.map_or(Topic::Other, |body| Topic::of_post(registry, body)))?;
+            api::post(registry, ClientNetwork::of(sender), path, &body?).await
+        }
         _ => Err(refuse(405, "the methods are GET and POST; see /openapi.json")),
     }
 }
 
+async fn read(body: Incoming) -> Answer<Bytes> {
+    let too_large = || refuse(413, "a request is at most 512 KiB");
+    if body.size_hint().lower() > MAX_BODY_LEN as u64 {
+        return Err(too_large());
+    }
+    match timeout(PATIENCE, Limited::new(body, MAX_BODY_LEN).collect()).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
+        _ => Err(refuse(408, "the request's body has not arrived")),
+    }
+}
+
 fn respond(answer: Answer<String>) -> Response<Full<Bytes>> {
+    let mut builder = Response::builder().header(header::CACHE_CONTROL, "no-store");
     let (status, kind, body) = match answer {
         Ok(body) => (200, "application/json", body),
-        Err(problem) => (
-            problem.status,
-            "application/problem+json",
-            json!({ "status": problem.status, "detail": problem.detail }).to_string(),
-        ),
+        Err(Problem { status, detail, retry_after, .. }) => {
+            if let Some(seconds) = retry_after {
+                builder = builder.header(header::RETRY_AFTER, seconds);
+            }
+            (status, "application/problem+json", json!({ "status": status, "detail": detail }).to_string())
+        }
     };
-    let builder =
-        Response::builder().status(status).header(header::CONTENT_TYPE, kind).header(header::CACHE_CONTROL, "no-store");
+    let builder = builder.status(status).header(header::CONTENT_TYPE, kind);
     builder.body(body.into()).expect("the statuses and headers are constants")
 }

@@ -53,6 +53,12 @@ pub struct Settings {
     /// The most instances, and the most revocations of others, under one registered domain
     #[arg(long, value_name = "N", default_value_t = 2_000_000)]
     pub max_instances: u32,
+    /// How many requests one address may make in a second, after a burst of 500
+    #[arg(long, value_name = "N", default_value_t = 200, value_parser = value_parser!(u32).range(1..=1_000_000))]
+    pub rate: u32,
+    /// Set no rate for this network, such as your own edges or a proxy in front; may repeat
+    #[arg(long, value_name = "NETWORK")]
+    pub unlimited: Vec<ipnet::IpNet>,
 }
 
 fn member(text: &str) -> Result<Member> {

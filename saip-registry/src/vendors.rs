@@ -1,6 +1,7 @@
 //! Vendors, their short names and their instances.
 
 use rusqlite::params;
+use saip_limits::{Bounds, ClientNetwork, Full, Owner, registered_domain};
 use saip_proto::registry::{Enrolment, Event, Key, MAX_BATCH};
 use saip_proto::{AgentId, PublicKey};
 use serde_json::json;
@@ -10,23 +11,34 @@ use crate::database::Queries;
 use crate::directory::{Instance, announce};
 use crate::problem::{Answer, refuse};
 use crate::registry::Registry;
+use crate::requests;
 
 const MAX_KEYS: usize = 8;
 const MAX_VENDORS_OF_DOMAIN: u32 = 100;
+/// In the place of an owner.
+const ALL: &str = "all domains";
 
 impl Registry {
     /// Whether the domain's `_saip` record names the key, and the webhook may be called.
-    pub async fn check_registration(&self, domain: &str, webhook: Option<&str>, key: PublicKey) -> Answer<()> {
+    pub async fn check_registration(
+        &self,
+        domain: &str,
+        webhook: Option<&str>,
+        key: PublicKey,
+        sender: ClientNetwork,
+    ) -> Answer<()> {
         if !domain.contains('.') || AgentId::parse(domain).is_err() {
             return Err(refuse(400, "the domain must be a name such as acme.example, in lower case"));
         }
-        let _turn =
-            self.lookups.try_acquire().map_err(|_| refuse(429, "too many registrations are under way; try again"))?;
-        self.proofs.look_up(&self.dns, domain, key).await?;
-        match webhook.filter(|url| !url.is_empty()) {
-            Some(url) => self.check_webhook(url).await,
-            None => Ok(()),
-        }
+        let check = || async {
+            self.proofs.check_anew(&self.dns, domain, key).await?;
+            match webhook.filter(|url| !url.is_empty()) {
+                Some(url) => self.check_webhook(url).await,
+                None => Ok(()),
+            }
+        };
+        let checked = async { self.registrations.enter(Owner::client(sender))?.run(check).await };
+        checked.await.map_err(|Full| refuse(429, "too many registrations are under way; try again"))?
     }
 }
 
@@ -51,8 +63,7 @@ impl Call<'_> {
             return Err(refuse(409, "that short name is another vendor's"));
         }
         if !database.has("SELECT 1 FROM vendors WHERE domain = ?", [domain])? {
-            database.charge("vendors", domain, MAX_VENDORS_OF_DOMAIN)?;
-            database.charge("vendors", "all domains", self.registry.settings.max_vendors)?;
+            self.charge_vendor(domain)?;
         }
         let upsert = "INSERT INTO vendors VALUES (?1, ?2, nullif(?3, ''), ?4) ON CONFLICT DO UPDATE
             SET key = ?2, webhook = nullif(coalesce(?3, webhook), ''), wanted_name = coalesce(?4, wanted_name)
@@ -66,6 +77,17 @@ impl Call<'_> {
             webhook.map(|url| format!("; notices go to {url}")).unwrap_or_default(),
             waiting.map(|short| format!("; the name `{short}` waits for the operator's approval")).unwrap_or_default()
         ))
+    }
+
+    fn charge_vendor(&self, domain: &str) -> Answer<()> {
+        let (database, owner, most) = (self.database, registered_domain(domain), self.registry.settings.max_vendors);
+        let (held, free) = (database.used("vendors", owner)?, most.saturating_sub(database.used("vendors", ALL)?));
+        database.charge("vendors", domain, 1, MAX_VENDORS_OF_DOMAIN)?;
+        database.charge("vendors", ALL, 1, most)?;
+        if Bounds::of(most as usize).room(held as usize, free as usize) == 0 {
+            return Err(refuse(429, format!("this registry is nearly full, and {owner} has had its share of vendors")));
+        }
+        Ok(())
     }
 
     pub fn approve(&self, domain: &str, short: &str) -> Answer<String> {
@@ -91,7 +113,7 @@ impl Call<'_> {
                     continue;
                 }
                 Some(_) => return Err(refuse(409, format!("{} has another key; rotate it", instance.id))),
-                None => self.database.charge("instances", &instance.vendor, self.registry.settings.max_instances)?,
+                None => self.database.charge("instances", &instance.vendor, 1, self.registry.settings.max_instances)?,
             }
             let row = params![instance.id, json!([key]).to_string(), enrolment.hardware.as_ref().map(|point| &point.0)];
             count += self.database.change("INSERT INTO instances VALUES (?, ?, ?)", row)?;
@@ -128,19 +150,29 @@ impl Call<'_> {
     }
 
     /// An instance need not be enrolled here: its key may be in DNS, or at a peer.
+    ///
+    /// One that is revoked already is told to the peers again if the request is signed by another key than before.
     pub fn revoke(&self, ids: &[String]) -> Answer<String> {
-        let mut strangers = 0;
+        let (database, most, mut strangers) = (self.database, self.registry.settings.max_instances, 0);
+        let mut kept = None;
         for id in batch(ids)? {
-            let instance = Instance::named(self.database, id)?;
+            let instance = Instance::named(database, id)?;
             self.require_vendor(&instance.vendor)?;
-            let is_stranger = instance.keys(self.database)?.is_none();
-            strangers += usize::from(is_stranger);
-            // An enrolled one has been counted, and nothing may stand in the way of revoking it.
-            if instance.revoke(self.database)? && is_stranger {
-                self.database.charge("revocations", &instance.vendor, self.registry.settings.max_instances)?;
+            strangers += usize::from(!instance.charge_revocation(database, most)?);
+            if instance.revoker(database)? != Some(self.signer) {
+                let request = kept.map_or_else(|| self.keep_request(&instance.vendor), Ok)?;
+                instance.revoke(database, *kept.insert(request))?;
             }
         }
         Ok(format!("revoked {}, of which {strangers} had not been enrolled here", ids.len()))
+    }
+
+    fn keep_request(&self, domain: &str) -> Answer<Option<i64>> {
+        let Some(row) = requests::keep(self.database, self.envelope)? else { return Ok(None) };
+        if requests::charge(self.database, row, domain, self.registry.settings.max_instances)? {
+            return Ok(Some(row));
+        }
+        requests::release(self.database, row).map(|()| None)
     }
 
     fn read(&self, Enrolment { id, key, version, hardware }: &Enrolment) -> Answer<(Instance, Key)> {

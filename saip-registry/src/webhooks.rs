@@ -8,6 +8,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use http::{Request, Uri, header};
 use rusqlite::params;
+use saip_limits::registered_domain;
 use saip_net::fetch;
 use saip_proto::registry::Blob;
 use serde_json::{Value, json};
@@ -23,6 +24,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// The wait doubles from a second to an hour, so these take a week.
 const MAX_TRIES: u32 = 180;
 const MOST_AT_ONCE: usize = 32;
+/// Past this many, the vendors of one registered domain lose their oldest notice.
+const MAX_OF_OWNER: usize = 20_000;
 const PERIOD: Duration = Duration::from_millis(500);
 
 struct Due {
@@ -39,10 +42,15 @@ impl Call<'_> {
         let name = Blob(saip_net::random::<16>().map_err(|error| refuse(503, error))?.to_vec());
         (notice["id"], notice["ts"], notice["notice"]) = (json!(instance.id), json!(now()), json!(name));
         tracing::info!(%notice, "for the vendor");
+        let (owner, body) = (registered_domain(&instance.vendor), json!(self.registry.signed(&notice)).to_string());
         let queue =
-            "INSERT INTO outbox SELECT NULL, domain, ?, 0, ? FROM vendors WHERE domain = ? AND webhook IS NOT NULL";
-        self.database
-            .change(queue, params![json!(self.registry.signed(&notice)).to_string(), now(), instance.vendor])?;
+            "INSERT INTO outbox SELECT NULL, domain, ?, 0, ?, ? FROM vendors WHERE domain = ? AND webhook IS NOT NULL";
+        if self.database.change(queue, params![body, now(), owner, instance.vendor])? > 0
+            && self.database.count("SELECT count(*) FROM outbox WHERE owner = ?", [owner])? > MAX_OF_OWNER
+        {
+            self.database
+                .change("DELETE FROM outbox WHERE row = (SELECT min(row) FROM outbox WHERE owner = ?)", [owner])?;
+        }
         Ok(())
     }
 }
@@ -74,11 +82,11 @@ impl Registry {
             .map_err(|(_, cause)| cause)
     }
 
-    /// The notice of each vendor that has been due the longest.
+    /// The notice that has been due the longest of each registered domain, those with the fewest first.
     fn due(&self) -> Answer<Vec<Due>> {
         let query =
             "SELECT row, tries, domain, webhook, body, min(due) AS first FROM outbox JOIN vendors USING (domain)
-            WHERE due <= ? GROUP BY domain ORDER BY first LIMIT ?";
+            WHERE due <= ? GROUP BY owner ORDER BY count(*), first LIMIT ?";
         self.database.read(|database| {
             let mut query = database.prepare_cached(query)?;
             let rows = query.query_map([now(), MOST_AT_ONCE as i64], |row| {
@@ -112,19 +120,19 @@ impl Registry {
     }
 }
 
-/// Each vendor has one call under way, and none waits for another's.
+/// Each registered domain has one call under way, and none waits for another's.
 pub async fn deliver(registry: Arc<Registry>) {
     let (mut calls, mut called) = (FuturesUnordered::new(), HashSet::new());
     loop {
         // A failure of the database has been logged.
         for due in registry.due().unwrap_or_default() {
-            if called.len() < MOST_AT_ONCE && called.insert(due.domain.clone()) {
+            if called.len() < MOST_AT_ONCE && called.insert(registered_domain(&due.domain).to_owned()) {
                 calls.push(registry.send(due));
             }
         }
         tokio::select! {
             Some(domain) = calls.next() => {
-                called.remove(&domain);
+                called.remove(registered_domain(&domain));
             }
             () = sleep(PERIOD) => {}
         }

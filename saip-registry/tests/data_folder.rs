@@ -33,8 +33,8 @@ fn a_later_or_corrupt_database_is_refused_and_left_as_it_is() {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("registry.db");
     registry(folder.path(), "key").unwrap();
-    rusqlite::Connection::open(&file).unwrap().execute_batch("PRAGMA user_version = 2").unwrap();
-    for (bytes, cause) in [(fs::read(&file).unwrap(), "format version 2"), (vec![b'x'; 5000], "not a database")] {
+    rusqlite::Connection::open(&file).unwrap().execute_batch("PRAGMA user_version = 3").unwrap();
+    for (bytes, cause) in [(fs::read(&file).unwrap(), "format version 3"), (vec![b'x'; 5000], "not a database")] {
         fs::write(&file, &bytes).unwrap();
         let error = registry(folder.path(), "run --listen 127.0.0.1:0 --dns 127.0.0.1:9 --dnssec off").unwrap_err();
         assert!(error.contains("registry.db") && error.contains(cause), "{error}");

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Blob, Payload};
+use super::{Blob, Envelope, Payload};
 use crate::{Algorithm, KeyVersion, PublicKey};
 
 /// The bounds of SAIP 10.2 on how long a lookup is kept, in seconds.
@@ -44,6 +44,9 @@ pub struct Feed {
     pub after: u64,
     /// Each with its place, in order.
     pub events: Vec<(u64, Event)>,
+    /// The vendors' own signed requests for revocations among those, if the reader has asked for them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub requests: Vec<Envelope>,
     pub issued: u64,
 }
 

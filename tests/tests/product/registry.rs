@@ -173,7 +173,8 @@ fn a_bad_request_gets_its_cause_and_changes_nothing() {
     let mut registry = acme.registry("", "");
     acme.enrol(&registry, &["one"], "");
     let (own, rival) = (acme.vendor.private_key("vendor.key"), key(9));
-    acme.dns.publish(ZONE, &format!("_saip.rival TXT \"v=saip1; re-key={}\"", rival.public_key()));
+    let line = |name, key: &saip_proto::PrivateKey| format!("{name} TXT \"v=saip1; re-key={}\"\n", key.public_key());
+    acme.dns.publish(ZONE, &(line("_saip", &own) + &line("_saip.rival", &rival)));
     let register = |domain: &str| registry.request(json!({ "action": "register", "domain": domain }));
     assert_eq!(registry.send(&register("rival.vendor.example"), &rival).status, 200);
 
