@@ -90,7 +90,7 @@ pub mod internal {
     pub use crate::protocols::saip::{MAX_REPORT_AGE, SAIP, SELF_REPORT};
     pub use crate::replay::{
         Advanced, Holder, NonceRecorder, Nonces, ReplayError, SequenceState, SharedNonce, SharedStore, Stamp, Step,
-        StoreAnswer,
+        StoreAnswer, takes_no_writes,
     };
     pub use crate::request::{
         Body, Capacity, Digests, Head, Host, Request, original_target, read_address, target_text,

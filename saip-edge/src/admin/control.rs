@@ -13,7 +13,7 @@ use saip_policy::{
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
-use super::live_rules::LiveRules;
+use super::live_rules::{Change, LiveRules};
 use super::protocol::{Command, Done, Reply};
 use super::reload::Reloader;
 use super::selectors::unstored;
@@ -22,7 +22,7 @@ use crate::config::{crawler_warning, resolve_selector, selector_of, selector_war
 use crate::fleet::FleetStore;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
-use crate::state::{Durability, NewRule};
+use crate::state::NewRule;
 
 pub struct Control {
     pub node: Arc<Node>,
@@ -125,7 +125,8 @@ impl Control {
                     fleet.share(&Target::Subject(spelling.clone()), &spec, expires_ms).await?;
                 }
                 let added = NewRule { spellings: &spellings, spec: &spec, expires_ms };
-                self.rules.change(settings, pattern, |old| replaces(&spec, old), Some(added), Durability::Now)?;
+                self.rules
+                    .change(settings, &[Change::new(settings, pattern, |old| replaces(&spec, old), Some(added))])?;
                 Done {
                     message: format!("{pattern} ({}): {action}{}", pattern.describe(), spec.mode.remark()),
                     warnings: warnings_on_new_rule(settings, &typed, pattern, &spec, now),
@@ -179,8 +180,9 @@ impl Control {
     async fn clear_subject(&self, agents: &AgentControl<'_>, pattern: &Pattern) -> Result<(Done, bool)> {
         let settings = agents.settings;
         self.rules.shared(self.fleet.as_deref()).withdraw(&Target::Subject(pattern.clone()), settings).await?;
-        let cleared = self.rules.change(settings, pattern, |_| true, None, Durability::Now)?;
-        let mut actions: Vec<_> = cleared.iter().map(|rule| rule.action.to_string()).collect();
+        let change = Change::new(settings, pattern, |_| true, None);
+        let mut actions: Vec<_> = change.removed.iter().map(|rule| rule.action.to_string()).collect();
+        self.rules.change(settings, &[change])?;
         actions.sort();
         actions.dedup();
         // `clear` lifts what is on exactly this subject, and a score is one instance's.

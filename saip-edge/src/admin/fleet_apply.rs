@@ -2,20 +2,20 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 use saip_limits::clock::Now;
 use saip_policy::{Access, ActionSpec, Mode, NetworkRule, Origin, Rule, Score, Selector, SelectorRule, Target, Verb};
 use saip_proto::{Pattern, Subject};
 
-use super::live_rules::LiveRules;
+use super::live_rules::{Change, LiveRules};
 use super::rule_row::{self, RuleRow, row_name};
 use super::selectors::unstored;
 use crate::config::respelled;
 use crate::fleet::{Row, SCORE};
 use crate::node::Node;
-use crate::state::{Durability, NewRule, Store};
+use crate::state::{NewRule, Store};
 
 pub struct RowsInForce<'a> {
     pub node: &'a Node,
@@ -25,6 +25,14 @@ pub struct RowsInForce<'a> {
 
 /// The rule that each row of one family has, if any, by the row's name.
 type Wanted<'a, T> = HashMap<&'a str, Option<(T, RuleRow)>>;
+
+/// The row of one kind of rule on one spelling of a subject.
+struct SubjectRow<'a> {
+    name: &'a str,
+    kind: &'a str,
+    spelling: Pattern,
+    new: Option<RuleRow>,
+}
 
 impl RowsInForce<'_> {
     /// They have no versions.
@@ -47,9 +55,10 @@ impl RowsInForce<'_> {
 
     /// Says whether anything has changed. A row that this release cannot read is passed over.
     ///
-    /// The time is linear in the rows and rules together. Changes on subjects reach the disk with the next synced one.
+    /// The time is linear in the rows and rules together.
     pub fn apply(&self, rows: &[Row]) -> Result<bool> {
         let (mut selectors, mut networks, mut has_changed) = (Wanted::default(), Wanted::default(), false);
+        let mut subjects = Vec::new();
         let is_in_force = |row: &RuleRow| row.expires_ms.is_none_or(|end| Now::read().unix_ms < end);
         for Row { name, value } in rows {
             if let Some(name) = name.strip_prefix(SCORE) {
@@ -59,11 +68,8 @@ impl RowsInForce<'_> {
             let new = serde_json::from_str(value).ok().filter(is_in_force);
             match name.split(' ').collect::<Vec<_>>()[..] {
                 ["rule", kind, vendor, type_, instance] => {
-                    let applied = self.apply_subject(kind, Subject { vendor, kind: type_, instance }, new);
-                    if applied.with_context(|| format!("the row {name:?}"))? {
-                        log_change(name, value);
-                        has_changed = true;
-                    }
+                    let spelling = Pattern::from_fields(Subject { vendor, kind: type_, instance });
+                    subjects.push(SubjectRow { name, kind, spelling, new });
                 }
                 ["rule", kind, selector] if let Some(selector) = selector_in_row(kind, selector) => {
                     selectors.insert(name, new.map(|row| (selector, row)));
@@ -74,10 +80,9 @@ impl RowsInForce<'_> {
                 _ => {}
             }
         }
-        let (selectors, networks) = (self.apply_selectors(selectors)?, self.apply_networks(networks)?);
-        for Row { name, value } in
-            rows.iter().filter(|row| selectors.contains(&*row.name) || networks.contains(&*row.name))
-        {
+        let changed =
+            [self.apply_subjects(&subjects)?, self.apply_selectors(selectors)?, self.apply_networks(networks)?];
+        for Row { name, value } in rows.iter().filter(|row| changed.iter().any(|names| names.contains(&*row.name))) {
             log_change(name, value);
             has_changed = true;
         }
@@ -97,20 +102,25 @@ impl RowsInForce<'_> {
         old != new
     }
 
-    fn apply_subject(&self, kind: &str, subject: Subject<'_>, new: Option<RuleRow>) -> Result<bool> {
-        let (settings, spellings) = (self.node.settings.load(), [Pattern::from_fields(subject)]);
-        let pattern = settings.verify.vendors.resolve_pattern(&spellings[0]);
-        let is_of_kind = |spec: ActionSpec| rule_row::kind(spec.action, spec.mode) == kind;
-        let is_this = |rule: &Rule| {
-            rule.origin != Origin::File && rule.stored_vendor() == subject.vendor && is_of_kind(rule.spec())
-        };
-        let held = settings.policy.rules.on(&pattern).into_iter().find(|rule| is_this(rule));
-        if held.map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.expires_ms() }) == new {
-            return Ok(false);
+    /// Gives the names of the rows that have made a difference.
+    fn apply_subjects<'a>(&self, rows: &[SubjectRow<'a>]) -> Result<HashSet<&'a str>> {
+        let (settings, mut changes, mut changed) = (self.node.settings.load(), Vec::new(), HashSet::default());
+        let patterns = Vec::from_iter(rows.iter().map(|row| settings.verify.vendors.resolve_pattern(&row.spelling)));
+        for (SubjectRow { name, kind, spelling, new }, pattern) in rows.iter().zip(&patterns) {
+            let is_this = |rule: &Rule| {
+                rule.stored_vendor() == spelling.fields().vendor
+                    && rule_row::kind(rule.spec().action, rule.mode) == *kind
+            };
+            let added = new.as_ref().filter(|row| row.spec.check().is_ok()).map(|RuleRow { spec, expires_ms }| {
+                NewRule { spellings: std::slice::from_ref(spelling), spec, expires_ms: *expires_ms }
+            });
+            let change = Change::new(&settings, pattern, is_this, added);
+            if change.removed.first().map(|rule| RuleRow { spec: rule.spec(), expires_ms: rule.expires_ms() }) != *new {
+                changes.push(change);
+                changed.insert(*name);
+            }
         }
-        let added = new.as_ref().filter(|row| row.spec.check().is_ok());
-        let added = added.map(|row| NewRule { spellings: &spellings, spec: &row.spec, expires_ms: row.expires_ms });
-        self.rules.change(&settings, &pattern, is_this, added, Durability::WithNext).map(|_| true)
+        self.rules.change(&settings, &changes).map(|()| changed)
     }
 
     /// Gives the names of the rows that have made a difference.

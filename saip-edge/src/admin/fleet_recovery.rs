@@ -97,6 +97,7 @@ impl FleetRecovery {
         }
         if floor >= now && self.logged_floor.get() < now {
             self.logged_floor.set(floor + 1);
+            self.health().losses.fetch_add(1, Relaxed);
             tracing::warn!(
                 "the fleet's store is new, or has been restarted, replaced or emptied; signatures dated up to {floor} are refused"
             );

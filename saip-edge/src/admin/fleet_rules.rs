@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use saip_limits::clock::Now;
 use saip_policy::{ActionSpec, Mode, Target, Verb};
 use saip_proto::{Pattern, Subject};
 
 use super::rule_row::{RuleRow, row_name};
-use crate::fleet::{Down, Fields, FleetStore, Versioned, fields_of};
+use crate::fleet::{Down, Fields, FleetStore, ROWS_AT_ONCE, Versioned, fields_of};
 use crate::snapshot::Snapshot;
 use crate::state::Store;
 
@@ -25,20 +26,28 @@ pub struct FleetRules<'a> {
 impl FleetRules<'_> {
     /// Stores a rule for the whole fleet, before it is made here.
     pub async fn share(&self, target: &Target, spec: &ActionSpec, expires_ms: Option<u64>) -> Result<()> {
+        self.share_all(std::slice::from_ref(target), spec, expires_ms).await
+    }
+
+    /// The same rule on many targets.
+    pub async fn share_all(&self, targets: &[Target], spec: &ActionSpec, expires_ms: Option<u64>) -> Result<()> {
         let Some(fleet) = self.fleet else { return Ok(()) };
         let in_full = spec.check().map_err(anyhow::Error::msg)?.spec();
         let spec = ActionSpec { mode: spec.mode, unlimited: spec.unlimited, ..in_full };
         let value = serde_json::to_string(&RuleRow { spec: spec.clone(), expires_ms })?;
-        let mut rows = vec![self.put(fleet, row_name(target, spec.action, spec.mode), fields_of(&value)).await?];
-        let observed = row_name(target, spec.action, Mode::Observe);
-        // An observed rule refuses nothing, so one that nobody has heard of is not worth a tombstone beside every rule.
-        if spec.mode.is_enforced()
-            && (self.store.fleet_row(&observed)?.is_some()
-                || fleet.table.put_row(&observed, "", Some("")).await.map_err(not_made)?.is_some())
-        {
-            rows.push(self.put(fleet, observed, Fields::new()).await?);
-        }
-        self.keep(&rows)
+        let share = async |target: &Target| {
+            let mut rows = vec![self.put(fleet, row_name(target, spec.action, spec.mode), fields_of(&value)).await?];
+            let observed = row_name(target, spec.action, Mode::Observe);
+            // An observed rule refuses nothing, so one that nobody has heard of is not worth a tombstone.
+            if spec.mode.is_enforced()
+                && (self.store.fleet_row(&observed)?.is_some()
+                    || fleet.table.put_row(&observed, "", Some("")).await.map_err(not_made)?.is_some())
+            {
+                rows.push(self.put(fleet, observed, Fields::new()).await?);
+            }
+            anyhow::Ok(rows)
+        };
+        self.keep(&stream::iter(targets).map(share).buffer_unordered(ROWS_AT_ONCE).try_concat().await?)
     }
 
     /// Every kind of rule gets a tombstone, since the only copy of one may be on a node that is down.

@@ -9,12 +9,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use saip_limits::clock::Now;
 use saip_policy::Score;
 
 use super::fleet_apply::RowsInForce;
 use super::live_rules::LiveRules;
-use crate::fleet::{Changes, Cursor, Down, FleetStore, Gap, Row, SCORE, Source, Versioned};
+use crate::fleet::{Changes, Cursor, Down, FleetStore, Gap, ROWS_AT_ONCE, Row, SCORE, Source, Versioned};
 use crate::node::Node;
 use crate::state::Store;
 
@@ -41,6 +42,13 @@ struct Progress {
 
 /// What the store holds, by name. A row that it lacks is the empty text.
 type Held = BTreeMap<String, (String, Source)>;
+
+/// A row on which the store and this node agree.
+struct Settled {
+    row: Row,
+    /// Set if this node's copy has to change, or to go.
+    new_copy: Option<Option<Versioned>>,
+}
 
 impl FleetSync {
     /// Catches up if the store is there, and follows it from then on.
@@ -89,21 +97,15 @@ impl FleetSync {
         // Scores change too often for the cursor to be stored for their sake.
         let has_rules = scans || held.keys().any(|name| !name.starts_with(SCORE));
         let (mut copies, mut rows) = (Vec::new(), Vec::new());
-        for (name, (value, source)) in held {
-            let settled = if name.starts_with(SCORE) {
-                self.settle_score(&name, value).await?
-            } else {
-                let copy = self.store.fleet_row(&name)?;
-                let own = copy.clone().or_else(|| own.remove(&name));
-                let merged = Versioned::merge(own.as_ref(), &value, source, Now::read().unix_ms);
-                if !self.mend_store(&name, &value, merged.as_ref()).await? {
-                    continue;
-                }
-                let text = merged.as_ref().map(Versioned::text).unwrap_or_default();
-                copies.extend((merged != copy).then(|| (name.clone(), merged)));
-                text
-            };
-            rows.push(Row { name, value: settled });
+        let settled = stream::iter(held).map(|(name, (value, source))| {
+            let offered = own.remove(&name);
+            self.settle(Row { name, value }, source, offered)
+        });
+        let mut settled = settled.buffered(ROWS_AT_ONCE);
+        while let Some(settled) = settled.try_next().await? {
+            let Some(Settled { row, new_copy }) = settled else { continue };
+            copies.extend(new_copy.map(|copy| (row.name.clone(), copy)));
+            rows.push(row);
         }
         let has_changed = self.in_force().apply(&rows)?;
         if has_rules {
@@ -114,6 +116,22 @@ impl FleetSync {
             self.rules.notify_workers().await;
         }
         Ok(cursor)
+    }
+
+    /// `None` if another node has changed the row meanwhile.
+    async fn settle(&self, held: Row, source: Source, offered: Option<Versioned>) -> Result<Option<Settled>> {
+        let Row { name, value } = held;
+        if name.starts_with(SCORE) {
+            let value = self.settle_score(&name, value).await?;
+            return Ok(Some(Settled { row: Row { name, value }, new_copy: None }));
+        }
+        let copy = self.store.fleet_row(&name)?;
+        let merged = Versioned::merge(copy.as_ref().or(offered.as_ref()), &value, source, Now::read().unix_ms);
+        if !self.mend_store(&name, &value, merged.as_ref()).await? {
+            return Ok(None);
+        }
+        let value = merged.as_ref().map(Versioned::text).unwrap_or_default();
+        Ok(Some(Settled { row: Row { name, value }, new_copy: (merged != copy).then_some(merged) }))
     }
 
     /// Reads to the log's end. After a gap the cursor is there too, and nothing that has been read is known to be new.

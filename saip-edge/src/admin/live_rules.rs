@@ -19,7 +19,7 @@ use crate::fleet::FleetStore;
 use crate::listeners::Notifier;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
-use crate::state::{Durability, NewRule, Store};
+use crate::state::{NewRule, Store};
 
 /// This node's live rules. Commands, the fleet, the registries' feeds and reloads all change them through it.
 pub struct LiveRules {
@@ -29,6 +29,27 @@ pub struct LiveRules {
     changing: Mutex<()>,
     /// When a live rule on each pattern ends, in Unix milliseconds.
     expiries: RefCell<BTreeSet<(u64, Pattern)>>,
+}
+
+/// What is to become of the live rules on one pattern.
+pub(super) struct Change<'a> {
+    pub pattern: &'a Pattern,
+    pub removed: Vec<Arc<Rule>>,
+    pub added: Option<NewRule<'a>>,
+}
+
+impl<'a> Change<'a> {
+    /// One that removes the live rules which `is_unwanted` picks.
+    pub fn new(
+        settings: &Snapshot,
+        pattern: &'a Pattern,
+        is_unwanted: impl Fn(&Rule) -> bool,
+        added: Option<NewRule<'a>>,
+    ) -> Self {
+        let mut removed = settings.policy.rules.on(pattern);
+        removed.retain(|rule| rule.origin != Origin::File && is_unwanted(rule));
+        Self { pattern, removed, added }
+    }
 }
 
 impl LiveRules {
@@ -60,10 +81,9 @@ impl LiveRules {
             .take(1000)
             .cloned()
             .collect();
-        for expiry in due {
-            self.change(&settings, &expiry.1, |rule| !rule.is_in_force(now), None, Durability::Now)?;
-            self.expiries.borrow_mut().remove(&expiry);
-        }
+        let ended = |pattern| Change::new(&settings, pattern, |rule| !rule.is_in_force(now), None);
+        self.change(&settings, &Vec::from_iter(due.iter().map(|(_, pattern)| ended(pattern))))?;
+        due.iter().for_each(|expiry| _ = self.expiries.borrow_mut().remove(expiry));
         self.selectors().expire(now)?;
         self.networks().expire(now)
     }
@@ -86,46 +106,37 @@ impl LiveRules {
         self.lift_subject_shut_outs();
     }
 
-    /// Removes the live rules on a pattern that `is_unwanted` picks, adds one, and gives those removed.
-    pub(super) fn change(
-        &self,
-        settings: &Snapshot,
-        pattern: &Pattern,
-        is_unwanted: impl Fn(&Rule) -> bool,
-        added: Option<NewRule<'_>>,
-        durability: Durability,
-    ) -> Result<Vec<Arc<Rule>>> {
-        let unwanted_row = |rule: &Rule| match rule.origin {
-            Origin::Live { row, .. } if is_unwanted(rule) => Some(row),
-            _ => None,
-        };
-        let (rows, removed): (Vec<_>, Vec<_>) =
-            settings.policy.rules.on(pattern).into_iter().filter_map(|rule| Some((unwanted_row(&rule)?, rule))).unzip();
-        if rows.is_empty() && added.is_none() {
-            return Ok(removed);
+    /// Makes all the changes or none, with one sync.
+    pub(super) fn change(&self, settings: &Snapshot, changes: &[Change<'_>]) -> Result<()> {
+        let row = |rule: &Arc<Rule>| if let Origin::Live { row, .. } = rule.origin { Some(row) } else { None };
+        let removed = Vec::from_iter(changes.iter().flat_map(|change| &change.removed).filter_map(row));
+        let added = Vec::from_iter(changes.iter().filter_map(|change| change.added));
+        if removed.is_empty() && added.is_empty() {
+            return Ok(());
         }
-        let new_rows = self
-            .store
-            .change_rules(&rows, added, durability)
-            .context("nothing has changed, because it could not be stored")?;
-        let new = added.map_or_else(Vec::new, |added| as_stored(added, &new_rows, &settings.verify.vendors));
-        // The spellings of a rule all have the same action and the same end.
-        let only_refuses = new.first().is_some_and(Rule::refuses);
-        if let Some(expires_ms) = new.first().and_then(Rule::expires_ms) {
-            self.expiries.borrow_mut().insert((expires_ms, pattern.clone()));
+        let stored = self.store.change_rules(&removed, &added);
+        let mut new_rows = stored.context("nothing has changed, because it could not be stored")?.into_iter();
+        let (rules, vendors, mut only_refuses) = (&settings.policy.rules, &settings.verify.vendors, true);
+        for Change { pattern, removed, added } in changes {
+            let new = added.map_or_else(Vec::new, |added| as_stored(added, &mut new_rows, vendors));
+            // The spellings of a rule all have the same action and the same end.
+            only_refuses &= new.first().is_some_and(Rule::refuses);
+            if let Some(expires_ms) = new.first().and_then(Rule::expires_ms) {
+                self.expiries.borrow_mut().insert((expires_ms, (*pattern).clone()));
+            }
+            rules.edit(pattern, |rules| {
+                rules.retain(|rule| !removed.iter().any(|old| Arc::ptr_eq(old, rule)));
+                rules.extend(new.into_iter().map(Arc::new));
+            });
         }
-        settings.policy.rules.edit(pattern, |rules| {
-            rules.retain(|rule| unwanted_row(rule).is_none());
-            rules.extend(new.into_iter().map(Arc::new));
-        });
         self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
         if !only_refuses {
             self.lift_subject_shut_outs();
         }
         if let Some(kernel) = &self.node.kernel {
-            kernel.sync_pattern(pattern, &settings.policy.rules, &settings.verify.vendors, Now::read());
+            kernel.sync_patterns(changes.iter().map(|change| change.pattern), rules, vendors, Now::read());
         }
-        Ok(removed)
+        Ok(())
     }
 
     pub fn publish_all(&self) {
@@ -157,10 +168,10 @@ impl LiveRules {
 }
 
 /// One rule for each spelling, with the database row that holds it.
-fn as_stored(added: NewRule<'_>, rows: &[i64], vendors: &Vendors) -> Vec<Rule> {
+fn as_stored(added: NewRule<'_>, rows: impl Iterator<Item = i64>, vendors: &Vendors) -> Vec<Rule> {
     let rule = |spelling: &Pattern, row| {
         let origin = Origin::Live { row, expires_ms: added.expires_ms };
         Some(Rule::from_spec(spelling.clone(), added.spec, origin).ok()?.resolved(vendors))
     };
-    added.spellings.iter().zip(rows).filter_map(|(spelling, row)| rule(spelling, *row)).collect()
+    added.spellings.iter().zip(rows).filter_map(|(spelling, row)| rule(spelling, row)).collect()
 }

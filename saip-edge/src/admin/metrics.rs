@@ -99,6 +99,8 @@ pub fn open(control: &Control) -> String {
             ConstGauge::new(i64::from(fleet.store_up)),
         );
         registry.register("fleet_outages", "Times that the fleet's store was lost", ConstCounter::new(fleet.outages));
+        let help = "Times that the fleet's store was found new, restarted, replaced or emptied";
+        registry.register("fleet_losses", help, ConstCounter::new(fleet.losses));
     }
     for (name, help, value) in [
         ("observing", "1 if the mode is observe", usize::from(!status.mode.is_enforced())),

@@ -10,6 +10,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use saip_verify::internal::takes_no_writes;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -20,6 +21,7 @@ use super::protocol::{Command, Reply};
 
 const MAX_COMMAND_LEN: u64 = 4096;
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
+const RETRY: Duration = Duration::from_secs(1);
 
 /// Removes its file when dropped.
 pub struct AdminSocket {
@@ -28,7 +30,28 @@ pub struct AdminSocket {
 }
 
 impl AdminSocket {
-    pub fn bind(path: &Path) -> Result<Self> {
+    /// Gives it once it is there. That is at once, unless its disk takes no writes.
+    pub fn open(path: &Path) -> Result<impl Future<Output = Self> + use<>> {
+        let mut socket = match Self::bind(path) {
+            Err(error) if error.downcast_ref().is_some_and(takes_no_writes) => {
+                tracing::error!("{error:#}; no command works until that is mended");
+                None
+            }
+            socket => Some(socket?),
+        };
+        let path = path.to_owned();
+        Ok(async move {
+            loop {
+                if let Some(socket) = socket {
+                    return socket;
+                }
+                tokio::time::sleep(RETRY).await;
+                socket = Self::bind(&path).ok();
+            }
+        })
+    }
+
+    fn bind(path: &Path) -> Result<Self> {
         let failed = || format!("cannot make the admin socket {}", path.display());
         if let Ok(metadata) = fs::symlink_metadata(path) {
             ensure!(

@@ -92,6 +92,8 @@ pub struct PathRuleStatus {
 pub struct FleetStatus {
     pub store_up: bool,
     pub outages: u64,
+    #[serde(default)]
+    pub losses: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -139,10 +141,11 @@ impl Status {
             upstream_failures: process.error_log.upstream_failures.load(Relaxed),
             reloads: reloads.count,
             last_reload_failed: reloads.has_last_failed,
-            fleet: node
-                .fleet
-                .as_ref()
-                .map(|(_, health)| FleetStatus { store_up: health.is_up(), outages: health.outages.load(Relaxed) }),
+            fleet: node.fleet.as_ref().map(|(_, health)| FleetStatus {
+                store_up: health.is_up(),
+                outages: health.outages.load(Relaxed),
+                losses: health.losses.load(Relaxed),
+            }),
             nonces,
             window_narrowings,
             audit_dropped: node.report.logs.audit.as_ref().map(LineLog::dropped),

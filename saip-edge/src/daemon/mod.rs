@@ -54,7 +54,7 @@ impl Daemon {
         let limits = host::worker_limits(config);
         let bound = host::bind(config)?;
         let store = Arc::new(Store::open(&config.state_dir)?);
-        let admin_socket = AdminSocket::bind(&config.admin_socket)?;
+        let admin_socket = AdminSocket::open(&config.admin_socket)?;
         let hasher = SubjectHasher::random();
         let (kernel, kernel_off) = host::start_kernel(config, &hasher, &bound)?
             .map_or_else(|reason| (None, Some(reason)), |kernel| (Some(kernel), None));
@@ -151,7 +151,7 @@ impl Daemon {
         spawn_local(periodic::relay_drops(node.clone(), notifier));
         spawn_local(async move { reloader.watch_files().await });
         let served = control.clone();
-        spawn_local(async move { admin_socket.serve(served).await });
+        spawn_local(async move { admin_socket.await.serve(served).await });
         tracing::info!(
             "state is in {}, and the admin socket is {}",
             config.state_dir.display(),

@@ -13,10 +13,7 @@ use serde::de::DeserializeOwned;
 
 use super::link::{Down, Link};
 use super::swap::swap_until_held;
-use super::table::{Changes, Cursor, Row, Table};
-
-/// How many notes are put back at once.
-const AT_ONCE: usize = 256;
+use super::table::{Changes, Cursor, ROWS_AT_ONCE, Row, Table};
 
 /// This is a stored format.
 pub trait Note: Copy + Default + PartialEq + Serialize + DeserializeOwned {
@@ -77,7 +74,7 @@ impl<N: Note> Board<N> {
             held.extend(self.table.all_rows().await?.into_iter().map(|Row { name, value }| (name, value)));
         }
         let settled = stream::iter(&held).map(|(name, value)| self.settle(name, value));
-        settled.buffer_unordered(AT_ONCE).try_collect::<()>().await?;
+        settled.buffer_unordered(ROWS_AT_ONCE).try_collect::<()>().await?;
         self.read.replace((cursor, connection));
         Ok(())
     }

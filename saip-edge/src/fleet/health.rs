@@ -13,6 +13,8 @@ pub struct Health {
     /// How many threads have no connection.
     pub(super) broken: AtomicUsize,
     pub outages: AtomicU64,
+    /// How often signatures have been refused for a while, since the store may have lost their nonces.
+    pub losses: AtomicU64,
     pub(super) causes: LogLimiter,
     /// How far the store's clock is ahead of this node's.
     pub(super) store_lead_ms: AtomicU64,

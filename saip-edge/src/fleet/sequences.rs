@@ -14,10 +14,10 @@ use saip_verify::internal::SequenceState;
 use super::guard::{Guarded, Guards};
 use super::link::{Down, Link};
 use super::swap::swap_until_held;
+use super::table::ROWS_AT_ONCE;
 
 /// For how long after a loss the fleet waits for a node that does not put its copies back.
 pub const PATIENCE_WITH_NODES: u64 = 30 * SECOND;
-const RESTORED_AT_ONCE: usize = 256;
 
 /// Gives whether the shard is waiting to be restored, and a key's value. With two more arguments, it sets a key that
 /// has the first to the second, and then gives no value.
@@ -81,7 +81,7 @@ impl Sequences {
     pub async fn restore(&self, copies: Vec<(Box<str>, SequenceState)>) -> Result<(), SequenceFault> {
         let restore =
             async |(name, own): (Box<str>, _)| self.change(&name, Some(own), Timing::AtOnce, |_| ()).await.map(drop);
-        stream::iter(copies).map(restore).buffer_unordered(RESTORED_AT_ONCE).try_collect().await
+        stream::iter(copies).map(restore).buffer_unordered(ROWS_AT_ONCE).try_collect().await
     }
 
     async fn swap(

@@ -11,6 +11,8 @@ use super::swap::swap_until_held;
 
 /// What the name of a score's row begins with.
 pub const SCORE: &str = "score ";
+/// How many writes of one task may be under way.
+pub const ROWS_AT_ONCE: usize = 256;
 /// The format of the store's keys and rows.
 const VERSION: u64 = 1;
 

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use aya::maps::{HashMap, MapData, MapError};
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
 use saip_common::maps::BlockEntry;
 use saip_common::subject::{Shape, SubjectKey};
 use saip_limits::clock::Now;
@@ -23,9 +25,39 @@ pub struct Blocks {
     map: HashMap<MapData, SubjectKey, BlockEntry>,
     shapes: u32,
     capacity: usize,
-    held: foldhash::HashMap<SubjectKey, BlockEntry>,
+    held: Entries,
     /// The entries for which the map has no room.
-    waiting: foldhash::HashMap<SubjectKey, BlockEntry>,
+    waiting: Entries,
+}
+
+/// Those with an exemption are kept apart, since they get room first.
+#[derive(Default)]
+struct Entries {
+    exempting: IndexMap<SubjectKey, BlockEntry, RandomState>,
+    others: IndexMap<SubjectKey, BlockEntry, RandomState>,
+}
+
+impl Entries {
+    fn len(&self) -> usize {
+        self.exempting.len() + self.others.len()
+    }
+
+    fn iter(&self) -> impl Iterator<Item = (SubjectKey, BlockEntry)> {
+        self.exempting.iter().chain(&self.others).map(|(key, entry)| (*key, *entry))
+    }
+
+    fn get(&self, key: &SubjectKey) -> Option<BlockEntry> {
+        self.exempting.get(key).or(self.others.get(key)).copied()
+    }
+
+    fn insert(&mut self, key: SubjectKey, entry: BlockEntry) {
+        self.remove(&key);
+        if entry.exempt_until == 0 { &mut self.others } else { &mut self.exempting }.insert(key, entry);
+    }
+
+    fn remove(&mut self, key: &SubjectKey) -> Option<BlockEntry> {
+        self.exempting.swap_remove(key).or(self.others.swap_remove(key))
+    }
 }
 
 pub fn shape(pattern: &Pattern) -> Shape {
@@ -67,8 +99,8 @@ impl Blocks {
     /// Like [`Self::apply`], and removes every entry that `changes` does not name.
     pub fn replace(&mut self, mut changes: Vec<Change>, switches: &mut SwitchMap) -> Result<(), MapError> {
         let named: foldhash::HashSet<_> = changes.iter().map(|change| change.key).collect();
-        let stale = self.held.keys().chain(self.waiting.keys()).filter(|key| !named.contains(key));
-        changes.extend(stale.map(|&key| Change { key, shape: Shape::EXACT, entry: BlockEntry::default() }));
+        let stale = self.held.iter().chain(self.waiting.iter()).filter(|(key, _)| !named.contains(key));
+        changes.extend(stale.map(|(key, _)| Change { key, shape: Shape::EXACT, entry: BlockEntry::default() }));
         self.apply(&changes, switches)
     }
 
@@ -78,7 +110,7 @@ impl Blocks {
         let added = changes.iter().filter(|change| change.entry != BlockEntry::default());
         self.shapes = added.fold(self.shapes, |shapes, change| shapes | 1 << change.shape.0);
         for Change { key, entry: new, .. } in changes {
-            let old = self.held.get(key).copied().unwrap_or_default();
+            let old = self.held.get(key).unwrap_or_default();
             self.write(
                 *key,
                 BlockEntry {
@@ -92,20 +124,16 @@ impl Blocks {
         self.publish_shapes(switches)?;
         changes.iter().try_for_each(|change| self.write(change.key, change.entry))?;
 
-        let mut promoted: Vec<_> = self
-            .waiting
-            .iter()
-            .map(|(key, entry)| (*key, *entry))
-            .filter(|(_, entry)| entry.exempt_until != 0)
-            .collect();
-        promoted.extend(self.waiting.iter().take(self.capacity - self.held.len()).map(|(key, entry)| (*key, *entry)));
+        let free = self.capacity - self.held.len();
+        let promoted = free.max(self.waiting.exempting.len().min(free + self.held.others.len()));
+        let promoted = Vec::from_iter(self.waiting.iter().take(promoted));
         promoted.into_iter().try_for_each(|(key, entry)| self.write(key, entry))?;
         self.publish_shapes(switches)
     }
 
     /// A block without its exemption would drop a served agent, so then no block is enforced here.
     fn publish_shapes(&self, switches: &mut SwitchMap) -> Result<(), MapError> {
-        let lacks_exemption = self.waiting.values().any(|entry| entry.exempt_until != 0);
+        let lacks_exemption = !self.waiting.exempting.is_empty();
         switches.set(|switches| {
             switches.shapes = if lacks_exemption { 0 } else { self.shapes };
             switches.edition = switches.edition.wrapping_add(1);
@@ -117,10 +145,10 @@ impl Blocks {
         if entry == BlockEntry::default() {
             return self.held.remove(&key).map_or(Ok(()), |_| self.map.remove(&key));
         }
-        if self.held.get(&key) == Some(&entry) {
+        if self.held.get(&key) == Some(entry) {
             return Ok(());
         }
-        let has_room = self.held.contains_key(&key) || self.held.len() < self.capacity;
+        let has_room = self.held.get(&key).is_some() || self.held.len() < self.capacity;
         if has_room || (entry.exempt_until != 0 && self.evict_a_block()?) {
             self.map.insert(key, entry, 0)?;
             self.held.insert(key, entry);
@@ -131,7 +159,7 @@ impl Blocks {
     }
 
     fn evict_a_block(&mut self) -> Result<bool, MapError> {
-        let Some((key, entry)) = self.held.extract_if(|_, entry| entry.exempt_until == 0).next() else {
+        let Some((key, entry)) = self.held.others.pop() else {
             return Ok(false);
         };
         self.waiting.insert(key, entry);

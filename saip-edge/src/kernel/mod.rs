@@ -129,9 +129,16 @@ impl Kernel {
         self.xdp.lock().iter().map(|attachment| attachment.hook.clone()).collect()
     }
 
-    /// Brings one pattern up to date.
-    pub fn sync_pattern(&self, pattern: &Pattern, rules: &RuleSet, vendors: &Vendors, now: Now) {
-        let changes: Vec<_> = self.changes(pattern, &rules.on(pattern), vendors, now).collect();
+    /// Brings some patterns up to date.
+    pub fn sync_patterns<'a>(
+        &self,
+        patterns: impl Iterator<Item = &'a Pattern>,
+        rules: &RuleSet,
+        vendors: &Vendors,
+        now: Now,
+    ) {
+        let mut changes = Vec::new();
+        patterns.for_each(|pattern| changes.extend(self.changes(pattern, &rules.on(pattern), vendors, now)));
         self.change_rules(|maps| maps.blocks.apply(&changes, &mut maps.switches));
     }
 

@@ -2,82 +2,32 @@
 
 mod backup;
 mod commit;
+mod database;
 mod fleet_rows;
 mod ledger_table;
+mod schema;
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 pub use backup::back_up;
 pub use commit::{Committer, Ledgers};
+use database::Database;
 use parking_lot::Mutex;
-use rusqlite::{Connection, ErrorCode, params};
+use rusqlite::{Connection, params};
 use saip_policy::{Access, ActionSpec, NetworkRule, Origin, Rule, Selector, SelectorRule};
 use saip_proto::{Pattern, PublicKey, Subject};
-use saip_verify::internal::FirstUseStore;
+use saip_verify::internal::{FirstUseStore, takes_no_writes};
 
 /// The database's name in the state folder.
 pub const DATABASE: &str = "state.db";
-/// SQLite's `user_version`.
-const VERSION: u32 = MIGRATIONS.len() as u32;
 
-/// Each takes a database from one version to the next.
-const MIGRATIONS: [&str; 5] = [
-    "
-    CREATE TABLE rules (
-        id INTEGER PRIMARY KEY,
-        vendor TEXT NOT NULL,
-        type TEXT NOT NULL,
-        instance TEXT NOT NULL,
-        action TEXT NOT NULL,
-        expires_ms INTEGER
-    ) STRICT;
-    CREATE TABLE network_rules (network TEXT, action TEXT, expires_ms INTEGER, PRIMARY KEY (network, action)) STRICT;
-    CREATE TABLE first_use_keys (subject TEXT PRIMARY KEY, key BLOB NOT NULL) STRICT;
-",
-    "
-    CREATE TABLE instances (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
-    CREATE TABLE scores (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
-    CREATE TABLE fleet (id INTEGER PRIMARY KEY, epoch TEXT NOT NULL) STRICT;
-    CREATE TABLE registry_places (key BLOB PRIMARY KEY, place INTEGER NOT NULL) STRICT;
-    CREATE TABLE registry_names (short TEXT PRIMARY KEY, domain TEXT NOT NULL) STRICT;
-",
-    "
-    CREATE TABLE selector_rules (
-        id INTEGER PRIMARY KEY,
-        selector TEXT NOT NULL,
-        action TEXT NOT NULL,
-        expires_ms INTEGER
-    ) STRICT;
-",
-    "
-    CREATE TABLE fleet_rows (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
-    ALTER TABLE fleet ADD COLUMN place INTEGER NOT NULL DEFAULT 0;
-    ALTER TABLE fleet ADD COLUMN mark TEXT NOT NULL DEFAULT '';
-",
-    "
-    CREATE TABLE fleet_leads (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
-    CREATE TABLE fleet_members (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
-",
-];
-
-/// The state folder, locked for this daemon. Each change is on disk when its method returns, unless it is given
-/// another [`Durability`].
+/// The state folder, locked for this daemon. Each change is on disk when its method returns.
 pub struct Store {
-    database: Mutex<Connection>,
-    path: PathBuf,
+    database: Mutex<Database>,
     _lock: File,
-}
-
-/// When a change reaches the disk.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Durability {
-    /// Before its method returns.
-    Now,
-    /// With the next change that is synced, so that many can share one sync.
-    WithNext,
 }
 
 /// A live rule on a subject, to be stored once for each way in which the subject is spelled.
@@ -93,25 +43,18 @@ impl Store {
         let unusable =
             || format!("cannot use {} for state; set state_dir to a folder that this user can write", folder.display());
         DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(unusable)?;
-        let lock = File::create(folder.join("lock")).with_context(unusable)?;
+        let lock = match File::create(folder.join("lock")) {
+            Err(error) if takes_no_writes(&error) => File::open(folder.join("lock")).or(Err(error)),
+            lock => lock,
+        };
+        let lock = lock.with_context(unusable)?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => {
                 bail!("another saip-edge is using {}; stop it, or set another state_dir", folder.display())
             }
             locked => locked.with_context(unusable)?,
         }
-        let path = folder.join(DATABASE);
-        let database = open_database(&path).map_err(|error| {
-            let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
-            let remedy = match code {
-                Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => {
-                    "; restore it, or move it away and lose the live rules, sequences and scores"
-                }
-                _ => "",
-            };
-            anyhow::anyhow!("cannot open {}: {error}{remedy}", path.display())
-        })?;
-        Ok(Self { database: Mutex::new(database), path, _lock: lock })
+        Ok(Self { database: Database::open(folder.join(DATABASE))?.into(), _lock: lock })
     }
 
     pub fn rules(&self) -> Result<Vec<Rule>> {
@@ -129,28 +72,20 @@ impl Store {
         })
     }
 
-    /// Removes some rows of rules and adds a rule, all or nothing. Gives its row for each of its spellings.
-    pub fn change_rules(
-        &self,
-        removed: &[i64],
-        added: Option<NewRule<'_>>,
-        durability: Durability,
-    ) -> Result<Vec<i64>> {
-        self.with_durability(durability, |database| {
+    /// Removes some rows of rules and adds some rules, all or nothing. Gives a row for each spelling of each.
+    pub fn change_rules(&self, removed: &[i64], added: &[NewRule<'_>]) -> Result<Vec<i64>> {
+        self.with_database(|database| {
             let transaction = database.transaction()?;
             for row in removed {
                 transaction.prepare_cached("DELETE FROM rules WHERE id = ?")?.execute([row])?;
             }
             let mut rows = Vec::new();
-            if let Some(NewRule { spellings, spec, expires_ms }) = added {
+            for NewRule { spellings, spec, expires_ms } in added {
                 let insert = "INSERT INTO rules (vendor, type, instance, action, expires_ms) VALUES (?, ?, ?, ?, ?)";
                 let (action, expires_ms) = (serde_json::to_string(spec)?, expires_ms.map(u64::cast_signed));
                 for Subject { vendor, kind, instance } in spellings.iter().map(Pattern::fields) {
-                    rows.push(
-                        transaction
-                            .prepare_cached(insert)?
-                            .insert(params![vendor, kind, instance, action, expires_ms])?,
-                    );
+                    let row = params![vendor, kind, instance, action, expires_ms];
+                    rows.push(transaction.prepare_cached(insert)?.insert(row)?);
                 }
             }
             transaction.commit()?;
@@ -251,20 +186,8 @@ impl Store {
         self.with_database(|database| Ok(database.execute(add, [short, domain])?))
     }
 
-    fn with_durability<T>(&self, durability: Durability, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
-        if durability == Durability::Now {
-            return self.with_database(work);
-        }
-        self.with_database(|database| {
-            database.pragma_update(None, "synchronous", "NORMAL")?;
-            let done = work(database);
-            database.pragma_update(None, "synchronous", "FULL")?;
-            done
-        })
-    }
-
     fn with_database<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
-        work(&mut self.database.lock()).with_context(|| self.path.display().to_string())
+        self.database.lock().run(work)
     }
 }
 
@@ -292,25 +215,9 @@ impl FirstUseStore for Store {
     }
 }
 
-fn open_database(path: &Path) -> Result<Connection> {
-    let mut database = Connection::open(path)?;
-    let version: u32 = database.pragma_query_value(None, "user_version", |row| row.get(0))?;
-    ensure!(
-        version <= VERSION,
-        "it has format version {version}, and this saip-edge reads up to {VERSION}; use a later one"
-    );
-    database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")?;
-    if version < VERSION {
-        let transaction = database.transaction()?;
-        transaction.execute_batch(&MIGRATIONS[version as usize..].concat())?;
-        transaction.pragma_update(None, "user_version", VERSION)?;
-        transaction.commit()?;
-    }
-    Ok(database)
-}
-
 #[cfg(test)]
 mod tests {
+    use super::schema::VERSION;
     use super::*;
     use crate::fleet::Cursor;
 

@@ -11,8 +11,8 @@ use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
@@ -29,6 +29,8 @@ const RECORD_LEN: usize = 16;
 pub struct Journal {
     folder: PathBuf,
     head: Mutex<Head>,
+    /// Whether the head on disk says that the journal is open. Until then no nonce could be recovered for sure.
+    has_begun: AtomicBool,
     /// Each worker appends to a file of its own.
     open: Box<[Mutex<Option<OpenSegment>>]>,
     closed: Mutex<Vec<Segment>>,
@@ -55,21 +57,36 @@ type OpenSegment = (Segment, File);
 
 impl Journal {
     pub fn open(folder: &Path, workers: usize, now: u64) -> Result<Self> {
-        fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
         let mut head = read_head(&folder.join(HEAD_FILE))?;
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned();
         if head.open_in_boot.replace(boot.clone()).is_some_and(|last| last != boot) {
             tracing::warn!("the machine went down with the nonce journal open; signatures made before now are refused");
             head.forgotten_up_to = head.forgotten_up_to.max(now.saturating_sub(1));
         }
-        write_head(folder, &head).with_context(|| format!("cannot write to {}", folder.display()))?;
-        Ok(Self {
+        let journal = Self {
             folder: folder.into(),
             head: Mutex::new(head),
+            has_begun: false.into(),
             open: (0..workers).map(|_| Mutex::default()).collect(),
             closed: Mutex::default(),
             next_number: AtomicU64::new(0),
-        })
+        };
+        match journal.begin() {
+            Err(error) if takes_no_writes(&error) => {
+                tracing::error!("cannot write to {}, so signed requests get 503: {error}", folder.display())
+            }
+            begun => begun.with_context(|| format!("cannot write to {}", folder.display()))?,
+        }
+        Ok(journal)
+    }
+
+    fn begin(&self) -> io::Result<()> {
+        if !self.has_begun.load(Relaxed) {
+            fs::create_dir_all(&self.folder)?;
+            write_head(&self.folder, &self.head.lock())?;
+            self.has_begun.store(true, Relaxed);
+        }
+        Ok(())
     }
 
     pub fn secret(&self) -> [u8; 16] {
@@ -82,6 +99,9 @@ impl Journal {
 
     /// Reads the files of earlier runs, oldest first.
     pub fn recover(&self, mut each: impl FnMut(Nonce)) -> Result<()> {
+        if !self.folder.try_exists()? {
+            return Ok(());
+        }
         let mut files = Vec::new();
         for entry in self.folder.read_dir()? {
             let path = entry?.path();
@@ -104,6 +124,7 @@ impl Journal {
         let (segment, file) = match &mut *open {
             Some(open) => open,
             None => {
+                self.begin()?;
                 let path = self.folder.join(format!("{}.{EXTENSION}", self.next_number.fetch_add(1, Relaxed)));
                 let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
                 open.insert((Segment { path, latest_ts: 0 }, file))
@@ -149,12 +170,22 @@ impl Journal {
 
     /// Puts everything on disk, once the workers have stopped.
     pub fn close(&self) -> io::Result<()> {
+        if !self.has_begun.load(Relaxed) {
+            return Ok(());
+        }
         self.rotate(0)?;
         self.closed.lock().iter().try_for_each(|segment| File::open(&segment.path)?.sync_data())?;
         let mut head = self.head.lock();
         head.open_in_boot = None;
         write_head(&self.folder, &head)
     }
+}
+
+/// Whether the fault is the disk's and may pass, unlike a wrong path or a missing permission.
+pub fn takes_no_writes(error: &io::Error) -> bool {
+    use io::ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    const EIO: i32 = 5;
+    matches!(error.kind(), QuotaExceeded | ReadOnlyFilesystem | StorageFull) || error.raw_os_error() == Some(EIO)
 }
 
 fn read_head(path: &Path) -> Result<Head> {

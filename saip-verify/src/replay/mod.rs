@@ -13,6 +13,7 @@ mod slots;
 mod tests;
 
 pub use cache::{Nonces, ReplayError, Stamp};
+pub use journal::takes_no_writes;
 pub use recorder::NonceRecorder;
 pub use sequence::{SequenceError, SequenceState, Step};
 pub use shared::{Advanced, Holder, SharedNonce, SharedStore, StoreAnswer};

@@ -6,11 +6,14 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use saip_verify::internal::takes_no_writes;
+
 pub struct LogFile {
     kind: &'static str,
     /// `None` for standard output.
     path: Option<PathBuf>,
-    file: File,
+    /// `None` while its disk has not let it be opened.
+    file: Option<File>,
     identity: (u64, u64),
     /// Whether it ends in the middle of a line.
     is_torn: bool,
@@ -19,7 +22,25 @@ pub struct LogFile {
 }
 
 impl LogFile {
+    /// On a disk that takes no writes, each append tries again.
     pub fn open(kind: &'static str, path: &Path) -> io::Result<Self> {
+        match Self::open_now(kind, path) {
+            Err(error) if takes_no_writes(&error) => {
+                tracing::error!("cannot open {}, so {kind} lines are dropped: {error}", path.display());
+                Ok(Self {
+                    kind,
+                    path: Some(path.into()),
+                    file: None,
+                    identity: (0, 0),
+                    is_torn: false,
+                    failing: [true; 2],
+                })
+            }
+            opened => opened,
+        }
+    }
+
+    fn open_now(kind: &'static str, path: &Path) -> io::Result<Self> {
         // With `read`, opening a FIFO does not wait for its reader.
         let file = File::options().read(true).append(true).create(true).mode(0o600).open(path)?;
         let (metadata, mut last) = (file.metadata()?, [b'\n']);
@@ -29,7 +50,7 @@ impl LogFile {
         Ok(Self {
             kind,
             path: Some(path.into()),
-            file,
+            file: Some(file),
             identity: identity(&metadata),
             is_torn: last != [b'\n'],
             failing: [false; 2],
@@ -38,7 +59,14 @@ impl LogFile {
 
     pub fn standard_output(kind: &'static str) -> io::Result<Self> {
         let file = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-        Ok(Self { kind, path: None, identity: identity(&file.metadata()?), file, is_torn: false, failing: [false; 2] })
+        Ok(Self {
+            kind,
+            path: None,
+            identity: identity(&file.metadata()?),
+            file: Some(file),
+            is_torn: false,
+            failing: [false; 2],
+        })
     }
 
     /// Gives how many of the lines could not be written.
@@ -46,7 +74,7 @@ impl LogFile {
         if let Some(path) = &self.path
             && !fs::metadata(path).is_ok_and(|metadata| identity(&metadata) == self.identity)
         {
-            match Self::open(self.kind, path) {
+            match Self::open_now(self.kind, path) {
                 Ok(reopened) => *self = reopened,
                 Err(_) if std::mem::replace(&mut self.failing[0], true) => {}
                 Err(error) => {
@@ -65,12 +93,13 @@ impl LogFile {
     }
 
     fn write(&mut self, rest: &mut &[u8]) -> io::Result<()> {
+        let file = self.file.as_mut().ok_or(io::ErrorKind::NotFound)?;
         if self.is_torn {
-            self.file.write_all(b"\n")?;
+            file.write_all(b"\n")?;
             self.is_torn = false;
         }
         while !rest.is_empty() {
-            match self.file.write(rest) {
+            match file.write(rest) {
                 Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
                 Ok(len) => (self.is_torn, *rest) = (rest[len - 1] != b'\n', &rest[len..]),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}

@@ -17,7 +17,6 @@ use saip_tests::redis::Redis;
 use serde_json::{Value, json};
 
 use super::{NO_ANSWERS, assert_dropped};
-use crate::assert_holds;
 
 #[test]
 fn a_rule_made_on_one_node_reaches_the_kernel_of_another() {
@@ -58,34 +57,6 @@ fn an_inherited_socket_keeps_its_connections_through_a_restart() {
             assert_eq!(told(), "STOPPING=1");
         }
     }
-}
-
-#[test]
-fn a_full_disk_is_named_and_loses_nothing_that_was_acknowledged() {
-    require_root();
-    let mut setup = Setup::new(&origin::echo(), "replay.max_nonces = 65536");
-    let state = setup.path("state");
-    fs::create_dir(&state).unwrap();
-    let disk = Process::start(
-        system("unshare", "--mount sh -c")
-            .arg(r#"mount -t tmpfs -o size=16m disk "$0" && echo is ready && exec cat"#)
-            .arg(&state),
-    );
-    disk.logged("is read");
-    setup.wrapper = vec!["nsenter".into(), format!("--mount=/proc/{}/ns/mnt", disk.id())];
-    setup.configure(&format!("admin.socket = '{}'", setup.path("admin.sock").display()));
-    let (edge, served) = (setup.start(), signed(GOOD));
-    edge.command(&format!("block {ROGUE}"));
-    assert_eq!(edge.verdict(&served), "200 pass");
-
-    let filler = format!("/proc/{}/root{}/filler", disk.id(), state.display());
-    fs::write(&filler, vec![1; 17 << 20]).unwrap_err();
-    assert_holds(&edge.try_command(&format!("clear {ROGUE}")).unwrap_err(), "full");
-    let more: Vec<_> = (0..300).map(|_| signed(GOOD)).filter(|request| edge.ask(request).status == 200).collect();
-    assert_eq!(edge.ask(anonymous()).status, 200);
-    fs::remove_file(filler).unwrap();
-    let edge = edge.restart_after(Signal::KILL);
-    assert!(more.iter().chain([&served, &signed(ROGUE)]).all(|request| edge.ask(request).status == 403));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod addresses;
 mod deployment;
+mod disks;
 mod drops;
 mod equivalence;
 mod front_proxies;
