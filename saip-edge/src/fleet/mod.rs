@@ -2,6 +2,7 @@
 //!
 //! In a cluster each command has one key or one hash tag.
 
+mod advances;
 mod batch;
 mod board;
 mod connect;
@@ -36,6 +37,6 @@ pub use room::ENTRY_BYTES;
 pub use sequences::{PATIENCE_WITH_NODES, Timing};
 pub use shard::Shard;
 pub use store::FleetStore;
-pub use table::{Changes, Cursor, Gap, Row, SCORE};
+pub use table::{Changes, Cursor, Gap, ROWS_AT_ONCE, Row, SCORE};
 pub use tokens::Shortage;
 pub use versioned::{Fields, Source, Versioned, fields_of};

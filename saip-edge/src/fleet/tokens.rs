@@ -1,39 +1,49 @@
 //! The token buckets that the nodes of a fleet share.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::LazyLock;
 
 use futures_util::future::join_all;
+use saip_limits::clock::monotonic;
 use saip_policy::Reservation;
 
+use super::advances::{Advances, LIFE, PART_OF_BURST};
 use super::batch::{Batcher, Call};
 use super::link::{Down, Link, Script};
 use super::room::{Room, Tenant};
 
-/// Takes a token from each bucket, which has an interval and a burst, or with a negative interval gives one
-/// back. Gives the microseconds until there is one.
+/// Takes a token from each bucket, which has an interval, a burst and a number of tokens that are wanted ahead. With a
+/// negative interval it gives one back. Gives the microseconds until there is one, or -1 if it has given those ahead.
 static TAKE_TOKENS: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
+    Script::new(format!(
         "local time, held = redis.call('TIME'), redis.call('MGET', unpack(KEYS))
-         local now, waits, changed, max, ceil = time[1] * 1e6 + time[2], {}, {}, math.max, math.ceil
+         local now, waits, changed, max, ceil = time[1] * 1e6 + time[2], {{}}, {{}}, math.max, math.ceil
          for place, key in ipairs(KEYS) do
-             local interval = ARGV[2 * place - 1] / 1000
+             local interval, ahead = ARGV[3 * place - 2] / 1000, ARGV[3 * place]
              local after = max(changed[key] or tonumber(held[place]) or 0, now) + interval
-             local wait = after - interval * ARGV[2 * place] - now
+             local burst = interval * ARGV[3 * place - 1]
+             local wait = after - burst - now
              if wait > 1 and interval > 0 then waits[place] = ceil(wait) else waits[place], changed[key] = 0, after end
+             if ahead ~= '0' then
+                 after = max(after, now + {life}) + ahead * interval
+                 if after - now <= burst / {PART_OF_BURST} then waits[place], changed[key] = -1, after end
+             end
          end
          for key, after in pairs(changed) do
              local full, lasts = string.format('%d.%02d', after, after % 1 * 100), ceil(max(after - now, 0) / 1000) + 1000
              redis.call('SET', key, full, 'PX', string.format('%d', lasts))
          end
          return waits",
-    )
+        life = LIFE / 1000
+    ))
 });
 
 pub struct TokenBuckets {
     link: Rc<Link>,
     room: Rc<Room>,
     batcher: Rc<Batcher<TakeTokens>>,
+    advances: RefCell<Advances>,
 }
 
 struct TakeTokens(Rc<Link>);
@@ -47,7 +57,7 @@ pub struct Shortage<'a> {
 
 impl TokenBuckets {
     pub(super) fn new(link: Rc<Link>, room: Rc<Room>) -> Self {
-        Self { batcher: Batcher::new(&link, TakeTokens(link.clone())), link, room }
+        Self { batcher: Batcher::new(&link, TakeTokens(link.clone())), link, room, advances: RefCell::default() }
     }
 
     /// Counts the new buckets against their owners' shares of the store. Those of addresses without room are taken out
@@ -69,35 +79,40 @@ impl TokenBuckets {
 
     /// Takes all the tokens or none. Gives the one that is lacking.
     pub async fn take<'a>(&self, reservations: &'a [Reservation]) -> Result<Option<Shortage<'a>>, Down> {
-        let take = async |reservation: &Reservation, sign: i64| {
-            let arguments = [sign * reservation.limit.quota().interval as i64, reservation.limit.burst.get().into()];
-            self.batcher.run((self.link.key("r", reservation.name), arguments)).await
-        };
-        let waits = join_all(reservations.iter().map(|reservation| take(reservation, 1)))
-            .await
-            .into_iter()
-            .collect::<Result<Vec<_>, _>>()?;
-        let lacking = reservations.iter().zip(&waits).filter(|(_, wait)| **wait > 0).max_by_key(|(_, wait)| **wait);
-        if lacking.is_some() {
-            join_all(
-                reservations
-                    .iter()
-                    .zip(&waits)
-                    .filter(|(_, wait)| **wait == 0)
-                    .map(|(reservation, _)| take(reservation, -1)),
-            )
-            .await;
+        let (now, mut lacking) = (monotonic(), Vec::new());
+        let asked = reservations.iter().filter_map(|reservation| {
+            let ahead = self.advances.borrow_mut().take(reservation.name, reservation.limit.quota(), now).err()?;
+            Some(async move {
+                let wait = self.ask(reservation, 1, ahead).await?;
+                if wait < 0 {
+                    self.advances.borrow_mut().add(reservation.name, ahead, now);
+                }
+                Ok((wait > 0).then(|| Shortage { reservation, wait: wait.unsigned_abs() * 1000 }))
+            })
+        });
+        for shortage in join_all(asked).await {
+            lacking.extend(shortage?);
         }
-        Ok(lacking.map(|(reservation, wait)| Shortage { reservation, wait: wait * 1000 }))
+        if !lacking.is_empty() {
+            let taken =
+                reservations.iter().filter(|it| !lacking.iter().any(|short| std::ptr::eq(short.reservation, *it)));
+            join_all(taken.map(|reservation| self.ask(reservation, -1, 0))).await;
+        }
+        Ok(lacking.into_iter().max_by_key(|shortage| shortage.wait))
+    }
+
+    async fn ask(&self, Reservation { name, limit, .. }: &Reservation, sign: i64, ahead: u32) -> Result<i64, Down> {
+        let arguments = [sign * limit.quota().interval as i64, limit.burst.get().into(), ahead.into()];
+        self.batcher.run((self.link.key("r", *name), arguments)).await
     }
 }
 
 impl Call for TakeTokens {
-    type Step = (Vec<u8>, [i64; 2]);
-    type Answer = u64;
+    type Step = (Vec<u8>, [i64; 3]);
+    type Answer = i64;
 
-    async fn call(&self, steps: Vec<Self::Step>) -> Result<impl Iterator<Item = u64>, Down> {
+    async fn call(&self, steps: Vec<Self::Step>) -> Result<impl Iterator<Item = i64>, Down> {
         let (keys, arguments): (Vec<_>, Vec<_>) = steps.into_iter().unzip();
-        self.0.run::<Vec<u64>>(&TAKE_TOKENS, &keys, arguments.as_flattened()).await.map(Vec::into_iter)
+        self.0.run::<Vec<i64>>(&TAKE_TOKENS, &keys, arguments.as_flattened()).await.map(Vec::into_iter)
     }
 }
