@@ -76,6 +76,14 @@ pub fn signed_with(seed: u8, id: &str) -> String {
     Signing { key: key(seed), ..Signing::by(id) }.request()
 }
 
+/// By an agent whose record has the letter of intent that `tags` spell.
+pub fn with_letter(seed: u8, id: &str, tags: &str, target: &str) -> String {
+    let letter = Record::parse(format!("v=saip1; {tags}").as_bytes()).unwrap().unwrap().letter;
+    let (id, stamp) = (AgentId::parse(id).unwrap(), stamp(now()));
+    let signer = Signer::new(id, &stamp, Context::Http { method: "GET", target }).letter(letter.as_ref());
+    get(target, &format!("SAIP: {}\r\n", signer.with_key(&key(seed), KeyProof::Published)))
+}
+
 pub fn forged(id: &str) -> String {
     signed_with(66, id)
 }

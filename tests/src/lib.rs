@@ -11,6 +11,7 @@ pub mod client;
 pub mod directory;
 pub mod dns;
 pub mod edge;
+pub mod flood;
 pub mod frames;
 pub mod http2;
 pub mod link;

@@ -38,6 +38,18 @@ impl Redis {
         Self { process: listening(&folder, address), address, folder }
     }
 
+    /// Three masters, with no replicas.
+    pub fn cluster() -> [Self; 3] {
+        let servers =
+            [(); 3].map(|()| Self::start(&format!("cluster-enabled yes\ncluster-port {}", free_address().port())));
+        let addresses = servers.each_ref().map(|server| server.address.to_string());
+        run(system("redis-cli", "--cluster-yes --cluster create").args(addresses)).unwrap();
+        wait_until("the cluster", || {
+            servers.iter().all(|server| server.ask("cluster info").contains("cluster_state:ok"))
+        });
+        servers
+    }
+
     pub fn kill(&mut self) {
         self.process.signal(Signal::KILL);
         self.process.wait();

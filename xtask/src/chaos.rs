@@ -31,7 +31,7 @@ pub fn run_all(Arguments { faults, seed, commit }: Arguments) -> Result<()> {
     test.env("CHAOS_FAULTS", faults.div_ceil(KINDS_OF_STORE).to_string()).env("CHAOS_SEED", seed.to_string());
     match commit {
         Some(commit) => _ = test.env("CHAOS_EDGE", build(&commit)?),
-        None => run(&mut command("cargo", "build --locked --workspace --all-features --bin saip-edge"))?,
+        None => run(&mut command("cargo", "test --locked --workspace --all-features --no-run"))?,
     }
     run(&mut test)
 }

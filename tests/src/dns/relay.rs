@@ -28,6 +28,8 @@ pub enum Meddling {
     Delay(Duration),
     /// Keeps each answer until the meddling is changed.
     Hold,
+    /// Never answers for a name that holds this text.
+    Ignore(&'static str),
     /// Makes each answer a SERVFAIL.
     Fail,
     /// Answers with nothing but a header that has this response code.
@@ -89,6 +91,7 @@ impl Relay {
         match meddling {
             Meddling::Header(code) => return Ok([&recordless[..3], &[code], &[0; 8]].concat()),
             Meddling::NoKeys(code) if kind == DNSKEY => return Ok(with_flags(0x80 | code)),
+            Meddling::Ignore(text) if name.contains(text) => return Err(std::io::ErrorKind::TimedOut.into()),
             Meddling::Lame => return Ok(with_flags(0)),
             Meddling::NoEdns if query.len() > recordless.len() => return Ok(with_flags(FORMERR)),
             _ => {}

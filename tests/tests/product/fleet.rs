@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 use saip_tests::agent::{GOOD, ROGUE, anonymous, signed};
 use saip_tests::edge::Edge;
-use saip_tests::process::{free_address, run, system, wait_until};
+use saip_tests::flood::flood;
+use saip_tests::process::wait_until;
 use saip_tests::redis::Redis;
 use saip_tests::vendor::{ID, Vendor, edge_with};
 
@@ -60,11 +61,7 @@ fn a_request_raced_at_three_nodes_is_served_once_with_tls_and_a_password() {
 
 #[test]
 fn a_cluster_is_one_store() {
-    let servers =
-        [(); 3].map(|()| Redis::start(&format!("cluster-enabled yes\ncluster-port {}", free_address().port())));
-    let addresses = servers.each_ref().map(|server| server.address.to_string());
-    run(system("redis-cli", "--cluster-yes --cluster create").args(addresses)).unwrap();
-    wait_until("the cluster", || servers.iter().all(|server| server.ask("cluster info").contains("cluster_state:ok")));
+    let servers = Redis::cluster();
     assert_is_one_fleet(&nodes(&format!("{}fleet.cluster = true\nclasses.verified = '1000/s'", servers[0].setting())));
     assert!(servers.iter().all(|server| server.ask("dbsize").trim() != "0"));
 }
@@ -87,6 +84,9 @@ fn nonces_and_rules_outlive_a_sentinel_failover() {
 
     drop(master);
     sentinel.process.logged("+switch-master");
+    wait_until("fresh signatures", || {
+        nodes.iter().all(|node| (0..20).all(|_| node.verdict(signed(GOOD)) == "200 pass"))
+    });
     assert_is_one_fleet(&nodes);
     assert_eq!(
         [served, signed("acme.example.crawler.gone")].map(|request| nodes[1].verdict(request)),
@@ -108,6 +108,22 @@ fn a_rate_holds_over_the_whole_fleet() {
     }
     let share = served as f64 / (10.0 + 10.0 * start.elapsed().as_secs_f64());
     assert!((0.9..=1.0).contains(&share), "{served}");
+}
+
+#[test]
+fn tokens_that_are_taken_ahead_never_exceed_a_rate_and_cost_little_of_its_burst() {
+    let store = Redis::start("");
+    let nodes: [_; 2] = nodes(&format!(
+        "{}kernel.mode = 'off'\nrule = [{{ subject = '{GOOD}', action = 'throttle', rate = '1/h', burst = 4000 }}]",
+        store.setting()
+    ));
+    let served = |node: &Edge, count| flood(node.address, 4, count, |_| signed(GOOD)).get("200 pass").copied();
+    let early = served(&nodes[0], 300).unwrap();
+    let stats = store.ask("info commandstats");
+    let calls = stats.split_once("cmdstat_set:calls=").unwrap().1.split(',').next().unwrap();
+    assert!(calls.parse::<usize>().unwrap() < 2 * early - 50, "a nonce and a token are two writes: {stats}");
+    let all = early + served(&nodes[1], 2000).unwrap() + served(&nodes[0], 1800).unwrap();
+    assert!((3500..=4000).contains(&all), "{all}");
 }
 
 #[test]

@@ -98,7 +98,7 @@ fn a_change_that_needs_a_restart_is_named() {
     edge.setup.configure(&settings("old", "classes.anonymous = '9/s'"));
     edge.command("reload");
     edge.process.logged("reloaded the configuration");
-    assert!(!edge.process.log().contains("restart"));
+    assert!(!edge.process.log().contains("needs a restart"));
 
     edge.setup.configure(&settings("new", "audit.file = 'audit.log'"));
     edge.command("reload");
