@@ -30,6 +30,10 @@ pub enum Benchmark {
     Report,
     /// A fleet's node with its store, and a node that reloads, beside a plain one
     Fleet,
+    /// What one vendor's agents lose while another vendor fills each table in turn
+    FairShares,
+    /// Starting, reloading and joining a fleet with 200,000 rules or keys, beside 20,000
+    Growth,
     /// This build, beside the saip-edge that BASELINE names
     Baseline,
     /// Web Bot Auth from headers to verdict, beside the web-bot-auth crate
@@ -69,6 +73,8 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
             Benchmark::Crawlers => "proxies -- crawlers",
             Benchmark::Report => "report",
             Benchmark::Fleet => "proxies -- fleet",
+            Benchmark::FairShares => "fair_shares",
+            Benchmark::Growth => "growth",
             Benchmark::Baseline => "proxies -- baseline",
             Benchmark::WebBotAuth => "web_bot_auth",
             Benchmark::Registry => "registry",

@@ -31,7 +31,7 @@ const COALESCING_US: u32 = 200;
 fn main() {
     let part = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
     let is_wanted = |name: &str| part.as_ref().map_or(name != "baseline", |part| part == name);
-    let stage = Stage::new(if is_wanted("identities") { identities::MOST } else { KEYS });
+    let stage = Stage::new(if is_wanted("identities") { identities::MOST } else { fleet::MANY });
     let parts = [
         ("throughput", throughput as fn(&Stage)),
         ("latency", latency),
