@@ -1,6 +1,6 @@
 //! A small read-only HTTP server, for the metrics and the dashboard.
 
-use std::collections::VecDeque;
+use std::cell::RefCell;
 use std::convert::Infallible;
 use std::rc::Rc;
 use std::time::Duration;
@@ -10,22 +10,24 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use saip_limits::{Lines, Owner};
 use tokio::net::TcpListener;
-use tokio::task::{JoinHandle, spawn_local, yield_now};
+use tokio::sync::oneshot;
+use tokio::task::{spawn_local, yield_now};
 
 pub const TEXT: &str = "text/plain; charset=utf-8";
 const MAX_CONNECTIONS: usize = 64;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// `route` gets the GET and HEAD requests. When there are too many connections the oldest is closed, so that idle ones
-/// cannot keep a probe waiting.
+/// `route` gets the GET and HEAD requests. When there are too many connections, the address that has the most loses its
+/// oldest, so that idle ones cannot keep a probe waiting.
 pub async fn serve<F>(listener: TcpListener, route: impl Fn(Request<Incoming>) -> F + 'static)
 where
     F: Future<Output = Response<String>> + 'static,
 {
-    let (mut open, route) = (VecDeque::<JoinHandle<_>>::new(), Rc::new(route));
+    let (open, route) = (Rc::new(RefCell::new(Lines::new(MAX_CONNECTIONS))), Rc::new(route));
     loop {
-        let Ok((stream, _)) = listener.accept().await else {
+        let Ok((stream, peer)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
@@ -43,11 +45,12 @@ where
             .keep_alive(false)
             .max_buf_size(16 << 10)
             .serve_connection(TokioIo::new(stream), service);
-        open.retain(|task| !task.is_finished());
-        if open.len() == MAX_CONNECTIONS {
-            open.pop_front().inspect(JoinHandle::abort);
-        }
-        open.push_back(spawn_local(tokio::time::timeout(CONNECTION_TIMEOUT, connection)));
+        let (stay, pushed_out) = oneshot::channel::<Infallible>();
+        let (place, open) = (open.borrow_mut().push(Owner::address(peer.ip()), stay).0, open.clone());
+        spawn_local(async move {
+            tokio::select! { _ = tokio::time::timeout(CONNECTION_TIMEOUT, connection) => {}, _ = pushed_out => {} }
+            open.borrow_mut().remove(place);
+        });
         // A request that has arrived is read before later connections can push it out.
         yield_now().await;
     }

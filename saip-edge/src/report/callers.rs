@@ -10,12 +10,13 @@ use ipnet::IpNet;
 use parking_lot::Mutex;
 use saip_crawlers::Confirmation;
 use saip_limits::clock::SECOND;
+use saip_limits::{Bounds, Owner, Party, Shares};
 use saip_proto::Outcome;
 use saip_traffic::{Busiest, Visitor, Weight, address_of, network_of};
 use saip_verify::Caller;
 use serde::{Deserialize, Serialize};
 
-use super::visitor::visitor;
+use super::visitor::{party, visitor};
 
 /// For each worker and each [`Group`], so that made-up ids and addresses cannot hide an agent or a crawler.
 const MAX_CALLERS: usize = 1024;
@@ -28,10 +29,15 @@ pub struct Callers {
 }
 
 struct Tables {
-    named: BTreeMap<Group, HashMap<String, Counts>>,
+    named: BTreeMap<Group, Names>,
     /// Those of anonymous callers.
     addresses: Busiest<IpNet, Counts>,
     networks: Busiest<IpNet, Counts>,
+}
+
+struct Names {
+    rows: HashMap<String, (Owner, Counts)>,
+    shares: Shares,
 }
 
 #[derive(Default)]
@@ -90,9 +96,14 @@ impl Callers {
                 (Group::Claimed, "(anonymous)".into())
             }
         };
-        let table = tables.named.entry(group).or_default();
-        let name = if table.contains_key(&*name) || table.len() < MAX_CALLERS { &name } else { "(others)" };
-        count(table.entry(name.into()).or_default());
+        let Names { rows, shares } = tables.named.entry(group).or_default();
+        if let Some((_, counts)) = rows.get_mut(&*name) {
+            return count(counts);
+        }
+        let owner = party(caller, client).owner();
+        let (name, owner) =
+            if shares.take(owner).is_ok() { (&*name, owner) } else { ("(others)", Party::Operator.owner()) };
+        count(&mut rows.entry(name.into()).or_insert((owner, Counts::default())).1);
     }
 
     pub fn look(&self, now: u64) -> Vec<CallerStatus> {
@@ -109,9 +120,10 @@ impl Callers {
             if !was_watched {
                 *tables = Tables::default();
             }
-            for (group, table) in &mut tables.named {
-                table.retain(|_, counts| now < counts.last_seen + LINGER);
-                table.iter().for_each(|(name, counts)| add(*group, name.clone(), counts));
+            for (group, Names { rows, shares }) in &mut tables.named {
+                let silent = rows.extract_if(|_, (_, counts)| now >= counts.last_seen + LINGER);
+                silent.for_each(|(_, (owner, _))| shares.remove(owner, 1));
+                rows.iter().for_each(|(name, (_, counts))| add(*group, name.clone(), counts));
             }
             for (group, table) in [(Group::Address, &tables.addresses), (Group::Network, &tables.networks)] {
                 for (network, counts) in table.iter().filter(|(_, counts)| now < counts.last_seen + LINGER) {
@@ -128,6 +140,12 @@ impl Callers {
 impl Default for Tables {
     fn default() -> Self {
         Self { named: BTreeMap::new(), addresses: Busiest::new(MAX_CALLERS), networks: Busiest::new(MAX_CALLERS) }
+    }
+}
+
+impl Default for Names {
+    fn default() -> Self {
+        Self { rows: HashMap::default(), shares: Shares::new(Bounds::of(MAX_CALLERS)) }
     }
 }
 

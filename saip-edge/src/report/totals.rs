@@ -79,7 +79,7 @@ impl Report {
             counts.robots_violations.fetch_add(1, Relaxed);
         }
         if let Some(log) = self.logs.audit.as_ref().filter(|_| caller.evidence() != Evidence::None) {
-            log.push(audit::line(request, caller, decision).as_bytes(), caller.evidence() == Evidence::Signature);
+            log.push(audit::line(request, caller, decision).as_bytes(), super::visitor::party(caller, request.client));
         }
         if let Some(notices) = &decision.notices {
             for violation in notices.of_violations().filter(|_| self.violations.admits()) {

@@ -13,11 +13,11 @@ use saip_policy::Decision;
 use saip_proto::{Context, Outcome};
 use saip_proxy::Observer;
 use saip_traffic::Verdict;
+use saip_verify::Caller;
 use saip_verify::internal::Request;
-use saip_verify::{Caller, Evidence};
 
 use super::reporter::Reporter;
-use super::visitor::{verdict_of, visitor};
+use super::visitor::{party, verdict_of, visitor};
 
 /// As in nginx's logs, the status of a request whose client has left before its answer.
 const CLIENT_HAS_LEFT: u16 = 499;
@@ -104,7 +104,7 @@ impl Visit {
             rule: decision.refusal().and_then(|refusal| refusal.rule.as_ref()).map(ToString::to_string),
             breaks_robots: decision.breaks_robots,
         });
-        if let Some(check) = self.reporter.wait_for_check(caller) {
+        if let Some(check) = self.reporter.wait_for_check(caller, seen.client) {
             let this = self.clone();
             tokio::task::spawn_local(async move { (check.await, drop(this)) });
         }
@@ -166,7 +166,7 @@ impl Drop for Visit {
             result: decided.map(|decided| decided.outcome.as_str()),
             rule: decided.and_then(|decided| decided.rule.as_deref()),
         };
-        self.reporter.log(&line, caller.evidence() == Evidence::Signature);
+        self.reporter.log(&line, party(caller, seen.client));
         self.reporter.count(&saip_traffic::Visit {
             visitor: visitor(caller),
             client: seen.client,

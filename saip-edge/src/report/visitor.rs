@@ -1,6 +1,9 @@
 //! A caller and its decision, as the views see them.
 
+use std::net::IpAddr;
+
 use saip_crawlers::Confirmation;
+use saip_limits::{ClientNetwork, Party};
 use saip_policy::Decision;
 use saip_proto::Outcome;
 use saip_traffic::{Verdict, Visitor};
@@ -15,6 +18,14 @@ pub fn visitor(caller: &Caller) -> Visitor<'_> {
         }
         (_, Some(name)) => Visitor::Agent { name, is_verified: caller.evidence() == Evidence::Signature },
         (_, None) => Visitor::Anonymous,
+    }
+}
+
+/// Who pays for a request's place in a log or a view.
+pub fn party(caller: &Caller, client: IpAddr) -> Party<'_> {
+    match caller.identities().first().filter(|_| caller.evidence() == Evidence::Signature) {
+        Some(identity) => Party::Vendor(identity.name.subject().vendor),
+        None => Party::Client(ClientNetwork::of(client)),
     }
 }
 

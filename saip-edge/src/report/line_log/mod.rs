@@ -1,6 +1,7 @@
 //! A log of lines, as the audit log and the access log are. A request only ever copies its line to memory.
 
 mod file;
+mod queue;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,9 +12,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use file::LogFile;
 use parking_lot::Mutex;
+use queue::Queue;
+use saip_limits::Party;
 
-/// The most bytes that wait for the disk. Only verified requests may use the second half.
-const QUEUE: usize = 8 << 20;
 /// A shorter period costs more in wake-ups and small writes than it saves in cache misses.
 const PERIOD: Duration = Duration::from_millis(50);
 /// How long a stopping daemon waits for the disk.
@@ -25,7 +26,7 @@ pub struct LineLog(Arc<Inner>);
 struct Inner {
     /// `audit` or `access`.
     kind: &'static str,
-    queue: Mutex<Vec<u8>>,
+    queue: Mutex<Queue>,
     /// With the buffer that takes turns with the queue's.
     file: Mutex<(LogFile, Vec<u8>)>,
     dropped: AtomicU64,
@@ -70,13 +71,9 @@ impl LineLog {
         }
     }
 
-    /// `is_verified` says whether a signature has proved who sent the request.
-    pub(super) fn push(&self, line: &[u8], is_verified: bool) {
-        let mut queue = self.0.queue.lock();
-        if queue.len() + line.len() > if is_verified { QUEUE } else { QUEUE / 2 } {
+    pub(super) fn push(&self, line: &[u8], party: Party<'_>) {
+        if !self.0.queue.lock().push(line, party) {
             self.0.dropped.fetch_add(1, Relaxed);
-        } else {
-            queue.extend_from_slice(line);
         }
     }
 }
@@ -84,7 +81,7 @@ impl LineLog {
 impl Inner {
     fn write(&self) {
         let (file, lines) = &mut *self.file.lock();
-        std::mem::swap(lines, &mut *self.queue.lock());
+        self.queue.lock().swap(lines);
         self.dropped.fetch_add(file.append(lines), Relaxed);
         // A busy log does not grow its buffer anew each time, and a quiet one gives the memory back.
         let len = lines.len();
