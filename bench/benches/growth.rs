@@ -17,12 +17,13 @@ use saip_tests::process::{run, system};
 use saip_tests::redis::Redis;
 
 const SIZES: [usize; 2] = [20_000, 200_000];
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 5;
 
 #[derive(Clone, Copy, Debug)]
 enum Entries {
     Rules,
     RulesOnOneInstanceName,
+    RulesWithWarnings,
     RulesOnNetworks,
     Keys,
     KeysOfOneInstanceName,
@@ -32,10 +33,17 @@ enum Entries {
 
 fn main() {
     use Entries::*;
-    println!("{:36}{:24}{:24}ratio", "milliseconds with", SIZES[0], SIZES[1]);
-    for entries in
-        [Rules, RulesOnOneInstanceName, RulesOnNetworks, Keys, KeysOfOneInstanceName, StoredRevocations, RulesOfAFleet]
-    {
+    println!("{:36}{:24}{:24}ratio", "milliseconds with", SIZES[0].to_string(), SIZES[1].to_string());
+    for entries in [
+        Rules,
+        RulesOnOneInstanceName,
+        RulesWithWarnings,
+        RulesOnNetworks,
+        Keys,
+        KeysOfOneInstanceName,
+        StoredRevocations,
+        RulesOfAFleet,
+    ] {
         let prepared = SIZES.map(|size| prepare(entries, size));
         let rounds = [(); ROUNDS].map(|()| {
             prepared.each_ref().map(|(setup, store)| {
@@ -54,7 +62,7 @@ fn main() {
 fn prepare(entries: Entries, size: usize) -> (Setup, Option<Redis>) {
     let store = matches!(entries, Entries::RulesOfAFleet).then(|| Redis::start(""));
     let fleet = store.as_ref().map(Redis::setting).unwrap_or_default();
-    let setup = Setup::new(&origin::echo(), &format!("state_dir = 'state'\nkernel.mode = 'require'\n{fleet}"));
+    let setup = Setup::new(&origin::echo(), &format!("state_dir = 'state'\nkernel.mode = 'off'\n{fleet}"));
     // This makes the database, and waits out the first seconds of a new store.
     start_and_reload(&setup);
     let (mut file, public) = (File::options().append(true).open(setup.path("edge.toml")).unwrap(), key(2).public_key());
@@ -65,6 +73,7 @@ fn prepare(entries: Entries, size: usize) -> (Setup, Option<Redis>) {
     match entries {
         Entries::Rules => write(&|number| rule(format!("vendor.example.crawler.n{number}"))),
         Entries::RulesOnOneInstanceName => write(&|number| rule(format!("vendor.example.t{number}.x"))),
+        Entries::RulesWithWarnings => write(&|number| rule(format!("vendor.crawler.n{number}"))),
         Entries::RulesOnNetworks => {
             write(&|number| rule(std::net::Ipv4Addr::from((10 << 24) + 2 * number as u32).to_string()))
         }

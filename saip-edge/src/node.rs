@@ -67,7 +67,7 @@ impl Node {
         };
         let answers = AnswerRate::per_second(config.kernel.answers_per_second);
         Ok(Self {
-            settings: ArcSwap::from_pointee(Snapshot::new(config, store.rules()?).with_names(&store.registry_names()?)),
+            settings: ArcSwap::from_pointee(Snapshot::new(config, store.rules()?, &store.registry_names()?)),
             verification: Arc::new(verification),
             ledgers,
             policy: Policy::new(config.fleet.is_some()),

@@ -1,5 +1,6 @@
 //! The configuration snapshot: all that a reload replaces, at once.
 
+use std::borrow::Borrow;
 use std::sync::Arc;
 
 use saip_limits::clock::Now;
@@ -14,17 +15,8 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn new(config: &Config, live_rules: Vec<Rule>) -> Self {
-        let rules = RuleSet::default();
-        let from_file = config
-            .rules
-            .subjects
-            .iter()
-            .map(|(pattern, action, mode)| Rule::new(pattern.clone(), *action, Origin::File).with_mode(*mode));
-        for rule in from_file.chain(live_rules) {
-            // A short vendor may have been given a domain, or another one, since a live rule was made.
-            rules.insert(Arc::new(rule.resolved(&config.vendors)));
-        }
+    /// `names` are those of [`Self::with_names`].
+    pub fn new(config: &Config, live_rules: Vec<Rule>, names: &[(String, String)]) -> Self {
         let verify = saip_verify::internal::Settings {
             vendors: config.vendors.clone(),
             pinned: config.pinned.clone(),
@@ -37,24 +29,35 @@ impl Snapshot {
             serves_unverified: config.classes.unverified != ClassLimit::Reject,
         };
         let (mode, classes, paths) = (config.mode, config.classes, config.paths.clone());
-        Self { verify, policy: saip_policy::Settings { mode, classes, rules, paths, robots: config.robots } }
+        let policy = saip_policy::Settings { mode, classes, rules: RuleSet::default(), paths, robots: config.robots };
+        let from_file = config.rules.subjects.iter();
+        let from_file =
+            from_file.map(|(pattern, action, mode)| Rule::new(pattern.clone(), *action, Origin::File).with_mode(*mode));
+        Self { verify, policy }.completed(names, from_file.chain(live_rules))
     }
 
     /// With the short names that registries have given domains. What the configuration says of a name comes first.
     pub fn with_names(&self, names: &[(String, String)]) -> Self {
-        let (mut verify, mut paths, rules) = (self.verify.clone(), self.policy.paths.clone(), RuleSet::default());
+        let policy =
+            saip_policy::Settings { paths: self.policy.paths.clone(), rules: RuleSet::default(), ..self.policy };
+        Self { verify: self.verify.clone(), policy }.completed(names, self.policy.rules.all())
+    }
+
+    fn completed(mut self, names: &[(String, String)], rules: impl IntoIterator<Item: Borrow<Rule>>) -> Self {
+        let Self { verify, policy } = &mut self;
         for (short, domain) in names {
             if !verify.vendors.knows(short) && !verify.pinned.names_vendor(short) {
                 verify.vendors.insert(short.clone(), domain.clone());
             }
         }
-        for pattern in paths.iter_mut().flat_map(|rule| &mut rule.subjects) {
+        for pattern in policy.paths.iter_mut().flat_map(|rule| &mut rule.subjects) {
             *pattern = verify.vendors.resolve_pattern(pattern);
         }
-        for rule in self.policy.rules.all() {
-            rules.insert(Arc::new(rule.resolved(&verify.vendors)));
+        for rule in rules {
+            // A short vendor may have been given a domain, or another one, since a live rule was made.
+            policy.rules.insert(Arc::new(rule.borrow().resolved(&verify.vendors)));
         }
-        Self { verify, policy: saip_policy::Settings { paths, rules, ..self.policy } }
+        self
     }
 
     /// The rule that refuses a subject whatever it proves.

@@ -17,6 +17,9 @@ use crate::fleet::{Row, SCORE};
 use crate::node::Node;
 use crate::state::{NewRule, Store};
 
+/// Of the changes that come at once. More would push other lines out of the log.
+const MAX_LOGGED: usize = 1000;
+
 pub struct RowsInForce<'a> {
     pub node: &'a Node,
     pub store: &'a Store,
@@ -82,11 +85,14 @@ impl RowsInForce<'_> {
         }
         let changed =
             [self.apply_subjects(&subjects)?, self.apply_selectors(selectors)?, self.apply_networks(networks)?];
-        for Row { name, value } in rows.iter().filter(|row| changed.iter().any(|names| names.contains(&*row.name))) {
-            log_change(name, value);
-            has_changed = true;
+        let changed = Vec::from_iter(rows.iter().filter(|row| changed.iter().any(|names| names.contains(&*row.name))));
+        for Row { name, value } in changed.iter().take(MAX_LOGGED) {
+            tracing::info!(row = name, value, "the fleet has changed a rule");
         }
-        Ok(has_changed)
+        if changed.len() > MAX_LOGGED {
+            tracing::info!("the fleet has changed {} more rules", changed.len() - MAX_LOGGED);
+        }
+        Ok(has_changed || !changed.is_empty())
     }
 
     fn apply_score(&self, name: &str, value: &str) -> bool {
@@ -178,10 +184,6 @@ fn differences<'a, T, Made>(
     let differing = wanted.into_iter().filter(|(name, new)| held.get(*name) != new.as_ref().map(|(_, row)| row));
     let (names, new): (_, Vec<_>) = differing.unzip();
     (names, new.into_iter().flatten().filter_map(|(target, row)| make(target, row)).collect())
-}
-
-fn log_change(name: &str, value: &str) {
-    tracing::info!(row = name, value, "the fleet has changed a rule");
 }
 
 /// A network is a selector only in the row of a throttle.

@@ -102,10 +102,10 @@ impl Reloader {
         let networks = NetworkRules::new(config.rules.networks.iter().copied().chain(self.store.network_rules()?));
         let selectors = selector_rules(&config, self.store.selector_rules()?);
         // The nonce cache was made for the windows that the daemon started with.
-        let mut settings = Snapshot::new(&config, self.store.rules()?);
+        let mut settings = Snapshot::new(&config, self.store.rules()?, &self.store.registry_names()?);
         settings.verify.windows = self.node.settings.load().verify.windows;
 
-        self.node.settings.store(settings.with_names(&self.store.registry_names()?).into());
+        self.node.settings.store(settings.into());
         self.node.networks.store(networks.into());
         self.node.selectors.store(selectors.into());
         self.node.robots.outdate(monotonic());

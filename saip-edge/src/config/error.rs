@@ -1,6 +1,6 @@
 //! Reads the file, and says what is wrong with it: where, and how to fix it.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::fmt::Display;
 use std::io::Read;
 use std::ops::Range;
@@ -15,6 +15,8 @@ use super::wording::reword;
 use super::{home, months, syntax};
 
 const MAX_FILE_LEN: u64 = 256 << 20;
+/// More would push other lines out of the log.
+const MAX_WARNINGS: usize = 1000;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -27,6 +29,8 @@ pub(super) type Checked<T> = Result<T, ConfigError>;
 pub(super) struct Source {
     path: Option<PathBuf>,
     text: String,
+    /// Where each line of it ends.
+    line_ends: OnceCell<Vec<usize>>,
     /// The files that it has been found to name.
     named: RefCell<Vec<PathBuf>>,
     warnings: RefCell<Vec<String>>,
@@ -97,14 +101,18 @@ impl Source {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        self.warnings.take()
+        let mut warnings = self.warnings.take();
+        let more = warnings.drain(MAX_WARNINGS.min(warnings.len())..).count();
+        warnings.extend((more > 0).then(|| format!("there are {more} more warnings")));
+        warnings
     }
 
     /// The message with its place. The line itself is not shown, since it may hold a private key.
     fn locate(&self, span: Range<usize>, message: impl Display) -> String {
         let message = message.to_string().replace(char::is_control, " ");
         let Some(path) = &self.path else { return message };
-        let line = self.text.bytes().take(span.start).filter(|byte| *byte == b'\n').count() + 1;
+        let ends = self.line_ends.get_or_init(|| memchr::memchr_iter(b'\n', self.text.as_bytes()).collect());
+        let line = ends.partition_point(|end| *end < span.start) + 1;
         format!("{}:{line}: {message}", path.display())
     }
 

@@ -47,8 +47,10 @@ pub fn selector_of(crawler: &Crawler) -> Selector {
 pub fn crawler_warning(pattern: &Pattern, crawlers: &Crawlers, general: Option<String>) -> Option<String> {
     let (typed, fields) = (pattern.to_string(), pattern.fields());
     if general.is_none() {
-        let is_meant =
-            |it: &&Arc<Crawler>| it.site.as_deref() == Some(fields.vendor) || pattern.matches(Subject::split(&it.id));
+        let is_meant = |it: &&Arc<Crawler>| {
+            it.site.as_deref() == Some(fields.vendor)
+                || (it.id.starts_with(fields.vendor) && pattern.matches(Subject::split(&it.id)))
+        };
         let missed =
             crawlers.all().iter().filter(|it| !it.is_enforced && fields.vendor != Pattern::ANY).find(is_meant)?;
         return Some(format!(
