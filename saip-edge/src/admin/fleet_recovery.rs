@@ -25,6 +25,8 @@ const SAMPLE: usize = 16;
 const AT_ONCE: usize = 512;
 /// The longest that a node waits at its start for a new store to take signatures.
 const MAX_WAIT: Duration = Duration::from_secs(6);
+/// To a request whose answer from the store takes this long, a loss seems that much later.
+const SLOW_ANSWER_MS: u64 = 300;
 
 pub struct FleetRecovery {
     node: Arc<Node>,
@@ -68,7 +70,8 @@ impl FleetRecovery {
     }
 
     async fn catch_up(&self) -> Result<(), Down> {
-        let floor = fleet::floor(&self.fleet.link, self.probe(&self.shards[..SAMPLE.min(self.shards.len())]).await?);
+        let loss = self.probe(&self.shards[..SAMPLE.min(self.shards.len())]).await?;
+        let floor = fleet::floor(&self.fleet.link, Loss { at_ms: loss.at_ms + SLOW_ANSWER_MS, ..loss });
         self.fleet.members.reconcile(false).await?;
         self.restore(self.latest_loss()).await?;
         self.reconcile(false).await?;
