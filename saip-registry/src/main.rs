@@ -17,6 +17,7 @@ mod requests;
 mod seeds;
 mod server;
 mod settings;
+mod topics;
 mod vendors;
 mod webhooks;
 
@@ -87,7 +88,8 @@ async fn run(settings: Settings) -> Result<()> {
     registry.database.write(|database| membership::found(database, &registry, &url))?;
     tokio::spawn(peers::follow_all(registry.clone(), web::client(&roots)));
     tokio::spawn(relayed::keep_settling(registry.clone()));
-    tokio::spawn(rates::keep_sweeping(registry.clone()));
+    let swept = registry.clone();
+    tokio::spawn(async move { swept.rates.keep_sweeping().await });
     tokio::spawn(webhooks::deliver(registry.clone()));
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     tracing::info!("listening on {url}, with the key {}", registry.key.public_key());

@@ -25,9 +25,10 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::api;
 use crate::problem::{Answer, Problem, refuse};
-use crate::rates::{EDGE_REQUEST_LEN, Topic};
+use crate::rates::Topic;
 use crate::registry::Registry;
 use crate::settings::Settings;
+use crate::topics::{self, EDGE_REQUEST_LEN};
 
 const MAX_CONNECTIONS: usize = 900;
 const MAX_BODY_LEN: usize = 512 << 10;
@@ -110,13 +111,15 @@ async fn answer(registry: &Registry, sender: IpAddr, request: Request<Incoming>)
     let path = head.uri.path().trim_start_matches('/');
     match head.method {
         Method::GET | Method::HEAD => {
-            registry.admit(sender, || Topic::of_get(registry, path))?;
+            registry.rates.admit(&registry.settings, sender, || topics::of_get(&registry.database, path))?;
             api::get(registry, path, head.uri.query().unwrap_or_default())
         }
         Method::POST => {
             let body = read(body).await;
             let short = body.as_ref().ok().filter(|body| body.len() <= EDGE_REQUEST_LEN);
-            registry.admit(sender, || short.map_or(Topic::Other, |body| Topic::of_post(registry, body)))?;
+            registry.rates.admit(&registry.settings, sender, || {
+                short.map_or(Topic::Other, |body| topics::of_post(&registry.database, body))
+            })?;
             api::post(registry, ClientNetwork::of(sender), path, &body?).await
         }
         _ => Err(refuse(405, "the methods are GET and POST; see /openapi.json")),
