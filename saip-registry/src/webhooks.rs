@@ -24,6 +24,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// The wait doubles from a second to an hour, so these take a week.
 const MAX_TRIES: u32 = 180;
 const MOST_AT_ONCE: usize = 32;
+/// Of those, for the vendors of one registered domain.
+const MOST_OF_OWNER_AT_ONCE: usize = 4;
 /// Past this many, the vendors of one registered domain lose their oldest notice.
 const MAX_OF_OWNER: usize = 20_000;
 const PERIOD: Duration = Duration::from_millis(500);
@@ -82,11 +84,13 @@ impl Registry {
             .map_err(|(_, cause)| cause)
     }
 
-    /// The notice that has been due the longest of each registered domain, those with the fewest first.
+    /// The notice that has been due the longest of each vendor. Registered domains take turns, and those with the
+    /// fewest notices come first.
     fn due(&self) -> Answer<Vec<Due>> {
-        let query =
-            "SELECT row, tries, domain, webhook, body, min(due) AS first FROM outbox JOIN vendors USING (domain)
-            WHERE due <= ? GROUP BY owner ORDER BY count(*), first LIMIT ?";
+        let query = "SELECT row, tries, domain, webhook, body FROM vendors JOIN (
+                SELECT *, row_number() OVER (PARTITION BY owner ORDER BY waiting, first) AS turn FROM (
+                    SELECT *, min(due) AS first, count(*) AS waiting FROM outbox WHERE due <= ? GROUP BY domain))
+            USING (domain) ORDER BY turn, waiting, first LIMIT ?";
         self.database.read(|database| {
             let mut query = database.prepare_cached(query)?;
             let rows = query.query_map([now(), MOST_AT_ONCE as i64], |row| {
@@ -120,19 +124,23 @@ impl Registry {
     }
 }
 
-/// Each registered domain has one call under way, and none waits for another's.
+/// Each vendor has one call under way, and none waits for another's.
 pub async fn deliver(registry: Arc<Registry>) {
-    let (mut calls, mut called) = (FuturesUnordered::new(), HashSet::new());
+    let (mut calls, mut called) = (FuturesUnordered::new(), HashSet::<String>::new());
     loop {
         // A failure of the database has been logged.
         for due in registry.due().unwrap_or_default() {
-            if called.len() < MOST_AT_ONCE && called.insert(registered_domain(&due.domain).to_owned()) {
+            let of_owner = called.iter().filter(|domain| registered_domain(domain) == registered_domain(&due.domain));
+            if called.len() < MOST_AT_ONCE
+                && of_owner.count() < MOST_OF_OWNER_AT_ONCE
+                && called.insert(due.domain.clone())
+            {
                 calls.push(registry.send(due));
             }
         }
         tokio::select! {
             Some(domain) = calls.next() => {
-                called.remove(registered_domain(&domain));
+                called.remove(&domain);
             }
             () = sleep(PERIOD) => {}
         }
