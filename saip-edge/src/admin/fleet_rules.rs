@@ -17,7 +17,8 @@ const VERBS: [Verb; 5] = [Verb::Allow, Verb::Degrade, Verb::Block, Verb::Revoke,
 /// How often a row may turn out to have been changed by another node.
 const MAX_SWAPS: usize = 16;
 
-/// Outside a fleet it does nothing.
+/// A node that has left its fleet gives its changes versions too, so that they prevail when it returns. On a node that
+/// has never been in one, this does nothing.
 pub struct FleetRules<'a> {
     pub fleet: Option<&'a FleetStore>,
     pub store: &'a Store,
@@ -31,19 +32,18 @@ impl FleetRules<'_> {
 
     /// The same rule on many targets.
     pub async fn share_all(&self, targets: &[Target], spec: &ActionSpec, expires_ms: Option<u64>) -> Result<()> {
-        let Some(fleet) = self.fleet else { return Ok(()) };
+        if !self.keeps_versions()? {
+            return Ok(());
+        }
         let in_full = spec.check().map_err(anyhow::Error::msg)?.spec();
         let spec = ActionSpec { mode: spec.mode, unlimited: spec.unlimited, ..in_full };
         let value = serde_json::to_string(&RuleRow { spec: spec.clone(), expires_ms })?;
         let share = async |target: &Target| {
-            let mut rows = vec![self.put(fleet, row_name(target, spec.action, spec.mode), fields_of(&value)).await?];
+            let mut rows = vec![self.put(row_name(target, spec.action, spec.mode), fields_of(&value)).await?];
             let observed = row_name(target, spec.action, Mode::Observe);
             // An observed rule refuses nothing, so one that nobody has heard of is not worth a tombstone.
-            if spec.mode.is_enforced()
-                && (self.store.fleet_row(&observed)?.is_some()
-                    || fleet.table.put_row(&observed, "", Some("")).await.map_err(not_made)?.is_some())
-            {
-                rows.push(self.put(fleet, observed, Fields::new()).await?);
+            if spec.mode.is_enforced() && self.is_known(&observed).await? {
+                rows.push(self.put(observed, Fields::new()).await?);
             }
             anyhow::Ok(rows)
         };
@@ -52,7 +52,9 @@ impl FleetRules<'_> {
 
     /// Every kind of rule gets a tombstone, since the only copy of one may be on a node that is down.
     pub async fn withdraw(&self, target: &Target, settings: &Snapshot) -> Result<()> {
-        let Some(fleet) = self.fleet else { return Ok(()) };
+        if !self.keeps_versions()? {
+            return Ok(());
+        }
         let spellings = match target {
             Target::Subject(pattern) => {
                 let spelled = |vendor| Pattern::from_fields(Subject { vendor, ..pattern.fields() });
@@ -70,14 +72,28 @@ impl FleetRules<'_> {
             })
             .flatten()
         {
-            rows.push(self.put(fleet, name, Fields::new()).await?);
+            rows.push(self.put(name, Fields::new()).await?);
         }
         self.keep(&rows)
     }
 
+    fn keeps_versions(&self) -> Result<bool> {
+        Ok(self.fleet.is_some() || !self.store.fleet_cursor()?.epoch.is_empty())
+    }
+
+    async fn is_known(&self, name: &str) -> Result<bool> {
+        Ok(match (self.store.fleet_row(name)?, self.fleet) {
+            (None, Some(fleet)) => fleet.table.put_row(name, "", Some("")).await.map_err(not_made)?.is_some(),
+            (own, _) => own.is_some(),
+        })
+    }
+
     /// Writes a version that prevails over the store's and over this node's.
-    async fn put(&self, fleet: &FleetStore, name: String, fields: Fields) -> Result<(String, Option<Versioned>)> {
+    async fn put(&self, name: String, fields: Fields) -> Result<(String, Option<Versioned>)> {
         let own = self.store.fleet_row(&name)?;
+        let Some(fleet) = self.fleet else {
+            return Ok((name, Some(Versioned::after(&own, fields, Now::read().unix_ms))));
+        };
         let mut held = own.as_ref().map(Versioned::text).unwrap_or_default();
         for _ in 0..MAX_SWAPS {
             let now_ms = Now::read().unix_ms;
@@ -93,7 +109,11 @@ impl FleetRules<'_> {
 
     /// From here on the change outlives a loss of the store.
     fn keep(&self, rows: &[(String, Option<Versioned>)]) -> Result<()> {
-        self.store.set_fleet_rows(rows, None).context("the fleet's store has the change, but this node cannot keep it")
+        let kept = self.store.set_fleet_rows(rows, None);
+        if self.fleet.is_none() {
+            return kept;
+        }
+        kept.context("the fleet's store has the change, but this node cannot keep it")
     }
 }
 

@@ -171,3 +171,21 @@ fn a_new_node_takes_thousands_of_rules_of_each_kind_and_gives_them_back_to_an_em
     let _first = first.start();
     assert_eq!(rules(&Edge::start(&store.setting())), taken);
 }
+
+#[test]
+fn what_a_node_changes_while_it_has_left_the_fleet_prevails_when_it_returns() {
+    let store = Redis::start("");
+    let [leaver, other] = nodes(&store.setting());
+    leaver.command(&format!("block {GOOD}"));
+    let restart = |node, settings: &str| {
+        let setup = stop(node);
+        setup.configure(settings);
+        setup.start()
+    };
+    let alone = restart(leaver, "");
+    for command in [format!("clear {GOOD}"), format!("revoke {ROGUE}"), "block 192.0.2.0/24".into()] {
+        alone.command(&command);
+    }
+    let returned = restart(alone, &store.setting());
+    assert_all_have(&[&returned, &other], &["block 192.0.2.0/24", &format!("revoke {ROGUE}")]);
+}
