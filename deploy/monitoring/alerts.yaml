@@ -11,6 +11,11 @@ groups:
         for: 30s
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} cannot reach the fleet's store" }
+      - alert: SaipEdgeStoreFull
+        expr: rate(saip_fleet_refused_entries_total[5m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} refuses a vendor for want of room in the fleet's store" }
       - alert: SaipEdgeUpstreamFailing
         expr: rate(saip_upstream_failures_total[5m]) > 1
         for: 5m

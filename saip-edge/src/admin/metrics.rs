@@ -101,6 +101,8 @@ pub fn open(control: &Control) -> String {
         registry.register("fleet_outages", "Times that the fleet's store was lost", ConstCounter::new(fleet.outages));
         let help = "Times that the fleet's store was found new, restarted, replaced or emptied";
         registry.register("fleet_losses", help, ConstCounter::new(fleet.losses));
+        let help = "Entries that were refused because their vendor had used up its share of the fleet's store";
+        registry.register("fleet_refused_entries", help, ConstCounter::new(fleet.refused_entries));
     }
     for (name, help, value) in [
         ("observing", "1 if the mode is observe", usize::from(!status.mode.is_enforced())),

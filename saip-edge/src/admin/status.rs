@@ -94,6 +94,8 @@ pub struct FleetStatus {
     pub outages: u64,
     #[serde(default)]
     pub losses: u64,
+    #[serde(default)]
+    pub refused_entries: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -145,6 +147,7 @@ impl Status {
                 store_up: health.is_up(),
                 outages: health.outages.load(Relaxed),
                 losses: health.losses.load(Relaxed),
+                refused_entries: health.refused_entries.load(Relaxed),
             }),
             nonces,
             window_narrowings,

@@ -99,11 +99,13 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 18] {
                 .fleet
                 .iter()
                 .map(|fleet| {
-                    format!(
-                        "the store is {}, after {} outages",
-                        if fleet.store_up { "up" } else { "DOWN" },
-                        fleet.outages
-                    )
+                    let (state, outages) = (if fleet.store_up { "up" } else { "DOWN" }, fleet.outages);
+                    match fleet.refused_entries {
+                        0 => format!("the store is {state}, after {outages} outages"),
+                        count => {
+                            format!("the store is {state}, after {outages} outages, and had NO ROOM {count} times")
+                        }
+                    }
                 })
                 .collect(),
         ),

@@ -7,7 +7,9 @@ use arc_swap::ArcSwapOption;
 use saip_limits::LogLimiter;
 use saip_limits::clock::Now;
 
-/// Each request reads some of it, so nothing here is written for each request.
+const REFUSALS_BETWEEN_WARNINGS: u64 = 100_000;
+
+/// Each request reads some of it, so nothing here is written for a request that is served.
 #[derive(Default)]
 pub struct Health {
     /// How many threads have no connection.
@@ -15,6 +17,8 @@ pub struct Health {
     pub outages: AtomicU64,
     /// How often signatures have been refused for a while, since the store may have lost their nonces.
     pub losses: AtomicU64,
+    /// How many entries have been refused, since their owner had used up its share of the store.
+    pub refused_entries: AtomicU64,
     pub(super) causes: LogLimiter,
     /// How far the store's clock is ahead of this node's.
     pub(super) store_lead_ms: AtomicU64,
@@ -43,6 +47,15 @@ pub struct StoreSize {
 impl Health {
     pub fn is_up(&self) -> bool {
         self.broken.load(Relaxed) == 0
+    }
+
+    /// Counts a vendor's entry that has no room. The first of many is logged.
+    pub(super) fn note_no_room(&self) {
+        if self.refused_entries.fetch_add(1, Relaxed).is_multiple_of(REFUSALS_BETWEEN_WARNINGS) {
+            tracing::warn!(
+                "a vendor has used up its share of the fleet's store, and gets 503; give the store more memory"
+            );
+        }
     }
 
     /// The Unix time by this node's clock or by the store's, whichever is ahead. So a node whose clock is behind does

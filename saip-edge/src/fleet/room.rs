@@ -67,7 +67,7 @@ impl Room {
         let (unsigned, space) = (state.unsigned.len(), self.space(state));
         match (tenant, space) {
             (Tenant::Vendor(_), None) => true,
-            (Tenant::Vendor(owner), Some((bounds, free))) => bounds.room(state.vendors.held(owner), free) > 0,
+            (Tenant::Vendor(owner), Some((bounds, free))) => self.fits(bounds.room(state.vendors.held(owner), free)),
             (Tenant::Unsigned(owner), space) => {
                 let free = match space {
                     Some((Bounds { total, .. }, free)) => Bounds { total, each: total / 4 }.room(unsigned, free),
@@ -92,9 +92,17 @@ impl Room {
     pub fn take_lasting(&self, held: usize) -> bool {
         let state = &mut *self.state.borrow_mut();
         let writers = self.health.size.load().as_ref().map_or(1, |size| size.writers);
-        let has_room = self.space(state).is_none_or(|(bounds, free)| bounds.room(held.div_ceil(writers), free) > 0);
+        let has_room =
+            self.space(state).is_none_or(|(bounds, free)| self.fits(bounds.room(held.div_ceil(writers), free)));
         state.added.1 += usize::from(has_room);
         has_room
+    }
+
+    fn fits(&self, vendors_room: usize) -> bool {
+        if vendors_room == 0 {
+            self.health.note_no_room();
+        }
+        vendors_room > 0
     }
 
     /// This thread's part of the store, and of what is free there.

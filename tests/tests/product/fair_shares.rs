@@ -39,6 +39,8 @@ fn a_vendor_that_fills_the_store_leaves_room_for_another() {
     assert_eq!(Vec::from_iter(verdicts.keys()), ["200 pass", "503 temperror"], "{verdicts:?}");
     assert_each(0..200, &["200 pass"], |_| edge.verdict(signed(GOOD)));
     assert_eq!(edge.count("/fleet/outages"), 0);
+    assert!(edge.count("/fleet/refused_entries") > 0);
+    edge.process.logged("a vendor has used up its share of the fleet's store");
 }
 
 #[test]
