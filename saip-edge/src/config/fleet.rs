@@ -23,6 +23,7 @@ pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
         (true, None) => Topology::Cluster,
         (false, Some(name)) => Topology::Sentinel(name),
         (false, None) if servers.len() == 1 => Topology::Single,
+        (true, Some(_)) => return Err(wrong("`cluster` and `sentinel_master` exclude each other; remove one")),
         _ => return Err(wrong("for several servers give either `cluster = true` or `sentinel_master`")),
     };
     let prefix = entry.prefix.unwrap_or("saip".into());

@@ -41,7 +41,7 @@ pub struct Link {
 }
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error("the fleet's store cannot be reached")]
+#[error("the fleet's store cannot be reached, or takes no writes")]
 pub struct Down;
 
 pub(super) struct Script {
@@ -158,7 +158,7 @@ impl Link {
         let (mut is_broken, mut logged) = (false, String::new());
         loop {
             let Err(cause) = self.connect_and_watch(&mut is_broken).await;
-            let cause = format!("{cause:#}");
+            let cause = self.config.describe_failure(&cause);
             self.connection.take();
             self.has_news.notify_waiters();
             self.has_tried.notify_one();

@@ -46,3 +46,15 @@ fn a_store_that_demands_a_client_certificate_gets_it() {
         assert_holds(&run(&mut Setup::new("http://127.0.0.1:9", &settings(scheme, more)).daemon()).unwrap_err(), cause);
     }
 }
+
+#[test]
+fn a_store_that_is_named_wrongly_is_logged_once_with_the_likely_cause() {
+    let (store, closed) = (Redis::start("rename-command SET ''"), free_address());
+    for (url, cause) in [
+        (format!("redis://{}", store.address), "for a Sentinel, set fleet.sentinel_master"),
+        (format!("rediss://{}", store.address), "if that port has no TLS"),
+        (format!("redis://{closed}"), &format!("cause=\"{closed}: Connection refused (os error 111)\"")),
+    ] {
+        Edge::start(&format!("fleet.redis = '{url}'")).process.logged(cause);
+    }
+}

@@ -58,7 +58,7 @@ enum Command {
         #[arg(long, value_name = "TIME", default_value = "1d")]
         old_until: Moment,
     },
-    /// Revoke instances, for good and at every member of the federation
+    /// Revoke instances for good. Other members of a federation follow if the vendor's DNS names this key or registry
     Revoke {
         #[arg(required = true)]
         ids: Vec<String>,
