@@ -23,7 +23,11 @@ fn served_by(node: &Edge, count: usize) -> Vec<String> {
 fn assert_stay_refused(node: &Edge, replays: &[String]) {
     assert_each(replays, &REFUSED, |replay| node.verdict(replay));
     wait_until("fresh signatures", || (0..20).all(|_| node.verdict(signed(GOOD)) == "200 pass"));
-    assert_each(replays, &REFUSED[1..], |replay| node.verdict(replay));
+    wait_until("the last slot", || {
+        let verdicts = Vec::from_iter(replays.iter().map(|replay| node.verdict(replay)));
+        assert_each(&verdicts, &REFUSED, String::clone);
+        !verdicts.iter().any(|verdict| verdict == REFUSED[0])
+    });
 }
 
 #[test]
@@ -65,8 +69,12 @@ fn after_one_shard_of_a_cluster_is_emptied() {
     let servers = Redis::cluster();
     let [first, second] = [(); 2].map(|()| Edge::start(&format!("{}fleet.cluster = true", servers[0].setting())));
     for server in &servers[1..] {
-        wait_until("fresh signatures", || (0..60).all(|_| first.verdict(signed(GOOD)) == "200 pass"));
-        let replays = served_by(&first, 40);
+        // The slots recover one after another.
+        let mut replays = Vec::new();
+        wait_until("fresh signatures", || {
+            replays = Vec::from_iter((0..60).map(|_| signed(GOOD)));
+            replays.iter().all(|request| first.verdict(request) == "200 pass")
+        });
         server.ask("flushall");
         assert_stay_refused(&second, &replays);
     }
