@@ -1,4 +1,4 @@
-//! What a fleet's store and reloading cost, against a node on its own. The store shares the node's processor.
+//! What a fleet's store and reloading cost, against a node on its own that is under load at the same time.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -9,6 +9,7 @@ use saip_bench::traffic::Kind;
 use saip_tests::redis::Redis;
 
 use crate::figures::{spread, text};
+use crate::paired;
 use crate::rounds::{WARMING, closed_loop, rounds};
 use crate::servers::EDGE;
 use crate::stage::{KEYS, Stage};
@@ -16,77 +17,88 @@ use crate::stage::{KEYS, Stage};
 /// In place of the rule that gives each id a rate.
 const NO_RATES: &str = "[[rule]]\nsubject = 'other.example.*.*'\naction = 'block'";
 
-/// The requests of one run, which is long enough for all of them.
-const STOCK: usize = 40_000;
+const RUN: Duration = Duration::from_secs(2);
+/// More than a node gets through in a run.
+const STOCK: usize = 70_000;
 /// So many that none is busy enough for its tokens to be taken ahead.
 pub const MANY: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Node {
+    /// It shows the noise of the method.
     Alone,
     Reloading,
     InFleet,
     OnCluster,
 }
 
+/// One round of one row.
+struct Measured {
+    /// Requests for each second of processor time, against the lone node's: the node's own, and with the store's.
+    ratios: [f64; 2],
+    stores_microseconds: f64,
+    served: u64,
+    reloads: usize,
+}
+
 pub fn run(stage: &Stage) {
-    // Each is set against the last row before it that is alone.
     let rows = [
         ("alone", Node::Alone, NO_RATES, KEYS),
         ("reloading every second", Node::Reloading, NO_RATES, KEYS),
         ("in a fleet", Node::InFleet, NO_RATES, KEYS),
-        ("on a cluster", Node::OnCluster, NO_RATES, KEYS),
-        ("alone, a rate for each id", Node::Alone, "", KEYS),
         ("in a fleet, a rate for each id", Node::InFleet, "", KEYS),
-        ("on a cluster, a rate for each id", Node::OnCluster, "", KEYS),
-        ("alone, 4,096 ids with rates", Node::Alone, "", MANY),
         ("in a fleet, 4,096 ids with rates", Node::InFleet, "", MANY),
+        ("on a cluster", Node::OnCluster, NO_RATES, KEYS),
+        ("on a cluster, a rate for each id", Node::OnCluster, "", KEYS),
     ];
-    let run = |(_, node, rules, ids): (_, Node, &str, usize)| {
-        let servers: Vec<_> = stage.on_server(|| match node {
-            Node::Alone | Node::Reloading => Vec::new(),
-            Node::InFleet => vec![Redis::start("")],
-            Node::OnCluster => Redis::cluster().into(),
-        });
-        let fleet = servers.first().map(|it| format!("{}fleet.cluster = {}\n", it.setting(), node == Node::OnCluster));
-        let (fleet, stores_time) =
-            (fleet.unwrap_or_default(), || servers.iter().map(|it| it.process.processor_time()).sum::<Duration>());
-        let (running, is_done) = (EDGE.start_with(stage, &format!("{fleet}{rules}")), AtomicBool::new(false));
-        // A new store takes no signature that is older than itself.
-        let [warming, traffic] = [WARMING.max(ids), STOCK].map(|count| stage.sign(Kind::Honest, ids, count));
-        stage.measure(&stage.target, &warming, Load { duration: Duration::from_secs(10), ..closed_loop() }).served();
-        let before = stores_time();
-        let measured = std::thread::scope(|scope| {
-            scope.spawn(|| {
-                while node == Node::Reloading && !is_done.load(Relaxed) {
-                    running.process.signal(Signal::HUP);
-                    std::thread::sleep(Duration::from_secs(1));
-                }
-            });
-            let measured =
-                stage.measure(&stage.target, &traffic, Load { duration: Duration::from_secs(10), ..closed_loop() });
-            is_done.store(true, Relaxed);
-            measured
-        });
-        let (count, reloads) =
-            (measured.served().outcomes["200"] as f64, running.process.log().matches("reloaded").count());
-        [measured.per_busy_second(), (stores_time() - before).as_secs_f64() * 1e6 / count, count, reloads as f64]
-    };
-    let rounds = Vec::from_iter((0..rounds()).map(|_| rows.map(run)));
-    println!(
-        "{:34}{:28}{:24}{:12}served, with none failed; reloads",
-        "", "for each busy second", "against alone", "store's µs"
-    );
-    for (row, (name, ..)) in rows.iter().enumerate() {
-        let column = |column: usize| rounds.iter().map(move |round| round[row][column]);
-        let alone = rows[..=row].iter().rposition(|(_, node, ..)| *node == Node::Alone).unwrap();
-        let ratio = text(spread(rounds.iter().map(|round| round[row][0] / round[alone][0])));
+    println!("{:34}{:24}{:24}{:12}served, with none failed; reloads", "", "the node", "with its store", "store's µs");
+    for (name, node, rules, ids) in rows {
+        let rounds = Vec::from_iter((0..rounds()).map(|round| measure(stage, node, rules, ids, round)));
+        let [own, with_store] = [0, 1].map(|column| text(spread(rounds.iter().map(|it| it.ratios[column]))));
         println!(
-            "{name:34}{:28}{ratio:24}{:<12.1}{}; {}",
-            text(spread(column(0))),
-            spread(column(1))[0],
-            column(2).sum::<f64>(),
-            column(3).sum::<f64>()
+            "{name:34}{own:24}{with_store:24}{:<12.1}{}; {}",
+            spread(rounds.iter().map(|it| it.stores_microseconds))[0],
+            rounds.iter().map(|it| it.served).sum::<u64>(),
+            rounds.iter().map(|it| it.reloads).sum::<usize>()
         );
+    }
+}
+
+fn measure(stage: &Stage, node: Node, rules: &str, ids: usize, round: usize) -> Measured {
+    let servers: Vec<_> = stage.on_server(|| match node {
+        Node::Alone | Node::Reloading => Vec::new(),
+        Node::InFleet => vec![Redis::start("")],
+        Node::OnCluster => Redis::cluster().into(),
+    });
+    let fleet = servers.first().map(|it| format!("{}fleet.cluster = {}\n", it.setting(), node == Node::OnCluster));
+    let (running, targets) = paired::start(stage, [(EDGE, &(fleet.unwrap_or_default() + rules)), (EDGE, rules)], round);
+    // A new store takes no signature that is older than itself.
+    let [warming, traffic] = [WARMING.max(ids), STOCK].map(|count| stage.sign(Kind::Honest, ids, count));
+    stage.measure_together(&targets, &warming, Load { duration: Duration::from_secs(10), ..closed_loop() });
+
+    let times = || {
+        let [node, lone] = running.each_ref().map(|it| it.process.exact_processor_time());
+        [node, lone, servers.iter().map(|it| it.process.exact_processor_time()).sum()]
+    };
+    let (before, is_done) = (times(), AtomicBool::new(false));
+    let served = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while node == Node::Reloading && !is_done.load(Relaxed) {
+                running[0].process.signal(Signal::HUP);
+                std::thread::sleep(Duration::from_secs(1));
+            }
+        });
+        let served = stage.measure_together(&targets, &traffic, Load { duration: RUN, ..closed_loop() });
+        is_done.store(true, Relaxed);
+        served
+    });
+    let after = times();
+    let [own, lone, store] = [(0, served[0]), (1, served[1]), (2, served[0])]
+        .map(|(place, requests)| (after[place] - before[place]).as_secs_f64() * 1e6 / requests as f64);
+    Measured {
+        ratios: [lone / own, lone / (own + store)],
+        stores_microseconds: store,
+        served: served[0],
+        reloads: running[0].process.log().matches("reloaded").count(),
     }
 }
