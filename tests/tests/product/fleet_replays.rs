@@ -25,7 +25,7 @@ fn assert_stay_refused(node: &Edge, replays: &[String]) {
     wait_until("fresh signatures", || (0..20).all(|_| node.verdict(signed(GOOD)) == "200 pass"));
     wait_until("the last slot", || {
         let verdicts = Vec::from_iter(replays.iter().map(|replay| node.verdict(replay)));
-        assert_each(&verdicts, &REFUSED, String::clone);
+        assert_each(&verdicts, &REFUSED, |verdict| verdict.to_string());
         !verdicts.iter().any(|verdict| verdict == REFUSED[0])
     });
 }
