@@ -2,7 +2,7 @@
 
 use saip_limits::common_hash;
 use saip_proto::{Class, Outcome, Penalty, Rate, Subject};
-use saip_verify::internal::{Capacity, Hint, Identity, Proof};
+use saip_verify::internal::{Capacity, Identity, Proof};
 use saip_verify::{Evidence, Failure};
 
 use crate::decision::{Admission, DecidingRule, Refusal, Scope, retry_after};
@@ -230,7 +230,7 @@ fn admit_unsigned(facts: &Facts<'_>, grade: &Grade, tokens: &mut Transaction<'_>
         }
         (_, Outcome::Anonymous) => {
             let detail = "this site serves only signed agents; sign with SAIP, ApertoID or Web Bot Auth";
-            Failure::new(Outcome::Anonymous, detail).with(Hint::Sign)
+            Failure::new(Outcome::Anonymous, detail)
         }
         (_, outcome) => Failure::new(outcome, "this site serves only agents whose key is published in DNS"),
     };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use saip_limits::ClientNetwork;
 use saip_proto::{Class, Outcome, Paths, Pattern};
-use saip_verify::internal::{Hint, Request};
+use saip_verify::internal::Request;
 use saip_verify::{Caller, Failure};
 use serde::Deserialize;
 
@@ -53,7 +53,7 @@ impl PathRule {
         } else {
             let needs_signature = self.class == Class::Verified || !self.subjects.is_empty();
             let whom = if needs_signature { "verified agents" } else { "a higher class" };
-            Failure::new(admission.outcome, format!("{} is only for {whom}", self.name)).with(Hint::Sign)
+            Failure::new(admission.outcome, format!("{} is only for {whom}", self.name))
         };
         Err(Refusal::by(DecidingRule::Path(self.name.clone()), cause, Scope::Request))
     }

@@ -29,13 +29,9 @@ pub struct Failure {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Hint {
     None,
-    RetryAfter {
-        seconds: u64,
-    },
+    RetryAfter { seconds: u64 },
     ServerTime(u64),
     SignedString(String),
-    /// It would be served if it were signed.
-    Sign,
 }
 
 impl Failure {
@@ -78,14 +74,20 @@ impl Failure {
     pub fn to_response_by(&self, rule: Option<&str>) -> Response<Bytes> {
         let mut problem =
             Problem { detail: &self.detail, result: Some(self.outcome.as_str()), rule, ..Problem::default() };
+        problem.asks_for_signature = self.wants_signature();
         match &self.hint {
             Hint::None => {}
-            Hint::Sign => problem.asks_for_signature = true,
             Hint::RetryAfter { seconds } => problem.retry_after = Some(*seconds),
             Hint::ServerTime(time) => problem.server_time = Some(*time),
             Hint::SignedString(string) => problem.signed_string = Some(string),
         }
         problem.to_response(StatusCode::from_u16(self.outcome.refusal_status()).unwrap_or(StatusCode::FORBIDDEN))
+    }
+
+    /// Whether a valid signature is what the request lacks.
+    fn wants_signature(&self) -> bool {
+        use Outcome::{Blocked, BodyTooLarge, Revoked, TempError, Throttled};
+        !matches!(self.outcome, Blocked | Revoked | Throttled | TempError | BodyTooLarge)
     }
 }
 

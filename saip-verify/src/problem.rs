@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use serde::Serialize;
 
-const WANTED_SIGNATURE: &str = r#"sig1=("@authority" "signature-agent");created;expires;tag="web-bot-auth""#;
+const WANTED_SIGNATURE: &str = r#"sig1=("@authority" "signature-agent";key="sig1");created;expires;tag="web-bot-auth""#;
 
 /// With no `type`, the title is the status code's own phrase.
 #[derive(Default, Serialize)]

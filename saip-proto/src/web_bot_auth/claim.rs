@@ -111,7 +111,8 @@ fn directory(headers: &HeaderMap, label: &str, input: &InnerList) -> Result<Opti
             _ => return Err("a signature must cover one member of Signature-Agent, or the one with its label".into()),
         }
     };
-    name(&agent).parse().map(Some)
+    // Parameters could change what the URL means, so the draft has such a member ignored.
+    agent.params.is_empty().then(|| name(&agent).parse()).transpose()
 }
 
 fn digests(headers: &HeaderMap, input: &InnerList) -> Result<Vec<Digest>, Error> {

@@ -92,6 +92,7 @@ fn a_signature_that_lacks_what_it_needs_is_refused_with_the_cause() {
         (input, &format!("Signature-Input: {}", many(1000)), "400 malformed", "longer than 8 KiB"),
         ("alg=\"ed25519\"", "alg=\"hmac-sha256\"", "403 key_mismatch", "`alg` is not ed25519"),
         (";expires=", ";expires=1", "403 timestamp_invalid", "may last 86400 s"),
+        ("\"\r\nSignature-Input", "\";type=cimd\r\nSignature-Input", "403 key_unknown", "without parameters"),
         ("keyid=\"", "keyid=\"x", "403 key_unknown", "has no key whose thumbprint"),
         ("\";alg", "\";keyid=\"poqkLGiymh_W0uP6PZFw-dvez3QJT5SolqXBCW38r0U\";alg", "403 key_unknown", "test key"),
     ] {
@@ -150,7 +151,12 @@ fn single_use_demands_a_nonce_and_a_refusal_for_want_of_a_signature_asks_for_one
     let edge = Edge::start(&format!("{TLS}web_bot_auth.single_use = true\nclasses.anonymous = 'reject'"));
     let request = pinned("site.example", now());
     assert_eq!([(); 2].map(|()| edge.verdict(&request)), ["200 pass", "403 nonce_reused"]);
-    for reply in [edge.ask(request.replace(";nonce=", ";other=")), edge.ask(agent::anonymous())] {
-        assert_holds(reply.header("accept-signature"), "tag=\"web-bot-auth\"");
+    let wanted = r#"sig1=("@authority" "signature-agent";key="sig1");created;expires;tag="web-bot-auth""#;
+    let forged = request.replace("GET / ", "GET /other ");
+    let stale = pinned("site.example", now() - 3600);
+    for refused in [&request, &request.replace(";nonce=", ";other="), &forged, &stale, &agent::anonymous()] {
+        assert_eq!(edge.ask(refused).header("accept-signature"), wanted, "{refused}");
     }
+    edge.command("block acme.example.*.*");
+    assert_eq!(edge.ask(&request).header("accept-signature"), "");
 }

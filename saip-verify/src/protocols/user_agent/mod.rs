@@ -8,7 +8,7 @@ use saip_proto::apertoid::Policy;
 use crate::check::Check;
 use crate::crawlers::{Crawler, Finding};
 use crate::domain::is_held_with;
-use crate::failure::{Failure, Hint};
+use crate::failure::Failure;
 use crate::identity::Identity;
 use crate::keys::ApertoSearch;
 use crate::name::Name;
@@ -105,5 +105,4 @@ fn unproven(crawler: &Crawler, reason: String) -> Failure {
         Outcome::UnprovenClaim,
         format!("the User-Agent says `{}`, {reason}", crawler.token.to_ascii_lowercase()),
     )
-    .with(Hint::Sign)
 }

@@ -53,8 +53,7 @@ async fn prove(check: &Check<'_>, claim: &Claim) -> Result<Proof, Failure> {
     let stamp = match (check.settings.web_bot_auth.single_use, &claim.nonce) {
         (false, _) => None,
         (true, None) => {
-            return Err(Failure::new(Outcome::Malformed, "this site serves a signature once, so it needs a `nonce`")
-                .with(Hint::Sign));
+            return Err(Failure::new(Outcome::Malformed, "this site serves a signature once, so it needs a `nonce`"));
         }
         // A nonce is remembered for no longer than that.
         (true, Some(nonce)) => check
@@ -117,7 +116,9 @@ async fn verify(check: &Check<'_>, claim: &Claim) -> Result<Signed, Failure> {
     }
     let url = match &claim.directory {
         _ if WebKey::is_test_key(&claim.key_id) => Err("this is an RFC's test key, which anyone can sign with"),
-        None => Err("there is no Signature-Agent, and this site has pinned no key with that thumbprint"),
+        None => {
+            Err("there is no Signature-Agent without parameters, and this site has pinned no key with that thumbprint")
+        }
         Some(url) => Ok(url),
     };
     let url = url.map_err(|cause| Failure::new(Outcome::KeyUnknown, cause))?;
