@@ -17,7 +17,8 @@ pub fn check(input: &[u8]) -> bool {
 fn directory(input: &[u8]) -> bool {
     let Ok(keys) = read_directory(input) else { return false };
     let set: Value = serde_json::from_slice(input.strip_prefix("\u{feff}".as_bytes()).unwrap_or(input)).unwrap();
-    let usable = set["keys"].as_array().unwrap().iter().filter(|jwk| jwk.get("d").is_none() && jwk["use"] != "enc");
+    let all = set["keys"].as_array().map_or(std::slice::from_ref(&set), Vec::as_slice);
+    let usable = all.iter().filter(|jwk| jwk.get("d").is_none() && jwk["use"] != "enc");
     assert!(keys.len() <= usable.count().min(32), "a private key or an encryption key is listed");
     for listed in keys {
         let written = write_directory(&listed.key, Some(NOW));

@@ -29,6 +29,8 @@ pub struct Check<'a> {
     /// The sender's, which decides who goes first when there is too much to check.
     pub reputation: Reputation,
     pub findings: RefCell<Option<Box<Findings>>>,
+    /// The identity's real name, if the check has shown `name` to be only another spelling.
+    pub renamed: Cell<Option<Name>>,
     /// Whether it waits only for this server.
     pub is_in_brief_wait: Cell<bool>,
 }

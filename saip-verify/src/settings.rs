@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::crawlers::Crawlers;
 use crate::keys::{Asns, Pinned, Stateless};
+use crate::request::Host;
 use crate::vendors::Vendors;
 
 #[derive(Clone)]
@@ -35,6 +36,14 @@ pub struct WebBotAuth {
     pub max_lifetime: u64,
     /// Empty for any.
     pub hosts: Vec<String>,
+}
+
+impl Settings {
+    /// Whether a proof that was made for this host and port is meant for the site.
+    pub(crate) fn is_own_host(&self, authority: &str) -> bool {
+        let hosts = &self.web_bot_auth.hosts;
+        hosts.is_empty() || Host::parse(authority).is_some_and(|host| hosts.iter().any(|own| host.matches(own)))
+    }
 }
 
 impl Windows {

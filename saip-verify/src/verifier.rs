@@ -113,7 +113,12 @@ impl Verifier {
                 Ok(()) => self.lobby.host(request.client, || check.is_in_brief_wait.get(), claim.check(&check)).await,
                 Err(overload) => Err(overload),
             };
+            let renamed = check.renamed.take();
             (identity.findings, identity.proof) = (check.findings.into_inner(), proof.unwrap_or_else(Proof::Rejected));
+            if let Some(name) = renamed {
+                identity.aliases.extend(claim.aliases(&name));
+                identity.aliases.push(Pattern::from_fields(std::mem::replace(&mut identity.name, name).subject()));
+            }
             if matches!(identity.proof, Proof::Rejected(_)) {
                 return caller;
             }
@@ -203,6 +208,7 @@ impl Verifier {
             store: self.store.as_deref(),
             reputation: self.resources.reputation(request),
             findings: Default::default(),
+            renamed: Default::default(),
             is_in_brief_wait: false.into(),
         }
     }

@@ -15,12 +15,13 @@ use hyper_util::rt::TokioIo;
 use ipnet::IpNet;
 use rustls::pki_types::{CertificateDer, ServerName};
 use saip_proto::Outcome;
+use saip_proto::web_bot_auth::DirectoryUrl;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use crate::dns::DnsError;
 use crate::web;
-pub use freshness::lifetime;
+pub use freshness::{Conditions, conditions, lifetime, stated_lifetime};
 use public::is_public;
 
 const MAX_BODY_LEN: usize = 64 << 10;
@@ -49,6 +50,19 @@ pub struct Fetcher {
 /// The cause is fit for the agent, so it names no address.
 pub type Failure = (Outcome, String);
 
+/// A document that could not be fetched.
+pub struct Unavailable {
+    pub failure: Failure,
+    /// For how many seconds its server has asked to be left alone.
+    pub retry_after: u64,
+}
+
+impl From<Failure> for Unavailable {
+    fn from(failure: Failure) -> Self {
+        Self { failure, retry_after: 0 }
+    }
+}
+
 pub trait Lookup: Future<Output = Result<Vec<IpAddr>, DnsError>> {}
 
 impl<T: Future<Output = Result<Vec<IpAddr>, DnsError>>> Lookup for T {}
@@ -66,6 +80,33 @@ impl Fetcher {
     ) -> Result<(HeaderMap, Bytes), Failure> {
         let (head, body) = self.exchange(request, lookup, MAX_BODY_LEN).await?.into_parts();
         check_status(head.status).map(|()| (head.headers, body))
+    }
+
+    /// The headers and body of a key directory, which only a 200 is. If the `conditions` say that it has not changed,
+    /// there is no body. The caller bounds the time.
+    pub async fn directory<L: Lookup>(
+        &self,
+        url: &DirectoryUrl,
+        media_type: &str,
+        conditions: &Conditions,
+        lookup: impl FnOnce(String) -> L,
+    ) -> Result<(HeaderMap, Option<Bytes>), Unavailable> {
+        let mut request = Request::get(url.to_string())
+            .header(header::ACCEPT, format!("{media_type}, application/json"))
+            .header(header::USER_AGENT, USER_AGENT)
+            .body(Full::default())
+            .map_err(|_| (Outcome::PermError, "its URL cannot be sent".into()))?;
+        request.headers_mut().extend(conditions.iter().cloned());
+        let addresses = lookup(host(request.uri()).into());
+        let (head, body) = self.exchange(request, addresses, MAX_BODY_LEN).await?.into_parts();
+        let failure = match head.status {
+            StatusCode::OK => return Ok((head.headers, Some(body))),
+            StatusCode::NOT_MODIFIED if !conditions.is_empty() => return Ok((head.headers, None)),
+            status => check_status(status).err().unwrap_or_else(|| {
+                (Outcome::PermError, format!("it answered {}, and only a 200 is a directory", status.as_u16()))
+            }),
+        };
+        Err(Unavailable { failure, retry_after: freshness::retry_after(&head.headers) })
     }
 
     /// The body at an `https` URL. It follows redirects, and holds each to the same guards as the first URL.

@@ -4,6 +4,7 @@ use http::HeaderMap;
 use sfv::{Dictionary, InnerList, Item, ListEntry};
 
 use super::base::{self, name, parsed, text};
+use super::directory::MAX_KEY_ID_LEN;
 use super::{CONTENT_DIGEST, DirectoryUrl, Error, Message, SIGNATURE, SIGNATURE_AGENT, SIGNATURE_INPUT, TAG};
 
 const MAX_SIGNATURES: usize = 4;
@@ -12,7 +13,7 @@ const MAX_SIGNATURES: usize = 4;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Claim {
-    /// `keyid`, which should be the key's thumbprint.
+    /// `keyid`, which should be the key's thumbprint. Some signers give its `kid`, which can be any ASCII text.
     pub key_id: String,
     /// `created`, in Unix seconds.
     pub created: u64,
@@ -69,11 +70,8 @@ fn claim(message: &Message<'_>, label: &str, input: &InnerList, signatures: &Dic
         let seconds = input.params.get(name).and_then(|value| u64::try_from(i64::from(value.as_integer()?)).ok());
         seconds.ok_or_else(|| Error(format!("a signature needs `{name}`, in Unix seconds")))
     };
-    let is_plain = |id: &&str| {
-        (1..=64).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-    };
     let key_id = text(&input.params, "keyid")
-        .filter(is_plain)
+        .filter(|id| (1..=MAX_KEY_ID_LEN).contains(&id.len()))
         .ok_or("a signature needs `keyid`, the JWK thumbprint in base64url")?;
     if !input.items.iter().any(|component| matches!(name(component), "@authority" | "@target-uri")) {
         return Err("a signature must cover \"@authority\" or \"@target-uri\"".into());

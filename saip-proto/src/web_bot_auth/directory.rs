@@ -13,6 +13,7 @@ use crate::path_readings::resolve_dots;
 const WELL_KNOWN: &str = "/.well-known/http-message-signatures-directory";
 const MAX_URL_LEN: usize = 512;
 const MAX_KEYS: usize = 32;
+pub(super) const MAX_KEY_ID_LEN: usize = 128;
 
 /// The URL that a `Signature-Agent` leads to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,8 +35,17 @@ pub struct ListedKey {
     pub key: WebKey,
     /// Its thumbprint, whatever its `kid` says.
     pub thumbprint: String,
+    /// Its `kid`, by which a signature may name it too.
+    pub kid: Option<String>,
     /// From its `nbf` to its `exp`, in Unix seconds.
     pub lifetime: std::ops::RangeInclusive<u64>,
+}
+
+impl ListedKey {
+    /// Whether a `keyid` is its thumbprint or its `kid`.
+    pub fn is_named(&self, key_id: &str) -> bool {
+        self.thumbprint == key_id || self.kid.as_deref() == Some(key_id)
+    }
 }
 
 impl DirectoryUrl {
@@ -107,10 +117,11 @@ fn normalize(path: &str) -> String {
     resolve_dots(normal.as_bytes()).map_or(normal, |resolved| String::from_utf8_lossy(&resolved).into())
 }
 
-/// Reads a JWK set. Keys of other kinds are passed over.
+/// Reads a JWK set, or a single JWK. Keys of other kinds are passed over.
 pub fn read_directory(body: &[u8]) -> Result<Vec<ListedKey>, Error> {
     let set: Value = serde_json::from_slice(body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body)).unwrap_or_default();
-    let keys = set["keys"].as_array().ok_or("it is not a JSON object with `keys`")?;
+    let single = set.get("kty").map(|_| std::slice::from_ref(&set));
+    let keys = set["keys"].as_array().map(Vec::as_slice).or(single).ok_or("it is not a JSON object with `keys`")?;
     if keys.len() > MAX_KEYS {
         return Err(Error(format!("it has {} keys, and may have {MAX_KEYS}", keys.len())));
     }
@@ -119,7 +130,8 @@ pub fn read_directory(body: &[u8]) -> Result<Vec<ListedKey>, Error> {
         let seconds = |time: f64| if time > 1e11 { time / 1000.0 } else { time } as u64;
         let time = |name: &str, absent| jwk.get(name).map_or(Some(absent), |time| time.as_f64().map(seconds));
         let key = WebKey::from_jwk(jwk).filter(|_| jwk["use"] != "enc")?;
-        Some(ListedKey { thumbprint: key.thumbprint(), key, lifetime: time("nbf", 0)?..=time("exp", u64::MAX)? })
+        let kid = jwk["kid"].as_str().filter(|kid| kid.len() <= MAX_KEY_ID_LEN).map(String::from);
+        Some(ListedKey { thumbprint: key.thumbprint(), kid, key, lifetime: time("nbf", 0)?..=time("exp", u64::MAX)? })
     };
     Ok(keys.iter().filter_map(listed).collect())
 }

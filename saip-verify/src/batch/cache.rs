@@ -22,9 +22,8 @@ impl Default for SignatureCache {
 }
 
 impl SignatureCache {
-    /// `message` must name its key.
-    pub fn key(&self, message: &[u8], signature: &[u8]) -> CacheKey {
-        CacheKey(self.hash.of(&[signature, message]))
+    pub fn key(&self, thumbprint: &str, message: &[u8], signature: &[u8]) -> CacheKey {
+        CacheKey(self.hash.of(&[thumbprint.as_bytes(), signature, message]))
     }
 
     pub fn get(&self, key: CacheKey) -> Option<Signed> {

@@ -1,8 +1,10 @@
 //! Web Bot Auth's steps from a signature to a proof: time, key, signature, body and nonce.
 
+mod key;
 mod name;
 
 use futures_util::future::LocalBoxFuture;
+use key::{CLOCK_SKEW, Key};
 use saip_proto::web_bot_auth::{self, Claim, Digest, TAG, WebKey};
 use saip_proto::{Outcome, Pattern};
 
@@ -13,12 +15,8 @@ use crate::name::Name;
 use crate::proof::{Proof, Signer};
 use crate::protocol::{self, Protocol};
 use crate::replay::Stamp;
-use crate::request::Host;
 use crate::settings::Settings;
 use crate::steps;
-
-/// In seconds.
-const CLOCK_SKEW: u64 = 60;
 
 pub static PROTOCOL: Protocol = Protocol {
     name: TAG,
@@ -33,7 +31,7 @@ pub static PROTOCOL: Protocol = Protocol {
 
 impl protocol::Claim for Claim {
     fn name(&self, settings: &Settings) -> Name {
-        name::of(self, settings)
+        name::of(self, &self.key_id, settings)
     }
 
     fn aliases(&self, name: &Name) -> Vec<Pattern> {
@@ -60,10 +58,19 @@ async fn prove(check: &Check<'_>, claim: &Claim) -> Result<Proof, Failure> {
             .require_time("created", claim.created, window)
             .map(|()| Some(Stamp { id, nonce, ts: claim.created }))?,
     };
-    let signer = match verify(check, claim).await {
+    let key = match find_key(check, claim).await {
+        Ok(key) => key,
+        Err(failure) => return check.fail(Proof::Failed(failure), stamp),
+    };
+    let (_, thumbprint) = key.with_thumbprint();
+    let real = (thumbprint != claim.key_id).then(|| name::of(claim, thumbprint, check.settings));
+    let stamp = stamp.map(|stamp| Stamp { id: real.as_ref().map_or(id, Name::id), ..stamp });
+    check.renamed.set(real.clone());
+    let signer = match verify_under(check, &key, claim).await {
         Ok(signed) => Signer::plain(signed),
         Err(failure) => return check.fail(Proof::Failed(failure), stamp),
     };
+    key.prove(check);
     if !claim.digests.is_empty() {
         let body = check.request.body.digests().await.inspect_err(|_| check.charge_sender())?;
         if !claim
@@ -102,51 +109,27 @@ fn check_lifetime(check: &Check<'_>, &Claim { created, expires, .. }: &Claim) ->
     Err(Failure::new(Outcome::TimestampInvalid, detail).with(Hint::ServerTime(now)))
 }
 
-async fn verify(check: &Check<'_>, claim: &Claim) -> Result<Signed, Failure> {
+async fn find_key<'a>(check: &Check<'a>, claim: &'a Claim) -> Result<Key<'a>, Failure> {
     check.require_https("Web Bot Auth")?;
-    let hosts = &check.settings.web_bot_auth.hosts;
-    if !hosts.is_empty()
-        && !hosts.iter().any(|ours| Host::parse(check.request.message().host).is_some_and(|host| host.matches(ours)))
-    {
+    if !check.settings.is_own_host(check.request.authority()) {
         return Err(Failure::new(Outcome::SigInvalid, "the signature is for a host that is not this site's"));
     }
-    if let Some((_, key)) = check.settings.pinned.by_thumbprint(&claim.key_id, check.subject.vendor) {
-        steps::note("key", || "pinned in the configuration".into());
-        return verify_under(check, key, claim).await;
-    }
-    let url = match &claim.directory {
-        _ if WebKey::is_test_key(&claim.key_id) => Err("this is an RFC's test key, which anyone can sign with"),
-        None => {
-            Err("there is no Signature-Agent without parameters, and this site has pinned no key with that thumbprint")
-        }
-        Some(url) => Ok(url),
-    };
-    let url = url.map_err(|cause| Failure::new(Outcome::KeyUnknown, cause))?;
-    let directory = check.resources.directories.keys(url, &claim.key_id, check.reputation).await?;
-    let Some(listed) = directory.key(&claim.key_id) else {
-        return Err(Failure::new(Outcome::KeyUnknown, format!("{url} has no key whose thumbprint is `keyid`")));
-    };
-    match (check.now(), *listed.lifetime.start(), *listed.lifetime.end()) {
-        (now, _, end) if now > end => Err(Failure::new(Outcome::Expired, format!("the key expired at {end}"))),
-        (now, start, _) if now + CLOCK_SKEW < start => {
-            Err(Failure::new(Outcome::KeyUnknown, format!("the key is not valid before {start}")))
-        }
-        _ => verify_under(check, &listed.key, claim).await.inspect(|_| check.resources.directories.prove(&directory)),
-    }
+    Key::find(check, claim).await
 }
 
-async fn verify_under(check: &Check<'_>, key: &WebKey, claim: &Claim) -> Result<Signed, Failure> {
+async fn verify_under(check: &Check<'_>, found: &Key<'_>, claim: &Claim) -> Result<Signed, Failure> {
+    let (key, _) = found.with_thumbprint();
     if claim.algorithm.as_ref().is_some_and(|named| named != key.algorithm()) {
         return Err(Failure::new(
             Outcome::KeyMismatch,
             format!("`alg` is not {}, which the key is for", key.algorithm()),
         ));
     }
-    let mut signed = verify_base(check, key, claim.base.as_bytes(), &claim.signature).await?;
+    let mut signed = verify_base(check, found, claim.base.as_bytes(), &claim.signature).await?;
     if signed.is_none()
         && let Some(base) = base_with_forwarded_port(check, claim)
     {
-        signed = verify_base(check, key, base.as_bytes(), &claim.signature).await?;
+        signed = verify_base(check, found, base.as_bytes(), &claim.signature).await?;
     }
     let detail = "the signature does not verify; sign the base in `signed_string`";
     signed.ok_or_else(|| Failure::new(Outcome::SigInvalid, detail).with(Hint::SignedString(claim.base.clone())))
@@ -154,13 +137,12 @@ async fn verify_under(check: &Check<'_>, key: &WebKey, claim: &Claim) -> Result<
 
 async fn verify_base(
     check: &Check<'_>,
-    key: &WebKey,
+    key: &Key<'_>,
     base: &[u8],
     signature: &[u8],
 ) -> Result<Option<Signed>, Failure> {
-    // The base holds the key's thumbprint.
-    let cache = &check.resources.recent.signatures;
-    let cache_key = cache.key(base, signature);
+    let (cache, (key, thumbprint)) = (&check.resources.recent.signatures, key.with_thumbprint());
+    let cache_key = cache.key(thumbprint, base, signature);
     if let Some(signed) = cache.get(cache_key) {
         return Ok(Some(signed));
     }

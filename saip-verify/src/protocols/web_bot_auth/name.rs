@@ -8,12 +8,16 @@ use crate::settings::Settings;
 
 /// The vendor of a signature that names no directory, and whose key is not pinned.
 const NO_VENDOR: &str = "-";
+const MAX_INSTANCE_LEN: usize = 64;
 
-/// That of its pinned key, or else of its directory.
-pub fn of(claim: &Claim, settings: &Settings) -> Name {
+/// That of its pinned key, or else of its directory. `key_id` is the key's thumbprint, once that is known.
+pub fn of(claim: &Claim, key_id: &str, settings: &Settings) -> Name {
+    // A `kid` must not be read as more than an instance.
+    let plain = |c: char| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' };
+    let instance = String::from_iter(key_id.chars().take(MAX_INSTANCE_LEN).map(plain));
     let vendor = claim.directory.as_ref().map(|url| url.vendor());
-    let mut subject = Subject { vendor: vendor.as_deref().unwrap_or(NO_VENDOR), kind: TAG, instance: &claim.key_id };
-    if let Some((pattern, _)) = settings.pinned.by_thumbprint(&claim.key_id, subject.vendor) {
+    let mut subject = Subject { vendor: vendor.as_deref().unwrap_or(NO_VENDOR), kind: TAG, instance: &instance };
+    if let Some((pattern, _)) = settings.pinned.by_thumbprint(key_id, subject.vendor) {
         let Subject { vendor, kind, instance } = pattern.fields();
         let [kind, instance] = [(kind, subject.kind), (instance, subject.instance)]
             .map(|(given, own)| if given == Pattern::ANY { own } else { given });
