@@ -18,7 +18,8 @@ pub struct Caller {
     identities: Vec<Identity>,
     /// A request that could not be read has no identity.
     unreadable: Option<Box<(Option<&'static Protocol>, Failure)>>,
-    /// The crawler that its `User-Agent` names. That is an identity too only if it is enforced and nothing is signed.
+    /// The crawler that its `User-Agent` or its key directory names. That is an identity too only if it is enforced
+    /// and nothing is signed.
     crawler: Option<CrawlerClaim>,
 }
 

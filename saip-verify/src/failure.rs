@@ -84,6 +84,12 @@ impl Failure {
         problem.to_response(StatusCode::from_u16(self.outcome.refusal_status()).unwrap_or(StatusCode::FORBIDDEN))
     }
 
+    /// Whether the proof could not be checked at all, as opposed to being wrong.
+    pub(crate) fn is_inconclusive(&self) -> bool {
+        use Outcome::{Expired, InsecureTransport, KeyUnknown, PermError, TempError};
+        !self.is_unservable && matches!(self.outcome, KeyUnknown | TempError | PermError | Expired | InsecureTransport)
+    }
+
     /// Whether a valid signature is what the request lacks.
     fn wants_signature(&self) -> bool {
         use Outcome::{Blocked, BodyTooLarge, Revoked, TempError, Throttled};

@@ -47,6 +47,13 @@ impl Name {
         (now.vendor != self.subject().vendor).then_some(now)
     }
 
+    /// The host that the vendor speaks for. A key set at another URL of a host, which any of its users may have put
+    /// there, speaks for none.
+    pub(crate) fn host(&self) -> Option<&str> {
+        let vendor = Some(self.subject().vendor).filter(|vendor| !vendor.contains('/'))?;
+        Some(vendor.rsplit_once(':').map_or(vendor, |(host, _)| host))
+    }
+
     pub fn reported(&self) -> &str {
         &self.text[self.ends[3]..]
     }

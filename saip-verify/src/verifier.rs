@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use saip_crawlers::Confirmation;
+use saip_proto::web_bot_auth::TAG;
 use saip_proto::{Outcome, Pattern};
 
 use crate::batch::Batcher;
@@ -70,6 +71,12 @@ impl<'a> Claims<'a> {
             identities.push(unchecked(&claim, None));
             claims.push(Box::new(claim));
         }
+        let by_directory = || {
+            let is_by_directory = |identity: &&Identity| identity.protocol.is_some_and(|it| it.name == TAG);
+            let mut hosts = identities.iter().filter(is_by_directory).filter_map(|identity| identity.name.host());
+            hosts.find_map(|host| settings.crawlers.of_directory(host)).cloned().map(CrawlerClaim::new)
+        };
+        let named = named.or_else(by_directory);
         Self { caller: Caller::new(identities).with_crawler(named), claims }
     }
 
@@ -120,10 +127,18 @@ impl Verifier {
                 identity.aliases.push(Pattern::from_fields(std::mem::replace(&mut identity.name, name).subject()));
             }
             if matches!(identity.proof, Proof::Rejected(_)) {
-                return caller;
+                break;
             }
         }
         if let Some(crawler) = caller.crawler().map(|claim| claim.crawler.clone()) {
+            if is_inconclusive(&caller)
+                && let Some(unsigned) = Box::pin(self.as_unsigned(&crawler, request, settings)).await
+            {
+                return unsigned;
+            }
+            if matches!(caller.proof(), Some(Proof::Rejected(_))) {
+                return caller;
+            }
             let confirmation = match caller.first_protocol() {
                 Some(_) => Box::pin(self.hold_to_user_agent(&mut caller, &crawler, request, settings)).await,
                 None => caller.proof().map(user_agent::confirmation),
@@ -164,6 +179,21 @@ impl Verifier {
         self.resources.dns.prove(found.unproven);
         let own = identity.proof.signer().and_then(|signer| signer.source.record_of_instance());
         Ok(own.is_some() && own == found.source.record_of_instance())
+    }
+
+    /// The caller that the request would have without its signatures, if that is a confirmed crawler. A signature
+    /// that cannot be checked must not make an honest bot worse off than none.
+    async fn as_unsigned(&self, crawler: &Arc<Crawler>, request: &Request<'_>, settings: &Settings) -> Option<Caller> {
+        let claim = user_agent::UserAgentClaim(crawler);
+        let name = claim.name(settings);
+        let check = self.check(&name, request, settings);
+        let proof = self.lobby.host(request.client, || false, claim.check(&check)).await;
+        let proof = proof.ok().filter(|proof| matches!(proof, Proof::Confirmed))?;
+        steps::note("signature", || "cannot be checked, so this counts as the crawler's unsigned request".into());
+        let mut confirmed = CrawlerClaim::new(crawler.clone());
+        confirmed.settle(Confirmation::Confirmed);
+        let identity = crawler.is_enforced.then(|| Identity::new(name.clone(), None, proof));
+        Some(Caller::new(Vec::from_iter(identity)).with_crawler(Some(confirmed)))
     }
 
     /// Anyone can sign as somebody, so a signature must not excuse a false `User-Agent`. Gives what it has
@@ -212,6 +242,13 @@ impl Verifier {
             is_in_brief_wait: false.into(),
         }
     }
+}
+
+/// Whether a signature has failed, and none has been checked and found wrong.
+fn is_inconclusive(caller: &Caller) -> bool {
+    let signed = caller.identities().iter().filter(|identity| identity.protocol.is_some());
+    let mut failures = signed.filter_map(|identity| identity.proof.failure()).peekable();
+    failures.peek().is_some() && failures.all(Failure::is_inconclusive)
 }
 
 /// The caller's claim to be a crawler, if nothing has settled it and no client certificate does.

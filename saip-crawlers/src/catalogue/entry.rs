@@ -25,6 +25,9 @@ pub struct Entry {
     /// Reverse DNS domains.
     #[serde(default)]
     pub domains: Vec<String>,
+    /// The hosts of the Web Bot Auth directories whose signatures are this crawler's, whatever the `User-Agent` is.
+    #[serde(default)]
+    pub directories: Vec<String>,
     /// Whether a token counts only at the start of the `User-Agent`, because browsers carry it further on.
     #[serde(default)]
     pub leading: bool,

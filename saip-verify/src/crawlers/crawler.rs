@@ -31,6 +31,10 @@ pub struct Crawler {
     pub domains: Vec<String>,
     /// Its operator's domain, whose keys may sign for it as those of `domains` may.
     pub site: Option<String>,
+    /// The hosts of all its operator's directories, whose keys may do so too.
+    pub operator_directories: Vec<String>,
+    /// The hosts of the directories whose signatures name it.
+    pub directories: Vec<String>,
     /// Those of its addresses that need no fetch.
     pub networks: RangeList,
     /// The URLs at which its operator lists its addresses.
@@ -62,7 +66,8 @@ pub enum RangeSource {
 }
 
 impl Crawler {
-    /// What the spec leaves unsaid of its name and purpose comes from the catalogue. Its checks never do.
+    /// What the spec leaves unsaid of its name and purpose comes from the catalogue, as do its directories. The
+    /// checks of its addresses never do.
     pub fn own(spec: CrawlerSpec) -> Result<Self, String> {
         let CrawlerSpec { user_agent, domains, ranges, purpose, id, signs } = spec;
         let token = user_agent.trim();
@@ -90,6 +95,8 @@ impl Crawler {
             purpose: purpose.or(known.map(|entry| entry.purpose)).unwrap_or_default(),
             domains,
             site: None,
+            operator_directories: known.map(|entry| entry.directories.clone()).unwrap_or_default(),
+            directories: known.map(|entry| entry.directories.clone()).unwrap_or_default(),
             networks,
             lists,
             id,
@@ -102,6 +109,7 @@ impl Crawler {
     pub(super) fn built_in(entry: &Entry, is_enforced: bool) -> Self {
         let (networks, lists) =
             split(entry.ranges.iter().map(|text| text.parse().expect("a test reads the whole catalogue")));
+        let of_operator = catalogue::entries().iter().filter(|other| other.operator == entry.operator);
         Self {
             name: entry.name.clone(),
             key: entry.name.to_ascii_lowercase(),
@@ -111,6 +119,8 @@ impl Crawler {
             purpose: entry.purpose,
             domains: entry.domains.clone(),
             site: Some(entry.site.clone()),
+            operator_directories: of_operator.flat_map(|other| other.directories.clone()).collect(),
+            directories: entry.directories.clone(),
             networks,
             lists,
             id: format!("{}.crawler.{}", entry.domains.first().unwrap_or(&entry.site), label(&entry.name)),

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use http::{HeaderMap, header};
 use saip_crawlers::catalogue::{self, Entry, Matcher};
 use serde::Deserialize;
@@ -23,6 +24,7 @@ pub struct Crawlers {
     /// The operator's own come first.
     all: Vec<Arc<Crawler>>,
     matcher: Matcher,
+    by_directory: HashMap<String, Arc<Crawler>>,
     pub mode: CatalogueMode,
 }
 
@@ -43,7 +45,9 @@ impl Crawlers {
         let entries: Vec<_> = entries.iter().filter(|entry| !is_replaced(entry)).collect();
         let matcher = Matcher::new(&Vec::from_iter(marks.iter().map(String::as_str)), &entries);
         let built_in = entries.iter().map(|entry| Crawler::built_in(entry, mode == CatalogueMode::Enforce));
-        Self { all: own.into_iter().chain(built_in).map(Arc::new).collect(), matcher, mode }
+        let all = Vec::from_iter(own.into_iter().chain(built_in).map(Arc::new));
+        let links = all.iter().rev().flat_map(|it| it.directories.iter().map(move |host| (host.clone(), it.clone())));
+        Self { by_directory: links.collect(), all, matcher, mode }
     }
 
     pub fn all(&self) -> &[Arc<Crawler>] {
@@ -58,6 +62,11 @@ impl Crawlers {
 
     pub fn in_user_agent(&self, user_agent: &[u8]) -> Option<&Arc<Crawler>> {
         self.matcher.find(user_agent).map(|place| &self.all[place])
+    }
+
+    /// The crawler that signs with the directory of this host.
+    pub(crate) fn of_directory(&self, host: &str) -> Option<&Arc<Crawler>> {
+        self.by_directory.get(host)
     }
 
     /// Of several `User-Agent` headers, the first that names one of the operator's own counts, or else the first

@@ -32,14 +32,11 @@ impl Claim for UserAgentClaim<'_> {
     }
 }
 
-/// Whether a key of one of the crawler's own domains has signed. A key set at another URL of such a host, which
-/// any of its users may have put there, is no domain's.
+/// Whether a key of one of the crawler's own domains has signed.
 pub fn is_signed_by_owner(crawler: &Crawler, identity: &Identity) -> bool {
-    let vendor = identity.name.subject().vendor;
-    let host = vendor.rsplit_once(':').map_or(vendor, |(host, _)| host);
+    let mut domains = crawler.domains.iter().chain(&crawler.site).chain(&crawler.operator_directories);
     identity.proof.signer().is_some()
-        && !vendor.contains('/')
-        && crawler.domains.iter().chain(&crawler.site).any(|domain| is_held_with(host, domain))
+        && identity.name.host().is_some_and(|host| domains.any(|it| is_held_with(host, it)))
 }
 
 /// Whether the client has a trusted certificate for a host of the crawler's.

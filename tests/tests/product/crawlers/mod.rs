@@ -5,6 +5,7 @@ mod fleet;
 mod ranges;
 mod robots;
 mod rules;
+mod signatures;
 mod views;
 
 use saip_tests::agent::now;
