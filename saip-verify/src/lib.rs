@@ -101,7 +101,7 @@ pub mod internal {
     pub use crate::verifier::{Claims, Verifier};
 
     pub mod steps {
-        pub use crate::steps::{SIGNED_AT, Step, note, record};
+        pub use crate::steps::{MISTAKE, SIGNED_AT, Step, note, record};
     }
 }
 

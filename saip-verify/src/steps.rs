@@ -14,8 +14,15 @@ pub type Step = (&'static str, String);
 /// The heading of a claim's own time, in Unix seconds.
 pub const SIGNED_AT: &str = "signed at";
 
+/// The heading of a signer's mistake that explains a failure.
+pub const MISTAKE: &str = "likely mistake";
+
+pub fn is_recording() -> bool {
+    IS_RECORDING.load(Relaxed)
+}
+
 pub fn note(heading: &'static str, text: impl FnOnce() -> String) {
-    if IS_RECORDING.load(Relaxed) {
+    if is_recording() {
         STEPS.lock().push((heading, text()));
     }
 }

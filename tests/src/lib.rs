@@ -19,6 +19,7 @@ pub mod namespace;
 pub mod nginx;
 pub mod origin;
 pub mod packet;
+pub mod peer;
 pub mod postfix;
 pub mod process;
 pub mod redis;

@@ -2,7 +2,7 @@
 
 use http::header;
 use percent_encoding::percent_decode_str;
-use saip_proto::OriginPath;
+use saip_proto::{OriginPath, web_bot_auth};
 
 use super::SavedRequest;
 
@@ -77,6 +77,18 @@ pub fn of_encoding(sent: &SavedRequest) -> Option<&'static str> {
         text if plain.is_some() && text.len() > 110 => Some("the signature is too long; it may be in base64 twice"),
         _ => None,
     }
+}
+
+/// What a Web Bot Auth signature should cover, and does not.
+pub fn of_coverage(sent: &SavedRequest) -> Option<&'static str> {
+    let mut inputs = sent.headers.get_all("signature-input").iter().filter_map(|line| line.to_str().ok());
+    let is_uncovered = sent.headers.contains_key("signature-agent")
+        && web_bot_auth::is_claimed(&sent.headers)
+        && !inputs.any(|input| input.contains("\"signature-agent\""));
+    is_uncovered.then_some(
+        "the signer sends a Signature-Agent that it does not cover, as vestauth does, so anyone could replace it; \
+         add \"signature-agent\";key=\"sig1\" to the covered components",
+    )
 }
 
 pub fn of_clock(signed_at: u64, now: u64) -> String {

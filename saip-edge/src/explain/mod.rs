@@ -12,14 +12,12 @@ pub use offline::{Offline, SavedRequest};
 use saip_limits::clock::Now;
 use saip_policy::{Access, Decision, NetworkRule, NetworkRules, Origin, Rule, SelectorRule, SelectorRules, Target};
 use saip_proto::{Header, Outcome};
-use saip_verify::internal::steps::{self, SIGNED_AT, Step};
+use saip_verify::internal::steps::{self, MISTAKE, SIGNED_AT, Step};
 use saip_verify::internal::{SAIP, SequenceState};
 
 use crate::admin;
 use crate::admin::protocol::{Command, Done, Reply};
 use crate::config::Config;
-
-const MISTAKE: &str = "likely mistake";
 
 pub struct Explanation {
     pub steps: Vec<Step>,
@@ -33,6 +31,7 @@ pub async fn explain(config: Config, daemon: Option<&Path>, request: &SavedReque
     let consulted = daemon.is_some_and(|socket| copy_live_state(&offline, socket, request).is_ok());
     let (decision, mut steps) = steps::record(offline.judge(request, now)).await;
     let is_served = decision.verdict.is_ok();
+    let mut known: Vec<_> = steps.extract_if(.., |(heading, _)| *heading == MISTAKE).collect();
     steps.extend(describe(&decision));
 
     let signed_at =
@@ -44,7 +43,8 @@ pub async fn explain(config: Config, daemon: Option<&Path>, request: &SavedReque
         steps.push((MISTAKE, mistakes::of_clock(signed_at, now.unix())));
         if signed_at < u32::MAX.into() {
             time.unix_ms = signed_at * 1000;
-            let (decision, later) = steps::record(offline.judge(request, time)).await;
+            let (decision, mut later) = steps::record(offline.judge(request, time)).await;
+            known.extend(later.extract_if(.., |(heading, _)| *heading == MISTAKE));
             let news: Vec<_> = later.into_iter().filter(|step| !steps.contains(step)).collect();
             steps.push(("", "at the request's own time it goes on:".into()));
             steps.extend(news.into_iter().chain(describe(&decision)));
@@ -54,8 +54,13 @@ pub async fn explain(config: Config, daemon: Option<&Path>, request: &SavedReque
     if matches!(outcome, Outcome::Malformed | Outcome::SigInvalid) {
         steps.extend(mistakes::of_encoding(request).map(|mistake| (MISTAKE, mistake.into())));
     }
+    if outcome == Outcome::Malformed {
+        known.extend(mistakes::of_coverage(request).map(|mistake| (MISTAKE, mistake.into())));
+    }
     let has_verified = steps.iter().any(|(heading, text)| *heading == "signature" && text.starts_with("valid"));
-    if outcome == Outcome::SigInvalid && has_verified {
+    if !known.is_empty() {
+        steps.extend(known);
+    } else if outcome == Outcome::SigInvalid && has_verified {
         steps.push((MISTAKE, "a signature is good, so look for what has changed since, such as the body".into()));
     } else if outcome == Outcome::SigInvalid {
         steps.push((MISTAKE, wrong_string(&offline, request, time).await));

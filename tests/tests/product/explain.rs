@@ -22,7 +22,7 @@ fn explain(edge: &Edge, arguments: &[&str]) -> String {
     text
 }
 
-fn explain_saved(edge: &Edge, request: impl AsRef<[u8]>) -> String {
+pub fn explain_saved(edge: &Edge, request: impl AsRef<[u8]>) -> String {
     std::fs::write(edge.setup.path("saved"), request).unwrap();
     explain(edge, &["saved"])
 }

@@ -1,6 +1,7 @@
 //! Web Bot Auth's steps from a signature to a proof: time, key, signature, body and nonce.
 
 mod key;
+mod mistakes;
 mod name;
 
 use futures_util::future::LocalBoxFuture;
@@ -130,6 +131,11 @@ async fn verify_under(check: &Check<'_>, found: &Key<'_>, claim: &Claim) -> Resu
         && let Some(base) = base_with_forwarded_port(check, claim)
     {
         signed = verify_base(check, found, base.as_bytes(), &claim.signature).await?;
+    }
+    if signed.is_none() && steps::is_recording() {
+        mistakes::behind(claim, key, check.request.headers)
+            .into_iter()
+            .for_each(|it| steps::note(steps::MISTAKE, || it));
     }
     let detail = "the signature does not verify; sign the base in `signed_string`";
     signed.ok_or_else(|| Failure::new(Outcome::SigInvalid, detail).with(Hint::SignedString(claim.base.clone())))
