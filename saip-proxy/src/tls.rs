@@ -20,6 +20,7 @@ pub struct Tls(ArcSwap<Current>);
 struct Current {
     config: Arc<ServerConfig>,
     clients: Option<Arc<dyn ClientCertVerifier>>,
+    names: Vec<String>,
 }
 
 /// The first certificate that is for the name which the client asks for, or else the very first.
@@ -38,6 +39,9 @@ impl Tls {
         clients: Option<Arc<dyn ClientCertVerifier>>,
         speaks_http: bool,
     ) -> Self {
+        let leaves = certificates.iter().filter_map(|it| webpki::EndEntityCert::try_from(it.cert.first()?).ok());
+        let names =
+            leaves.flat_map(|leaf| Vec::from_iter(leaf.valid_dns_names().map(str::to_ascii_lowercase))).collect();
         let builder = ServerConfig::builder_with_provider(default_provider().into())
             .with_safe_default_protocol_versions()
             .expect("aws-lc has TLS 1.2 and 1.3");
@@ -49,11 +53,16 @@ impl Tls {
         if speaks_http {
             config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
         }
-        Self(ArcSwap::from_pointee(Current { config: config.into(), clients }))
+        Self(ArcSwap::from_pointee(Current { config: config.into(), clients, names }))
     }
 
     pub fn acceptor(&self) -> tokio_rustls::TlsAcceptor {
         self.0.load().config.clone().into()
+    }
+
+    /// The DNS names in its own certificates.
+    pub fn names(&self) -> Vec<String> {
+        self.0.load().names.clone()
     }
 
     /// Connections that are open keep what they were made with.

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
+use rustls::pki_types::CertificateDer;
 use serde_json::Value;
 use socket2::{Domain, Socket, Type};
 
@@ -50,14 +51,18 @@ impl Client {
     }
 
     pub fn over(socket: TcpStream, is_tls: bool) -> Self {
-        let plain = socket.try_clone().unwrap();
-        let stream: Box<dyn Stream> = if is_tls {
-            let session = rustls::ClientConnection::new(tls::client("http/1.1"), tls::name()).unwrap();
-            Box::new(rustls::StreamOwned::new(session, plain))
-        } else {
-            Box::new(plain)
-        };
-        Self { stream: BufReader::new(stream), socket }
+        if is_tls {
+            return Self::trusting(socket, tls::IDENTITY.cert.der());
+        }
+        Self { stream: BufReader::new(Box::new(socket.try_clone().unwrap())), socket }
+    }
+
+    /// Over TLS, with a server that has this certificate for `localhost`.
+    pub fn trusting(socket: TcpStream, certificate: &CertificateDer<'static>) -> Self {
+        let session =
+            rustls::ClientConnection::new(tls::client_trusting(certificate, "http/1.1"), tls::name()).unwrap();
+        let stream = rustls::StreamOwned::new(session, socket.try_clone().unwrap());
+        Self { stream: BufReader::new(Box::new(stream)), socket }
     }
 
     pub fn write(&mut self, bytes: impl AsRef<[u8]>) -> io::Result<()> {

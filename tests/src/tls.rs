@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use rcgen::{CertifiedKey, KeyPair};
 use rustls::client::WantsClientCert;
-use rustls::pki_types::{PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
 
 pub static IDENTITY: LazyLock<CertifiedKey<KeyPair>> =
@@ -15,8 +15,12 @@ pub fn name() -> ServerName<'static> {
 }
 
 pub fn client_builder() -> ConfigBuilder<ClientConfig, WantsClientCert> {
+    builder_trusting(IDENTITY.cert.der())
+}
+
+fn builder_trusting(certificate: &CertificateDer<'static>) -> ConfigBuilder<ClientConfig, WantsClientCert> {
     let mut roots = RootCertStore::empty();
-    roots.add(IDENTITY.cert.der().clone()).unwrap();
+    roots.add(certificate.clone()).unwrap();
     ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
         .with_safe_default_protocol_versions()
         .unwrap()
@@ -24,7 +28,11 @@ pub fn client_builder() -> ConfigBuilder<ClientConfig, WantsClientCert> {
 }
 
 pub fn client(protocol: &str) -> Arc<ClientConfig> {
-    let mut config = client_builder().with_no_client_auth();
+    client_trusting(IDENTITY.cert.der(), protocol)
+}
+
+pub fn client_trusting(certificate: &CertificateDer<'static>, protocol: &str) -> Arc<ClientConfig> {
+    let mut config = builder_trusting(certificate).with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
     config.into()
 }

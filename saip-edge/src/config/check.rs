@@ -18,7 +18,9 @@ use super::rules::{Names, Rules};
 use super::settings::{AccessLog, Config, KernelConfig, Limits};
 use super::state_dir::StatePaths;
 use super::values::{Domain, Size, Text};
-use super::{crawlers, fleet, keys, listeners, network_warnings, outputs, paths, pem, registries, state_dir};
+use super::{
+    crawlers, fleet, keys, listeners, network_warnings, outputs, own_hosts, paths, pem, registries, state_dir,
+};
 
 const MAX_WINDOW: u64 = 300;
 
@@ -61,6 +63,10 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     if file.robots.mode == RobotsMode::Off && file.robots.crawl_delay {
         source.warn(source.span_of("robots"), "`crawl_delay` does nothing while `mode` is \"off\"");
     }
+    let hosts = match Vec::from_iter(file.web_bot_auth.hosts.into_iter().map(|host| host.0.0)) {
+        hosts if hosts.is_empty() => own_hosts::infer(&listeners, source),
+        hosts => hosts,
+    };
     let audit_file = file.audit.file.map(|path| source.resolve(&path));
     let access_log = file.access_log.map(|file::AccessLog { file, format }| AccessLog {
         file: (file.as_os_str() != "-").then(|| source.resolve(&file)),
@@ -96,7 +102,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         web_bot_auth: WebBotAuth {
             single_use: file.web_bot_auth.single_use,
             max_lifetime: file.web_bot_auth.max_lifetime.map_or(86_400, |span| span.0.0.as_secs()),
-            hosts: file.web_bot_auth.hosts.into_iter().map(|host| host.0.0).collect(),
+            hosts,
         },
         directories: DirectoryConfig {
             setting: "directories.allow_networks",

@@ -13,6 +13,7 @@ mod load;
 mod months;
 mod network_warnings;
 mod outputs;
+mod own_hosts;
 mod paths;
 mod pem;
 mod registries;

@@ -2,9 +2,11 @@
 
 use saip_proto::web_bot_auth::{Message, Signer, WebKey};
 use saip_tests::agent::{self, get, now};
-use saip_tests::client::Client;
+use saip_tests::client::{Client, connect};
 use saip_tests::directory::{Directory, FETCHING};
-use saip_tests::edge::{Edge, TLS};
+use saip_tests::edge::{Edge, Setup, TLS};
+use saip_tests::origin;
+use saip_tests::process::PATIENCE;
 use saip_tests::vendor::{Vendor, with_lines};
 
 use crate::assert_holds;
@@ -131,6 +133,40 @@ fn a_pinned_key_verifies_under_its_own_subject_within_a_minute_of_skew() {
         .map(|created| edge.verdict(pinned("site.example", created)));
     assert_eq!(verdicts, ["200 pass", "200 pass", "403 timestamp_invalid", "403 timestamp_invalid"]);
     assert_holds(&edge.ask(pinned("elsewhere.test", now())).detail(), "not this site's");
+}
+
+#[test]
+fn the_sites_hosts_are_taken_from_its_listeners_or_a_warning_says_that_they_cannot_be() {
+    let identity = rcgen::generate_simple_self_signed(["localhost", "*.example"].map(String::from)).unwrap();
+    let routes = format!("listen.upstream = ''\nlisten.upstreams.'site.example' = '{}'\n", origin::echo());
+    let behind = "listen.trusted_proxies = ['127.0.0.1']\n";
+    let own = "listen.tls = { certificate = 'own.crt', key = 'own.key' }\n";
+    for (settings, other, warns) in [
+        (own.to_owned(), "403 sig_invalid", false),
+        (format!("{behind}{routes}"), "403 sig_invalid", false),
+        (format!("{behind}web_bot_auth.hosts = ['site.example']"), "403 sig_invalid", false),
+        (format!("{behind}{own}"), "200 pass", true),
+        (behind.to_owned(), "200 pass", true),
+        (TLS.to_owned(), "200 pass", true),
+    ] {
+        let setup = Setup::new(&origin::echo(), &settings);
+        std::fs::write(setup.path("own.crt"), identity.cert.pem()).unwrap();
+        std::fs::write(setup.path("own.key"), identity.signing_key.serialize_pem()).unwrap();
+        let edge = setup.start();
+        let verdict = |host| {
+            let request = pinned(host, now()).replace(&format!("Host: {host}"), "Host: site.example");
+            let lines = format!("X-Forwarded-Proto: https\r\nX-Forwarded-Host: {host}\r\n");
+            let request = if settings.contains(behind) { with_lines(&request, &lines) } else { pinned(host, now()) };
+            let socket = connect(None, edge.address, PATIENCE).unwrap();
+            match settings.contains(own) {
+                true => Client::trusting(socket, identity.cert.der()).ask(request).verdict(),
+                false => Client::over(socket, edge.is_tls).ask(request).verdict(),
+            }
+        };
+        assert_eq!(["site.example", "elsewhere.test"].map(verdict), ["200 pass", other], "{settings}");
+        assert_eq!(edge.process.log().contains("`web_bot_auth.hosts` is not set"), warns, "{settings}");
+    }
+    assert!(!Edge::start("").process.log().contains("web_bot_auth.hosts"));
 }
 
 #[test]

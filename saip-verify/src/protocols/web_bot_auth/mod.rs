@@ -113,6 +113,10 @@ fn check_lifetime(check: &Check<'_>, &Claim { created, expires, .. }: &Claim) ->
 async fn find_key<'a>(check: &Check<'a>, claim: &'a Claim) -> Result<Key<'a>, Failure> {
     check.require_https("Web Bot Auth")?;
     if !check.settings.is_own_host(check.request.authority()) {
+        steps::note(steps::MISTAKE, || {
+            let hosts = check.settings.web_bot_auth.hosts.join(", ");
+            format!("the host is none of {hosts}; if it is the site's, list it in web_bot_auth.hosts")
+        });
         return Err(Failure::new(Outcome::SigInvalid, "the signature is for a host that is not this site's"));
     }
     Key::find(check, claim).await
