@@ -34,6 +34,12 @@ pub enum Stakes {
     Confirmation,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rates {
+    Counted,
+    Ignored,
+}
+
 impl Policy {
     pub fn new(is_in_fleet: bool) -> Self {
         Self { limiter: RateLimiter::new(is_in_fleet), trial: RateLimiter::new(false) }
@@ -42,6 +48,15 @@ impl Policy {
     /// Applies the rules on the caller's network, on the caller, on its class, on the path and in robots.txt, in that
     /// order. In a fleet, a request that is admitted comes with tokens that the store has yet to confirm.
     pub fn decide(&self, facts: &Facts<'_>) -> (Decision, Vec<Reservation>) {
+        self.judge(facts, Rates::Counted)
+    }
+
+    /// Whether a request would be served, rates aside. It uses nothing up.
+    pub fn would_admit(&self, facts: &Facts<'_>) -> bool {
+        self.judge(facts, Rates::Ignored).0.verdict.is_ok()
+    }
+
+    fn judge(&self, facts: &Facts<'_>, rates: Rates) -> (Decision, Vec<Reservation>) {
         let on_network = facts.networks.deciding(facts.request.client, facts.now);
         let network = on_network.and_then(|rule| rule.refusal(facts.settings.mode));
         if let Some((refusal, Mode::Enforce)) = network {
@@ -53,7 +68,7 @@ impl Policy {
             (access == Some(Access::Unlimited) || selected.is_unlimited()) && facts.caller.failure().is_none();
         let begin = |mode: Mode| {
             let limiter = if mode.is_enforced() { &self.limiter } else { &self.trial };
-            limiter.begin(facts.now.monotonic).unlimited_if(is_unlimited)
+            limiter.begin(facts.now.monotonic).unlimited_if(is_unlimited || rates == Rates::Ignored)
         };
         let (mut decision, mut reservations) = decide_on_caller(facts, selected, begin);
         if let Some((refusal, _)) = network {

@@ -29,9 +29,13 @@ pub struct Failure {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Hint {
     None,
-    RetryAfter { seconds: u64 },
+    RetryAfter {
+        seconds: u64,
+    },
     ServerTime(u64),
     SignedString(String),
+    /// The value of `WWW-Authenticate`, which makes the refusal a 401.
+    Challenge(String),
 }
 
 impl Failure {
@@ -80,8 +84,16 @@ impl Failure {
             Hint::RetryAfter { seconds } => problem.retry_after = Some(*seconds),
             Hint::ServerTime(time) => problem.server_time = Some(*time),
             Hint::SignedString(string) => problem.signed_string = Some(string),
+            Hint::Challenge(challenge) => problem.challenge = Some(challenge),
         }
-        problem.to_response(StatusCode::from_u16(self.outcome.refusal_status()).unwrap_or(StatusCode::FORBIDDEN))
+        problem.to_response(self.status())
+    }
+
+    pub fn status(&self) -> StatusCode {
+        match self.hint {
+            Hint::Challenge(_) => StatusCode::UNAUTHORIZED,
+            _ => StatusCode::from_u16(self.outcome.refusal_status()).unwrap_or(StatusCode::FORBIDDEN),
+        }
     }
 
     /// Whether the proof could not be checked at all, as opposed to being wrong.

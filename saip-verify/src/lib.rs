@@ -42,6 +42,8 @@ mod lobby;
 #[doc(hidden)]
 mod name;
 #[doc(hidden)]
+mod offered;
+#[doc(hidden)]
 mod problem;
 #[doc(hidden)]
 mod proof;
@@ -84,6 +86,7 @@ pub mod internal {
         Pinned, PinnedKey, Registries, RegistryConfig, SharedSecret, Source, Stateless, confirmed_host,
     };
     pub use crate::name::Name;
+    pub use crate::offered::Offered;
     pub use crate::problem::Problem;
     pub use crate::proof::{Findings, Proof, SignedReport, Signer, WrongLetter};
     pub use crate::protocols::PROTOCOLS;

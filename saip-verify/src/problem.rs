@@ -23,6 +23,8 @@ pub struct Problem<'a> {
     pub retry_after: Option<u64>,
     #[serde(skip)]
     pub asks_for_signature: bool,
+    #[serde(skip)]
+    pub challenge: Option<&'a str>,
 }
 
 #[derive(Serialize)]
@@ -50,6 +52,9 @@ impl Problem<'_> {
         }
         if let Some(seconds) = self.retry_after {
             headers.insert(header::RETRY_AFTER, seconds.into());
+        }
+        if let Some(challenge) = self.challenge.and_then(|challenge| HeaderValue::from_str(challenge).ok()) {
+            headers.insert(header::WWW_AUTHENTICATE, challenge);
         }
         if self.asks_for_signature {
             headers.insert(HeaderName::from_static("accept-signature"), HeaderValue::from_static(WANTED_SIGNATURE));

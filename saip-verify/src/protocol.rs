@@ -1,7 +1,7 @@
 //! What a protocol has to provide.
 
 use futures_util::future::LocalBoxFuture;
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, header};
 use saip_proto::Pattern;
 
 use crate::check::Check;
@@ -17,8 +17,12 @@ pub struct Protocol {
     pub name: &'static str,
     /// The headers that its claims are made in, in lower case. A request is read only if it has the first.
     pub headers: &'static [&'static str],
+    /// If that header is `Authorization`, the authentication scheme that its value must begin with.
+    pub(crate) scheme: Option<&'static str>,
     /// Adds the request's claims, if it has any. The error says why one is malformed.
-    pub(crate) read: for<'a> fn(&Request<'a>, &mut ClaimList<'a>) -> Result<(), String>,
+    pub(crate) read: for<'a> fn(&Request<'a>, &'a Settings, &mut ClaimList<'a>) -> Result<(), String>,
+    /// The identities that a client which has none can be challenged to prove.
+    pub(crate) offers: for<'a> fn(&'a Settings) -> Vec<&'a dyn Offer>,
 }
 
 pub(crate) type ClaimList<'a> = Vec<Box<dyn Claim + 'a>>;
@@ -34,6 +38,21 @@ pub(crate) trait Claim {
 
     /// The error refuses the request whatever the site's classes allow.
     fn check<'a>(&'a self, check: &'a Check<'a>) -> LocalBoxFuture<'a, Result<Proof, Failure>>;
+}
+
+/// An identity of Class 2 that a client can take by answering a challenge.
+pub(crate) trait Offer {
+    fn name(&self, settings: &Settings) -> Name;
+
+    /// One challenge for `WWW-Authenticate`.
+    fn challenge<'a>(&'a self, check: &'a Check<'a>) -> LocalBoxFuture<'a, Result<String, Failure>>;
+}
+
+impl Protocol {
+    /// Whether a request that has its first header may be using it.
+    pub(crate) fn has_scheme_in(&self, headers: &HeaderMap) -> bool {
+        self.scheme.is_none_or(|scheme| credentials(headers, scheme).next().is_some())
+    }
 }
 
 impl std::fmt::Debug for Protocol {
@@ -53,4 +72,12 @@ pub(crate) fn single_header<'a>(
         (value, None) => Ok(value.map(|value| value.as_bytes())),
         _ => Err(format!("the request has more than one {noun} header")),
     }
+}
+
+/// What follows this authentication scheme in each `Authorization` header that has it.
+pub(crate) fn credentials<'a>(headers: &'a HeaderMap, scheme: &'static str) -> impl Iterator<Item = &'a [u8]> {
+    headers.get_all(header::AUTHORIZATION).into_iter().filter_map(move |value| {
+        let (sent, rest) = value.as_bytes().split_at_checked(scheme.len())?;
+        rest.strip_prefix(b" ").filter(|_| sent.eq_ignore_ascii_case(scheme.as_bytes()))
+    })
 }

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use http::HeaderMap;
 use saip_crawlers::Confirmation;
 use saip_proto::web_bot_auth::TAG;
@@ -12,11 +13,12 @@ use crate::batch::Batcher;
 use crate::caller::Caller;
 use crate::check::Check;
 use crate::crawlers::{Crawler, CrawlerClaim};
-use crate::failure::Failure;
+use crate::failure::{Failure, Hint};
 use crate::identity::Identity;
 use crate::keys::Search;
 use crate::lobby::Lobby;
 use crate::name::Name;
+use crate::offered::Offered;
 use crate::proof::Proof;
 use crate::protocol::{Claim, ClaimList};
 use crate::protocols::{used_in, user_agent};
@@ -50,7 +52,7 @@ impl<'a> Claims<'a> {
     }
 
     /// `crawler` is the one that the request's `User-Agent` names.
-    pub fn read(request: &Request<'a>, crawler: Option<&'a Arc<Crawler>>, settings: &Settings) -> Self {
+    pub fn read(request: &Request<'a>, crawler: Option<&'a Arc<Crawler>>, settings: &'a Settings) -> Self {
         let named = crawler.cloned().map(CrawlerClaim::new);
         let (mut claims, mut identities) = (Vec::with_capacity(1), Vec::with_capacity(1));
         let unchecked = |claim: &dyn Claim, protocol| {
@@ -58,7 +60,7 @@ impl<'a> Claims<'a> {
             Identity { aliases: claim.aliases(&name), ..Identity::new(name, protocol, Proof::Unchecked) }
         };
         for protocol in used_in(request.headers) {
-            if let Err(cause) = (protocol.read)(request, &mut claims) {
+            if let Err(cause) = (protocol.read)(request, settings, &mut claims) {
                 let caller = Caller::unreadable(Some(protocol), Failure::new(Outcome::Malformed, cause));
                 return Self { caller: caller.with_crawler(named), claims: Vec::new() };
             }
@@ -149,6 +151,25 @@ impl Verifier {
             connection.credit();
         }
         caller
+    }
+
+    /// The refusal that challenges the client, if one of `offers` can be made just now.
+    pub async fn challenge(
+        &self,
+        offers: &[Offered<'_>],
+        refusal: &Failure,
+        request: &Request<'_>,
+        settings: &Settings,
+    ) -> Option<Failure> {
+        let challenge = async |Offered { caller, offer }: &Offered<'_>| {
+            let check = self.check(&caller.identities()[0].name, request, settings);
+            self.lobby.host(request.client, || false, offer.challenge(&check)).await.ok()
+        };
+        let challenges = Vec::from_iter(join_all(offers.iter().map(challenge)).await.into_iter().flatten());
+        let challenge = Some(challenges.join(", ")).filter(|all| !all.is_empty())?;
+        steps::note("challenge", || challenge.clone());
+        let detail = format!("{}; an answer to the challenge in WWW-Authenticate is accepted", refusal.detail);
+        Some(Failure::new(refusal.outcome, detail).with(Hint::Challenge(challenge)))
     }
 
     /// Checks the caller's claim to be a crawler, unless that has been done. Its class and result stay as they are.

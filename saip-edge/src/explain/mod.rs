@@ -87,7 +87,7 @@ fn describe(decision: &Decision) -> impl Iterator<Item = Step> {
     let text = match &decision.verdict {
         Ok(admission) => format!("{}, served as class {}", admission.outcome, admission.class.number()),
         Err(refusal) => {
-            format!("{0} ({1}): {2}", decision.outcome(), decision.outcome().refusal_status(), refusal.cause.detail())
+            format!("{0} ({1}): {2}", decision.outcome(), refusal.cause.status().as_u16(), refusal.cause.detail())
         }
     };
     let violations = decision.notices.iter().flat_map(|notices| notices.of_violations());

@@ -129,6 +129,7 @@ impl Batch {
 fn logged_verdict(outcome: Outcome, status: u16) -> Verdict {
     match outcome {
         Outcome::Pass | Outcome::Partial | Outcome::Anonymous | Outcome::SelfAsserted => Verdict::Served,
+        Outcome::NonceReused | Outcome::TimestampInvalid | Outcome::KeyUnknown if status == 401 => Verdict::Failed,
         _ if status != outcome.refusal_status() => Verdict::WouldRefuse,
         Outcome::Throttled => Verdict::Throttled,
         Outcome::Blocked | Outcome::Revoked => Verdict::Blocked,

@@ -12,7 +12,9 @@ use saip_limits::clock::{SECOND, monotonic};
 use saip_policy::{
     Access, DecidingRule, Decision, Directive, Facts, NearRule, Policy, Refusal, Reservation, Scope, Score, Stakes,
 };
-use saip_verify::internal::{Capacity, Claims, Crawler, CrawlerClaim, Proof, Request, SharedStore, Verifier};
+use saip_verify::internal::{
+    Capacity, Claims, Crawler, CrawlerClaim, Offered, Proof, Request, SharedStore, Verifier, steps,
+};
 use saip_verify::{Caller, Evidence, Failure};
 use scoring::Scoring;
 
@@ -102,8 +104,37 @@ impl Pipeline {
             self.hold_against_id(&mut decision, caller, generation);
             decision.apply_mode(caller, self.node.settings.load().policy.mode);
         }
+        if let Err(refusal) = &mut decision.verdict
+            && request.target().is_some()
+        {
+            let settings = self.node.settings.load_full();
+            let offers = Offered::to(caller, &refusal.cause, &settings.verify);
+            if !offers.is_empty() {
+                Box::pin(self.challenge(refusal, offers, request, robots, &settings)).await;
+            }
+        }
         self.reporter.record(request, caller, &decision);
         decision
+    }
+
+    /// Turns a refusal into a challenge to take one of the identities under which the request would be served.
+    async fn challenge(
+        &self,
+        refusal: &mut Refusal,
+        mut offers: Vec<Offered<'_>>,
+        request: &Request<'_>,
+        robots: Option<&Directive>,
+        settings: &Snapshot,
+    ) {
+        offers.retain(|Offered { caller, .. }| {
+            steps::note("offer", || format!("tried as {}", caller.claimed_name().unwrap_or_default()));
+            let would_admit = |facts: Facts<'_>| self.node.policy.would_admit(&Facts { robots, ..facts });
+            self.node.with_facts(request, caller, request.arrived, would_admit)
+        });
+        if let Some(cause) = self.verifier.challenge(&offers, &refusal.cause, request, &settings.verify).await {
+            // The client is asked to try again, so this is not held against its connection or address.
+            (refusal.cause, refusal.scope) = (cause, Scope::Request);
+        }
     }
 
     async fn check_claims(&self, request: &Request<'_>, crawler: Option<Arc<Crawler>>) -> Caller {

@@ -113,8 +113,7 @@ impl Visit {
     /// For a request that another proxy answers. Its status is the verdict's, and its bytes are not known.
     pub fn end_with_verdict(self: &Rc<Self>, caller: &Caller, decision: &Decision) {
         self.note_decision(caller, decision);
-        let status = if decision.verdict.is_ok() { 200 } else { decision.outcome().refusal_status() };
-        self.end(StatusCode::from_u16(status).ok(), 0);
+        self.end(Some(decision.verdict.as_ref().map_or_else(|refusal| refusal.cause.status(), |_| StatusCode::OK)), 0);
     }
 
     /// A proxy has asked again about a request that has its line already.

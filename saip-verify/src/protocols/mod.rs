@@ -18,7 +18,8 @@ pub fn used_in(headers: &HeaderMap) -> impl Iterator<Item = &'static Protocol> +
     let mut used = 0_u32;
     for name in headers.keys() {
         let name = name.as_str();
-        used |= PROTOCOLS.iter().position(|protocol| protocol.headers[0] == name).map_or(0, |place| 1 << place);
+        let is_used = |protocol: &&Protocol| protocol.headers[0] == name && protocol.has_scheme_in(headers);
+        used |= PROTOCOLS.iter().position(is_used).map_or(0, |place| 1 << place);
     }
     PROTOCOLS.iter().enumerate().filter(move |(place, _)| used >> place & 1 == 1).map(|(_, protocol)| *protocol)
 }

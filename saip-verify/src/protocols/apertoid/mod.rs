@@ -22,7 +22,9 @@ static HEADER: HeaderName = HeaderName::from_static("apertoid-signature");
 pub static PROTOCOL: Protocol = Protocol {
     name: TYPE,
     headers: &["apertoid-signature"],
-    read: |request, claims| {
+    scheme: None,
+    offers: |_| Vec::new(),
+    read: |request, _, claims| {
         let value = single_header(request.headers, &HEADER, "ApertoID-Signature")?.unwrap_or_default();
         claims.push(Box::new(Header::parse(value).map_err(|error| error.to_string())?));
         Ok(())

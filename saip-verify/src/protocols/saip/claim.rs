@@ -18,7 +18,9 @@ use crate::steps;
 pub static PROTOCOL: Protocol = Protocol {
     name: "saip",
     headers: &["saip", "saip-key-version", "saip-self-report", "aloi-self-report"],
-    read: |request, claims| {
+    scheme: None,
+    offers: |_| Vec::new(),
+    read: |request, _, claims| {
         claims.push(Box::new(SaipClaim(Fields::read(request.headers, request.context)?)));
         Ok(())
     },

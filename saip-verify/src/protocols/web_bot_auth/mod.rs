@@ -22,7 +22,9 @@ use crate::steps;
 pub static PROTOCOL: Protocol = Protocol {
     name: TAG,
     headers: &["signature-input", "signature", "signature-agent"],
-    read: |request, claims| {
+    scheme: None,
+    offers: |_| Vec::new(),
+    read: |request, _, claims| {
         for claim in web_bot_auth::read(&request.message()).map_err(|error| error.to_string())? {
             claims.push(Box::new(claim));
         }
