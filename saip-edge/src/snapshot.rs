@@ -26,6 +26,7 @@ impl Snapshot {
             sequence_window: config.sequence_window,
             windows: config.windows,
             web_bot_auth: config.web_bot_auth.clone(),
+            attesters: config.attesters.clone(),
             serves_unverified: config.classes.unverified != ClassLimit::Reject,
         };
         let (mode, classes, paths) = (config.mode, config.classes, config.paths.clone());

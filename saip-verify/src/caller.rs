@@ -31,7 +31,8 @@ pub enum Evidence {
     None,
     /// Only the request's own word: a `User-Agent`, a key that nobody vouches for, or a signature that has failed.
     Claim,
-    /// The vendor vouches for where the request comes from, by its networks, reverse DNS or a certificate.
+    /// The vendor vouches for where the request comes from, by its networks, reverse DNS or a certificate. Or an
+    /// attester vouches for the client, and the name is the attester's.
     Network,
     /// A key that is bound to the name has signed the request.
     Signature,
@@ -91,7 +92,7 @@ impl Caller {
         self.identities.iter().map(|identity| identity.proof.class()).min().unwrap_or(nameless)
     }
 
-    /// The protocol of the claim: `saip`, `apertoid` or `web-bot-auth`.
+    /// The protocol of the claim: `saip`, `apertoid`, `web-bot-auth` or `privacy-pass`.
     pub fn protocol(&self) -> Option<&'static str> {
         self.first_protocol().map(|protocol| protocol.name)
     }

@@ -90,6 +90,7 @@ pub mod internal {
     pub use crate::problem::Problem;
     pub use crate::proof::{Findings, Proof, SignedReport, Signer, WrongLetter};
     pub use crate::protocols::PROTOCOLS;
+    pub use crate::protocols::privacy_pass::attester::Attester;
     pub use crate::protocols::saip::{MAX_REPORT_AGE, SAIP, SELF_REPORT};
     pub use crate::replay::{
         Advanced, Holder, NonceRecorder, Nonces, ReplayError, SequenceState, SharedNonce, SharedStore, Stamp, Step,

@@ -13,7 +13,8 @@ pub enum Proof {
     /// Nothing has been checked.
     Unchecked,
     Signed(Signer),
-    /// The vendor vouches for where the request comes from: by its networks, reverse DNS or a certificate.
+    /// The vendor vouches for where the request comes from: by its networks, reverse DNS or a certificate. Or an
+    /// attester vouches for the client.
     Confirmed,
     /// The key in the request has signed it, and nothing vouches for that key.
     SelfAsserted,

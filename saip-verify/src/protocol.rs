@@ -44,8 +44,8 @@ pub(crate) trait Claim {
 pub(crate) trait Offer {
     fn name(&self, settings: &Settings) -> Name;
 
-    /// One challenge for `WWW-Authenticate`.
-    fn challenge<'a>(&'a self, check: &'a Check<'a>) -> LocalBoxFuture<'a, Result<String, Failure>>;
+    /// One challenge for `WWW-Authenticate`, or `None` if no answer could be checked just now.
+    fn challenge<'a>(&'a self, check: &'a Check<'a>) -> LocalBoxFuture<'a, Option<String>>;
 }
 
 impl Protocol {

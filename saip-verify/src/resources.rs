@@ -32,6 +32,7 @@ pub struct Recent {
     /// For the lines that anyone can cause, and for those that only a key's holder can.
     pub(crate) sender_log: LogLimiter,
     pub(crate) signer_log: LogLimiter,
+    pub(crate) attester_log: LogLimiter,
 }
 
 impl Resources {
@@ -55,5 +56,6 @@ impl Recent {
     pub fn summarize_log(&self) {
         self.sender_log.summarize("lines about self-asserted keys");
         self.signer_log.summarize("broken forward-only rules");
+        self.attester_log.summarize("lines about attesters that cannot be used");
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::crawlers::Crawlers;
 use crate::keys::{Asns, Pinned, Stateless};
+use crate::protocols::privacy_pass::attester::Attester;
 use crate::request::Host;
 use crate::vendors::Vendors;
 
@@ -18,6 +19,7 @@ pub struct Settings {
     pub sequence_window: u64,
     pub windows: Windows,
     pub web_bot_auth: WebBotAuth,
+    pub attesters: Vec<Attester>,
     /// Whether Class 1 may be served. If so, a replay must not pass for a mere failure.
     pub serves_unverified: bool,
 }
@@ -64,6 +66,7 @@ impl Default for Settings {
             sequence_window: 5,
             windows: Windows { saip: 300, apertoid: 300 },
             web_bot_auth: WebBotAuth { single_use: false, max_lifetime: 86_400, hosts: Vec::new() },
+            attesters: Vec::new(),
             serves_unverified: true,
         }
     }

@@ -163,7 +163,7 @@ impl Verifier {
     ) -> Option<Failure> {
         let challenge = async |Offered { caller, offer }: &Offered<'_>| {
             let check = self.check(&caller.identities()[0].name, request, settings);
-            self.lobby.host(request.client, || false, offer.challenge(&check)).await.ok()
+            self.lobby.host(request.client, || false, async { Ok(offer.challenge(&check).await) }).await.ok()?
         };
         let challenges = Vec::from_iter(join_all(offers.iter().map(challenge)).await.into_iter().flatten());
         let challenge = Some(challenges.join(", ")).filter(|all| !all.is_empty())?;

@@ -14,6 +14,7 @@ pub mod edge;
 pub mod flood;
 pub mod frames;
 pub mod http2;
+pub mod issuer;
 pub mod link;
 pub mod namespace;
 pub mod nginx;

@@ -19,7 +19,8 @@ use super::settings::{AccessLog, Config, KernelConfig, Limits};
 use super::state_dir::StatePaths;
 use super::values::{Domain, Size, Text};
 use super::{
-    crawlers, fleet, keys, listeners, network_warnings, outputs, own_hosts, paths, pem, registries, state_dir,
+    attesters, crawlers, fleet, keys, listeners, network_warnings, outputs, own_hosts, paths, pem, registries,
+    state_dir,
 };
 
 const MAX_WINDOW: u64 = 300;
@@ -63,8 +64,9 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     if file.robots.mode == RobotsMode::Off && file.robots.crawl_delay {
         source.warn(source.span_of("robots"), "`crawl_delay` does nothing while `mode` is \"off\"");
     }
+    let attesters = attesters::check(file.attester, &classes, &paths, source)?;
     let hosts = match Vec::from_iter(file.web_bot_auth.hosts.into_iter().map(|host| host.0.0)) {
-        hosts if hosts.is_empty() => own_hosts::infer(&listeners, source),
+        hosts if hosts.is_empty() => own_hosts::infer(&listeners, !attesters.is_empty(), source),
         hosts => hosts,
     };
     let audit_file = file.audit.file.map(|path| source.resolve(&path));
@@ -104,6 +106,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
             max_lifetime: file.web_bot_auth.max_lifetime.map_or(86_400, |span| span.0.0.as_secs()),
             hosts,
         },
+        attesters,
         directories: DirectoryConfig {
             setting: "directories.allow_networks",
             roots: roots.transpose()?.unwrap_or_default(),

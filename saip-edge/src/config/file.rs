@@ -33,6 +33,7 @@ pub struct File {
     pub access_log: Option<AccessLog>,
     pub apertoid: ApertoId,
     pub web_bot_auth: WebBotAuth,
+    pub attester: Vec<Spanned<Attester>>,
     pub directories: Directories,
     pub path: Vec<Spanned<PathRule>>,
     pub crawler: Vec<Spanned<Crawler>>,
@@ -169,6 +170,12 @@ pub struct WebBotAuth {
     pub single_use: bool,
     pub max_lifetime: Option<Text<Span>>,
     pub hosts: Vec<Text<Host>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Attester {
+    pub issuer: Text<saip_verify::internal::Attester>,
 }
 
 #[derive(Default, Deserialize)]

@@ -1,5 +1,6 @@
 //! Reads and checks the configuration. `docs/reference/configuration.md` describes the file.
 
+mod attesters;
 mod check;
 mod crawlers;
 mod error;

@@ -6,13 +6,15 @@ use super::error::Source;
 use super::listeners::Listener;
 
 /// Empty if they cannot be told, and then any host is taken for the site's.
-pub fn infer(listeners: &[Arc<Listener>], source: &Source) -> Vec<String> {
+pub fn infer(listeners: &[Arc<Listener>], has_attesters: bool, source: &Source) -> Vec<String> {
+    // A signature needs HTTPS, and a token does not.
+    let is_plain = has_attesters && !listeners.iter().any(|listener| takes_https(listener));
     let mut hosts = Vec::new();
-    for listener in listeners.iter().filter(|listener| takes_https(listener)) {
+    for listener in listeners.iter().filter(|listener| takes_https(listener) || (is_plain && listener.speaks_http())) {
         let Some(own) = routed(listener).or_else(|| certified(listener)) else {
             let warning = format!(
                 "`web_bot_auth.hosts` is not set, and the listener on {} does not show the site's host names, so a \
-                 signature that was made for another site passes here; list them, as in web_bot_auth.hosts = \
+                 signature or token that was made for another site passes here; list them, as in web_bot_auth.hosts = \
                  [\"site.example\"]",
                 listener.address
             );

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use saip_policy::{Classes, Mode, PathRule, RobotsSettings};
 use saip_proxy::ListenerSettings;
 use saip_verify::internal::{
-    Asns, Crawlers, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors, WebBotAuth, Windows,
+    Asns, Attester, Crawlers, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors, WebBotAuth,
+    Windows,
 };
 
 use super::file::{KernelMode, Timeouts};
@@ -37,6 +38,7 @@ pub struct Config {
     pub dns: DnsConfig,
     pub windows: Windows,
     pub web_bot_auth: WebBotAuth,
+    pub attesters: Vec<Attester>,
     pub directories: DirectoryConfig,
     pub paths: Vec<PathRule>,
     pub max_nonces: usize,

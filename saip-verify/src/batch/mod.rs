@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use aws_lc_rs::signature::{
-    ECDSA_P256_SHA256_FIXED, RSA_PSS_2048_8192_SHA512, RsaPublicKeyComponents, UnparsedPublicKey,
+    ECDSA_P256_SHA256_FIXED, ParsedPublicKey, RSA_PSS_2048_8192_SHA512, RsaPublicKeyComponents, UnparsedPublicKey,
 };
 pub use cache::SignatureCache;
 pub use reputation::{ConnectionReputation, Reputation, Suspects};
@@ -79,6 +79,10 @@ impl Signed {
             }
         };
         verified.ok().map(|()| Self(Self::NO_KEY))
+    }
+
+    pub fn by_parsed_key(key: &ParsedPublicKey, message: &[u8], signature: &[u8]) -> Option<Self> {
+        key.verify_sig(message, signature).ok().map(|()| Self(Self::NO_KEY))
     }
 
     pub fn key(&self) -> &PublicKey {

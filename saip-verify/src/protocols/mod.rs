@@ -1,6 +1,7 @@
 //! The protocols, each in a folder of its own.
 
 mod apertoid;
+pub mod privacy_pass;
 pub mod saip;
 pub mod user_agent;
 mod web_bot_auth;
@@ -10,7 +11,8 @@ use http::HeaderMap;
 use crate::protocol::Protocol;
 
 /// A request that uses several must pass them all, and is reported under the first.
-pub static PROTOCOLS: &[&Protocol] = &[&saip::PROTOCOL, &apertoid::PROTOCOL, &web_bot_auth::PROTOCOL];
+pub static PROTOCOLS: &[&Protocol] =
+    &[&saip::PROTOCOL, &apertoid::PROTOCOL, &web_bot_auth::PROTOCOL, &privacy_pass::PROTOCOL];
 
 /// The protocols whose first header a request has. Every request is asked this, and one pass over its names costs
 /// less than hashing each protocol's.

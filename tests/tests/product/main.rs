@@ -45,6 +45,7 @@ mod mishaps;
 mod monitoring;
 mod observe;
 mod paths;
+mod privacy_pass;
 mod promises;
 mod proxying;
 mod raw_targets;
