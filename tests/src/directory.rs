@@ -3,6 +3,7 @@
 use std::net::TcpListener;
 use std::sync::Arc;
 
+use http::HeaderMap;
 use parking_lot::Mutex;
 
 use crate::client::Client;
@@ -20,6 +21,8 @@ pub struct Directory {
     pub answer: Arc<Mutex<String>>,
     /// The request lines, and an empty one for each connection that has made none.
     pub requests: Arc<Mutex<Vec<String>>>,
+    /// The headers of each request.
+    pub headers: Arc<Mutex<Vec<HeaderMap>>>,
     /// Those that are not empty.
     pub bodies: Arc<Mutex<Vec<Vec<u8>>>>,
 }
@@ -38,6 +41,7 @@ impl Directory {
             url: format!("https://localhost:{port}"),
             answer: Arc::default(),
             requests: Arc::default(),
+            headers: Arc::default(),
             bodies: Arc::default(),
         };
         let running = directory.clone();
@@ -50,8 +54,9 @@ impl Directory {
                     let mut edge = Client { stream: std::io::BufReader::new(Box::new(stream)), socket };
                     let line = edge.line().unwrap_or_default();
                     directory.requests.lock().push(line);
-                    let length =
-                        edge.fields()?.get("content-length").and_then(|value| value.to_str().ok()?.parse().ok());
+                    let headers = edge.fields()?;
+                    let length = headers.get("content-length").and_then(|value| value.to_str().ok()?.parse().ok());
+                    directory.headers.lock().push(headers);
                     let mut body = vec![0; length.unwrap_or(0)];
                     std::io::Read::read_exact(&mut edge.stream, &mut body)?;
                     let answer = directory.answer.lock().clone();

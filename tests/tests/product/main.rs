@@ -16,6 +16,7 @@ mod crawlers;
 mod declared_paths;
 mod delegation;
 mod directories;
+mod directory_shapes;
 mod directory_urls;
 mod dns;
 mod doctor;
