@@ -24,6 +24,8 @@ use crate::web;
 pub use freshness::{Conditions, conditions, lifetime, stated_lifetime};
 use public::is_public;
 
+/// How long an edge waits for a key directory, its time in a queue included.
+pub const DIRECTORY_PATIENCE: Duration = Duration::from_secs(3);
 const MAX_BODY_LEN: usize = 64 << 10;
 const MAX_REDIRECTS: usize = 5;
 const MAX_ADDRESSES: usize = 4;

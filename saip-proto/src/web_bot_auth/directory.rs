@@ -10,6 +10,8 @@ use serde_json::{Value, json};
 use super::{Error, WebKey};
 use crate::path_readings::resolve_dots;
 
+/// What a directory is served as.
+pub const DIRECTORY_MEDIA_TYPE: &str = "application/http-message-signatures-directory+json";
 const WELL_KNOWN: &str = "/.well-known/http-message-signatures-directory";
 const MAX_URL_LEN: usize = 512;
 const MAX_KEYS: usize = 32;

@@ -7,7 +7,7 @@ mod key;
 mod sign;
 
 pub use claim::{Claim, Digest, is_claimed, read};
-pub use directory::{DirectoryUrl, ListedKey, read_directory, write_directory};
+pub use directory::{DIRECTORY_MEDIA_TYPE, DirectoryUrl, ListedKey, read_directory, write_directory};
 use http::{HeaderMap, HeaderName};
 pub use key::WebKey;
 pub use sign::{AgentForm, Signer};

@@ -8,14 +8,15 @@ use saip_net::dns::{Client, DnsConfig, Dnssec};
 use saip_proto::{AgentId, PublicKey, Record, RecordFlaw, RecordName, Subject, apertoid};
 
 use crate::output::say;
-use crate::{registry, stores};
+use crate::{doctor_directory, registry, stores};
 
 const MAX_INCLUDES: usize = 2;
 
 #[derive(clap::Args)]
 #[group(id = "doctor")]
 pub struct Arguments {
-    /// Such as acme.example.crawler.nyc-042, or DOMAIN.apertoid.SELECTOR
+    /// Such as acme.example.crawler.nyc-042, DOMAIN.apertoid.SELECTOR, or a Web Bot Auth directory's https:// URL
+    #[arg(value_name = "ID|URL")]
     id: String,
     /// Also check that this key is the one that is published
     #[arg(long, value_name = "FILE")]
@@ -37,10 +38,18 @@ pub struct Arguments {
 type Found = (PublicKey, Option<u64>, Option<Record>);
 
 pub async fn run(arguments: &Arguments) -> Result<()> {
+    let dns = Client::new(&DnsConfig { servers: arguments.dns.clone(), dnssec: arguments.dnssec, trust_anchor: None });
+    if arguments.id.contains("://") {
+        ensure!(
+            arguments.domain.is_none() && arguments.registry.registry.is_none(),
+            "--domain and --registry are for a SAIP id, and this is a Web Bot Auth directory"
+        );
+        let (key, ca_file) = (arguments.key.as_deref(), arguments.registry.ca_file.as_deref());
+        return doctor_directory::run(&arguments.id, &dns, key, ca_file).await;
+    }
     let claimed = AgentId::parse(&arguments.id)?.subject();
     let subject =
         Subject { vendor: claimed.domain().or(arguments.domain.as_deref()).unwrap_or(claimed.vendor), ..claimed };
-    let dns = Client::new(&DnsConfig { servers: arguments.dns.clone(), dnssec: arguments.dnssec, trust_anchor: None });
     let (mut found, obstacle) = if subject.kind == "apertoid" {
         (apertoid_keys(&dns, subject).await?, None)
     } else {

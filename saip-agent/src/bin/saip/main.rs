@@ -5,6 +5,7 @@ mod audit;
 mod ca_file;
 mod delegate;
 mod doctor;
+mod doctor_directory;
 mod federation;
 mod keygen;
 mod keys;

@@ -34,7 +34,7 @@ pub struct Address {
     registry_key: Option<PublicKey>,
     /// Also trust the certificates in this PEM file
     #[arg(long, global = true, value_name = "FILE")]
-    ca_file: Option<PathBuf>,
+    pub ca_file: Option<PathBuf>,
 }
 
 #[derive(clap::Subcommand)]

@@ -7,7 +7,6 @@ mod entry;
 
 use std::marker::PhantomData;
 use std::sync::Arc;
-use std::time::Duration;
 
 use entry::{Entry, Listing};
 use foldhash::HashMap;
@@ -15,7 +14,7 @@ use parking_lot::Mutex;
 use saip_limits::clock::monotonic;
 use saip_limits::{Allowance, Bounds, Cache, KeyedHash, Owner, registered_domain};
 pub use saip_net::fetch::FetchConfig as DirectoryConfig;
-use saip_net::fetch::{Fetcher, Unavailable, conditions, lifetime, stated_lifetime, temporary};
+use saip_net::fetch::{DIRECTORY_PATIENCE, Fetcher, Unavailable, conditions, lifetime, stated_lifetime, temporary};
 use saip_proto::Outcome;
 use saip_proto::web_bot_auth::DirectoryUrl;
 use tokio::runtime::Handle;
@@ -29,8 +28,6 @@ use crate::steps;
 
 const PROVEN: usize = 4096;
 const UNPROVEN: usize = 1024;
-/// For one fetch, its time in the queue included.
-const PATIENCE: Duration = Duration::from_secs(3);
 const TOO_MANY: &str = "too many new directories are being fetched";
 /// The fetches of unproven directories that senders of one reputation may cause in a second.
 const UNPROVEN_FETCHES: Bounds = Bounds { total: 100, each: 20 };
@@ -147,7 +144,7 @@ impl Directories {
             let cache = || &shared.caches[usize::from(is_proven || shared.caches[1].contains(key))];
             let known = cache().get(key).and_then(|entry| entry.listing.ok());
             let fetch = ticket.run(|| shared.fetch::<K>(&url, known.as_ref(), is_proven));
-            let fetched = match tokio::time::timeout(PATIENCE, fetch).await {
+            let fetched = match tokio::time::timeout(DIRECTORY_PATIENCE, fetch).await {
                 Ok(ran) => ran.unwrap_or_else(|_| Err(temporary(TOO_MANY).into())),
                 Err(_) => Err(temporary("it did not answer within 3 s").into()),
             };

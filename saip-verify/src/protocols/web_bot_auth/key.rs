@@ -1,7 +1,7 @@
 //! Finds the key that a signature names, by its thumbprint or by its `kid`.
 
 use saip_proto::Outcome;
-use saip_proto::web_bot_auth::{Claim, ListedKey, WebKey, read_directory};
+use saip_proto::web_bot_auth::{Claim, DIRECTORY_MEDIA_TYPE, ListedKey, WebKey, read_directory};
 
 use crate::check::Check;
 use crate::failure::Failure;
@@ -19,7 +19,7 @@ pub enum Key<'a> {
 }
 
 impl Listed for ListedKey {
-    const MEDIA_TYPE: &str = "application/http-message-signatures-directory+json";
+    const MEDIA_TYPE: &str = DIRECTORY_MEDIA_TYPE;
 
     fn read_all(body: &[u8]) -> Result<Vec<Self>, String> {
         read_directory(body).map_err(|error| error.to_string())
