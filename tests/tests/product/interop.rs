@@ -4,7 +4,8 @@ use saip_proto::web_bot_auth::WebKey;
 use saip_tests::agent::{get, key};
 use saip_tests::directory::{Directory, FETCHING};
 use saip_tests::edge::{Edge, TLS};
-use saip_tests::peer::peer;
+use saip_tests::peer::{interpreter, peer};
+use saip_tests::process::run;
 use saip_tests::vendor::{Vendor, edge_with, post};
 use serde_json::{Value, json};
 
@@ -183,6 +184,20 @@ fn rusts_web_bot_auth_passes() {
     let edge =
         Edge::start(&format!("{TLS}key = [{{ subject = 'rust.example.*.*', public = '{}' }}]", key(7).public_key()));
     assert_eq!(edge.verdict(get("/", &lines.0)), "200 pass");
+}
+
+#[test]
+fn the_manuals_examples_sign_requests_that_pass() {
+    let (vendor, directory) = published();
+    let edge = Edge::start(&format!("{TLS}{FETCHING}"));
+    for example in ["docs/examples/sign.py", "docs/examples/sign.cjs"] {
+        let verdict = |url| {
+            let lines = run(interpreter(example).arg(vendor.path("key")).args([&*directory.url, url])).unwrap();
+            edge.verdict(get(TARGET, &lines.replace('\n', "\r\n")))
+        };
+        let urls = [URL, "https://Site.Example:443/", "https://other.example/"];
+        assert_eq!(urls.map(verdict), ["200 pass", "200 pass", "403 sig_invalid"], "{example}");
+    }
 }
 
 #[test]
