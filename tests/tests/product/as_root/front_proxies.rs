@@ -26,6 +26,7 @@ fn drive(proxy: Proxy, program: &str) -> Front {
     bodies::a_signed_body_that_the_proxy_cannot_hold_is_refused(&front);
     bodies::a_body_that_no_signature_covers_is_served(&front);
     verdicts::a_signature_passes_once(&front);
+    verdicts::a_challenge_reaches_the_client_and_its_token_passes_once(&front);
     verdicts::each_refusal_keeps_its_status_and_cause(&front);
     front
 }

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use saip_tests::agent::anonymous;
 use saip_tests::client::{Client, Reply, connect};
+use saip_tests::directory::FETCHING;
 use saip_tests::dns::{Dns, Meddling, Relay, Signing};
 use saip_tests::edge::{Edge, Setup};
+use saip_tests::issuer::Issuer;
 use saip_tests::namespace::Namespace;
 use saip_tests::process::{PATIENCE, Process, free_address, in_repository, system, wait_until};
 use saip_tests::vendor::{Vendor, ZONE};
@@ -15,7 +17,7 @@ use saip_tests::vendor::{Vendor, ZONE};
 use super::site;
 use crate::dns::txt;
 
-const RULES: &str = "path = [{ path = '/admin/*', class = 3 }, { path = '/priv%E9/*', class = 3 }, { host = 'closed.example', class = 3 }]";
+const RULES: &str = "path = [{ path = '/admin/*', class = 3 }, { path = '/priv%E9/*', class = 3 }, { host = 'closed.example', class = 3 }, { path = '/attested', class = 2 }]\n";
 const NGINX_MAIN: &str = "daemon off; master_process off; user root; pid pid; error_log stderr; events {}
     http {
         access_log off; client_body_temp_path body; proxy_temp_path proxy;
@@ -50,6 +52,7 @@ pub struct Front {
     pub vendor: Vendor,
     /// The edge's way to DNS.
     pub relay: Relay,
+    pub issuer: Issuer,
     _dns: Dns,
     _process: Process,
 }
@@ -117,7 +120,8 @@ impl Front {
         let dns =
             Dns::start(&[(ZONE, Signing::Unsigned, &records), ("slow.example", Signing::Unsigned, &txt("_saip", 2))]);
         let relay = Relay::start(free_address(), dns.authority, Meddling::Delay(Duration::from_millis(300)));
-        let setup = Setup::new("", &(dns.settings(relay.address, "off") + RULES));
+        let issuer = Issuer::default();
+        let setup = Setup::new("", &(dns.settings(relay.address, "off") + FETCHING + RULES + &issuer.setting()));
         let shipped = |name| {
             let text = std::fs::read_to_string(in_repository("deploy/proxies").join(name)).unwrap();
             proxy.additions().iter().fold(text, |text, (after, added)| text.replace(after, &format!("{after}{added}")))
@@ -132,7 +136,7 @@ impl Front {
         let edge = setup.start();
         let folder = edge.setup.folder.path();
         let process = Process::start(system(program, proxy.arguments()).current_dir(folder).env("HOME", folder));
-        let front = Self { proxy, edge, vendor, relay, _dns: dns, _process: process };
+        let front = Self { proxy, edge, vendor, relay, issuer, _dns: dns, _process: process };
         let is_serving = || Client::over(front.connect()?, true).try_ask(anonymous()).map(|reply| reply.status == 200);
         wait_until("the proxy", || is_serving().unwrap_or(false));
         front

@@ -6,6 +6,7 @@ use saip_tests::dns::Meddling;
 use saip_tests::vendor::with_lines;
 
 use super::front::Front;
+use crate::assert_holds;
 
 /// nginx's file has a `try_files`, so it asks twice for each request.
 pub fn a_signature_passes_once(front: &Front) {
@@ -18,6 +19,14 @@ pub fn a_signature_passes_once(front: &Front) {
     assert_eq!(front.ask(&request).verdict(), "403 nonce_reused");
     assert_eq!(front.ask(with_lines(&request, "X-Request-Id: 1\r\n")).verdict(), "403 nonce_reused");
     assert_eq!(front.ask(signed_with(2, "slow.example.t.x")).verdict(), "200 pass");
+}
+
+pub fn a_challenge_reaches_the_client_and_its_token_passes_once(front: &Front) {
+    let refusal = front.ask(get("/attested", ""));
+    assert_holds(refusal.header("accept-signature"), "web-bot-auth");
+    let [token] = front.issuer.answer(&refusal);
+    assert_eq!(front.ask(get("/attested", &token)).upstream("saip-protocol"), "privacy-pass");
+    assert_eq!(front.ask(get("/attested", &token)).verdict(), "401 nonce_reused");
 }
 
 pub fn each_refusal_keeps_its_status_and_cause(front: &Front) {
