@@ -78,7 +78,7 @@ fn a_binary_file_is_named_with_a_command_that_converts_it() {
 
 #[test]
 fn check_names_a_certificate_that_is_out_of_date_or_overdue_for_renewal() {
-    let setup = Setup::new(&origin::echo(), TLS);
+    let setup = Setup::new(&origin::echo(), &format!("{TLS}web_bot_auth.hosts = ['site.example']"));
     for (chain, warning) in [
         (dated(-90, -1), Some("certificate 1 in tls.crt expired on 20")),
         (dated(1, 90), Some("certificate 1 in tls.crt is not valid until 20")),

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use saip_proto::SigningKey;
 use saip_proto::web_bot_auth::{WebKey, write_directory};
+use saip_proto::{PrivateKey, SigningKey};
 use saip_tests::agent::{get, key, now};
 use saip_tests::directory::{Directory, FETCHING};
 use saip_tests::edge::{Edge, TLS};
@@ -21,12 +21,18 @@ fn start() -> (Edge, Directory) {
     (Edge::start(&format!("{TLS}{FETCHING}kernel.mode = 'off'")), Directory::default())
 }
 
+/// None of these is the key that the rig pins.
+fn own_key(seed: u8) -> PrivateKey {
+    key(10 + seed)
+}
+
 fn thumbprint(seed: u8) -> String {
-    WebKey::Ed25519(key(seed).public_key()).thumbprint()
+    WebKey::Ed25519(own_key(seed).public_key()).thumbprint()
 }
 
 fn jwk(seed: u8, kid: Option<&str>) -> Value {
-    let set: Value = serde_json::from_str(&write_directory(&WebKey::Ed25519(key(seed).public_key()), None)).unwrap();
+    let set: Value =
+        serde_json::from_str(&write_directory(&WebKey::Ed25519(own_key(seed).public_key()), None)).unwrap();
     let mut jwk = set["keys"][0].as_object().unwrap().clone();
     jwk.remove("kid");
     jwk.extend(kid.map(|kid| ("kid".into(), kid.into())));
@@ -45,7 +51,7 @@ fn signed(directory: &Directory, seed: u8, key_id: &str) -> String {
         now() + 300
     );
     let base = format!("\"@authority\": site.example\n{member}: {agent}\n\"@signature-params\": {input}");
-    let signature = STANDARD.encode(SigningKey::sign(&key(seed), base.as_bytes()));
+    let signature = STANDARD.encode(SigningKey::sign(&own_key(seed), base.as_bytes()));
     get("/", &format!("Signature-Agent: g={agent}\r\nSignature-Input: g={input}\r\nSignature: g=:{signature}:\r\n"))
 }
 

@@ -174,7 +174,14 @@ fn an_issuers_keys_are_followed_and_one_that_cannot_be_used_is_not_offered() {
 fn any_node_of_a_fleet_redeems_a_token_and_only_one_does() {
     let (issuer, store) = (Issuer::default(), Redis::start(""));
     let nodes = [(); 3].map(|()| start(&issuer, &store.setting()));
-    wait_until("the store", || nodes.iter().all(|node| node.status()["fleet"]["store_up"] == true));
+    // A new store cannot tell what has been used, so the fleet refuses the tokens of the period in which it came.
+    let await_service = || {
+        wait_until("tokens to be served", || {
+            let tokens = issuer.answer::<3>(&challenge(&nodes[0]));
+            nodes.iter().zip(tokens).all(|(node, token)| node.verdict(get("/two", &token)) == "200 partial")
+        });
+    };
+    await_service();
     for token in issuer.answer::<3>(&challenge(&nodes[0])) {
         let mut clients = nodes.each_ref().map(Edge::client);
         clients.iter_mut().for_each(|client| client.write(get("/two", &token)).unwrap());
@@ -187,10 +194,7 @@ fn any_node_of_a_fleet_redeems_a_token_and_only_one_does() {
     assert_eq!(nodes[1].verdict(get("/two", &used)), "200 partial");
     store.ask("flushall");
     assert_ne!(nodes[2].ask(get("/two", &used)).status, 200);
-    wait_until("a token to be served again", || {
-        let [token] = issuer.answer(&challenge(&nodes[0]));
-        nodes[2].verdict(get("/two", &token)) == "200 partial"
-    });
+    await_service();
     assert_eq!(nodes[0].ask(get("/two", &used)).status, 401);
 }
 

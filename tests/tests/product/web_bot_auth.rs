@@ -137,7 +137,7 @@ fn a_pinned_key_verifies_under_its_own_subject_within_a_minute_of_skew() {
 
 #[test]
 fn the_sites_hosts_are_taken_from_its_listeners_or_a_warning_says_that_they_cannot_be() {
-    let identity = rcgen::generate_simple_self_signed(["localhost", "*.example"].map(String::from)).unwrap();
+    let identity = rcgen::generate_simple_self_signed(["localhost", "site.example"].map(String::from)).unwrap();
     let routes = format!("listen.upstream = ''\nlisten.upstreams.'site.example' = '{}'\n", origin::echo());
     let behind = "listen.trusted_proxies = ['127.0.0.1']\n";
     let own = "listen.tls = { certificate = 'own.crt', key = 'own.key' }\n";

@@ -1,6 +1,7 @@
 //! CNAME and DNAME records, within and between signed and unsigned zones.
 
 use saip_tests::agent::signed_with;
+use saip_tests::client::Reply;
 use saip_tests::dns::Signing::{Bogus, Nsec, Nsec3, Unsigned};
 use saip_tests::dns::{Dns, Meddling};
 use saip_tests::edge::Edge;
@@ -39,7 +40,12 @@ fn each_link_of_a_chain_is_judged_in_its_own_zone() {
         let (refused, followed): (Vec<_>, _) =
             routes.partition(|(from, _, to)| refused.contains(from) || refused.contains(to));
         let verdicts = |(from, by, to): &(&&str, &str, &&str)| {
-            let verdict = |end| edge.verdict(signed_with(2, &format!("{by}-{to}-{end}.{from}.example.t.x")));
+            // A fast machine asks for more missing keys in a second than one address may have looked up.
+            let verdict = |end| {
+                let ask = || edge.ask(signed_with(2, &format!("{by}-{to}-{end}.{from}.example.t.x")));
+                let is_decided = |reply: &Reply| reply.status == 200 || !reply.detail().contains("too many lookups");
+                std::iter::repeat_with(ask).take(10_000).find(is_decided).unwrap().verdict()
+            };
             ["key", "wild", "other", "absent"].map(verdict).join(", ")
         };
         assert_each(followed, &["200 pass, 200 pass, 403 key_unknown, 403 key_unknown"], verdicts);
