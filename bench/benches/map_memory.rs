@@ -1,4 +1,4 @@
-//! The kernel's memory for the BLOCK map, empty and with a million subjects.
+//! The kernel's memory for the maps, empty and with a million subjects.
 
 use saip_tests::agent::signed;
 use saip_tests::site::Site;
@@ -14,10 +14,14 @@ fn main() {
         assert_eq!(site.edge.count("/kernel/subjects"), subjects);
         let is_served = |number| site.edge.client().try_ask(signed(&format!("acme.example.t.n{number}"))).is_ok();
         assert_eq!([SUBJECTS - 1, SUBJECTS].map(is_served), [subjects == 0, true]);
-        site.map("BLOCK")["bytes_memlock"].as_f64().unwrap() / f64::from(1 << 20)
+        let mebibytes = |map: &serde_json::Value| map["bytes_memlock"].as_f64().unwrap() / f64::from(1 << 20);
+        [mebibytes(&site.map("BLOCK")), mebibytes(&site.map("FLOWS")), site.maps().iter().map(mebibytes).sum()]
     });
-    println!(
-        "the BLOCK map takes {empty:.0} MiB empty and {full:.0} MiB with {SUBJECTS} subjects, a ratio of {:.2}",
-        empty / full
-    );
+    for (place, name) in ["BLOCK", "FLOWS", "all maps"].into_iter().enumerate() {
+        let (empty, full) = (empty[place], full[place]);
+        println!(
+            "{name}: {empty:.2} MiB with no rules and {full:.2} MiB with {SUBJECTS}, a ratio of {:.4}",
+            empty / full
+        );
+    }
 }

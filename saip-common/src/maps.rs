@@ -98,6 +98,9 @@ pub struct ThrottleEntry {
 /// An IPv6 address, or an IPv4 one in its mapped form, in network byte order.
 pub type Address = [u32; 4];
 
+/// The key of a trie whose entries are only ever matched whole: an [`Address`], or the words of a subject's key.
+pub type TrieData = [u32; 4];
+
 /// One TCP connection: the key of the FLOWS map.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C)]

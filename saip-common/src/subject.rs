@@ -47,6 +47,16 @@ impl Shape {
 #[repr(C)]
 pub struct SubjectKey(pub [u64; 2]);
 
+impl SubjectKey {
+    /// As a trie holds it.
+    #[inline(always)]
+    pub fn words(self) -> [u32; 4] {
+        let [first, second] = self.0;
+        // The high bits come first, since the hash mixes those best.
+        [(first >> 32) as u32, (second >> 32) as u32, first as u32, second as u32]
+    }
+}
+
 /// The hashes of a subject's vendor, type and instance. An absent field hashes to zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]

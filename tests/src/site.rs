@@ -59,9 +59,12 @@ impl Site {
 
     /// bpftool's account of one of the XDP program's maps.
     pub fn map(&self, name: &str) -> Value {
+        self.maps().into_iter().find(|map| map["name"] == name).unwrap()
+    }
+
+    pub fn maps(&self) -> Vec<Value> {
         let program = bpftool(&format!("prog show id {}", self.xdp_program().unwrap()));
-        let mut maps = program["map_ids"].as_array().unwrap().iter().map(|id| bpftool(&format!("map show id {id}")));
-        maps.find(|map| map["name"] == name).unwrap()
+        program["map_ids"].as_array().unwrap().iter().map(|id| bpftool(&format!("map show id {id}"))).collect()
     }
 }
 

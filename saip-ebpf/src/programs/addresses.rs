@@ -16,8 +16,8 @@ pub fn is_unwelcome<H: Hook>(segment: &Segment, switches: &Switches) -> bool {
     let flow = &segment.flow;
     let is_blocked = switches.has_blocked_networks != 0
         && BLOCKED_NETS.get(Key::new(ADDRESS_BITS, flow.remote)).is_some_and(|until| is_ahead(*until));
-    // SAFETY: the entry is only read, and any value is valid.
-    let is_shut_out = || unsafe { SHUT_OUT.get(client_network(flow.remote)) }.is_some_and(|until| is_ahead(*until));
+    let is_shut_out =
+        || SHUT_OUT.get(Key::new(ADDRESS_BITS, client_network(flow.remote))).is_some_and(|until| is_ahead(*until));
     if !(is_blocked || segment.opens && is_shut_out()) {
         return false;
     }

@@ -1,10 +1,15 @@
 //! The maps. The daemon sets the size of those that have only one entry here and are not arrays.
+//!
+//! A hash takes 16 bytes for each entry that it has room for, and a trie only what it holds. So a map that is
+//! mostly empty is a trie, even where its keys are never prefixes.
 
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
+use aya_ebpf::helpers::generated::bpf_map_lookup_elem;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, ProgramArray, RingBuf};
 use saip_common::maps::{
     Address, BlockEntry, DropBatch, Flow, FlowKey, HookCounters, PortAndAddress, Settings, Switches, ThrottleEntry,
+    TrieData,
 };
 use saip_common::scan::Scanner;
 use saip_common::subject::SubjectKey;
@@ -25,8 +30,12 @@ pub static SWITCHES: Array<Switches> = Array::with_max_entries(1, 0);
 #[map]
 pub static BLOCK: HashMap<SubjectKey, BlockEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
+/// The entries that BLOCK has no room for.
 #[map]
-pub static THROTTLE: HashMap<SubjectKey, ThrottleEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+pub static MORE_BLOCKS: LpmTrie<TrieData, BlockEntry> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+#[map]
+pub static THROTTLE: LpmTrie<TrieData, ThrottleEntry> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 /// Only the socket filter and the daemon add flows, so XDP never acts on a connection that is not ours.
 #[map]
@@ -50,7 +59,7 @@ pub static SPARED_NETS: LpmTrie<Address, u64> = LpmTrie::with_max_entries(1, BPF
 
 /// With the time until which each is.
 #[map]
-pub static SHUT_OUT: HashMap<Address, u64> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+pub static SHUT_OUT: LpmTrie<TrieData, u64> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[map]
 pub static DROPS: RingBuf = RingBuf::with_byte_size(1 << 19, 0);
@@ -73,4 +82,13 @@ pub fn count<H: Hook>(add: impl FnOnce(&mut HookCounters)) {
         // SAFETY: the value is this processor's own.
         add(unsafe { &mut *counters });
     }
+}
+
+/// The entry with exactly this key. aya gives a trie's values only to be read.
+#[inline(always)]
+pub fn entry<V>(trie: &LpmTrie<TrieData, V>, data: TrieData) -> Option<*mut V> {
+    let key = [size_of::<TrieData>() as u32 * 8, data[0], data[1], data[2], data[3]];
+    // SAFETY: a trie is its map's definition and nothing more, and its key is a length and then the data.
+    let value = unsafe { bpf_map_lookup_elem(core::ptr::from_ref(trie).cast_mut().cast(), key.as_ptr().cast()) };
+    (!value.is_null()).then_some(value.cast())
 }

@@ -4,7 +4,7 @@ use aya_ebpf::helpers::generated::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns};
 use saip_common::maps::{AnswerRate, BlockEntry, FOREVER};
 use saip_common::subject::{Fields, Shape};
 
-use super::maps::{BLOCK, THROTTLE};
+use super::maps::{BLOCK, MORE_BLOCKS, THROTTLE, entry};
 
 /// Longer than any two ticks of the kernel's clock.
 const TICKS: u64 = 30_000_000;
@@ -26,7 +26,7 @@ pub fn past_answering(fields: &Fields, shapes: u32, rate: AnswerRate) -> Option<
         return (!rate.take(&mut block.answers, now)).then_some(Refusal::Blocked { outlasts_tick });
     }
     // SAFETY: a map value outlives the program's run, and is made of integers.
-    let throttle = unsafe { &mut *THROTTLE.get_ptr_mut(fields.key(Shape::EXACT))? };
+    let throttle = unsafe { &mut *entry(&THROTTLE, fields.key(Shape::EXACT).words())? };
     (is_ahead(throttle.until) && !rate.take(&mut throttle.answers, now())).then_some(Refusal::Throttled)
 }
 
@@ -52,8 +52,9 @@ fn blocked_as<'a>(shape: Shape, fields: &Fields, shapes: u32, exempt_rank: &mut 
     if shapes & (1 << shape.0) == 0 {
         return None;
     }
+    let key = fields.key(shape);
     // SAFETY: a map value outlives the program's run, and is made of integers.
-    let entry = unsafe { &mut *BLOCK.get_ptr_mut(fields.key(shape))? };
+    let entry = unsafe { &mut *BLOCK.get_ptr_mut(key).or_else(|| entry(&MORE_BLOCKS, key.words()))? };
     if entry.revoked != 0 || (shape.rank() >= *exempt_rank && is_ahead(entry.blocked_until)) {
         return Some(entry);
     }

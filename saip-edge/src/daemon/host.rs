@@ -11,6 +11,7 @@ use socket2::Socket;
 
 use crate::config::{Config, KernelMode, Limits, Listener, Role};
 use crate::kernel::{Filtered, HookMode, Kernel, SubjectHasher};
+use crate::state::Store;
 
 /// For the state, DNS, the admin socket and the maps.
 const SPARE_DESCRIPTORS: usize = 384;
@@ -71,7 +72,12 @@ fn inherited_sockets() -> Result<Vec<(SocketAddr, Socket)>> {
 }
 
 /// The inner error says why the daemon goes on without the kernel programs.
-pub fn start_kernel(config: &Config, hasher: &SubjectHasher, bound: &[BoundSockets]) -> Result<Result<Kernel, String>> {
+pub fn start_kernel(
+    config: &Config,
+    store: &Store,
+    hasher: &SubjectHasher,
+    bound: &[BoundSockets],
+) -> Result<Result<Kernel, String>> {
     let mode = config.kernel.mode;
     if mode == KernelMode::Off {
         return Ok(Err("kernel.mode is \"off\"".into()));
@@ -83,7 +89,7 @@ pub fn start_kernel(config: &Config, hasher: &SubjectHasher, bound: &[BoundSocke
             trusted_proxies: &listener.settings.trusted_proxies,
         },
     );
-    let kernel = match Kernel::start(config, hasher, &filtered.collect::<Vec<_>>()) {
+    let kernel = match Kernel::start(config, store.rule_count()?, hasher, &filtered.collect::<Vec<_>>()) {
         Ok(kernel) => kernel,
         Err(reason) if mode == KernelMode::Require => bail!("kernel.mode is \"require\", but {reason}"),
         Err(reason) => {

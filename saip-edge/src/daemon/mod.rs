@@ -56,7 +56,7 @@ impl Daemon {
         let store = Arc::new(Store::open(&config.state_dir)?);
         let admin_socket = AdminSocket::open(&config.admin_socket)?;
         let hasher = SubjectHasher::random();
-        let (kernel, kernel_off) = host::start_kernel(config, &hasher, &bound)?
+        let (kernel, kernel_off) = host::start_kernel(config, &store, &hasher, &bound)?
             .map_or_else(|reason| (None, Some(reason)), |kernel| (Some(kernel), None));
         let admin_http = bind_admin(config.admin_http, "admin.http").await?;
         let dashboard = bind_admin(config.dashboard(), "the dashboard").await?;

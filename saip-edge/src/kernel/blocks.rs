@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use aya::maps::{HashMap, MapData, MapError};
+use aya::maps::MapError;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use saip_common::maps::BlockEntry;
@@ -11,6 +11,7 @@ use saip_limits::clock::Now;
 use saip_policy::{Action, Rule};
 use saip_proto::Pattern;
 
+use super::block_map::BlockMap;
 use super::layout::until;
 use super::switches::SwitchMap;
 
@@ -22,7 +23,7 @@ pub struct Change {
 }
 
 pub struct Blocks {
-    map: HashMap<MapData, SubjectKey, BlockEntry>,
+    map: BlockMap,
     shapes: u32,
     capacity: usize,
     held: Entries,
@@ -82,7 +83,7 @@ pub fn entry_for(rules: &[Arc<Rule>], now: Now) -> BlockEntry {
 }
 
 impl Blocks {
-    pub fn new(map: HashMap<MapData, SubjectKey, BlockEntry>, capacity: usize) -> Self {
+    pub fn new(map: BlockMap, capacity: usize) -> Self {
         Self { map, shapes: 0, capacity, held: Default::default(), waiting: Default::default() }
     }
 
@@ -143,14 +144,16 @@ impl Blocks {
     fn write(&mut self, key: SubjectKey, entry: BlockEntry) -> Result<(), MapError> {
         self.waiting.remove(&key);
         if entry == BlockEntry::default() {
-            return self.held.remove(&key).map_or(Ok(()), |_| self.map.remove(&key));
+            return self.held.remove(&key).map_or(Ok(()), |_| self.map.remove(key));
         }
         if self.held.get(&key) == Some(entry) {
             return Ok(());
         }
-        let has_room = self.held.get(&key).is_some() || self.held.len() < self.capacity;
-        if has_room || (entry.exempt_until != 0 && self.evict_a_block()?) {
-            self.map.insert(key, entry, 0)?;
+        if self.held.get(&key).is_some() {
+            self.map.replace(key, entry)?;
+            self.held.insert(key, entry);
+        } else if self.held.len() < self.capacity || (entry.exempt_until != 0 && self.evict_a_block()?) {
+            self.map.add(key, entry)?;
             self.held.insert(key, entry);
         } else {
             self.waiting.insert(key, entry);
@@ -163,7 +166,7 @@ impl Blocks {
             return Ok(false);
         };
         self.waiting.insert(key, entry);
-        self.map.remove(&key).map(|()| true)
+        self.map.remove(key).map(|()| true)
     }
 }
 

@@ -2,8 +2,9 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use aya::maps::lpm_trie::Key;
 use ipnet::IpNet;
-use saip_common::maps::{Address, FOREVER, FlowKey};
+use saip_common::maps::{Address, FOREVER, FlowKey, TrieData};
 use saip_limits::clock::Now;
 use saip_proxy::Endpoints;
 
@@ -36,6 +37,11 @@ pub fn address(address: IpAddr) -> Address {
 /// The length of a network's prefix in a trie's key of type `T`, which ends in the address.
 pub fn prefix_len<T>(network: &IpNet) -> u32 {
     size_of::<T>() as u32 * 8 - u32::from(network.max_prefix_len() - network.prefix_len())
+}
+
+/// The key of an entry that is only ever matched whole.
+pub fn whole(data: TrieData) -> Key<TrieData> {
+    Key::new(size_of::<TrieData>() as u32 * 8, data)
 }
 
 pub fn until(expires_ms: Option<u64>, now: Now) -> u64 {

@@ -10,11 +10,9 @@ use aya::{Ebpf, EbpfLoader};
 use ipnet::IpNet;
 use saip_common::maps::{AnswerRate, PortAndAddress, Settings};
 use saip_common::subject::Secret;
-use saip_policy::MAX_OFFENDERS;
 
 use super::layout::{address, prefix_len};
 use super::networks::MAX_NETWORKS;
-use super::throttled::MAX_THROTTLED;
 use crate::config::Config;
 
 /// A listener that gets the socket filter.
@@ -24,7 +22,8 @@ pub struct Filtered<'a> {
     pub trusted_proxies: &'a [IpNet],
 }
 
-pub fn load(config: &Config, secret: &Secret, listeners: &[Filtered<'_>]) -> Result<Ebpf> {
+/// `hashed` is the size of BLOCK.
+pub fn load(config: &Config, hashed: u32, secret: &Secret, listeners: &[Filtered<'_>]) -> Result<Ebpf> {
     let level =
         if tracing::enabled!(tracing::Level::DEBUG) { aya_log::Level::Debug } else { aya_log::Level::Warn } as u8;
     let proxies: usize = listeners.iter().map(|listener| listener.trusted_proxies.len()).sum();
@@ -32,14 +31,16 @@ pub fn load(config: &Config, secret: &Secret, listeners: &[Filtered<'_>]) -> Res
         // The programs read no kernel structure, so they need not parse the kernel's own BTF.
         .btf(None)
         .override_global(aya_log::LEVEL, &level, true)
-        .map_max_entries("BLOCK", config.kernel.max_subjects)
-        .map_max_entries("THROTTLE", MAX_THROTTLED as u32)
+        .map_max_entries("BLOCK", hashed)
+        // The daemon bounds what these hold. Before Linux 6.13, an entry of a full trie cannot even be replaced.
+        .map_max_entries("MORE_BLOCKS", u32::MAX)
+        .map_max_entries("THROTTLE", u32::MAX)
+        .map_max_entries("SHUT_OUT", u32::MAX)
         // Closed connections leave only when they are the oldest, so there is room for as many again.
         .map_max_entries("FLOWS", config.limits.connections.saturating_mul(2).clamp(1 << 12, 1 << 22) as u32)
         .map_max_entries("TRUSTED", proxies as u32 + 1)
         .map_max_entries("BLOCKED_NETS", MAX_NETWORKS as u32)
         .map_max_entries("SPARED_NETS", u32::MAX)
-        .map_max_entries("SHUT_OUT", if config.kernel.shut_out { MAX_OFFENDERS as u32 } else { 1 })
         .load(saip_ebpf::object())?;
 
     let mut settings = Settings {

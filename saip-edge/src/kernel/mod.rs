@@ -1,6 +1,7 @@
 //! The daemon's side of the kernel programs. The daemon decides; they only make refusal cheap, so
 //! any failure here leaves the same callers served.
 
+mod block_map;
 mod blocks;
 mod diagnosis;
 mod drops;
@@ -17,8 +18,10 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 use aya::Ebpf;
+use aya::maps::lpm_trie::LpmTrie;
 use aya::maps::{HashMap, MapData, MapError, PerCpuArray};
 use aya_log::EbpfLogger;
+use block_map::BlockMap;
 use blocks::{Blocks, Change, shape};
 pub use diagnosis::missing_capabilities;
 use drops::Drops;
@@ -28,7 +31,7 @@ pub use load::Filtered;
 use networks::Networks;
 use parking_lot::Mutex;
 use rustix::io::Errno;
-use saip_common::maps::{Address, Flow, FlowKey, HookCounters, ThrottleEntry};
+use saip_common::maps::{Flow, FlowKey, HookCounters, ThrottleEntry, TrieData};
 use saip_common::subject::{Fields, Shape, SubjectKey};
 use saip_limits::ClientNetwork;
 use saip_limits::clock::Now;
@@ -45,8 +48,8 @@ use crate::config::Config;
 pub struct Kernel {
     hasher: SubjectHasher,
     rules: Mutex<RuleMaps>,
-    throttles: Mutex<HashMap<MapData, SubjectKey, ThrottleEntry>>,
-    shut_out: Mutex<HashMap<MapData, Address, u64>>,
+    throttles: Mutex<LpmTrie<MapData, TrieData, ThrottleEntry>>,
+    shut_out: Mutex<LpmTrie<MapData, TrieData, u64>>,
     flows: Mutex<HashMap<MapData, FlowKey, Flow>>,
     counters: PerCpuArray<MapData, HookCounters>,
     drops: Mutex<Drops>,
@@ -65,25 +68,33 @@ struct RuleMaps {
 }
 
 impl Kernel {
-    /// The error says what is missing.
-    pub fn start(config: &Config, hasher: &SubjectHasher, listeners: &[Filtered<'_>]) -> Result<Self, String> {
-        Self::load(config, hasher, listeners)
+    /// `live_rules` are those on subjects that are stored. The error says what is missing.
+    pub fn start(
+        config: &Config,
+        live_rules: usize,
+        hasher: &SubjectHasher,
+        listeners: &[Filtered<'_>],
+    ) -> Result<Self, String> {
+        Self::load(config, live_rules, hasher, listeners)
             .map_err(|error| diagnosis::explain(&error, !config.kernel.interfaces.is_empty()))
     }
 
     /// Whether the XDP program loads. It is attached to nothing.
     pub fn try_xdp(config: &Config) -> Result<(), String> {
         let loaded =
-            load::load(config, &SubjectHasher::random().0, &[]).and_then(|mut ebpf| xdp::load(&mut ebpf).map(drop));
+            load::load(config, 1, &SubjectHasher::random().0, &[]).and_then(|mut ebpf| xdp::load(&mut ebpf).map(drop));
         loaded.map_err(|error| diagnosis::explain(&error, true))
     }
 
-    fn load(config: &Config, hasher: &SubjectHasher, listeners: &[Filtered<'_>]) -> Result<Self> {
-        let mut ebpf = load::load(config, &hasher.0, listeners)?;
+    fn load(config: &Config, live_rules: usize, hasher: &SubjectHasher, listeners: &[Filtered<'_>]) -> Result<Self> {
+        let hashed = block_map::hash_size(config.rules.subjects.len() + live_rules, config.kernel.max_subjects);
+        let mut ebpf = load::load(config, hashed, &hasher.0, listeners)?;
         let xdp = xdp::attach(&mut ebpf, &config.kernel.interfaces);
         load::attach_filter(&mut ebpf, listeners)?;
+        let blocks =
+            BlockMap::new(load::take_map(&mut ebpf, "BLOCK")?, hashed, load::take_map(&mut ebpf, "MORE_BLOCKS")?);
         let rules = RuleMaps {
-            blocks: Blocks::new(load::take_map(&mut ebpf, "BLOCK")?, config.kernel.max_subjects as usize),
+            blocks: Blocks::new(blocks, config.kernel.max_subjects as usize),
             networks: Networks::new([
                 load::take_map(&mut ebpf, "BLOCKED_NETS")?,
                 load::take_map(&mut ebpf, "SPARED_NETS")?,
@@ -158,18 +169,23 @@ impl Kernel {
     /// Publishes, or withdraws, that an id is out of tokens.
     pub fn set_throttle(&self, id: &str, entry: Option<ThrottleEntry>) {
         if let Some(key) = self.key(Subject::split(id), Shape::EXACT) {
-            self.put(&self.throttles, key, entry);
+            self.put_whole(&self.throttles, key.words(), entry);
         }
     }
 
     /// Publishes until when a client is shut out, or that it no longer is.
     pub fn set_shut_out(&self, client: ClientNetwork, until: Option<u64>) {
-        self.put(&self.shut_out, layout::address(client.network().addr()), until);
+        self.put_whole(&self.shut_out, layout::address(client.network().addr()), until);
     }
 
     /// Has the next request on a connection judged as this subject's, or not judged at all.
     pub fn set_mark(&self, flow: FlowKey, subject: Option<Fields>) {
-        self.put(&self.flows, flow, subject.map(|subject| Flow { state: Flow::TIED, subject, ..Flow::default() }));
+        let value = subject.map(|subject| Flow { state: Flow::TIED, subject, ..Flow::default() });
+        self.put(
+            &self.flows,
+            |map| value.is_some_and(|value| map.insert(flow, value, 0).is_ok()),
+            |map| map.remove(&flow),
+        );
     }
 
     /// The connections on which a request has been dropped since the last call.
@@ -218,14 +234,25 @@ impl Kernel {
         Some(self.hasher.fields(fields)?.key(shape))
     }
 
-    /// For the maps in which a missing entry only leaves the refusing to the daemon, and a stale one does harm.
-    fn put<K: aya::Pod, V: aya::Pod>(&self, map: &Mutex<HashMap<MapData, K, V>>, key: K, value: Option<V>) {
+    fn put_whole<V: aya::Pod>(&self, trie: &Mutex<LpmTrie<MapData, TrieData, V>>, data: TrieData, value: Option<V>) {
+        let key = layout::whole(data);
+        self.put(trie, |map| value.is_some_and(|value| map.insert(&key, value, 0).is_ok()), |map| map.remove(&key));
+    }
+
+    /// Removes the entry unless `insert` has put one in. That is for the maps in which a missing entry only leaves the
+    /// refusing to the daemon, and a stale one does harm.
+    fn put<M>(
+        &self,
+        map: &Mutex<M>,
+        insert: impl FnOnce(&mut M) -> bool,
+        remove: impl FnOnce(&mut M) -> Result<(), MapError>,
+    ) {
         if !self.is_working() {
             return;
         }
         let mut map = map.lock();
-        if value.is_none_or(|value| map.insert(key, value, 0).is_err())
-            && let Err(error) = map.remove(&key)
+        if !insert(&mut map)
+            && let Err(error) = remove(&mut map)
             && diagnosis::errno(&error) != Some(Errno::NOENT)
         {
             self.switch_off(&mut self.rules.lock(), error);

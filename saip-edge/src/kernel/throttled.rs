@@ -9,7 +9,7 @@ use saip_common::maps::{AnswerRate, ThrottleEntry};
 use saip_limits::{Bounds, Owner, Shares};
 
 /// The daemon refuses the ids that there is no room for without the kernel.
-pub const MAX_THROTTLED: usize = 1 << 17;
+const MAX_THROTTLED: usize = 1 << 17;
 
 /// Marks the rules under which a request was judged.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -57,6 +57,11 @@ impl Store {
         Ok(Self { database: Database::open(folder.join(DATABASE))?.into(), _lock: lock })
     }
 
+    pub fn rule_count(&self) -> Result<usize> {
+        let count = |row: &rusqlite::Row<'_>| row.get::<_, u32>(0);
+        self.with_database(|database| Ok(database.query_row("SELECT count(*) FROM rules", [], count)? as usize))
+    }
+
     pub fn rules(&self) -> Result<Vec<Rule>> {
         self.with_database(|database| {
             let mut query = database.prepare("SELECT id, vendor, type, instance, action, expires_ms FROM rules")?;

@@ -96,11 +96,24 @@ fn a_full_map_leaves_the_rest_to_the_daemon_and_refills_as_room_comes() {
 }
 
 #[test]
-fn the_block_map_has_room_for_a_million_without_allocating_them() {
-    let map = start("").map("BLOCK");
-    const NO_PREALLOC: u64 = 1;
-    assert!(map["max_entries"].as_u64().unwrap() >= 1_000_000);
-    assert_eq!(map["flags"].as_u64().unwrap() & NO_PREALLOC, NO_PREALLOC);
+fn the_hash_is_sized_for_the_rules_at_start_up_and_later_ones_go_on_into_a_trie() {
+    let id = |number: usize| format!("acme.example.t.n{number}");
+    let rules = |count| String::from_iter((0..count).map(|it| format!("{{subject='{}',action='block'}},", id(it))));
+    let site = start("");
+    site.edge.reload(&format!("rule = [{}]", rules(5000)));
+    let held = || ["BLOCK", "MORE_BLOCKS"].map(|map| entries(&site, map));
+    assert_eq!(held(), [4096, 904]);
+    let sample = Vec::from_iter((0..=5000).step_by(100).map(id));
+    assert_eq!(fates(&site, &sample), "d".repeat(50) + "s");
+
+    // An exemption in the trie outranks a block in either map.
+    site.edge.command("block other.example.*.*");
+    site.edge.command("allow other.example.t.x");
+    assert_eq!(fates(&site, &["other.example.t.x".into(), "other.example.t.y".into()]).replace('r', "s"), "sd");
+    site.edge.reload("");
+    assert_eq!((held(), fates(&site, &sample)), ([0, 2], "s".repeat(51)));
+
+    assert_eq!(start(&format!("rule = [{}]", rules(5000))).map("BLOCK")["max_entries"], 8192);
 }
 
 #[test]
