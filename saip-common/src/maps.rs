@@ -5,6 +5,9 @@ use crate::subject::{Fields, Secret};
 /// A time that never comes.
 pub const FOREVER: u64 = u64::MAX;
 
+/// On how many interfaces without an Ethernet header XDP can work.
+pub const MAX_BARE_INTERFACES: usize = 4;
+
 /// The one value of the SETTINGS map, written before the programs are attached.
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -15,6 +18,8 @@ pub struct Settings {
     pub secret: Secret,
     /// How many refused requests reach the daemon to be answered.
     pub answers: AnswerRate,
+    /// The indexes of the interfaces whose packets start with their IP header, and zeros.
+    pub bare_interfaces: [u32; MAX_BARE_INTERFACES],
 }
 
 impl Settings {

@@ -1,4 +1,4 @@
-//! The XDP program: finds the TCP segment in an Ethernet frame.
+//! The XDP program: finds the TCP segment in an Ethernet frame, or in a bare IP packet.
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::generated::bpf_xdp_load_bytes;
@@ -28,14 +28,7 @@ pub fn saip_xdp(context: XdpContext) -> u32 {
 /// socket filter, which sees them after the kernel has dealt with them.
 #[inline(always)]
 fn segment(context: &XdpContext) -> Option<Segment> {
-    let mut ip = 14;
-    let mut ether_type = u16::from_be(*header(context, 12)?);
-    for _ in 0..2 {
-        if ether_type == VLAN || ether_type == QINQ {
-            ether_type = u16::from_be(*header(context, ip + 2)?);
-            ip += 4;
-        }
-    }
+    let (ether_type, ip) = network_layer(context)?;
     match ether_type {
         IPV4 => {
             let ipv4: &Ipv4Header = header(context, ip)?;
@@ -57,6 +50,24 @@ fn segment(context: &XdpContext) -> Option<Segment> {
         }
         _ => None,
     }
+}
+
+/// The protocol after any Ethernet header and VLAN tags, and where it starts.
+#[inline(always)]
+fn network_layer(context: &XdpContext) -> Option<(u16, u32)> {
+    // SAFETY: the kernel gives the program a valid context.
+    let (interface, bare) = (unsafe { (*context.ctx).ingress_ifindex }, &SETTINGS.get(0)?.bare_interfaces);
+    if bare[0] != 0 && bare.contains(&interface) {
+        return Some((if *header::<u8>(context, 0)? >> 4 == 4 { IPV4 } else { IPV6 }, 0));
+    }
+    let (mut ether_type, mut ip) = (u16::from_be(*header(context, 12)?), 14);
+    for _ in 0..2 {
+        if ether_type == VLAN || ether_type == QINQ {
+            ether_type = u16::from_be(*header(context, ip + 2)?);
+            ip += 4;
+        }
+    }
+    Some((ether_type, ip))
 }
 
 #[inline(always)]

@@ -11,6 +11,7 @@ use ipnet::IpNet;
 use saip_common::maps::{AnswerRate, PortAndAddress, Settings};
 use saip_common::subject::Secret;
 
+use super::framing::Framings;
 use super::layout::{address, prefix_len};
 use super::networks::MAX_NETWORKS;
 use crate::config::Config;
@@ -23,7 +24,13 @@ pub struct Filtered<'a> {
 }
 
 /// `hashed` is the size of BLOCK.
-pub fn load(config: &Config, hashed: u32, secret: &Secret, listeners: &[Filtered<'_>]) -> Result<Ebpf> {
+pub fn load(
+    config: &Config,
+    hashed: u32,
+    framings: &Framings,
+    secret: &Secret,
+    listeners: &[Filtered<'_>],
+) -> Result<Ebpf> {
     let level =
         if tracing::enabled!(tracing::Level::DEBUG) { aya_log::Level::Debug } else { aya_log::Level::Warn } as u8;
     let proxies: usize = listeners.iter().map(|listener| listener.trusted_proxies.len()).sum();
@@ -47,6 +54,7 @@ pub fn load(config: &Config, hashed: u32, secret: &Secret, listeners: &[Filtered
         ports: [0; 1024],
         secret: *secret,
         answers: AnswerRate::per_second(config.kernel.answers_per_second),
+        bare_interfaces: framings.bare,
     };
     let mut trusted = LpmTrie::<_, PortAndAddress, u8>::try_from(ebpf.map_mut("TRUSTED").context("TRUSTED")?)?;
     for listener in listeners {

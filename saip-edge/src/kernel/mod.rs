@@ -5,6 +5,7 @@ mod block_map;
 mod blocks;
 mod diagnosis;
 mod drops;
+mod framing;
 mod keys;
 mod layout;
 mod load;
@@ -25,6 +26,7 @@ use block_map::BlockMap;
 use blocks::{Blocks, Change, shape};
 pub use diagnosis::missing_capabilities;
 use drops::Drops;
+use framing::Framings;
 pub use keys::SubjectHasher;
 pub use layout::{endpoints, flow_key};
 pub use load::Filtered;
@@ -81,15 +83,16 @@ impl Kernel {
 
     /// Whether the XDP program loads. It is attached to nothing.
     pub fn try_xdp(config: &Config) -> Result<(), String> {
-        let loaded =
-            load::load(config, 1, &SubjectHasher::random().0, &[]).and_then(|mut ebpf| xdp::load(&mut ebpf).map(drop));
+        let loaded = load::load(config, 1, &Framings::default(), &SubjectHasher::random().0, &[])
+            .and_then(|mut ebpf| xdp::load(&mut ebpf).map(drop));
         loaded.map_err(|error| diagnosis::explain(&error, true))
     }
 
     fn load(config: &Config, live_rules: usize, hasher: &SubjectHasher, listeners: &[Filtered<'_>]) -> Result<Self> {
         let hashed = block_map::hash_size(config.rules.subjects.len() + live_rules, config.kernel.max_subjects);
-        let mut ebpf = load::load(config, hashed, &hasher.0, listeners)?;
-        let xdp = xdp::attach(&mut ebpf, &config.kernel.interfaces);
+        let framings = Framings::of(&config.kernel.interfaces);
+        let mut ebpf = load::load(config, hashed, &framings, &hasher.0, listeners)?;
+        let xdp = xdp::attach(&mut ebpf, &config.kernel.interfaces, &framings);
         load::attach_filter(&mut ebpf, listeners)?;
         let blocks =
             BlockMap::new(load::take_map(&mut ebpf, "BLOCK")?, hashed, load::take_map(&mut ebpf, "MORE_BLOCKS")?);

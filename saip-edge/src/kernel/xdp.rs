@@ -12,6 +12,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::diagnosis;
+use super::framing::Framings;
 
 /// XDP on one interface.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,7 +49,7 @@ struct FdInfo {
 }
 
 /// Attaches in the best mode that each interface allows.
-pub fn attach(ebpf: &mut Ebpf, interfaces: &[String]) -> Vec<Attachment> {
+pub fn attach(ebpf: &mut Ebpf, interfaces: &[String], framings: &Framings) -> Vec<Attachment> {
     if interfaces.is_empty() {
         return Vec::new();
     }
@@ -56,7 +57,8 @@ pub fn attach(ebpf: &mut Ebpf, interfaces: &[String]) -> Vec<Attachment> {
     let attach = |interface: &String| {
         let (mode, reason, link) = match &mut program {
             Ok(program) => {
-                let mut attach = |mode| attach_in(mode, program, interface);
+                let mut attach =
+                    |mode| framings.require_readable(interface).and_then(|()| attach_in(mode, program, interface));
                 match attach(XdpMode::Driver).map_err(|reason| (reason, attach(XdpMode::Skb))) {
                     Ok(link) => (HookMode::Native, None, Some(link)),
                     Err((reason, Ok(link))) => (HookMode::Generic, Some(reason), Some(link)),

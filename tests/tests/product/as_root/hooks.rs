@@ -1,7 +1,9 @@
 //! Interfaces that refuse native XDP, and hooks that another program holds.
 
 use saip_tests::agent::{GOOD, ROGUE, signed};
-use saip_tests::namespace::{SERVER, Wire};
+use saip_tests::namespace::{CLIENT, CLIENT_V6, Namespace, SERVER, SERVER_V6, Wire};
+use saip_tests::peer::interpreter;
+use saip_tests::process::Process;
 use saip_tests::site::{Site, bpftool};
 
 use super::{NO_ANSWERS, XDP, assert_dropped};
@@ -40,6 +42,26 @@ fn a_device_without_native_xdp_gets_generic_mode_and_the_reason() {
     assert_holds(&site.edge.process.logged("generic mode"), "its driver has no native XDP");
     assert_holds(&site.edge.command("status"), "XDP on upper: generic (its driver has no native XDP");
     assert_eq!(drop_one(&site), [1, 0]);
+}
+
+/// A TUN device is framed as WireGuard's is, which not every kernel is built with.
+#[test]
+fn a_device_without_an_ethernet_header_is_enforced_on_and_one_of_another_kind_is_named() {
+    let (server, client) = (Namespace::default(), Namespace::default());
+    let tunnel = server.run(|| Process::start(interpreter("tests/peers/tun.py").args(["eth0", "far"])));
+    tunnel.logged("the tunnel is");
+    server.ip(&format!("link set far netns {}", client.holder()));
+    for (side, name, v4, v6) in [(&server, "eth0", SERVER, SERVER_V6), (&client, "far", CLIENT, CLIENT_V6)] {
+        side.ip(&format!("address add {v4}/24 dev {name}"));
+        side.ip(&format!("address add {v6}/48 dev {name} nodad"));
+        side.ip(&format!("link set {name} up"));
+    }
+    let settings = format!("kernel.mode = 'auto'\nkernel.interfaces = ['eth0', 'odd']\n{NO_ANSWERS}");
+    let site = Site::on(Wire { server, client }, &settings);
+    assert_eq!(drop_one(&site), [1, 0]);
+    assert_dropped(&mut site.client(CLIENT_V6), signed(ROGUE));
+    assert_eq!(site.dropped(), [2, 0]);
+    assert_holds(&site.edge.command("status"), "XDP on odd: off (its packets are neither Ethernet nor bare IP");
 }
 
 /// The other program is that of an edge with no rules.
