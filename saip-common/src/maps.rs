@@ -1,5 +1,6 @@
 //! The keys and values of the BPF maps. Times are nanoseconds of `CLOCK_MONOTONIC`.
 
+use crate::connections::ConnectionRate;
 use crate::subject::{Fields, Secret};
 
 /// A time that never comes.
@@ -18,6 +19,10 @@ pub struct Settings {
     pub secret: Secret,
     /// How many refused requests reach the daemon to be answered.
     pub answers: AnswerRate,
+    /// How fast one client may open connections.
+    pub client_connections: ConnectionRate,
+    /// The same for a /24 or a /48.
+    pub network_connections: ConnectionRate,
     /// The indexes of the interfaces whose packets start with their IP header, and zeros.
     pub bare_interfaces: [u32; MAX_BARE_INTERFACES],
 }
@@ -159,6 +164,10 @@ pub struct Flow {
     pub state: u32,
     /// The [`Fields::tag`] of the subject whose block or revocation got its request dropped, or else zero.
     pub blocked_tag: u32,
+    /// Not zero from its SYN until it has been counted as a new connection.
+    pub is_uncounted: u64,
+    /// When it stops being muted.
+    pub muted_until: u64,
     /// The subject that it is tied to.
     pub subject: Fields,
 }
@@ -172,6 +181,8 @@ impl Flow {
     pub const DROPPED: u32 = 2;
     /// The daemon is serving nothing on it, and expects its next request to be from `subject`.
     pub const TIED: u32 = 3;
+    /// The daemon is serving nothing on it, and has run out of answers for its sender.
+    pub const MUTED: u32 = 4;
 }
 
 /// An address on one of our ports: a key of DOORS, and the data of a key in the TRUSTED prefix trie.
@@ -202,6 +213,8 @@ pub struct HookCounters {
     pub blocked_packets: u64,
     /// SYNs from a client that is shut out.
     pub shut_out_packets: u64,
+    /// Attempts to connect from a client that is slowed, or over its rate of new connections.
+    pub limited_packets: u64,
 }
 
 impl HookCounters {

@@ -1,6 +1,7 @@
 //! Tells aya that the map layouts are plain bytes.
 #![expect(unsafe_code, reason = "`aya::Pod` is an unsafe trait")]
 
+use crate::connections::{BucketKey, ShutOutEntry};
 use crate::maps::{
     BlockEntry, DropBatch, Flow, FlowKey, HookCounters, PortAndAddress, Settings, Switches, ThrottleEntry,
 };
@@ -14,6 +15,8 @@ macro_rules! plain_bytes {
 }
 
 plain_bytes!(
+    BucketKey,
+    ShutOutEntry,
     BlockEntry,
     DropBatch,
     Flow,

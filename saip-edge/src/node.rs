@@ -1,13 +1,17 @@
 //! The state that all of the daemon's threads share.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use saip_common::maps::AnswerRate;
+use saip_crawlers::ranges::RangeList;
 use saip_ed25519::Verifier;
 use saip_limits::ClientNetwork;
 use saip_limits::clock::{Now, monotonic};
-use saip_policy::{CallerTag, Facts, NetworkRules, Policy, SelectorRules, ShutOuts};
+use saip_policy::{
+    Access, Facts, NetworkRules, NewConnections, Offence, Order, Policy, SelectorRules, SenderAnswers, ShutOuts,
+};
 use saip_verify::Caller;
 use saip_verify::internal::{
     Confirmer, Directories, Dns, FirstUse, Nonces, RangeLists, Recent, Registries, Request, Resources,
@@ -17,7 +21,7 @@ use tokio::runtime::Handle;
 use crate::config::Config;
 use crate::fleet::{FleetConfig, FleetStore, Health};
 use crate::kernel::{Kernel, SubjectHasher, Throttled};
-use crate::report::{Logs, Report};
+use crate::report::{Logs, RecentLimits, Report};
 use crate::robots_cache::RobotsCache;
 use crate::snapshot::{Snapshot, selector_rules};
 use crate::state::{Ledgers, Store};
@@ -30,11 +34,16 @@ pub struct Node {
     pub fleet: Option<(Arc<FleetConfig>, Arc<Health>)>,
     pub throttled: Throttled,
     pub answers: AnswerRate,
+    pub sender_answers: SenderAnswers,
     pub networks: ArcSwap<NetworkRules>,
+    /// The published ranges of search crawlers, as far as they are known.
+    pub search_ranges: ArcSwap<RangeList>,
     pub selectors: ArcSwap<SelectorRules>,
     pub robots: RobotsCache,
     /// `None` unless `kernel.shut_out` is on.
     pub shut_outs: Option<ShutOuts>,
+    pub new_connections: Option<NewConnections>,
+    pub recent_limits: RecentLimits,
     pub subject_hasher: SubjectHasher,
     pub kernel: Option<Kernel>,
     pub report: Arc<Report>,
@@ -74,12 +83,16 @@ impl Node {
             fleet: config.fleet.clone().map(|fleet| (fleet, Arc::default())),
             throttled: Throttled::new(answers),
             answers,
+            sender_answers: SenderAnswers::new(config.kernel.answers_per_second),
+            search_ranges: ArcSwap::default(),
             networks: ArcSwap::from_pointee(NetworkRules::new(
                 config.rules.networks.iter().copied().chain(store.network_rules()?),
             )),
             selectors: ArcSwap::from_pointee(selector_rules(config, store.selector_rules()?)),
             robots: RobotsCache::default(),
             shut_outs: config.kernel.shut_out.then(ShutOuts::default),
+            new_connections: config.kernel.new_connections.map(NewConnections::new),
+            recent_limits: RecentLimits::default(),
             subject_hasher,
             kernel,
             report: Report::new(config.workers, logs, config.dashboard().is_some()).into(),
@@ -116,15 +129,31 @@ impl Node {
         Some(FleetStore::start(config, health, self.ledgers.leads.clone(), self.ledgers.members.clone()))
     }
 
-    /// Tells the kernel until when a client is shut out, or that it no longer is.
-    pub fn publish_shut_out(&self, client: ClientNetwork, until: Option<u64>) {
+    /// The kernel programs, unless they are not loaded or have been switched off.
+    pub fn working_kernel(&self) -> Option<&Kernel> {
+        self.kernel.as_ref().filter(|kernel| kernel.is_working())
+    }
+
+    /// Whether an address is always answered: it is never dropped, banned, slowed or held to a rate of connections.
+    pub fn is_spared(&self, address: IpAddr, now: Now) -> bool {
+        self.networks.load().access(address, now).is_some_and(Access::allows)
+            || self.search_ranges.load().contains(address)
+    }
+
+    /// Tells the kernel that a client is banned or slowed, or that it no longer is.
+    pub fn publish_shut_out(&self, client: ClientNetwork, order: Option<Order>) {
         if let Some(kernel) = &self.kernel {
-            kernel.set_shut_out(client, until);
+            kernel.set_shut_out(client, order);
         }
     }
 
-    /// Ends the shut-outs that `picks`, and gives their number.
-    pub fn lift_shut_outs(&self, picks: impl Fn(ClientNetwork, CallerTag) -> bool) -> usize {
+    /// For when the rule behind a ban or a slowdown may be gone. If it is not, the client is soon back under one.
+    pub fn lift_shut_outs_under_rules(&self) {
+        self.lift_shut_outs(|_, offence| offence.rests_on_rules());
+    }
+
+    /// Ends the bans and slowdowns that `picks`, and gives their number.
+    pub fn lift_shut_outs(&self, picks: impl Fn(ClientNetwork, &Offence) -> bool) -> usize {
         let withdraw = |client| self.publish_shut_out(client, None);
         self.shut_outs.as_ref().map_or(0, |shut_outs| shut_outs.lift(picks, monotonic(), withdraw))
     }

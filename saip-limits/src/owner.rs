@@ -69,6 +69,12 @@ impl ClientNetwork {
         let address = IpAddr::from(self.0).to_canonical();
         IpNet::new_assert(address, if address.is_ipv4() { 32 } else { 64 })
     }
+
+    /// Its /24, or its /48.
+    pub fn neighbourhood(self) -> IpNet {
+        let address = self.network().addr();
+        IpNet::new_assert(address, if address.is_ipv4() { 24 } else { 48 }).trunc()
+    }
 }
 
 /// Who pays for a vendor's share of a table: its registered domain, since subdomains are free.

@@ -191,7 +191,7 @@ fn restrict_unsigned(
         return Err(cause.with(retry_after(until.saturating_sub(facts.now.monotonic))).into());
     }
     if matches!(identity.proof, Proof::Confirmed) && facts.caller.failure().is_none() {
-        return take_throttles(identity, matches, Scope::Request, tokens);
+        return take_throttles(identity, matches, Scope::Sender, tokens);
     }
     for (rule, limit, per) in matches.throttles() {
         let [vendor, kind, instance] = fields(rule);

@@ -62,7 +62,9 @@ pub enum DecidingRule {
 pub enum Scope {
     /// Only this request. It is never held against its connection or address.
     Request,
-    /// Its sender: for a fault of the request, or for its address's limit.
+    /// Its connection, but only after a long run of refusals, since the client is asked to try again.
+    Connection,
+    /// Its sender, since the kernel has no id to know the caller by.
     Sender,
     /// Every request from the client's network.
     Network,
@@ -126,7 +128,7 @@ impl Refusal {
 
     /// The same for a rule on a selector.
     pub fn selected(rule: &Arc<SelectorRule>) -> Self {
-        Self::by(DecidingRule::Selector(rule.clone()), operator_has(rule.action, &rule.selector), Scope::Request)
+        Self::by(DecidingRule::Selector(rule.clone()), operator_has(rule.action, &rule.selector), Scope::Sender)
     }
 
     /// `wait` is the nanoseconds until there is a token again.

@@ -6,6 +6,7 @@
 #![expect(missing_docs, reason = "only this project's crates use it")]
 
 mod admit;
+mod bystanders;
 mod conduct;
 mod decision;
 mod facts;
@@ -14,6 +15,8 @@ mod matches;
 mod namesakes;
 mod network_advice;
 mod networks;
+mod new_connections;
+mod offence;
 mod path_rule;
 mod policy;
 mod prefix_map;
@@ -25,6 +28,7 @@ mod score;
 mod selected;
 mod selector;
 mod selector_rules;
+mod sender_answers;
 mod settings;
 mod shut_out;
 mod target;
@@ -38,6 +42,8 @@ pub use facts::Facts;
 pub use limit::{ClassLimit, Classes, Limit};
 pub use matches::Matches;
 pub use networks::{Access, Network, NetworkRule, NetworkRules};
+pub use new_connections::{Enforcer, NewConnections};
+pub use offence::{CallerTag, Offence};
 pub use path_rule::{PathPer, PathRule};
 pub use policy::{Policy, Stakes};
 pub use rate_limiter::Reservation;
@@ -47,8 +53,9 @@ pub use rule_set::{NearRule, RuleSet};
 pub use score::Score;
 pub use selector::{CrawlerName, Selector};
 pub use selector_rules::{SelectorRule, SelectorRules};
+pub use sender_answers::SenderAnswers;
 pub use settings::{RobotsMode, RobotsSettings, Settings};
-pub use shut_out::{CallerTag, MAX_OFFENDERS, ShutOuts};
+pub use shut_out::{Order, ShutOuts};
 pub use target::Target;
 pub use target_advice::pattern_mistake;
 

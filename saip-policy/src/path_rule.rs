@@ -55,7 +55,7 @@ impl PathRule {
             let whom = if needs_signature { "verified agents" } else { "a higher class" };
             Failure::new(admission.outcome, format!("{} is only for {whom}", self.name))
         };
-        Err(Refusal::by(DecidingRule::Path(self.name.clone()), cause, Scope::Request))
+        Err(Refusal::by(DecidingRule::Path(self.name.clone()), cause, Scope::Sender))
     }
 }
 
@@ -81,13 +81,7 @@ pub(crate) fn admit_to_paths(
             ),
             (PathPer::Caller, None) => (Table::Addresses(client), &[name, &client.0]),
         };
-        tokens.take(Charge {
-            table,
-            key,
-            limit,
-            rule: DecidingRule::Path(rule.name.clone()),
-            scope: Scope::Request,
-        })?;
+        tokens.take(Charge { table, key, limit, rule: DecidingRule::Path(rule.name.clone()), scope: Scope::Sender })?;
     }
     Ok(())
 }

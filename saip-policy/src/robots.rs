@@ -54,7 +54,7 @@ impl Directive {
                 Err(Refusal::by(
                     DecidingRule::Robots(line.clone()),
                     Failure::new(Outcome::Blocked, detail),
-                    Scope::Request,
+                    Scope::Sender,
                 ))
             }
             Self::CrawlDelay(delay) => {
@@ -70,7 +70,7 @@ impl Directive {
                     key: &[b"crawl-delay", host.as_bytes(), claim.crawler.key.as_bytes(), &[is_confirmed.into()]],
                     limit: Limit::one_every(delay.mul_f64(DELAY_TOLERANCE)),
                     rule: DecidingRule::Robots(format!("Crawl-delay: {}", delay.as_secs_f64()).into()),
-                    scope: Scope::Request,
+                    scope: Scope::Sender,
                 })
             }
         }

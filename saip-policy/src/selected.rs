@@ -110,7 +110,7 @@ impl<'a> Selected<'a> {
                 key,
                 limit,
                 rule: DecidingRule::Selector(rule.clone()),
-                scope: Scope::Request,
+                scope: Scope::Sender,
             })?;
         }
         Ok(())

@@ -63,6 +63,7 @@ pub struct Activity {
     pub reads: Cell<u64>,
     /// Until when the end of a long HTTP/2 answer may be waiting for the client to open its window.
     pub may_need_window_until: Cell<u64>,
+    pub has_begun_tls: Cell<bool>,
     pub has_had_request: Cell<bool>,
     pub is_tunnel: Cell<bool>,
     /// When the request head that is being waited for began.

@@ -29,6 +29,9 @@ pub trait Handler: 'static {
     /// Whether to reset a new connection before anything is read from it.
     fn rejects(&self, peer: IpAddr) -> bool;
 
+    /// Is told of each connection that it has not rejected, once that has ended.
+    fn closed(&self, _connection: &Connection<Self::State>) {}
+
     /// If not, its connections go to [`Self::serve_stream`].
     fn speaks_http(&self) -> bool;
 

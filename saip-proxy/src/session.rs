@@ -68,6 +68,7 @@ impl<H: Handler> Session<H> {
             let session = Http1Session::new(&*self.handler, &self.connection, Box::new(socket)).await;
             return Box::pin(session.refuse(error)).await;
         }
+        self.connection.activity.has_begun_tls.set(true);
         let stream = Box::pin(tls.acceptor().accept(socket)).await?;
         self.connection.certify(tls, stream.get_ref().1);
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
@@ -117,5 +118,6 @@ impl<H: Handler> Drop for Session<H> {
         // The tunnel's exchange points back at the connection.
         self.connection.tunnel.take();
         self.handler.server().connections.remove(&self.connection);
+        self.handler.closed(&self.connection);
     }
 }

@@ -17,6 +17,7 @@ const ABOUT: About<'_> = About {
     unconfirmed_label: "unconfirmed",
     counts_robots: true,
     has_kernel: true,
+    limited: &[],
 };
 
 #[test]

@@ -4,7 +4,8 @@
 //! like a request is never taken for one. Both hooks share the connection's state: a request that
 //! XDP has read and passed lies behind `next_request` when the socket filter sees it.
 //!
-//! TLS and HTTP/2 cannot be read. There the daemon ties the connection to a subject.
+//! TLS and HTTP/2 cannot be read. There the daemon ties the connection to a subject. It mutes one whose sender has
+//! no id that could be judged.
 
 use core::ffi::c_void;
 
@@ -15,9 +16,10 @@ use saip_common::maps::{DropBatch, Flow, FlowKey, Settings, Switches};
 use saip_common::scan::{Extent, MAX_STEPS, Repeat, WINDOW_LEN};
 
 use super::addresses::{is_spared, is_unwelcome};
+use super::connections::count_connection;
 use super::maps::{DROPS, FLOWS, RECENT, SCANNER, SETTINGS, SWITCHES, UNREPORTED, count};
 use super::recent::moment;
-use super::rules::{Refusal, past_answering};
+use super::rules::{Refusal, is_ahead, past_answering};
 use super::segment::{Hook, START_LEN, Segment};
 use saip_common::subject::Fields;
 
@@ -42,7 +44,7 @@ pub fn must_drop<H: Hook>(hook: &H, segment: &Segment) -> bool {
     if switches.is_on == 0 {
         return false;
     }
-    if is_unwelcome::<H>(segment, switches) {
+    if is_unwelcome::<H>(segment, switches, settings) {
         return true;
     }
     let Some(flow) = (segment.len != 0).then(|| FLOWS.get_ptr_mut(segment.flow)).flatten() else {
@@ -51,6 +53,12 @@ pub fn must_drop<H: Hook>(hook: &H, segment: &Segment) -> bool {
     // SAFETY: a map value outlives the program's run. A connection's packets go to one processor;
     // should two ever race, a field is stale, and it is an integer.
     let flow = unsafe { &mut *flow };
+    if H::IS_LAST && flow.is_uncounted != 0 && !segment.is_connecting {
+        flow.is_uncounted = 0;
+        if !is_spared(&segment.flow, switches) {
+            count_connection(segment.flow.remote, settings);
+        }
+    }
     let is_new_data = segment.sequence.wrapping_add(segment.len).wrapping_sub(flow.next_request) as i32 > 0;
     let verdict = match flow.state {
         // The drop is final, or TCP's next copy could be served after the daemon had been told.
@@ -64,6 +72,8 @@ pub fn must_drop<H: Hook>(hook: &H, segment: &Segment) -> bool {
             judge_subject(&flow.subject, segment, switches, settings)
                 .map_or(Verdict::Last, |(tag, _)| Verdict::Drop(tag))
         }
+        Flow::MUTED if is_ahead(flow.muted_until) && !is_spared(&segment.flow, switches) => Verdict::Drop(0),
+        Flow::MUTED => Verdict::Last,
         _ => return false,
     };
     match verdict {

@@ -32,9 +32,9 @@ pub fn saip_filter(context: SkBuffContext) -> i64 {
     let (Ok(tcp), Some(addresses)) = (context.load::<TcpHeader>(0), addresses(&context)) else {
         return KEEP;
     };
-    let segment = tcp.segment(addresses, 0, context.len());
+    let segment = Segment { is_connecting: is_for_listener(&context), ..tcp.segment(addresses, 0, context.len()) };
     // Anyone can forge a SYN for an open connection, and it must not change what is known of that.
-    let is_new = segment.opens && is_for_listener(&context);
+    let is_new = segment.opens && segment.is_connecting;
     if is_new {
         learn_door(&segment.flow);
     }
@@ -60,8 +60,13 @@ fn follow(context: &SkBuffContext, Segment { flow: key, sequence, .. }: &Segment
     if unsafe { FLOWS.get(key) }.is_some_and(|flow| flow.initial == *sequence) {
         return;
     }
-    let flow =
-        Flow { initial: *sequence, next_request: sequence.wrapping_add(1), state: Flow::FOLLOWED, ..Flow::default() };
+    let flow = Flow {
+        initial: *sequence,
+        next_request: sequence.wrapping_add(1),
+        state: Flow::FOLLOWED,
+        is_uncounted: 1,
+        ..Flow::default()
+    };
     if let Err(error) = FLOWS.insert(key, flow, 0) {
         debug!(context, "cannot follow a connection to port {}: error {}", key.local_port, error);
     }

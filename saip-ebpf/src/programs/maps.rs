@@ -7,6 +7,7 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::helpers::generated::bpf_map_lookup_elem;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, ProgramArray, RingBuf};
+use saip_common::connections::{BucketKey, ShutOutEntry};
 use saip_common::maps::{
     Address, BlockEntry, DropBatch, Flow, FlowKey, HookCounters, PortAndAddress, Settings, Switches, ThrottleEntry,
     TrieData,
@@ -57,9 +58,16 @@ pub static BLOCKED_NETS: LpmTrie<Address, u64> = LpmTrie::with_max_entries(1, BP
 #[map]
 pub static SPARED_NETS: LpmTrie<Address, u64> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
 
-/// With the time until which each is.
 #[map]
-pub static SHUT_OUT: LpmTrie<TrieData, u64> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+pub static SHUT_OUT: LpmTrie<TrieData, ShutOutEntry> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+/// The buckets for new connections. One that is pushed out is full again, and a flood's is never the oldest.
+#[map]
+pub static CONNECTIONS: LruHashMap<BucketKey, u64> = LruHashMap::with_max_entries(1, 0);
+
+/// The buckets that a packet has been dropped for, since the daemon last emptied this map.
+#[map]
+pub static LIMITED: HashMap<BucketKey, u8> = HashMap::with_max_entries(256, BPF_F_NO_PREALLOC);
 
 #[map]
 pub static DROPS: RingBuf = RingBuf::with_byte_size(1 << 19, 0);

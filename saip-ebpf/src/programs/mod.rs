@@ -1,6 +1,7 @@
 //! Two hooks, one judgement: each hook finds a TCP segment, and `enforce` decides on it.
 
 mod addresses;
+mod connections;
 mod enforce;
 mod filter;
 mod maps;

@@ -15,6 +15,8 @@ pub struct Segment {
     pub len: u32,
     /// Whether it is a SYN.
     pub opens: bool,
+    /// Whether it is part of a handshake. XDP can tell that only of a SYN.
+    pub is_connecting: bool,
 }
 
 /// What differs between XDP and the socket filter.
@@ -69,12 +71,14 @@ impl TcpHeader {
         let flags = self.flags & (Self::SYN | Self::RST | Self::ACK | Self::URG);
         let offset = start + header_len;
         let (remote_port, local_port) = (u16::from_be(self.source), u16::from_be(self.destination));
+        let opens = flags & !Self::URG == Self::SYN;
         Segment {
             flow: FlowKey { remote, local, remote_port, local_port },
             sequence: u32::from_be(self.sequence),
             offset,
             len: if header_len >= 20 && flags == Self::ACK { end.saturating_sub(offset) } else { 0 },
-            opens: flags & !Self::URG == Self::SYN,
+            opens,
+            is_connecting: opens,
         }
     }
 }

@@ -14,6 +14,7 @@ use tokio::sync::Mutex;
 
 use super::crawlers::CrawlerStatus;
 use super::http::{self as server, TEXT, response};
+use super::limited::Limited;
 use crate::node::Node;
 
 struct Dashboard {
@@ -73,6 +74,7 @@ impl Dashboard {
                 )
             }),
         ];
+        let limited = Limited::all(&self.node, Now::read().monotonic);
         let about = About {
             title: "saip-edge",
             notes: &Vec::from_iter(notes.into_iter().flatten()),
@@ -80,6 +82,7 @@ impl Dashboard {
             unconfirmed_label: "unconfirmed",
             counts_robots: settings.policy.robots.mode != RobotsMode::Off,
             has_kernel: self.node.kernel.is_some(),
+            limited: &Vec::from_iter(limited.iter().map(|it| [it.network.clone(), it.action(), it.detail.clone()])),
         };
         Some(self.node.report.traffic.as_ref()?.page(Now::read().unix(), &about))
     }

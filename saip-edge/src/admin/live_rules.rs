@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use saip_limits::clock::Now;
-use saip_policy::{CallerTag, Origin, Rule};
+use saip_policy::{Origin, Rule};
 use saip_proto::Pattern;
 use saip_verify::internal::Vendors;
 use tokio::sync::{Mutex, MutexGuard};
@@ -103,7 +103,7 @@ impl LiveRules {
     /// Takes back what was published of sanctions and rates, which may no longer hold.
     pub(super) fn withdraw_sanctions(&self) {
         self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
-        self.lift_subject_shut_outs();
+        self.node.lift_shut_outs_under_rules();
     }
 
     /// Makes all the changes or none, with one sync.
@@ -131,7 +131,7 @@ impl LiveRules {
         }
         self.node.throttled.reset(|id| self.node.withdraw_throttle(id));
         if !only_refuses {
-            self.lift_subject_shut_outs();
+            self.node.lift_shut_outs_under_rules();
         }
         if let Some(kernel) = &self.node.kernel {
             kernel.sync_patterns(changes.iter().map(|change| change.pattern), rules, vendors, Now::read());
@@ -154,16 +154,15 @@ impl LiveRules {
         if !settings.policy.mode.is_enforced() {
             self.node.lift_shut_outs(|_, _| true);
         }
-        self.networks().publish();
+        self.publish_search_ranges();
         if let Some(kernel) = &self.node.kernel {
             kernel.sync_all(&settings.policy.rules, &settings.verify.vendors, Now::read());
             kernel.set_enforcing(settings.policy.mode.is_enforced());
         }
     }
 
-    /// The rule for which a subject's address was shut out may be gone. If not, it is soon shut out again.
-    fn lift_subject_shut_outs(&self) {
-        self.node.lift_shut_outs(|_, cause| cause != CallerTag::Anyone);
+    pub fn publish_search_ranges(&self) {
+        self.networks().publish_with_search_ranges();
     }
 }
 

@@ -4,11 +4,12 @@ use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 use saip_crawlers::{Confirmation, Purpose};
 
 use super::Control;
+use super::limited::{Limited, Measure};
 use crate::report::VERDICT_BUCKETS;
 
 /// The count in each bucket, and the nanoseconds in all.
@@ -55,6 +56,17 @@ pub fn open(control: &Control) -> String {
         "shut_outs",
         "Times that a client was shut out",
         ConstCounter::new(status.shut_outs.unwrap_or(0)),
+    );
+    let limited = hooks.clone().map(|(hook, dropped)| (hook, dropped.limited_packets));
+    let help = "Attempts to connect dropped from clients that are slowed or over their rate";
+    registry.register("kernel_limited_packets", help, counters("hook", limited));
+    registry.register("slowdowns", "Times that a shared address was slowed", ConstCounter::new(status.slowdowns));
+    let help = "Connections that the daemon has reset as soon as it accepted them";
+    registry.register("refused_connections", help, ConstCounter::new(status.refused_connections));
+    registry.register(
+        "limited_clients",
+        "Addresses and networks that are being limited",
+        limited_clients(&status.limited),
     );
     let dropped = hooks.map(|(hook, dropped)| (hook, dropped.dropped_requests));
     registry.register("kernel_dropped_requests", "Requests dropped in the kernel", counters("hook", dropped));
@@ -129,6 +141,15 @@ pub fn open(control: &Control) -> String {
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry).expect("writing to a string cannot fail");
     text
+}
+
+fn limited_clients(all: &[Limited]) -> Family<[(&'static str, &'static str); 2], Gauge> {
+    let family: Family<_, Gauge> = Family::default();
+    for (measure, &cause) in Measure::ALL.into_iter().flat_map(|it| it.causes().iter().map(move |cause| (it, cause))) {
+        let count = all.iter().filter(|limited| (limited.measure, limited.cause) == (measure, cause)).count();
+        family.get_or_create(&[("measure", measure.as_str()), ("cause", cause.as_str())]).set(count as i64);
+    }
+    family
 }
 
 fn counters<'a>(

@@ -10,6 +10,7 @@ mod fleet_recovery;
 mod fleet_rules;
 mod fleet_sync;
 mod http;
+mod limited;
 mod live_rules;
 mod metrics;
 mod networks;

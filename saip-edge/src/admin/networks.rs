@@ -45,8 +45,18 @@ impl NetworkControl<'_> {
 
     pub fn publish(&self) {
         if let Some(kernel) = &self.node.kernel {
-            kernel.sync_networks(&self.node.networks.load().all().collect::<Vec<_>>(), Now::read());
+            let (rules, search_ranges) = (self.node.networks.load(), self.node.search_ranges.load());
+            let spare = |&network| NetworkRule { network, access: Access::Allow, is_live: false, expires_ms: None };
+            let all = rules.all().chain(search_ranges.networks().iter().map(spare));
+            kernel.sync_networks(&all.collect::<Vec<_>>(), Now::read());
         }
+    }
+
+    /// Publishes the rules, with search crawlers' ranges as they are now.
+    pub fn publish_with_search_ranges(&self) {
+        let ranges = self.node.verification.crawlers.lists().of_search(&self.node.settings.load().verify.crawlers);
+        self.node.search_ranges.store(ranges.into());
+        self.publish();
     }
 
     /// Removes the live rules that `is_unwanted` picks, adds some, and gives those removed.

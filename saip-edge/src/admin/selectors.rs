@@ -71,10 +71,14 @@ impl SelectorControl<'_> {
         let (rows, removed): (Vec<_>, Vec<_>) =
             before.all().iter().filter_map(|rule| Some((unwanted_row(rule)?, rule.clone()))).unzip();
         if !rows.is_empty() || !added.is_empty() {
+            let may_serve_more = !rows.is_empty() || added.iter().any(|rule| rule.action == Action::Allow);
             let stored = self.store.change_selector_rules(&rows, added);
             let added = stored.context("nothing has changed, because it could not be stored")?;
             let kept = before.all().iter().filter(|rule| unwanted_row(rule).is_none()).cloned();
             self.node.selectors.store(SelectorRules::new(kept.chain(added.into_iter().map(Arc::new))).into());
+            if may_serve_more {
+                self.node.lift_shut_outs_under_rules();
+            }
         }
         Ok(removed)
     }

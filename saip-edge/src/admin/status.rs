@@ -7,11 +7,12 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use saip_limits::clock::{Now, SECOND};
+use saip_limits::clock::{Now, monotonic};
 use saip_policy::{ActionSpec, Mode, Origin, RobotsMode, ShutOuts};
 use saip_proxy::ErrorLog;
 use serde::{Deserialize, Serialize};
 
+use super::limited::{Limited, Measure};
 use crate::kernel::{Kernel, KernelStatus};
 use crate::node::Node;
 use crate::report::LineLog;
@@ -79,6 +80,16 @@ pub struct Status {
     #[serde(default)]
     pub robots_violations: u64,
     pub dashboard: Option<SocketAddr>,
+    /// How often a client has been slowed.
+    #[serde(default)]
+    pub slowdowns: u64,
+    /// `kernel.new_connections`. Null if it is unlimited.
+    pub new_connections: Option<String>,
+    /// Those that the daemon has reset as soon as it accepted them.
+    #[serde(default)]
+    pub refused_connections: u64,
+    #[serde(default)]
+    pub limited: Vec<Limited>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -129,7 +140,7 @@ pub struct RuleStatus {
 }
 
 impl Status {
-    /// Without the rules and the shut-out clients, which can be many.
+    /// Without the rules, which can be very many.
     pub(super) fn gather(node: &Node, process: &ProcessState, reloads: Reloads) -> Self {
         let (nonces, window_narrowings) = node.verification.nonces.usage();
         Self {
@@ -164,7 +175,11 @@ impl Status {
             dnssec_stripped: node.verification.dns.client().is_stripped(),
             kernel: node.kernel.as_ref().map(Kernel::status),
             kernel_off: process.kernel_off.clone(),
-            shut_outs: node.shut_outs.as_ref().map(ShutOuts::total),
+            shut_outs: node.shut_outs.as_ref().map(ShutOuts::bans),
+            slowdowns: node.shut_outs.as_ref().map_or(0, ShutOuts::slowdowns),
+            new_connections: node.new_connections.as_ref().map(|it| it.limit.rate.to_string()),
+            refused_connections: node.recent_limits.refused_connections.load(Relaxed),
+            limited: Limited::all(node, monotonic()),
             shut_out: Vec::new(),
             rules: Vec::new(),
             path_rules: Vec::new(),
@@ -208,13 +223,9 @@ impl Status {
             live: rule.is_live,
             seconds_left: seconds_left(rule.expires_ms),
         });
-        let mut shut_out: Vec<_> =
-            node.shut_outs.iter().flat_map(|shut_outs| shut_outs.current(now.monotonic)).collect();
-        shut_out.sort_by_key(|(client, _)| client.0);
-        let shut_out = shut_out.iter().map(|(client, until)| ShutOutStatus {
-            network: client.network().to_string(),
-            seconds_left: (until - now.monotonic).div_ceil(SECOND),
-        });
+        let shut_out = self.limited.iter().filter(|it| it.measure == Measure::Banned);
+        let shut_out = shut_out
+            .map(|it| ShutOutStatus { network: it.network.clone(), seconds_left: it.seconds_left.unwrap_or(0) });
         let settings = node.settings.load();
         let path_rules =
             settings.policy.paths.iter().map(|rule| PathRuleStatus { path: rule.name.to_string(), mode: rule.mode });

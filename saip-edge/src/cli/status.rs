@@ -10,7 +10,7 @@ use saip_policy::RobotsMode;
 use crate::admin::protocol::{Command, Reply};
 use crate::admin::{self, Status};
 use crate::kernel::{Dropped, KernelStatus};
-use crate::output::say;
+use crate::output::{printable, say};
 
 const MAX_LISTED: usize = 20;
 
@@ -34,7 +34,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 18] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 20] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(ToString::to_string);
     let requests =
@@ -114,30 +114,41 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 18] {
         ("robots.txt", Vec::from_iter(robots)),
         ("DNSSEC", vec![status.dnssec.clone()]),
         ("kernel", kernel),
-        ("shut out", or_none(shut_out(status))),
+        ("connecting", vec![connecting(status)]),
+        ("shut out", vec![shut_outs(status)]),
+        ("limited", or_none(limited(status))),
         ("rules", or_none(rules.collect())),
         ("path rules", status.path_rules.iter().map(|rule| format!("{}{}", rule.path, rule.mode.remark())).collect()),
     ]
 }
 
-fn shut_out(status: &Status) -> Vec<String> {
-    if status.shut_outs.is_none() {
-        return vec!["off; kernel.interfaces or kernel.shut_out turns it on".into()];
-    }
-    let listed = status
-        .shut_out
-        .iter()
-        .take(MAX_LISTED)
-        .map(|client| format!("{}, {} s left", client.network, client.seconds_left));
-    let more = status.shut_out.len().saturating_sub(MAX_LISTED);
+fn connecting(status: &Status) -> String {
+    let limit = status.new_connections.as_ref().map_or("unlimited".into(), |rate| format!("{rate} for each address"));
+    format!("{limit}; the daemon has reset {} new connections", status.refused_connections)
+}
+
+fn shut_outs(status: &Status) -> String {
+    status.shut_outs.map_or("off; kernel.interfaces or kernel.shut_out turns it on".into(), |bans| {
+        format!("{bans} bans and {} slowdowns so far", status.slowdowns)
+    })
+}
+
+fn limited(status: &Status) -> Vec<String> {
+    let listed = status.limited.iter().take(MAX_LISTED).map(|limited| printable(&limited.to_string()).to_string());
+    let more = status.limited.len().saturating_sub(MAX_LISTED);
     listed.chain((more > 0).then(|| format!("and {more} more, which --json lists"))).collect()
 }
 
 fn kernel(kernel: &KernelStatus) -> Vec<String> {
     let dropped = |count: &Dropped| {
         format!(
-            "  dropped {} requests in {} segments, {} packets from blocked networks, {} SYNs from shut-out clients",
-            count.dropped_requests, count.dropped_segments, count.blocked_packets, count.shut_out_packets
+            "  dropped {} requests in {} segments, {} packets from blocked networks, {} SYNs from shut-out clients, \
+             {} attempts to connect too fast",
+            count.dropped_requests,
+            count.dropped_segments,
+            count.blocked_packets,
+            count.shut_out_packets,
+            count.limited_packets
         )
     };
     let mut lines = vec!["socket filter: attached".into(), dropped(&kernel.socket_filter)];

@@ -90,6 +90,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         kernel: KernelConfig {
             mode: file.kernel.mode,
             shut_out: file.kernel.shut_out.unwrap_or(!file.kernel.interfaces.is_empty()),
+            new_connections: file.kernel.new_connections.and_then(|limit| limit.0.0),
             interfaces: interfaces(file.kernel.interfaces, source)?,
             answers_per_second: number(file.kernel.answers_per_second, 0..=1_000_000, 10)? as u32,
             max_subjects: number(file.kernel.max_subjects, 1..=1 << 26, 1 << 20)? as u32,

@@ -14,7 +14,9 @@ use saip_verify::internal::{CatalogueMode, Dnssec, Stateless};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::values::{Bytes, DnsServer, Domain, Host, ListenAddress, LocalAddress, Mebibytes, Span, Text};
+use super::values::{
+    Bytes, ConnectionLimit, DnsServer, Domain, Host, ListenAddress, LocalAddress, Mebibytes, Span, Text,
+};
 use crate::fleet::WhenDown;
 
 #[derive(Default, Deserialize)]
@@ -251,6 +253,7 @@ pub struct Kernel {
     pub answers_per_second: Option<Spanned<usize>>,
     pub max_subjects: Option<Spanned<usize>>,
     pub shut_out: Option<bool>,
+    pub new_connections: Option<Text<ConnectionLimit>>,
     pub never_drop: Vec<Text<Network>>,
 }
 

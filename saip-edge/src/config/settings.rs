@@ -73,6 +73,7 @@ pub struct KernelConfig {
     pub answers_per_second: u32,
     pub max_subjects: u32,
     pub shut_out: bool,
+    pub new_connections: Option<saip_policy::Limit>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

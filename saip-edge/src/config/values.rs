@@ -152,6 +152,19 @@ impl<const UNIT: u64> FromStr for Size<UNIT> {
     }
 }
 
+/// A rate, or `None` for `"unlimited"`.
+pub struct ConnectionLimit(pub Option<saip_policy::Limit>);
+
+impl FromStr for ConnectionLimit {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.trim().eq_ignore_ascii_case("unlimited") {
+            return Ok(Self(None));
+        }
+        text.parse().map(|limit| Self(Some(limit))).map_err(|error| format!("{error}; or write \"unlimited\""))
+    }
+}
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

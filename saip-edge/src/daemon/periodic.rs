@@ -25,6 +25,7 @@ const DROP_DELAY: usize = 4;
 /// Sweeps what has expired, each second.
 pub async fn sweep(node: Arc<Node>, rules: Rc<LiveRules>, error_log: Arc<ErrorLog>) {
     let (mut narrowings, mut last, mut expiry_resumes_at) = (0, Now::read(), 0);
+    let mut lists_edition = 0;
     let has_watchdog = sd_notify::watchdog_enabled().is_some();
     for round in 1.. {
         sleep(Duration::from_secs(1)).await;
@@ -52,10 +53,20 @@ pub async fn sweep(node: Arc<Node>, rules: Rc<LiveRules>, error_log: Arc<ErrorLo
         error_log.summarize();
         if let Some(kernel) = &node.kernel {
             kernel.check_xdp_hooks();
+            kernel.take_limited().into_iter().for_each(|network| node.recent_limits.note(network, None, now.monotonic));
+        }
+        let lists = node.verification.crawlers.lists();
+        // A search crawler that is kept from connecting cannot make the claim that would have its ranges fetched.
+        if node.recent_limits.current(now.monotonic).iter().any(|(_, offence)| offence.is_none()) {
+            lists.fetch_for_search(&node.settings.load().verify.crawlers, now.unix());
+        }
+        let edition = lists.edition();
+        if std::mem::replace(&mut lists_edition, edition) != edition {
+            rules.publish_search_ranges();
         }
 
         if u64::is_multiple_of(round, 5) {
-            node.verification.crawlers.lists().refresh(&node.settings.load().verify.crawlers, now.unix());
+            lists.refresh(&node.settings.load().verify.crawlers, now.unix());
         }
         if u64::is_multiple_of(round, 30) {
             crate::memory::give_back();
@@ -85,6 +96,8 @@ fn sweep_tables(node: &Node, round: u64, may_clear: bool) -> u64 {
     node.throttled.sweep(now.monotonic, |id| node.withdraw_throttle(id));
     if round.is_multiple_of(5) {
         node.policy.sweep(now.monotonic);
+        node.sender_answers.sweep(now.monotonic);
+        node.new_connections.iter().for_each(|limit| limit.sweep(now.monotonic));
         if let Some(shut_outs) = &node.shut_outs {
             shut_outs.sweep(now.monotonic, |client| node.publish_shut_out(client, None));
         }

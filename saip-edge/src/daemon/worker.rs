@@ -86,6 +86,6 @@ async fn count_connections(worker: Rc<Worker>, counts: Arc<[AtomicUsize]>, index
 async fn renew_protection(worker: Rc<Worker>) {
     loop {
         tokio::time::sleep(Duration::from_mins(1)).await;
-        worker.escalation.renew(&worker.server.connections, Now::read());
+        worker.escalation.addresses.renew(&worker.server.connections, Now::read());
     }
 }

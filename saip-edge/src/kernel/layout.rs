@@ -19,11 +19,13 @@ pub fn flow_key(Endpoints { remote, local }: Endpoints) -> FlowKey {
 
 /// The inverse of [`flow_key`].
 pub fn endpoints(flow: &FlowKey) -> Endpoints {
-    let end = |words: Address, port| {
-        let octets: [u8; 16] = std::array::from_fn(|index| words[index / 4].to_ne_bytes()[index % 4]);
-        SocketAddr::new(octets.into(), port)
-    };
+    let end = |words, port| SocketAddr::new(ip_address(words), port);
     Endpoints::new(end(flow.remote, flow.remote_port), end(flow.local, flow.local_port))
+}
+
+/// An IPv4 address stays mapped.
+pub fn ip_address(words: Address) -> IpAddr {
+    IpAddr::from(std::array::from_fn::<u8, 16, _>(|index| words[index / 4].to_ne_bytes()[index % 4]))
 }
 
 pub fn address(address: IpAddr) -> Address {

@@ -11,6 +11,7 @@ use ipnet::IpNet;
 use saip_common::maps::{AnswerRate, PortAndAddress, Settings};
 use saip_common::subject::Secret;
 
+use super::connections::{MAX_BUCKETS, rates};
 use super::framing::Framings;
 use super::layout::{address, prefix_len};
 use super::networks::MAX_NETWORKS;
@@ -48,9 +49,13 @@ pub fn load(
         .map_max_entries("TRUSTED", proxies as u32 + 1)
         .map_max_entries("BLOCKED_NETS", MAX_NETWORKS as u32)
         .map_max_entries("SPARED_NETS", u32::MAX)
+        .map_max_entries("CONNECTIONS", if config.kernel.new_connections.is_some() { MAX_BUCKETS } else { 1 })
         .load(saip_ebpf::object())?;
 
+    let [client_connections, network_connections] = rates(config.kernel.new_connections);
     let mut settings = Settings {
+        client_connections,
+        network_connections,
         ports: [0; 1024],
         secret: *secret,
         answers: AnswerRate::per_second(config.kernel.answers_per_second),

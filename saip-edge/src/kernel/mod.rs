@@ -3,6 +3,7 @@
 
 mod block_map;
 mod blocks;
+mod connections;
 mod diagnosis;
 mod drops;
 mod framing;
@@ -24,20 +25,23 @@ use aya::maps::{HashMap, MapData, MapError, PerCpuArray};
 use aya_log::EbpfLogger;
 use block_map::BlockMap;
 use blocks::{Blocks, Change, shape};
+use connections::ConnectionBuckets;
 pub use diagnosis::missing_capabilities;
 use drops::Drops;
 use framing::Framings;
+use ipnet::IpNet;
 pub use keys::SubjectHasher;
 pub use layout::{endpoints, flow_key};
 pub use load::Filtered;
 use networks::Networks;
 use parking_lot::Mutex;
 use rustix::io::Errno;
+use saip_common::connections::ShutOutEntry;
 use saip_common::maps::{Flow, FlowKey, HookCounters, ThrottleEntry, TrieData};
 use saip_common::subject::{Fields, Shape, SubjectKey};
 use saip_limits::ClientNetwork;
 use saip_limits::clock::Now;
-use saip_policy::{NetworkRule, Rule, RuleSet};
+use saip_policy::{NetworkRule, Order, Rule, RuleSet};
 use saip_proto::{Pattern, Subject};
 use saip_verify::internal::Vendors;
 pub use status::{Dropped, KernelStatus};
@@ -51,7 +55,8 @@ pub struct Kernel {
     hasher: SubjectHasher,
     rules: Mutex<RuleMaps>,
     throttles: Mutex<LpmTrie<MapData, TrieData, ThrottleEntry>>,
-    shut_out: Mutex<LpmTrie<MapData, TrieData, u64>>,
+    shut_out: Mutex<LpmTrie<MapData, TrieData, ShutOutEntry>>,
+    connections: Mutex<ConnectionBuckets>,
     flows: Mutex<HashMap<MapData, FlowKey, Flow>>,
     counters: PerCpuArray<MapData, HookCounters>,
     drops: Mutex<Drops>,
@@ -61,6 +66,14 @@ pub struct Kernel {
     fault: OnceLock<String>,
     /// Holds the programs.
     _ebpf: Ebpf,
+}
+
+#[derive(Clone, Copy)]
+pub enum Mark {
+    /// It is judged as this subject's.
+    Tied(Fields),
+    /// It is dropped if it comes before this time.
+    Muted { until: u64 },
 }
 
 struct RuleMaps {
@@ -110,6 +123,11 @@ impl Kernel {
             rules: Mutex::new(rules),
             throttles: Mutex::new(load::take_map(&mut ebpf, "THROTTLE")?),
             shut_out: Mutex::new(load::take_map(&mut ebpf, "SHUT_OUT")?),
+            connections: Mutex::new(ConnectionBuckets {
+                buckets: load::take_map(&mut ebpf, "CONNECTIONS")?,
+                limited: load::take_map(&mut ebpf, "LIMITED")?,
+                rates: connections::rates(config.kernel.new_connections),
+            }),
             flows: Mutex::new(load::take_map(&mut ebpf, "FLOWS")?),
             counters: load::take_map(&mut ebpf, "COUNTERS")?,
             drops: Mutex::new(Drops::new(
@@ -176,14 +194,32 @@ impl Kernel {
         }
     }
 
-    /// Publishes until when a client is shut out, or that it no longer is.
-    pub fn set_shut_out(&self, client: ClientNetwork, until: Option<u64>) {
-        self.put_whole(&self.shut_out, layout::address(client.network().addr()), until);
+    /// Publishes that a client is banned or slowed, or that it no longer is.
+    pub fn set_shut_out(&self, client: ClientNetwork, order: Option<Order>) {
+        let entry = order.map(|Order { until, quota, paid_until }| ShutOutEntry {
+            until,
+            rate: quota.map(connections::rate).unwrap_or_default(),
+            paid_until,
+        });
+        self.put_whole(&self.shut_out, layout::address(client.network().addr()), entry);
     }
 
-    /// Has the next request on a connection judged as this subject's, or not judged at all.
-    pub fn set_mark(&self, flow: FlowKey, subject: Option<Fields>) {
-        let value = subject.map(|subject| Flow { state: Flow::TIED, subject, ..Flow::default() });
+    /// Publishes that a client or network has no token for a new connection.
+    pub fn empty_bucket(&self, network: IpNet, now: u64) {
+        self.connections.lock().empty(network, now);
+    }
+
+    /// The clients and networks that have been over their rate of new connections since the last call.
+    pub fn take_limited(&self) -> Vec<IpNet> {
+        self.connections.lock().take_limited()
+    }
+
+    /// Says what becomes of a connection's next request. Without a mark, it passes.
+    pub fn set_mark(&self, flow: FlowKey, mark: Option<Mark>) {
+        let value = mark.map(|mark| match mark {
+            Mark::Tied(subject) => Flow { state: Flow::TIED, subject, ..Flow::default() },
+            Mark::Muted { until } => Flow { state: Flow::MUTED, muted_until: until, ..Flow::default() },
+        });
         self.put(
             &self.flows,
             |map| value.is_some_and(|value| map.insert(flow, value, 0).is_ok()),

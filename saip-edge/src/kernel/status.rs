@@ -26,6 +26,9 @@ pub struct Dropped {
     pub blocked_packets: u64,
     /// SYNs from clients that are shut out.
     pub shut_out_packets: u64,
+    /// Attempts to connect from clients that are slowed, or over `kernel.new_connections`.
+    #[serde(default)]
+    pub limited_packets: u64,
 }
 
 impl KernelStatus {
@@ -39,7 +42,7 @@ impl KernelStatus {
 impl Dropped {
     /// Those that were dropped for their address.
     pub fn packets(&self) -> u64 {
-        self.blocked_packets + self.shut_out_packets
+        self.blocked_packets + self.shut_out_packets + self.limited_packets
     }
 
     pub(super) fn total(by_processor: &[HookCounters]) -> Self {
@@ -49,6 +52,7 @@ impl Dropped {
             dropped_segments: sum(|counters| counters.segments),
             blocked_packets: sum(|counters| counters.blocked_packets),
             shut_out_packets: sum(|counters| counters.shut_out_packets),
+            limited_packets: sum(|counters| counters.limited_packets),
         }
     }
 }

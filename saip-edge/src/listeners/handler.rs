@@ -29,7 +29,11 @@ impl Handler for RoleHandler {
     }
 
     fn rejects(&self, peer: IpAddr) -> bool {
-        self.speaks_http() && self.0.worker.escalation.is_shut_out(peer) && !self.settings().trusts(peer)
+        self.speaks_http() && !self.settings().trusts(peer) && !self.0.worker.escalation.addresses.admit(peer)
+    }
+
+    fn closed(&self, connection: &Connection) {
+        self.0.worker.escalation.addresses.closed(connection);
     }
 
     fn speaks_http(&self) -> bool {

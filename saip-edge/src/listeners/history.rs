@@ -2,22 +2,31 @@
 
 use std::cell::{Cell, RefCell};
 
-use saip_policy::CallerTag;
+use saip_policy::{CallerTag, Offence};
+
+use crate::kernel::Mark;
 
 /// What escalation knows of one connection.
 #[derive(Default)]
 pub struct History {
-    pub(super) carried: RefCell<Carried>,
-    /// The count of reads at which the connection was last marked in the kernel. A mark holds for one request.
-    pub(super) marked_at: Cell<Option<u64>>,
-    pub(super) past_mark: Cell<u16>,
+    carried: RefCell<Carried>,
+    /// Its latest mark in the kernel, and the count of reads at that time. A mark holds for one request.
+    pub(super) mark: Cell<Option<(Mark, u64)>>,
+    /// Whether any request on it has been decided on.
+    pub(super) has_asked: Cell<bool>,
+    pub(super) has_served: Cell<bool>,
+    /// Since its last served request: the refusals that can escalate, and those of them that were past answering.
+    pub(super) refusals: Cell<u16>,
+    pub(super) past_answering: Cell<u16>,
+    /// Why the latest of those was refused.
+    pub(super) offence: RefCell<Option<Offence>>,
     /// Who was last noted as served, and when.
     pub(super) served: Cell<Option<(CallerTag, u64)>>,
     pub(super) has_struck: Cell<bool>,
 }
 
 #[derive(Default)]
-pub(super) enum Carried {
+enum Carried {
     #[default]
     Nothing,
     Only(Box<str>),

@@ -1,5 +1,6 @@
 //! The listeners' roles. Each gets its requests from `saip-proxy`, and asks the pipeline about them.
 
+mod addresses;
 mod auth;
 mod auth_cache;
 mod buffered_body;

@@ -1,11 +1,12 @@
 //! The reverse proxy's role. [`serve`] is the whole path of a request, from its head to the upstream.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode, header};
 use saip_limits::clock::Now;
-use saip_policy::{Decision, Refusal};
+use saip_policy::Refusal;
 use saip_proxy::{Content, Incoming, Original, Outgoing, Target, UpstreamError};
 use saip_verify::Failure;
 use saip_verify::internal::{Head, Request};
@@ -43,12 +44,12 @@ pub async fn serve(
     let robots = robots::directive(listener, &request, &mut caller).await;
     let decision = worker.pipeline.decide(&request, &caller, robots.as_ref()).await;
     visit.inspect(|visit| visit.note_decision(&caller, &decision));
-    worker.escalation.note(connection, &caller, &decision, request.arrived);
+    let pause = worker.escalation.note(connection, &caller, &decision, request.arrived);
     let original = connection.peer.get().is_trusted.then(|| original(&request));
     drop(request);
 
     let mut response = match (&decision.verdict, body.release()) {
-        (Err(refusal), _) => refuse(listener, exchange, &decision, refusal).await,
+        (Err(refusal), _) => refuse(exchange, refusal, pause).await,
         (Ok(_), None) => upstream_failure(listener, url, connection, &UpstreamError::BodyBroken),
         (Ok(admission), Some(body)) => {
             exchange.mark_served();
@@ -82,13 +83,8 @@ fn original(request: &Request<'_>) -> Original {
     Original { client: request.client, is_https: request.is_https, host }
 }
 
-async fn refuse(
-    listener: &ListenerContext,
-    exchange: &Exchange,
-    decision: &Decision,
-    refusal: &Refusal,
-) -> Response<Content> {
-    if let Some(pause) = listener.worker.escalation.pause(&exchange.connection, decision) {
+async fn refuse(exchange: &Exchange, refusal: &Refusal, pause: Option<Duration>) -> Response<Content> {
+    if let Some(pause) = pause {
         exchange.release_slot();
         Box::pin(tokio::time::sleep(pause)).await;
     }

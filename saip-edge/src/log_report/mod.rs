@@ -75,6 +75,7 @@ pub async fn run(Options { files, config, tries_rules, makes_checks, html }: Opt
             unconfirmed_label: "unchecked",
             counts_robots: false,
             has_kernel: false,
+            limited: &[],
         };
         std::fs::write(page, history.page(&about)).with_context(|| format!("cannot write {}", page.display()))?;
     }

@@ -8,10 +8,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use saip_crawlers::{Confirmation, Purpose};
 use saip_limits::clock::{SECOND, monotonic};
 use saip_policy::{
     Access, DecidingRule, Decision, Directive, Facts, NearRule, Policy, Refusal, Reservation, Scope, Score, Stakes,
 };
+use saip_proto::Outcome;
 use saip_verify::internal::{
     Capacity, Claims, Crawler, CrawlerClaim, Offered, Proof, Request, SharedStore, Verifier, steps,
 };
@@ -132,8 +134,10 @@ impl Pipeline {
             self.node.with_facts(request, caller, request.arrived, would_admit)
         });
         if let Some(cause) = self.verifier.challenge(&offers, &refusal.cause, request, &settings.verify).await {
-            // The client is asked to try again, so this is not held against its connection or address.
-            (refusal.cause, refusal.scope) = (cause, Scope::Request);
+            refusal.cause = cause;
+            if refusal.scope != Scope::Request {
+                refusal.scope = Scope::Connection;
+            }
         }
     }
 
@@ -227,6 +231,9 @@ impl Pipeline {
     /// Tells the kernel of an id that is out of tokens, and counts the answers that a refused id has had.
     fn hold_against_id(&self, decision: &mut Decision, caller: &Caller, generation: Generation) {
         let (Err(refusal), now) = (&mut decision.verdict, monotonic()) else { return };
+        if refusal.scope != Scope::Network && is_always_answered(caller, refusal) {
+            return refusal.scope = Scope::Request;
+        }
         let has_answer = match (refusal.scope, &refusal.rule, caller.kernel_id()) {
             (Scope::BlockedId, Some(DecidingRule::Subject(rule)), _) => {
                 let take = |mut paid_until| self.node.answers.take(&mut paid_until, now).then_some(paid_until);
@@ -246,6 +253,15 @@ impl Pipeline {
     }
 }
 
+/// A crawler takes silence for a broken site, and a search engine then ranks it lower. One whose check is still under
+/// way may well be real.
+fn is_always_answered(caller: &Caller, refusal: &Refusal) -> bool {
+    caller.crawler().is_some_and(|claim| {
+        (claim.crawler.purpose == Purpose::Search || refusal.cause.outcome == Outcome::Throttled)
+            && (claim.pending().is_some() || claim.confirmation() == Confirmation::Confirmed)
+    })
+}
+
 /// Takes from the fleet's store the tokens that this node has granted, and gives the refusal if one is lacking.
 async fn confirm_tokens(
     fleet: &Rc<FleetStore>,
@@ -255,12 +271,8 @@ async fn confirm_tokens(
     match fleet.take_tokens(reservations).await {
         Ok(lacking) => {
             let Shortage { reservation: Reservation { rule, limit, scope, .. }, wait } = lacking?;
-            // No rule can have ended without this node's having heard within a second. Other nodes may have used up
-            // an address's rate, so that is not held against the sender.
-            let scope = match scope {
-                Scope::ThrottledId { .. } => scope.ending_by(monotonic() + wait.min(SECOND)),
-                _ => Scope::Request,
-            };
+            // No rule can have ended without this node's having heard within a second.
+            let scope = scope.ending_by(monotonic() + wait.min(SECOND));
             Some(Refusal::over_rate(rule.clone(), limit.rate, wait, scope))
         }
         Err(down) => (caller.evidence() == Evidence::Signature).then(|| down.into()),

@@ -2,6 +2,7 @@
 
 mod audit;
 mod callers;
+mod limits;
 mod line_log;
 mod logs;
 mod reporter;
@@ -11,6 +12,7 @@ mod visit;
 mod visitor;
 
 pub use callers::{CallerStatus, Group};
+pub use limits::RecentLimits;
 pub use line_log::LineLog;
 pub use logs::Logs;
 pub use reporter::Reporter;

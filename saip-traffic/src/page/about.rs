@@ -15,4 +15,6 @@ pub struct About<'a> {
     pub counts_robots: bool,
     /// If not, the page leaves out kernel drops.
     pub has_kernel: bool,
+    /// Who is being limited just now: the address or network, what is done to it, and why.
+    pub limited: &'a [[String; 3]],
 }

@@ -6,6 +6,7 @@ mod charts;
 mod command;
 mod escape;
 mod headline;
+mod limited;
 pub mod numbers;
 mod policy;
 mod table;
@@ -34,6 +35,7 @@ pub fn live(hour: &Period<'_>, day: &Period<'_>, about: &About<'_>) -> String {
             Escaped(about.title)
         )?;
         write_notes(out, about)?;
+        limited::write(out, about)?;
         let when_empty = "Requests appear here once they pass through the edge. If you expect some, check that your \
                           clients, or the proxy in front, connect to the address that the edge listens on.";
         View { id: "hour", heading: "Last hour", when_empty }.write(out, hour, about)?;

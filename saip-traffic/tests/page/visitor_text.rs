@@ -65,7 +65,15 @@ fn an_id_that_was_cut_gets_no_command() {
 fn no_text_becomes_markup() {
     let text = "a.b.\"'><marquee>\u{202e}\0";
     let words = [text.to_owned()];
-    let about = About { title: text, notes: &words, command_suffix: &words, unconfirmed_label: text, ..ABOUT };
+    let limited = [[text; 3].map(String::from)];
+    let about = About {
+        limited: &limited,
+        title: text,
+        notes: &words,
+        command_suffix: &words,
+        unconfirmed_label: text,
+        ..ABOUT
+    };
     let visits = [anonymous(text.as_bytes()), agent(text, true), crawler(text, Confirmed)];
     for page in [live_page(&tally(&visits), &about), log_page(&visits, &about)] {
         assert!(!page.contains("<marquee") && !page.contains(['\u{202e}', '\0']));

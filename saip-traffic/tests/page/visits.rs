@@ -13,6 +13,7 @@ pub const ABOUT: About<'_> = About {
     unconfirmed_label: "unconfirmed",
     counts_robots: true,
     has_kernel: true,
+    limited: &[],
 };
 
 pub fn anonymous(user_agent: &[u8]) -> Visit<'_> {

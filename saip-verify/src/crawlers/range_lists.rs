@@ -3,10 +3,12 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::RwLock;
+use saip_crawlers::Purpose;
 use saip_crawlers::ranges::RangeList;
 use saip_limits::clock::Now;
 use saip_net::fetch::{FetchConfig, Fetcher};
@@ -37,6 +39,7 @@ struct Inner {
     folder: Option<PathBuf>,
     /// By URL.
     lists: RwLock<HashMap<String, List>>,
+    ended_fetches: AtomicU64,
 }
 
 #[derive(Default)]
@@ -59,7 +62,7 @@ impl RangeLists {
         let lists =
             stored.map(|it| (it.url, List { state: ListState::stored(it.list, it.fetched_at), under_way: None }));
         let lists = RwLock::new(lists.collect());
-        Self(Arc::new(Inner { fetcher: Fetcher::new(config), dns, runtime, folder, lists }))
+        Self(Arc::new(Inner { fetcher: Fetcher::new(config), dns, runtime, folder, lists, ended_fetches: 0.into() }))
     }
 
     /// Starts the fetches that are due.
@@ -109,6 +112,24 @@ impl RangeLists {
         }
     }
 
+    /// It changes whenever a list may have.
+    pub fn edition(&self) -> u64 {
+        self.0.ended_fetches.load(SeqCst)
+    }
+
+    /// All the ranges of search crawlers that are known.
+    pub fn of_search(&self, crawlers: &Crawlers) -> RangeList {
+        let lists = self.0.lists.read();
+        let fetched = |url| Some(&lists.get(url)?.state.good.as_ref()?.0);
+        let all = for_search(crawlers).flat_map(|it| it.lists.iter().filter_map(fetched).chain([&it.networks]));
+        RangeList::of(all.flat_map(RangeList::networks).copied())
+    }
+
+    /// Fetches those of them that no claim has asked for yet.
+    pub fn fetch_for_search(&self, crawlers: &Crawlers, now: u64) {
+        for_search(crawlers).flat_map(|crawler| &crawler.lists).for_each(|url| self.fetch_if_due(url, false, now));
+    }
+
     pub fn status(&self, url: &str) -> ListStatus {
         self.0.lists.read().get(url).map_or_else(|| ListState::default().status(url), |list| list.state.status(url))
     }
@@ -136,9 +157,14 @@ impl RangeLists {
             let list = lists.entry(url).or_default();
             list.state.after_fetch(fetched, now);
             list.under_way = None;
+            shared.ended_fetches.fetch_add(1, SeqCst);
             drop(ended);
         });
     }
+}
+
+fn for_search(crawlers: &Crawlers) -> impl Iterator<Item = &Arc<Crawler>> {
+    crawlers.all().iter().filter(|crawler| crawler.purpose == Purpose::Search)
 }
 
 impl Inner {

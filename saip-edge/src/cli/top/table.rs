@@ -9,7 +9,7 @@ use crate::report::{CallerStatus, Group};
 
 /// The column of names is as wide as the longest, within these bounds.
 const NAME_WIDTHS: (usize, usize) = (17, 44);
-/// How many anonymous addresses are listed, and how many networks.
+/// How many anonymous addresses are listed, how many networks, and how many of those that are limited.
 const BUSIEST: usize = 5;
 
 pub struct Sample {
@@ -52,6 +52,11 @@ pub fn table(before: &Sample, now: &Sample, height: usize) -> Vec<String> {
         format!("totals: {}", totals(&callers)),
         format!("kernel: {}", kernel(&before.status, &now.status, seconds)),
     ];
+    let limited = &now.status.limited;
+    lines.extend(limited.iter().take(BUSIEST).map(|it| format!("limited: {}", printable(&it.to_string()))));
+    if limited.len() > BUSIEST {
+        lines.push(format!("limited: {} more, which `saip-edge status` lists", limited.len() - BUSIEST));
+    }
     let longest = rows.iter().map(|row| row.caller.name.len()).max().unwrap_or(0);
     let width = longest.clamp(NAME_WIDTHS.0, NAME_WIDTHS.1);
     let anonymous = [
