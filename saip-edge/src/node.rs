@@ -21,7 +21,7 @@ use tokio::runtime::Handle;
 use crate::config::Config;
 use crate::fleet::{FleetConfig, FleetStore, Health};
 use crate::kernel::{Kernel, SubjectHasher, Throttled};
-use crate::report::{Logs, RecentLimits, Report};
+use crate::report::{Logs, QueueCounts, RecentLimits, Report};
 use crate::robots_cache::RobotsCache;
 use crate::snapshot::{Snapshot, selector_rules};
 use crate::state::{Ledgers, Store};
@@ -44,6 +44,7 @@ pub struct Node {
     pub shut_outs: Option<ShutOuts>,
     pub new_connections: Option<NewConnections>,
     pub recent_limits: RecentLimits,
+    pub queue_counts: Arc<QueueCounts>,
     pub subject_hasher: SubjectHasher,
     pub kernel: Option<Kernel>,
     pub report: Arc<Report>,
@@ -93,6 +94,7 @@ impl Node {
             shut_outs: config.kernel.shut_out.then(ShutOuts::default),
             new_connections: config.kernel.new_connections.map(NewConnections::new),
             recent_limits: RecentLimits::default(),
+            queue_counts: Arc::default(),
             subject_hasher,
             kernel,
             report: Report::new(config.workers, logs, config.dashboard().is_some()).into(),

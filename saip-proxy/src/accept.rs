@@ -13,8 +13,9 @@ use crate::handler::Handler;
 use crate::listen::{BACKLOG, ListenSocket};
 use crate::session;
 
-/// How many connections are accepted before the worker's other tasks get a turn.
-const ACCEPTS_IN_A_ROW: usize = 32;
+/// How many connections are accepted before the worker's other tasks get a turn. The backlog takes no notice of
+/// who is calling, so it is better emptied, and the handshakes queued by the handler.
+const ACCEPTS_IN_A_ROW: usize = 128;
 
 /// Serves a listener until `stopping` is set.
 pub async fn accept_all(

@@ -55,6 +55,8 @@ pub struct Peer {
 #[derive(Default)]
 pub struct Activity {
     pub exchanges: Cell<usize>,
+    /// Those of the exchanges that are not merely kept waiting.
+    pub slots: Cell<usize>,
     /// Those of the exchanges that were admitted.
     pub served_exchanges: Cell<usize>,
     /// The bytes of HTTP/2 answers that have yet to be written.
@@ -155,9 +157,9 @@ impl<S> Connection<S> {
         self.is_tls || self.is_http2.get()
     }
 
-    /// Whether nothing is being answered or sent.
+    /// Whether nothing is being worked on or sent.
     pub fn is_idle(&self) -> bool {
-        self.activity.exchanges.get() == 0 && self.activity.write_blocked_since.get().is_none()
+        self.activity.slots.get() == 0 && self.activity.write_blocked_since.get().is_none()
     }
 
     pub(crate) fn wake(&self) {

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::future::poll_fn;
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Poll, Waker};
 
 use http::{Response, StatusCode};
 use saip_limits::clock::{monotonic, nanoseconds};
@@ -38,6 +38,7 @@ impl<S> Exchange<S> {
         server.requests.update(|count| count + 1);
         let activity = &connection.activity;
         activity.exchanges.update(|count| count + 1);
+        activity.slots.update(|count| count + 1);
         activity.has_had_request.set(true);
         activity.head_since.set(None);
         Rc::new(Self {
@@ -57,7 +58,18 @@ impl<S> Exchange<S> {
     }
 
     pub fn release_slot(&self) {
-        self.server.requests.update(|count| count - usize::from(self.has_slot.replace(false)));
+        if self.has_slot.replace(false) {
+            self.server.requests.update(|count| count - 1);
+            self.connection.activity.slots.update(|count| count - 1);
+            self.server.awaiting_slot.take().into_iter().for_each(Waker::wake);
+        }
+    }
+
+    pub fn take_slot(&self) {
+        if !self.has_slot.replace(true) {
+            self.server.requests.update(|count| count + 1);
+            self.connection.activity.slots.update(|count| count + 1);
+        }
     }
 
     pub fn mark_served(&self) {

@@ -32,6 +32,11 @@ pub trait Handler: 'static {
     /// Is told of each connection that it has not rejected, once that has ended.
     fn closed(&self, _connection: &Connection<Self::State>) {}
 
+    /// Waits until a client's TLS handshake may begin. If it gives false, the connection is closed.
+    fn admit_handshake(&self, _connection: &Connection<Self::State>) -> impl Future<Output = bool> {
+        std::future::ready(true)
+    }
+
     /// If not, its connections go to [`Self::serve_stream`].
     fn speaks_http(&self) -> bool;
 

@@ -1,7 +1,9 @@
 //! What all listeners on one thread share.
 
 use std::cell::Cell;
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::{Poll, Waker};
 
 use crate::connection_table::ConnectionTable;
 use crate::error_log::ErrorLog;
@@ -14,6 +16,8 @@ pub struct Server<S> {
     pub(crate) limits: Limits,
     pub(crate) timeouts: Timeouts,
     pub(crate) requests: Cell<usize>,
+    /// The task that waits in [`Self::slot_freed`].
+    pub(crate) awaiting_slot: Cell<Option<Waker>>,
 }
 
 impl<S> Server<S> {
@@ -24,11 +28,22 @@ impl<S> Server<S> {
             limits,
             timeouts,
             requests: Cell::new(0),
+            awaiting_slot: Cell::new(None),
         }
     }
 
     /// How many requests are being answered.
     pub fn requests(&self) -> usize {
         self.requests.get()
+    }
+
+    /// Waits until fewer are than now. Only one task may do so.
+    pub async fn slot_freed(&self) {
+        let before = self.requests();
+        poll_fn(|context| {
+            self.awaiting_slot.set(Some(context.waker().clone()));
+            if self.requests() < before { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
     }
 }

@@ -68,6 +68,9 @@ impl<H: Handler> Session<H> {
             let session = Http1Session::new(&*self.handler, &self.connection, Box::new(socket)).await;
             return Box::pin(session.refuse(error)).await;
         }
+        if !self.handler.admit_handshake(&self.connection).await {
+            return Ok(());
+        }
         self.connection.activity.has_begun_tls.set(true);
         let stream = Box::pin(tls.acceptor().accept(socket)).await?;
         self.connection.certify(tls, stream.get_ref().1);

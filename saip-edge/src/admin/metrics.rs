@@ -70,6 +70,16 @@ pub fn open(control: &Control) -> String {
     );
     let dropped = hooks.map(|(hook, dropped)| (hook, dropped.dropped_requests));
     registry.register("kernel_dropped_requests", "Requests dropped in the kernel", counters("hook", dropped));
+    registry.register(
+        "queued",
+        "Requests and handshakes that have waited for their turn",
+        ConstCounter::new(status.queued),
+    );
+    registry.register(
+        "shed",
+        "Requests and handshakes that were refused while they waited",
+        ConstCounter::new(status.shed),
+    );
     let narrowings = ConstCounter::new(status.window_narrowings);
     registry.register("window_narrowings", "Times that a full nonce cache narrowed a time window", narrowings);
     registry.register(

@@ -90,6 +90,11 @@ pub struct Status {
     pub refused_connections: u64,
     #[serde(default)]
     pub limited: Vec<Limited>,
+    /// The requests and TLS handshakes that have had to wait for their turn, and those of them that were refused.
+    #[serde(default)]
+    pub queued: u64,
+    #[serde(default)]
+    pub shed: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -179,6 +184,8 @@ impl Status {
             slowdowns: node.shut_outs.as_ref().map_or(0, ShutOuts::slowdowns),
             new_connections: node.new_connections.as_ref().map(|it| it.limit.rate.to_string()),
             refused_connections: node.recent_limits.refused_connections.load(Relaxed),
+            queued: node.queue_counts.queued.load(Relaxed),
+            shed: node.queue_counts.shed.load(Relaxed),
             limited: Limited::all(node, monotonic()),
             shut_out: Vec::new(),
             rules: Vec::new(),

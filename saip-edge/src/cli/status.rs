@@ -34,7 +34,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 20] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 21] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(ToString::to_string);
     let requests =
@@ -75,6 +75,13 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 20] {
         ),
         ("connections", vec![status.connections.to_string()]),
         ("requests", or_none(requests.collect())),
+        (
+            "overload",
+            Vec::from_iter(
+                (status.queued > 0)
+                    .then(|| format!("{} have waited for their turn, and {} were refused", status.queued, status.shed)),
+            ),
+        ),
         ("nonces", [status.nonces.to_string()].into_iter().chain(narrowed).collect()),
         (
             "verifier",

@@ -305,6 +305,8 @@ pub struct Timeouts {
     pub stream: Duration,
     #[serde(deserialize_with = "span")]
     pub drain: Duration,
+    #[serde(deserialize_with = "span")]
+    pub queue: Duration,
 }
 
 #[derive(Deserialize)]
@@ -362,7 +364,7 @@ impl File {
 }
 
 impl From<Timeouts> for saip_proxy::Timeouts {
-    fn from(Timeouts { header, idle, body, send, connect, response, stream, drain: _ }: Timeouts) -> Self {
+    fn from(Timeouts { header, idle, body, send, connect, response, stream, .. }: Timeouts) -> Self {
         Self { header, idle, body, send, connect, response, stream }
     }
 }
@@ -378,6 +380,7 @@ impl Default for Timeouts {
             response: Duration::from_mins(5),
             stream: Duration::from_hours(1),
             drain: Duration::from_secs(25),
+            queue: Duration::from_secs(5),
         }
     }
 }

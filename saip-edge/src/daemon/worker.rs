@@ -15,7 +15,7 @@ use tokio::task::spawn_local;
 
 use super::runtime::local_runtime;
 use crate::config::{Limits, Listener, Timeouts};
-use crate::listeners::{AuthCache, Escalation, Inbox, ListenerContext, RoleHandler, Spool, Worker};
+use crate::listeners::{AuthCache, Escalation, Inbox, ListenerContext, RoleHandler, Scheduler, Spool, Worker};
 use crate::node::Node;
 use crate::pipeline::Pipeline;
 
@@ -46,9 +46,11 @@ impl WorkerSetup {
     }
 
     async fn serve(self) -> io::Result<()> {
+        let server = Rc::new(Server::new(self.limits.into(), self.timeouts.into(), self.error_log));
         let worker = Rc::new(Worker {
             pipeline: Pipeline::start(self.node.clone(), self.index),
-            server: Rc::new(Server::new(self.limits.into(), self.timeouts.into(), self.error_log)),
+            scheduler: Scheduler::new(server.clone(), self.limits, &self.timeouts, self.node.queue_counts.clone()),
+            server,
             limits: self.limits,
             timeouts: self.timeouts,
             escalation: Escalation::new(self.node),
@@ -57,6 +59,8 @@ impl WorkerSetup {
         });
         let notified = worker.clone();
         spawn_local(async move { self.inbox.serve(&notified).await });
+        let scheduled = worker.clone();
+        spawn_local(async move { scheduled.scheduler.run(|| scheduled.pipeline.make_room()).await });
         spawn_local(count_connections(worker.clone(), self.connections, self.index));
 
         spawn_local(renew_protection(worker.clone()));

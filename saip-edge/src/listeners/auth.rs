@@ -16,7 +16,7 @@ use saip_verify::internal::{Body, Head, PROTOCOLS, Request, original_target};
 
 use super::auth_cache::Answer;
 use super::buffered_body::BodyBuffer;
-use super::connection::Connection;
+use super::connection::{Connection, Exchange};
 use super::failure::refuse_request;
 use super::listener::ListenerContext;
 use super::withheld_body::Withheld;
@@ -31,13 +31,13 @@ const ASKED_ABOUT: [&str; 4] = ["x-forwarded-method", "x-forwarded-uri", "x-forw
 
 pub async fn answer(
     listener: &ListenerContext,
-    connection: &Connection,
+    exchange: &Rc<Exchange>,
     id_header: Option<&HeaderName>,
     head: &Parts,
     body: Incoming,
     visit: Option<&Rc<Visit>>,
 ) -> Response<Content> {
-    let (worker, headers, now) = (&listener.worker, &head.headers, Now::read());
+    let (worker, connection, headers, now) = (&listener.worker, &*exchange.connection, &head.headers, Now::read());
     let method = headers.get_all("x-forwarded-method").iter().next_back().and_then(|method| method.to_str().ok());
     let Some((method, target)) = method.zip(original_target(headers)) else {
         return bad_request(listener, connection, "the proxy must set X-Forwarded-Method and X-Forwarded-Uri");
@@ -72,11 +72,12 @@ pub async fn answer(
         return answer.response.map(|body| Content::Whole(Some(body)));
     }
 
+    let charged = worker.admit(exchange, &mut request).await;
     let buffer = BodyBuffer::new(body, &request, worker);
-    (request.body, request.capacity) =
-        (withheld.as_ref().map_or(&buffer as &dyn Body, |withheld| withheld), worker.capacity_for(&request));
+    request.body = withheld.as_ref().map_or(&buffer as &dyn Body, |withheld| withheld);
     let caller = worker.pipeline.identify(&request).await;
     let decision = worker.pipeline.decide(&request, &caller, None).await;
+    worker.settle(charged, connection, &request, &caller, &decision);
     visit.inspect(|visit| visit.end_with_verdict(&caller, &decision));
     let mut response = decision.verdict.as_ref().map_or_else(refused, |admission| {
         let mut response = Response::default();

@@ -36,6 +36,10 @@ impl Handler for RoleHandler {
         self.0.worker.escalation.addresses.closed(connection);
     }
 
+    async fn admit_handshake(&self, connection: &Connection) -> bool {
+        self.0.worker.admit_handshake(connection).await
+    }
+
     fn speaks_http(&self) -> bool {
         self.0.config.speaks_http()
     }
@@ -61,9 +65,9 @@ impl Handler for RoleHandler {
                 "only trusted_proxies may ask this listener",
             ),
             Role::Auth(id_header) => {
-                Box::pin(auth::answer(listener, connection, id_header.as_ref(), head, body, visit.as_ref())).await
+                Box::pin(auth::answer(listener, exchange, id_header.as_ref(), head, body, visit.as_ref())).await
             }
-            Role::Envoy => Box::pin(envoy::answer(listener, target, body, visit.as_ref())).await,
+            Role::Envoy => Box::pin(envoy::answer(listener, exchange, target, body, visit.as_ref())).await,
             Role::Proxy | Role::Smtp(_) => proxy::serve(listener, exchange, head, target, body, visit.as_ref()).await,
         };
         visit.iter().for_each(|visit| visit.note_head(head, target.as_str()));

@@ -17,6 +17,7 @@ mod problem;
 mod proxy;
 mod robots;
 mod routes;
+mod scheduler;
 #[doc(hidden)]
 mod smtp;
 mod spool;
@@ -28,6 +29,7 @@ pub use escalation::Escalation;
 pub use handler::RoleHandler;
 pub use listener::ListenerContext;
 pub use notice::{Inbox, Notifier};
+pub use scheduler::Scheduler;
 #[cfg(feature = "fuzzing")]
 pub use smtp::fuzzing;
 pub use spool::Spool;

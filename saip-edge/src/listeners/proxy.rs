@@ -37,6 +37,7 @@ pub async fn serve(
         let cause = format!("this listener serves no such host: {host:.253}");
         return refuse_request(listener, connection, StatusCode::MISDIRECTED_REQUEST, &cause);
     };
+    let charged = worker.admit(exchange, &mut request).await;
     let body = BodyBuffer::new(body, &request, worker);
     request.body = &body;
 
@@ -44,6 +45,7 @@ pub async fn serve(
     let robots = robots::directive(listener, &request, &mut caller).await;
     let decision = worker.pipeline.decide(&request, &caller, robots.as_ref()).await;
     visit.inspect(|visit| visit.note_decision(&caller, &decision));
+    worker.settle(charged, connection, &request, &caller, &decision);
     let pause = worker.escalation.note(connection, &caller, &decision, request.arrived);
     let original = connection.peer.get().is_trusted.then(|| original(&request));
     drop(request);
@@ -73,7 +75,6 @@ fn read<'a>(
     let mut request = Request::http(head, |hop| peer.is_trusted && listener.config.settings.trusts(hop), Now::read())?;
     request.connection = (!peer.is_trusted).then_some(&connection.state.reputation);
     request.certified = connection.certified.get().map_or(&[], Vec::as_slice);
-    request.capacity = listener.worker.capacity_for(&request);
     Ok(request)
 }
 

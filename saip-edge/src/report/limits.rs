@@ -1,4 +1,4 @@
-//! The clients that have lately had a request dropped, or been over their rate of new connections.
+//! What the views show of floods: who has lately been dropped or over their rate of connections, and what has queued.
 
 use std::sync::atomic::AtomicU64;
 
@@ -23,6 +23,13 @@ pub struct RecentLimits {
 struct Sighting {
     offence: Option<Offence>,
     at: u64,
+}
+
+/// The requests and TLS handshakes that have had to wait for their turn, and those of them that were refused.
+#[derive(Default)]
+pub struct QueueCounts {
+    pub queued: AtomicU64,
+    pub shed: AtomicU64,
 }
 
 impl RecentLimits {

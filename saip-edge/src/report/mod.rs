@@ -12,7 +12,7 @@ mod visit;
 mod visitor;
 
 pub use callers::{CallerStatus, Group};
-pub use limits::RecentLimits;
+pub use limits::{QueueCounts, RecentLimits};
 pub use line_log::LineLog;
 pub use logs::Logs;
 pub use reporter::Reporter;

@@ -157,7 +157,8 @@ impl<'a> Request<'a> {
         if self.capacity >= capacity {
             return Ok(());
         }
-        Err(Failure::temporary("too many requests are being answered (limits.requests); try again").unservable())
+        Err(Failure::temporary("too many requests are being answered (limits.requests) or are waiting; try again")
+            .unservable())
     }
 
     pub(crate) fn message(&self) -> Message<'a> {

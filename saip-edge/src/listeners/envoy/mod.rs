@@ -15,6 +15,7 @@ use saip_proxy::{Content, Incoming, Target};
 use saip_verify::Caller;
 use saip_verify::internal::{Body, Head, Request, read_address, target_text};
 
+use super::connection::Exchange;
 use super::listener::ListenerContext;
 use super::withheld_body::Withheld;
 use super::worker::Worker;
@@ -30,12 +31,13 @@ const UNIMPLEMENTED: u16 = 12;
 
 pub async fn answer(
     listener: &ListenerContext,
+    exchange: &Rc<Exchange>,
     target: &Target,
     body: Incoming,
     visit: Option<&Rc<Visit>>,
 ) -> Response<Content> {
     let checked = match target.as_str() {
-        METHOD => check(&listener.worker, body, visit).await.map_err(|cause| (INVALID_ARGUMENT, cause)),
+        METHOD => check(&listener.worker, exchange, body, visit).await.map_err(|cause| (INVALID_ARGUMENT, cause)),
         _ => Err((UNIMPLEMENTED, "the only method is envoy.service.auth.v3.Authorization/Check")),
     };
     let (status, cause) = checked.as_ref().map_or_else(|failure| *failure, |_| (0, ""));
@@ -52,7 +54,12 @@ pub async fn answer(
     response
 }
 
-async fn check(worker: &Worker, body: Incoming, visit: Option<&Rc<Visit>>) -> Result<CheckResponse, &'static str> {
+async fn check(
+    worker: &Worker,
+    exchange: &Rc<Exchange>,
+    body: Incoming,
+    visit: Option<&Rc<Visit>>,
+) -> Result<CheckResponse, &'static str> {
     let frame = tokio::time::timeout(worker.timeouts.body, Limited::new(body, MAX_MESSAGE_LEN).collect()).await;
     let frame = frame.ok().and_then(Result::ok).ok_or("the message stalled, or is larger than 4 MiB")?.to_bytes();
     let message =
@@ -88,10 +95,12 @@ async fn check(worker: &Worker, body: Incoming, visit: Option<&Rc<Visit>>) -> Re
         Err(failure) => return Ok(conclude(&Caller::default(), &Decision::new(Err(failure.into())))),
     };
     visit.inspect(|visit| visit.note_request(&request));
-    (request.body, request.capacity) =
-        (withheld.as_ref().map_or(&sent as &dyn Body, |withheld| withheld), worker.capacity_for(&request));
+    let charged = worker.admit(exchange, &mut request).await;
+    request.body = withheld.as_ref().map_or(&sent as &dyn Body, |withheld| withheld);
     let caller = worker.pipeline.identify(&request).await;
-    Ok(conclude(&caller, &worker.pipeline.decide(&request, &caller, None).await))
+    let decision = worker.pipeline.decide(&request, &caller, None).await;
+    worker.settle(charged, &exchange.connection, &request, &caller, &decision);
+    Ok(conclude(&caller, &decision))
 }
 
 /// `None` if `sent` is the whole body. `sends_bodies` says whether the route has `with_request_body`.
