@@ -58,7 +58,7 @@ fn network_layer(context: &XdpContext) -> Option<(u16, u32)> {
     // SAFETY: the kernel gives the program a valid context.
     let (interface, bare) = (unsafe { (*context.ctx).ingress_ifindex }, &SETTINGS.get(0)?.bare_interfaces);
     if bare[0] != 0 && bare.contains(&interface) {
-        return Some((if *header::<u8>(context, 0)? >> 4 == 4 { IPV4 } else { IPV6 }, 0));
+        return Some((if header::<Ipv4Header>(context, 0)?.version_and_len >> 4 == 4 { IPV4 } else { IPV6 }, 0));
     }
     let (mut ether_type, mut ip) = (u16::from_be(*header(context, 12)?), 14);
     for _ in 0..2 {

@@ -47,9 +47,10 @@ pub fn explain(error: &anyhow::Error, wants_xdp: bool) -> String {
             // The verifier's whole log follows the first line, and ends in its complaint and its totals.
             let text = format!("{error:#}");
             let first = text.lines().next().and_then(|line| line.split(" Verifier output").next()).unwrap_or_default();
-            let ending: Vec<_> =
-                text.lines().skip(1).filter(|line| !line.is_empty() && !line.starts_with([':', ' '])).collect();
-            format!("{first} {}; Linux 6.1 or later is needed", ending[ending.len().saturating_sub(4)..].join("; "))
+            let is_telling =
+                |line: &&str| !line.is_empty() && !line.starts_with([':', ' ']) && !line.starts_with("subprog ");
+            let ending: Vec<_> = text.lines().skip(1).filter(is_telling).collect();
+            format!("{first} {}; Linux 6.1 or later is needed", ending[ending.len().saturating_sub(5)..].join("; "))
         }
     }
 }
