@@ -39,7 +39,7 @@ impl FromStr for Target {
         let is_numeric = text.split('.').take(2).all(|label| label.parse::<u32>().is_ok())
             && text.matches('.').count() >= 2
             && text.chars().all(|c| c.is_ascii_digit() || ".*".contains(c));
-        let is_agent = text.ends_with(".*") || text.contains(".web-bot-auth.");
+        let is_agent = text.ends_with(".*") || text.contains(".web-bot-auth.") || text.contains(".privacy-pass.");
         // `crawler:8443.*.*` is the vendor at the host `crawler`. No such vendor has a second colon.
         let is_vendor = is_agent && text.matches(':').count() == 1 && text.parse::<Pattern>().is_ok();
         if let Some(selector) = Selector::parse(text).filter(|_| !is_vendor) {

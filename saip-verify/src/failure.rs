@@ -34,6 +34,8 @@ pub enum Hint {
     },
     ServerTime(u64),
     SignedString(String),
+    /// One that `Accept-Signature` asks the agent to sign with.
+    Nonce(String),
     /// The value of `WWW-Authenticate`, which makes the refusal a 401.
     Challenge(String),
 }
@@ -84,6 +86,7 @@ impl Failure {
             Hint::RetryAfter { seconds } => problem.retry_after = Some(*seconds),
             Hint::ServerTime(time) => problem.server_time = Some(*time),
             Hint::SignedString(string) => problem.signed_string = Some(string),
+            Hint::Nonce(nonce) => problem.wanted_nonce = Some(nonce),
             Hint::Challenge(challenge) => problem.challenge = Some(challenge),
         }
         problem.to_response(self.status())

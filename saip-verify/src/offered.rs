@@ -29,7 +29,9 @@ impl<'a> Offered<'a> {
         let protocols = PROTOCOLS.iter().filter(|_| may_answer);
         let offers = protocols.flat_map(|protocol| (protocol.offers)(settings).into_iter().map(|it| (*protocol, it)));
         let offered = |(protocol, offer): (_, &'a dyn Offer)| {
-            let identity = Identity::new(offer.name(settings), Some(protocol), Proof::Confirmed);
+            let name = offer.name(settings);
+            let identity =
+                Identity { aliases: offer.aliases(&name), ..Identity::new(name, Some(protocol), Proof::Confirmed) };
             Self { caller: Caller::new(vec![identity]).with_crawler(caller.crawler().cloned()), offer }
         };
         offers.map(offered).collect()

@@ -24,6 +24,8 @@ pub struct Problem<'a> {
     #[serde(skip)]
     pub asks_for_signature: bool,
     #[serde(skip)]
+    pub wanted_nonce: Option<&'a str>,
+    #[serde(skip)]
     pub challenge: Option<&'a str>,
 }
 
@@ -57,7 +59,10 @@ impl Problem<'_> {
             headers.insert(header::WWW_AUTHENTICATE, challenge);
         }
         if self.asks_for_signature {
-            headers.insert(HeaderName::from_static("accept-signature"), HeaderValue::from_static(WANTED_SIGNATURE));
+            let with_nonce =
+                self.wanted_nonce.and_then(|nonce| format!("{WANTED_SIGNATURE};nonce={nonce:?}").parse().ok());
+            let wanted = with_nonce.unwrap_or(HeaderValue::from_static(WANTED_SIGNATURE));
+            headers.insert(HeaderName::from_static("accept-signature"), wanted);
         }
         response
     }

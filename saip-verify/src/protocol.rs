@@ -44,6 +44,9 @@ pub(crate) trait Claim {
 pub(crate) trait Offer {
     fn name(&self, settings: &Settings) -> Name;
 
+    /// As for a [`Claim`].
+    fn aliases(&self, name: &Name) -> Vec<Pattern>;
+
     /// One challenge for `WWW-Authenticate`, or `None` if no answer could be checked just now.
     fn challenge<'a>(&'a self, check: &'a Check<'a>) -> LocalBoxFuture<'a, Option<String>>;
 }

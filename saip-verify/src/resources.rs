@@ -33,6 +33,7 @@ pub struct Recent {
     pub(crate) sender_log: LogLimiter,
     pub(crate) signer_log: LogLimiter,
     pub(crate) attester_log: LogLimiter,
+    pub(crate) unchecked_log: LogLimiter,
 }
 
 impl Resources {
@@ -57,5 +58,6 @@ impl Recent {
         self.sender_log.summarize("lines about self-asserted keys");
         self.signer_log.summarize("broken forward-only rules");
         self.attester_log.summarize("lines about attesters that cannot be used");
+        self.unchecked_log.summarize("lines about crawlers' signatures that cannot be checked");
     }
 }

@@ -136,6 +136,15 @@ impl Verifier {
             if is_inconclusive(&caller)
                 && let Some(unsigned) = Box::pin(self.as_unsigned(&crawler, request, settings)).await
             {
+                if let Some(failure) = caller.failure().filter(|_| self.resources.recent.unchecked_log.admits()) {
+                    let (subject, cause) = (caller.claimed_name(), failure.detail());
+                    tracing::info!(
+                        crawler = crawler.name,
+                        subject,
+                        cause,
+                        "a signature cannot be checked, so it counts as none"
+                    );
+                }
                 return unsigned;
             }
             if matches!(caller.proof(), Some(Proof::Rejected(_))) {

@@ -74,9 +74,9 @@ pub async fn explain(config: Config, daemon: Option<&Path>, request: &SavedReque
 async fn wrong_string(offline: &Offline, request: &SavedRequest, now: Now) -> String {
     for Variation { what, request: other } in mistakes::variations(request) {
         let decision = offline.judge(&other, now).await;
-        if ![Outcome::SigInvalid, Outcome::Malformed, Outcome::TempError, Outcome::Throttled]
-            .contains(&decision.outcome())
-        {
+        // A token that is for another host is passed over, which leaves the request anonymous.
+        use Outcome::{Anonymous, Malformed, SigInvalid, TempError, Throttled};
+        if !matches!(decision.outcome(), Anonymous | SigInvalid | Malformed | TempError | Throttled) {
             return format!("the signer has signed {what}; sign exactly what is sent");
         }
     }

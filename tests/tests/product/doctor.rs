@@ -87,6 +87,7 @@ fn it_agrees_with_an_edge_about_a_directory_and_names_the_mistake() {
         (200, proper, with("nbf", 4_000_000_000_u64.into()), "not valid before 4000000000", 1),
         (200, proper, with("crv", "X25519".into()), "passes over 1 of its 1 keys", 1),
         (200, proper, json!({ "keys": [{ "kty": "OKP", "crv": "Ed25519", "x": TEST_KEY }] }), "an RFC's test key", 1),
+        (200, proper, json!({ "keys": [set["keys"][0], set["keys"][0]] }), "have the same kid", 1),
         (200, proper, json!([]), "not a JSON object with `keys`", 0),
         (203, proper, set.clone(), "only a 200 is a directory", 0),
         (301, proper, set.clone(), "no redirect is followed", 0),

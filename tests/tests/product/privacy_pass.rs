@@ -210,3 +210,25 @@ fn a_wrong_attester_entry_is_refused_with_its_cause() {
         assert_holds(&String::from_utf8_lossy(&output.stderr), cause);
     }
 }
+
+#[test]
+fn an_issuer_with_a_port_is_ruled_by_its_id_and_by_its_host() {
+    let issuer = Issuer::default();
+    let edge = start(&issuer, "");
+    for subject in [&format!("{}.privacy-pass.token", issuer.name), "localhost.*.*"] {
+        let [token] = issuer.answer(&challenge(&edge));
+        edge.command(&format!("block {subject}"));
+        assert_eq!([edge.verdict(get("/two", &token)), challenge(&edge).verdict()], ["403 blocked", "403 anonymous"]);
+        edge.command(&format!("clear {subject}"));
+    }
+}
+
+#[test]
+fn explain_blames_no_change_of_host_for_a_forged_token() {
+    let issuer = Issuer::default();
+    let edge = start(&issuer, "");
+    let request = |lines: &str| get("/two", lines).replace("site.example", "site.example:8443");
+    let [token] = issuer.answer(&edge.ask(request("")));
+    let text = explain_saved(&edge, request(&damaged(&token)));
+    assert!(text.contains("sig_invalid") && !text.contains("without its port"), "{text}");
+}

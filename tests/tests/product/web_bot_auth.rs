@@ -94,7 +94,7 @@ fn a_signature_that_lacks_what_it_needs_is_refused_with_the_cause() {
         (input, &format!("Signature-Input: {}", many(1000)), "400 malformed", "longer than 8 KiB"),
         ("alg=\"ed25519\"", "alg=\"hmac-sha256\"", "403 key_mismatch", "`alg` is not ed25519"),
         (";expires=", ";expires=1", "403 timestamp_invalid", "may last 86400 s"),
-        ("\"\r\nSignature-Input", "\";type=cimd\r\nSignature-Input", "403 key_unknown", "without parameters"),
+        ("\"\r\nSignature-Input", "\";type=cimd\r\nSignature-Input", "403 key_unknown", "ignored for its parameters"),
         ("keyid=\"", "keyid=\"x", "403 key_unknown", "has no key whose thumbprint"),
         ("\";alg", "\";keyid=\"poqkLGiymh_W0uP6PZFw-dvez3QJT5SolqXBCW38r0U\";alg", "403 key_unknown", "test key"),
     ] {
@@ -190,7 +190,10 @@ fn single_use_demands_a_nonce_and_a_refusal_for_want_of_a_signature_asks_for_one
     let wanted = r#"sig1=("@authority" "signature-agent";key="sig1");created;expires;tag="web-bot-auth""#;
     let forged = request.replace("GET / ", "GET /other ");
     let stale = pinned("site.example", now() - 3600);
-    for refused in [&request, &request.replace(";nonce=", ";other="), &forged, &stale, &agent::anonymous()] {
+    let offers =
+        [(); 2].map(|()| edge.ask(request.replace(";nonce=", ";other=")).header("accept-signature").to_owned());
+    assert!(offers[0] != offers[1] && offers[0].starts_with(&format!("{wanted};nonce=\"")), "{offers:?}");
+    for refused in [&request, &forged, &stale, &agent::anonymous()] {
         assert_eq!(edge.ask(refused).header("accept-signature"), wanted, "{refused}");
     }
     edge.command("block acme.example.*.*");

@@ -29,6 +29,12 @@ pub async fn run(url: &str, dns: &Client, key: Option<&Path>, ca_file: Option<&P
     for listed in &keys {
         describe(listed, now)?;
     }
+    let has_earlier = |(place, listed): (usize, &ListedKey)| {
+        listed.kid.is_some() && keys[..place].iter().any(|it| it.kid == listed.kid)
+    };
+    if keys.iter().enumerate().any(has_earlier) {
+        say("warning: several keys have the same kid, and an edge tries only the first of them that is in date")?;
+    }
     let mut usable = Vec::from_iter(keys.iter().filter(|listed| obstacle(listed, now).is_none()));
     ensure!(!usable.is_empty(), "it has no key that an edge can use");
     if let Some(path) = key {

@@ -13,7 +13,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use futures_util::future::LocalBoxFuture;
 use issuer_key::IssuerKey;
 use period::Period;
-use saip_proto::Outcome;
+use saip_proto::{Outcome, Pattern, Subject};
 use sha2::{Digest, Sha256};
 use wire::{SCHEME, Token, TokenChallenge};
 
@@ -104,6 +104,10 @@ impl Claim for Redemption<'_> {
         Offer::name(self.attester, settings)
     }
 
+    fn aliases(&self, name: &Name) -> Vec<Pattern> {
+        self.attester.aliases(name)
+    }
+
     fn check<'a>(&'a self, check: &'a Check<'a>) -> LocalBoxFuture<'a, Result<Proof, Failure>> {
         Box::pin(self.prove(check))
     }
@@ -112,6 +116,12 @@ impl Claim for Redemption<'_> {
 impl Offer for Attester {
     fn name(&self, settings: &Settings) -> Name {
         Name::new(&format!("{}.{NAME}.token", self.issuer), &settings.vendors)
+    }
+
+    /// An issuer at another port is a vendor of its own, and restrictions on its host still bind it.
+    fn aliases(&self, name: &Name) -> Vec<Pattern> {
+        let host = Some(&*self.directory.host).filter(|host| *host != name.subject().vendor);
+        Vec::from_iter(host.map(|vendor| Pattern::from_fields(Subject { vendor, ..name.subject() })))
     }
 
     fn challenge<'a>(&'a self, check: &'a Check<'a>) -> LocalBoxFuture<'a, Option<String>> {

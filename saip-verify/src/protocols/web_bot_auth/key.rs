@@ -41,7 +41,7 @@ impl<'a> Key<'a> {
         refuse_test_key(key_id)?;
         let Some(url) = &claim.directory else {
             let cause =
-                "there is no Signature-Agent without parameters, and this site has pinned no key with that thumbprint";
+                "Signature-Agent is missing, or is ignored for its parameters, and this site has pinned no such key";
             return Err(unknown(cause.into()));
         };
         let is_named = |listed: &ListedKey| listed.is_named(key_id);

@@ -4,6 +4,8 @@ mod key;
 mod mistakes;
 mod name;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use futures_util::future::LocalBoxFuture;
 use key::{CLOCK_SKEW, Key};
 use saip_proto::web_bot_auth::{self, Claim, Digest, TAG, WebKey};
@@ -54,7 +56,8 @@ async fn prove(check: &Check<'_>, claim: &Claim) -> Result<Proof, Failure> {
     let stamp = match (check.settings.web_bot_auth.single_use, &claim.nonce) {
         (false, _) => None,
         (true, None) => {
-            return Err(Failure::new(Outcome::Malformed, "this site serves a signature once, so it needs a `nonce`"));
+            let failure = Failure::new(Outcome::Malformed, "this site serves a signature once, so it needs a `nonce`");
+            return Err(failure.with(Hint::Nonce(STANDARD.encode(saip_limits::random_bytes::<64>()))));
         }
         // A nonce is remembered for no longer than that.
         (true, Some(nonce)) => check
