@@ -53,12 +53,7 @@ pub enum Benchmark {
 /// With none named, it runs the comparisons with other verifiers and proxies.
 pub fn run_all(named: &[Benchmark]) -> Result<()> {
     install::programs(&install::PEERS)?;
-    install::programs(&[
-        ("ethtool", "ethtool"),
-        ("goaccess", "goaccess"),
-        ("h2load", "nghttp2-client"),
-        ("time", "time"),
-    ])?;
+    install::programs(&[("ethtool", "ethtool"), ("goaccess", "goaccess"), ("time", "time")])?;
     // The same packages each time, so that cargo does not build their dependencies twice.
     let packages = "--package saip-edge --package saip-bench --package saip-registry --package saip-agent";
     run(&mut command("cargo", &format!("build --release {packages}")))?;

@@ -5,7 +5,8 @@ use anyhow::{Result, bail};
 use crate::command::{as_root, command, output, run};
 
 /// The real peers of the tests, and their Debian packages.
-pub const PEERS: [(&str, &str); 10] = [
+pub const PEERS: [(&str, &str); 11] = [
+    ("h2load", "nghttp2-client"),
     ("nginx", "nginx-light"),
     ("redis-server", "redis-server"),
     ("bpftool", "bpftool"),

@@ -13,12 +13,15 @@ use crate::install;
 const SERIES: [&str; 2] = ["6.1", "6.12"];
 const FOLDER: &str = "target/kernels";
 /// One for each thing that is asked of the kernel. In software, each start of the daemon takes seconds.
-const TESTS: [&str; 8] = [
+const TESTS: [&str; 11] = [
     "as_root::addresses::a_blocked_network_is_dropped",
     "as_root::drops::a_blocked_id_is_dropped",
     "as_root::drops::a_throttled_id_is_dropped",
     "as_root::hooks::a_hook_that_is_taken_later",
     "as_root::host::a_plain_user_needs",
+    "as_root::escalation::requests_that_are_sent_ahead",
+    "as_root::maps::the_hash_is_sized",
+    "as_root::new_connections::packets_with_a_forged_source",
     "as_root::packets::tags_options_and_padding",
     "as_root::shut_out::a_forger_is_shut_out",
     "as_root::ties::a_block_that_is_added_later",

@@ -81,7 +81,7 @@ fn the_last_room_for_requests_is_kept_for_verified_agents_and_a_refusal_spends_n
         arrive.send(edge.socket.try_clone()?).unwrap();
         edge.line().map(drop)
     });
-    let edge = Edge::before(&upstream, "workers = 1\nlimits.requests = 8");
+    let edge = Edge::before(&upstream, "workers = 1\nlimits.requests = 8\ntimeouts.queue = '100ms'");
     let hold = |request: String| {
         let mut client = edge.client();
         client.write(request).unwrap();

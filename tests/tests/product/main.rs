@@ -45,6 +45,7 @@ mod manual;
 mod mishaps;
 mod monitoring;
 mod observe;
+mod overload;
 mod paths;
 mod privacy_pass;
 mod promises;

@@ -4,13 +4,14 @@ use std::io::ErrorKind;
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
-use saip_tests::agent::{GOOD, ROGUE, anonymous, forged, signed};
+use saip_tests::agent::{GOOD, ROGUE, anonymous, forged, get, signed};
 use saip_tests::client::Client;
 use saip_tests::edge::TLS;
 use saip_tests::namespace::{CLIENT, CLIENT_V6, SERVER};
 use saip_tests::packet::Segment;
 use saip_tests::process::wait_until;
 use saip_tests::site::Site;
+use saip_tests::tls;
 
 use super::{HOOKS, NO_ANSWERS, XDP};
 use crate::assert_holds;
@@ -91,7 +92,7 @@ fn a_forger_is_shut_out_at_no_cost_to_the_identity_that_it_names() {
 }
 
 #[test]
-fn an_address_that_has_served_anyone_else_is_never_shut_out() {
+fn an_address_that_has_served_anyone_else_is_slowed_and_its_open_connections_carry_on() {
     let replayed = signed(GOOD);
     let floods: [(String, &dyn Fn() -> String); 4] = [
         (anonymous(), &|| signed(ROGUE)),
@@ -100,29 +101,63 @@ fn an_address_that_has_served_anyone_else_is_never_shut_out() {
         (replayed.clone(), &|| replayed.clone()),
     ];
     for (served, request) in floods {
-        let site = start(XDP);
-        assert_eq!(site.edge.ask(served).status, 200);
-        assert_eq!(flood(&site, CLIENT, request), FLOOD);
-        assert_eq!((site.edge.count("/shut_outs"), site.edge.ask(signed(GOOD)).status), (0, 200));
+        let site = start(&format!("{XDP}{TLS}"));
+        let mut neighbour = site.edge.client();
+        assert_eq!(neighbour.ask(served).status, 200);
+        assert!((100..FLOOD).contains(&flood(&site, CLIENT, request)));
+        assert_eq!(["/shut_outs", "/slowdowns"].map(|count| site.edge.count(count)), [0, 1]);
+        assert_holds(&site.edge.command("status"), &format!("{CLIENT}/32, slowed, "));
+        assert_eq!([neighbour.ask(signed(GOOD)), site.edge.ask(signed(GOOD))].map(|reply| reply.status), [200; 2]);
     }
 }
 
 #[test]
-fn forged_claims_of_a_throttled_id_do_not_shut_its_address_out() {
+fn bare_handshakes_are_cut_off_unless_as_many_connections_are_served() {
+    let handshake = |site: &Site| {
+        let mut socket = site.connect(CLIENT, BRIEF).ok()?;
+        let mut session =
+            rustls::ClientConnection::new(tls::client("http/1.1"), "localhost".try_into().unwrap()).unwrap();
+        session.complete_io(&mut socket).ok()
+    };
+    for hook in [HOOKS[0].0, HOOKS[1].0, "kernel.shut_out = true\nkernel.mode = 'off'\n"] {
+        let site = start(&format!("{hook}{TLS}"));
+        assert!((100..2000).contains(&(0..2000).map_while(|_| handshake(&site)).count()));
+        assert_holds(&site.edge.command("status"), "s left: TLS handshakes with no request");
+    }
+    let site = start(&format!("{XDP}{TLS}"));
+    assert!((0..FLOOD).all(|_| handshake(&site).is_some() && site.edge.ask(anonymous()).status == 200));
+    assert_eq!(["/shut_outs", "/slowdowns"].map(|count| site.edge.count(count)), [0, 0]);
+}
+
+#[test]
+fn a_blocked_crawlers_ban_ends_with_its_rule() {
+    let (site, request) = (start(XDP), || get("/", "User-Agent: Bytespider\r\n"));
+    site.edge.command("block crawler:Bytespider");
+    flood(&site, CLIENT, request);
+    assert_cannot_connect(&site, CLIENT);
+    site.edge.command("clear crawler:Bytespider");
+    assert_eq!(Client::over(site.connect(CLIENT, BRIEF).unwrap(), false).ask(request()).status, 200);
+}
+
+#[test]
+fn forged_claims_of_a_throttled_id_do_not_get_its_address_banned() {
     for settings in ["", TLS] {
         let site = start(&format!("{XDP}{settings}classes.verified = '1/day'"));
         assert_eq!([(); 2].map(|()| site.edge.ask(signed(GOOD)).status), [200, 429]);
-        assert_eq!((flood(&site, CLIENT, || forged(GOOD)), site.edge.count("/shut_outs")), (FLOOD, 0));
+        flood(&site, CLIENT, || forged(GOOD));
+        wait_until("the address to be slowed", || site.edge.count("/slowdowns") == 1);
+        assert_eq!(site.edge.count("/shut_outs"), 0);
     }
 }
 
 #[test]
-fn a_neighbour_with_an_open_connection_is_served_and_ends_the_shut_out() {
+fn a_neighbour_with_an_open_connection_is_served_and_turns_the_ban_into_a_slowdown() {
     let site = start(&format!("{XDP}timeouts.header = '1h'"));
     let mut neighbour = site.edge.client();
     flood(&site, CLIENT, || signed(ROGUE));
     assert_cannot_connect(&site, CLIENT);
     assert_eq!([neighbour.ask(signed(GOOD)), site.edge.ask(signed(GOOD))].map(|reply| reply.status), [200; 2]);
+    assert_eq!(site.edge.count("/slowdowns"), 1);
 }
 
 #[test]
