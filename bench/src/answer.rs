@@ -7,10 +7,13 @@ const MAX_HEAD: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Answer {
+    /// Zero for a stream that has been reset.
     pub status: u16,
     pub result: Option<Outcome>,
     /// Whether the server closes the connection after it.
     pub is_last: bool,
+    /// Zero in HTTP/1.1.
+    pub stream: u32,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -88,10 +91,8 @@ impl AnswerReader {
             response.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name)).map(|header| header.value)
         };
         let status = response.code.unwrap_or_default();
-        let result = value("saip-result")
-            .and_then(|name| Outcome::ALL.iter().copied().find(|it| it.as_str().as_bytes() == name));
-        self.answer =
-            Answer { status, result, is_last: value("connection").is_some_and(|it| it.eq_ignore_ascii_case(b"close")) };
+        let is_last = value("connection").is_some_and(|it| it.eq_ignore_ascii_case(b"close"));
+        self.answer = Answer { status, result: value("saip-result").and_then(outcome), is_last, stream: 0 };
         let state = match (status, value("content-length")) {
             (100..200, _) => State::Head,
             (204 | 304, _) => State::Body { left: 0, is_chunk: false },
@@ -103,6 +104,10 @@ impl AnswerReader {
         };
         Ok(Some((len, state)))
     }
+}
+
+pub fn outcome(name: &[u8]) -> Option<Outcome> {
+    Outcome::ALL.iter().copied().find(|it| it.as_str().as_bytes() == name)
 }
 
 fn complete<T, E>(parsed: Result<Status<T>, E>) -> Result<Option<T>, Garbled> {

@@ -4,9 +4,13 @@
 
 mod answer;
 mod connection;
+mod flood;
+mod http2;
 pub mod load;
+mod plan;
 pub mod plot;
 pub mod report;
+mod sources;
 pub mod target;
 pub mod traffic;
 

@@ -5,7 +5,6 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::IpAddr;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -19,28 +18,16 @@ use rustix::time::{
 
 use crate::answer::Answer;
 use crate::connection::Connection;
+use crate::flood::Flooder;
+pub use crate::plan::{Flood, Load};
 use crate::report::{Fate, Report, Tally};
+use crate::sources;
 use crate::target::Target;
 use crate::traffic::{Kind, Traffic};
 
 /// How often time-outs are looked for, and lost connections made anew.
 const SWEEP: Duration = Duration::from_millis(5);
 const TIMER: Token = Token(usize::MAX);
-
-#[derive(Clone, Copy)]
-pub struct Load {
-    pub connections: usize,
-    /// Requests a second. Without one, each connection sends as soon as it has its answers.
-    pub rate: Option<f64>,
-    pub duration: Duration,
-    pub timeout: Duration,
-    /// How many requests a connection sends at once.
-    pub pipeline: usize,
-    pub threads: usize,
-    pub source: Option<IpAddr>,
-    /// Whether the traffic starts over at its end, which makes replays of signed requests.
-    pub repeats: bool,
-}
 
 /// One thread's share.
 struct Runner<'a> {
@@ -55,29 +42,24 @@ struct Runner<'a> {
     start: Instant,
     /// The number of its next request.
     next: usize,
+    thread: usize,
     count: usize,
     tally: Tally,
 }
 
 struct Slot {
     connection: Connection,
-    /// The requests that wait for answers, with when each was due.
-    waiting: VecDeque<(Kind, Instant)>,
+    /// The requests that wait for answers, with when each was due, and its stream.
+    waiting: VecDeque<(Kind, Instant, u32)>,
     sent: Instant,
-}
-
-impl Default for Load {
-    fn default() -> Self {
-        let (duration, timeout) = (Duration::from_secs(10), Duration::from_secs(2));
-        Self { connections: 64, rate: None, duration, timeout, pipeline: 1, threads: 1, source: None, repeats: false }
-    }
 }
 
 /// Sends one request and waits for its answer, so that a wrong address or certificate is an error.
 pub fn probe(target: &Target, load: &Load, request: &[u8]) -> Result<()> {
     let (mut poll, mut events, mut answers) = (Poll::new()?, Events::with_capacity(1), Vec::new());
     let failed = || format!("no answer from {}", target.address);
-    let mut connection = Connection::open(target, load.source, poll.registry(), Token(0)).with_context(failed)?;
+    let source = load.source.map(|network| sources::nth(network, 0));
+    let mut connection = Connection::open(target, source, poll.registry(), Token(0)).with_context(failed)?;
     connection.queue(request);
     let deadline = Instant::now() + load.timeout.max(Duration::from_secs(10));
     while Instant::now() < deadline {
@@ -95,18 +77,33 @@ pub fn probe(target: &Target, load: &Load, request: &[u8]) -> Result<()> {
 pub fn run(target: &Target, traffic: &Traffic, load: &Load, progress: &AtomicU64) -> Result<Report> {
     traffic.original.iter().try_for_each(|request| probe(target, load, request))?;
     let load = Load { threads: load.threads.clamp(1, load.connections), ..*load };
-    let mut runners =
-        (0..load.threads).map(|thread| Runner::new(target, traffic, load, thread)).collect::<Result<Vec<_>>>()?;
-    let start = Instant::now();
-    let tallies = std::thread::scope(|scope| {
-        let threads: Vec<_> =
-            runners.drain(..).map(|runner| scope.spawn(move || Runner { start, ..runner }.run(progress))).collect();
-        threads
-            .into_iter()
-            .map(|thread| thread.join().map_err(|_| anyhow!("a thread has panicked"))?)
-            .collect::<Result<Vec<_>>>()
-    })?;
-    Ok(Report::new(tallies, load.rate))
+    let tallies = match load.flood.zip(load.rate) {
+        Some(flood) => in_threads(
+            &load,
+            |thread| Flooder::new(target, traffic, (load, flood, thread)),
+            |it, start| it.run(start, progress),
+        ),
+        None => in_threads(
+            &load,
+            |thread| Runner::new(target, traffic, load, thread),
+            |it, start| Runner { start, ..it }.run(progress),
+        ),
+    };
+    Ok(Report::new(tallies?, load.rate))
+}
+
+/// Prepares each thread's share, and then starts them all at one time.
+fn in_threads<T: Send>(
+    load: &Load,
+    prepare: impl Fn(usize) -> Result<T>,
+    run: impl Fn(T, Instant) -> Result<Tally> + Sync,
+) -> Result<Vec<Tally>> {
+    let shares = (0..load.threads).map(prepare).collect::<Result<Vec<_>>>()?;
+    let (start, run) = (Instant::now(), &run);
+    std::thread::scope(|scope| {
+        let threads = Vec::from_iter(shares.into_iter().map(|share| scope.spawn(move || run(share, start))));
+        threads.into_iter().map(|thread| thread.join().map_err(|_| anyhow!("a thread has panicked"))?).collect()
+    })
 }
 
 impl<'a> Runner<'a> {
@@ -116,7 +113,8 @@ impl<'a> Runner<'a> {
         poll.registry().register(&mut SourceFd(&timer.as_raw_fd()), TIMER, Interest::READABLE)?;
         let slots = (thread..load.connections).step_by(load.threads).map(|_| None).collect();
         let (start, count, idle, tally) = (Instant::now(), traffic.count(), VecDeque::new(), Tally::default());
-        let mut runner = Self { target, traffic, load, poll, timer, slots, idle, start, next: thread, count, tally };
+        let mut runner =
+            Self { target, traffic, load, poll, timer, slots, idle, start, next: thread, thread, count, tally };
         runner.reconnect().with_context(|| format!("cannot open {} connections", load.connections))?;
         runner.finish_handshakes();
         Ok(runner)
@@ -208,8 +206,7 @@ impl<'a> Runner<'a> {
                 && let Some(due) = due(self)
                 && let Some((request, kind)) = self.take_request()
             {
-                slot.connection.queue(request);
-                slot.waiting.push_back((kind, due));
+                slot.waiting.push_back((kind, due, slot.connection.queue(request)));
             }
             let is_open = slot.connection.flush().is_ok();
             self.slots[place] = Some(Slot { sent: now, ..slot });
@@ -224,8 +221,9 @@ impl<'a> Runner<'a> {
         let was_waiting = !slot.waiting.is_empty();
         for answer in answers.drain(..) {
             is_open &= !answer.is_last;
-            if let Some((kind, due)) = slot.waiting.pop_front() {
-                self.tally.note(kind, Fate::Answered(answer.status, answer.result), now - due, now - self.start);
+            let place = slot.waiting.iter().position(|(.., stream)| *stream == answer.stream);
+            if let Some((kind, due, _)) = place.and_then(|place| slot.waiting.remove(place)) {
+                self.tally.note(kind, answer.into(), now - due, now - self.start);
             }
         }
         if !is_open {
@@ -251,7 +249,7 @@ impl<'a> Runner<'a> {
         if slot.waiting.is_empty() {
             self.idle.retain(|idle| *idle != place);
         }
-        slot.waiting.into_iter().for_each(|(kind, due)| self.tally.note(kind, fate, now - due, now - self.start));
+        slot.waiting.into_iter().for_each(|(kind, due, _)| self.tally.note(kind, fate, now - due, now - self.start));
     }
 
     fn reconnect(&mut self) -> io::Result<()> {
@@ -259,7 +257,8 @@ impl<'a> Runner<'a> {
     }
 
     fn open(&mut self, place: usize) -> io::Result<()> {
-        let connection = Connection::open(self.target, self.load.source, self.poll.registry(), Token(place))?;
+        let source = self.load.source.map(|network| sources::nth(network, place * self.load.threads + self.thread));
+        let connection = Connection::open(self.target, source, self.poll.registry(), Token(place))?;
         self.slots[place] = Some(Slot { connection, waiting: VecDeque::new(), sent: self.start });
         self.idle.push_back(place);
         self.tally.connections += 1;

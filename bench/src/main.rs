@@ -12,8 +12,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, value_parser};
 use indicatif::{ProgressBar, ProgressStyle};
+use ipnet::IpNet;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use saip_bench::load::{self, Load};
+use saip_bench::load::{self, Flood, Load};
 use saip_bench::target::Target;
 use saip_bench::traffic::{Identity, Kind, Mix, Recipe, Traffic};
 use saip_proto::{AgentId, KeyFile, Subject, decode_text};
@@ -21,7 +22,7 @@ use saip_proto::{AgentId, KeyFile, Subject, decode_text};
 /// A signed request takes about 300 bytes of memory until it is sent.
 const MAX_REQUESTS: usize = 10_000_000;
 
-/// Sends signed load to a saip-edge of your own, over HTTP/1.1, and reports what came of it
+/// Sends signed load to a saip-edge of your own, and reports what came of it
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
@@ -37,7 +38,7 @@ struct Arguments {
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
     instances: Option<u32>,
     /// Weights of honest, rcert, forged, replayed, blocked and anonymous, such as honest=90,forged=10
-    #[arg(long, default_value = "honest")]
+    #[arg(long, default_value = "honest", default_value_if("flood", "handshakes", "anonymous"))]
     mix: Mix,
     /// The id of blocked traffic, which you have to block [default: the instance `blocked` of the same type]
     #[arg(long, value_name = "ID")]
@@ -63,9 +64,18 @@ struct Arguments {
     /// Give a request and its connection up after this long
     #[arg(long, default_value = "2s", value_parser = time)]
     timeout: Duration,
-    /// The local address to send from
-    #[arg(long, value_name = "ADDR")]
-    source: Option<IpAddr>,
+    /// The local address to send from, or a local network whose addresses take turns
+    #[arg(long, value_name = "ADDR", value_parser = network)]
+    source: Option<IpNet>,
+    /// Keep to the rate without waiting for answers or for free connections
+    #[arg(long, requires = "rate", value_name = "KIND")]
+    flood: Option<Flood>,
+    /// Speak HTTP/2. A connection then has --pipeline streams at once, and at most 100
+    #[arg(long)]
+    http2: bool,
+    /// The User-Agent header
+    #[arg(long, default_value = "saip-bench", value_name = "TEXT", value_parser = header_text)]
+    user_agent: String,
     /// Trust the certificates in this PEM file, not the system's
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
@@ -85,7 +95,12 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
-    let target = Target::new(&arguments.url, arguments.ca_file.as_deref())?;
+    let target = Target {
+        user_agent: arguments.user_agent.clone(),
+        ..Target::new(&arguments.url, arguments.ca_file.as_deref())?
+    };
+    let target = if arguments.http2 { target.with_http2() } else { target };
+    ensure!(!arguments.http2 || arguments.pipeline <= 100, "with --http2, --pipeline can be at most 100");
     let load = Load {
         connections: arguments.connections.into(),
         rate: arguments.rate.map(f64::from),
@@ -94,6 +109,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         pipeline: arguments.pipeline.into(),
         threads: arguments.threads.into(),
         source: arguments.source,
+        flood: arguments.flood,
         repeats: false,
     };
     let count = load.rate.map_or(arguments.requests, |rate| (rate * load.duration.as_secs_f64()).ceil() as usize);
@@ -108,7 +124,7 @@ fn run(arguments: &Arguments) -> Result<()> {
     }
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-    load::probe(&target, &load, format!("GET {} HTTP/1.1\r\nHost: {}\r\n\r\n", target.path, target.host).as_bytes())?;
+    load::probe(&target, &load, (target.head() + "\r\n").as_bytes())?;
     if arguments.mix.has(|kind| kind == Kind::Blocked) {
         eprintln!("The blocked traffic is from {blocked_id}. Block it with `saip-edge block`, if you have not.");
     }
@@ -171,4 +187,14 @@ fn time(text: &str) -> Result<Duration, String> {
         .ok()
         .filter(|time| (Duration::from_millis(1)..=Duration::from_hours(1)).contains(time));
     time.ok_or_else(|| "write a time from 1ms to 1h, such as 500ms or 30s".into())
+}
+
+fn network(text: &str) -> Result<IpNet, String> {
+    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    network.map_err(|_| "write an address or a network, such as 127.0.0.2 or 127.1.0.0/16".into())
+}
+
+fn header_text(text: &str) -> Result<String, String> {
+    let is_valid = text.len() <= 4096 && http::HeaderValue::from_str(text).is_ok();
+    is_valid.then(|| text.into()).ok_or_else(|| "a header has at most 4,096 bytes, and no control characters".into())
 }

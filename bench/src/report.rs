@@ -10,6 +10,7 @@ use hdrhistogram::Histogram;
 use saip_proto::Outcome;
 use serde::Serialize;
 
+use crate::answer::Answer;
 use crate::plot::{self, Axes};
 use crate::traffic::Kind;
 
@@ -19,6 +20,8 @@ const STEP: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Fate {
     Answered(u16, Option<Outcome>),
+    /// A bare handshake has ended.
+    Connected,
     Reset,
     TimedOut,
     NotSent,
@@ -54,7 +57,7 @@ pub struct Report {
 #[derive(Serialize)]
 pub struct KindReport {
     pub requests: u64,
-    /// By status and result, such as "200" or "403 blocked", or "reset", "timed out" or "not sent".
+    /// By status and result, such as "200" or "403 blocked", or "connected", "reset", "timed out" or "not sent".
     pub outcomes: BTreeMap<String, u64>,
     pub answers_per_second: f64,
     /// Of the answered requests, by percentile.
@@ -63,6 +66,12 @@ pub struct KindReport {
     pub timeline: Vec<u64>,
     #[serde(skip)]
     latency: Histogram<u64>,
+}
+
+impl From<Answer> for Fate {
+    fn from(answer: Answer) -> Self {
+        if answer.status == 0 { Self::Reset } else { Self::Answered(answer.status, answer.result) }
+    }
 }
 
 impl Tally {
@@ -81,7 +90,7 @@ impl Tally {
             Some((_, count)) => *count += 1,
             None => tally.fates.push((fate, 1)),
         }
-        if let Fate::Answered(..) = fate {
+        if let Fate::Answered(..) | Fate::Connected = fate {
             let step = at.div_duration_f64(STEP) as usize;
             tally.timeline.resize(tally.timeline.len().max(step + 1), 0);
             tally.timeline[step] += 1;
@@ -188,6 +197,7 @@ impl fmt::Display for Fate {
         match self {
             Self::Answered(status, Some(result)) => write!(f, "{status} {result}"),
             Self::Answered(status, None) => write!(f, "{status}"),
+            Self::Connected => f.write_str("connected"),
             Self::Reset => f.write_str("reset"),
             Self::TimedOut => f.write_str("timed out"),
             Self::NotSent => f.write_str("not sent"),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use http::Uri;
+use rustls::client::Resumption;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
@@ -17,6 +18,8 @@ pub struct Target {
     /// With its query.
     pub path: String,
     pub tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
+    pub user_agent: String,
+    pub is_http2: bool,
 }
 
 impl Target {
@@ -37,7 +40,31 @@ impl Target {
             host: authority.to_string(),
             path: url.query().map_or_else(|| url.path().into(), |query| format!("{}?{query}", url.path())),
             tls: if is_tls { Some((tls(ca_file)?, ServerName::try_from(name)?.to_owned())) } else { None },
+            user_agent: "saip-bench".into(),
+            is_http2: false,
         })
+    }
+
+    /// Without TLS, the server must take HTTP/2 with no upgrade.
+    pub fn with_http2(self) -> Self {
+        Self { is_http2: true, ..self.with_tls(|config| config.alpn_protocols = vec![b"h2".into()]) }
+    }
+
+    /// Every handshake is then a full one.
+    pub(crate) fn without_resumption(self) -> Self {
+        self.with_tls(|config| config.resumption = Resumption::disabled())
+    }
+
+    /// An unsigned request, up to the empty line that ends it.
+    pub fn head(&self) -> String {
+        format!("GET {} HTTP/1.1\r\nHost: {}\r\nUser-Agent: {}\r\n", self.path, self.host, self.user_agent)
+    }
+
+    fn with_tls(mut self, change: impl FnOnce(&mut ClientConfig)) -> Self {
+        if let Some((config, _)) = &mut self.tls {
+            change(Arc::make_mut(config));
+        }
+        self
     }
 }
 

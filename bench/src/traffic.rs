@@ -171,10 +171,9 @@ struct Signer<'a> {
 
 impl Signer<'_> {
     fn request(&mut self, kind: Kind, place: usize) -> Vec<u8> {
-        let Target { host, path, .. } = self.recipe.target;
         let line =
             if kind == Kind::Anonymous { String::new() } else { format!("SAIP: {}\r\n", self.header(kind, place)) };
-        format!("GET {path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: saip-bench\r\n{line}\r\n").into_bytes()
+        format!("{}{line}\r\n", self.recipe.target.head()).into_bytes()
     }
 
     fn header(&mut self, kind: Kind, place: usize) -> String {

@@ -1,12 +1,13 @@
 //! `saip-bench`, aimed at a running edge.
 
+use std::collections::BTreeSet;
 use std::process::Command;
 
 use saip_proto::{AgentId, KeyFile};
 use saip_tests::agent::{GOOD, vendor_key};
 use saip_tests::edge::{Edge, TLS};
 use saip_tests::origin;
-use saip_tests::process::{free_address, run};
+use saip_tests::process::{free_address, run, wait_until};
 use serde_json::Value;
 
 /// Gives the table and the JSON report.
@@ -89,4 +90,63 @@ fn a_mistake_is_named_before_any_load_is_sent() {
     assert!(bench(&edge, "--ca-file tls.crt --blocked-id A").unwrap_err().contains("not 'A'"));
     let closed = Edge { address: free_address(), ..edge };
     assert!(bench(&closed, "--ca-file tls.crt").unwrap_err().contains("Connection refused"));
+}
+
+#[test]
+fn http2_carries_each_kind_with_and_without_tls() {
+    for settings in ["", TLS] {
+        let edge = Edge::start(&format!("kernel.mode = 'off'\n{settings}"));
+        let load = "--http2 --mix honest=9,forged --requests 400 --connections 2 --pipeline 20 --timeout 60s --ca-file tls.crt";
+        let kinds = &bench(&edge, load).unwrap().1["kinds"];
+        let counts = [("honest", "200"), ("forged", "403 sig_invalid")]
+            .map(|(kind, fate)| kinds[kind]["outcomes"][fate].as_u64().unwrap());
+        assert_eq!(counts, ["/requests/pass", "/requests/sig_invalid"].map(|result| edge.count(result)));
+        assert_eq!(counts[0] + counts[1], 400);
+    }
+}
+
+#[test]
+fn each_flood_makes_its_connections_from_its_addresses_under_its_user_agent() {
+    for (flood, outcome, connections, requests) in [
+        ("kept", "200", 4, 100),
+        ("kept --http2", "200", 4, 100),
+        ("new", "200", 100, 100),
+        ("handshakes", "connected", 100, 0),
+    ] {
+        let edge = Edge::start(&format!("kernel.mode = 'off'\naccess_log.file = 'access.log'\n{TLS}"));
+        let load = "--mix anonymous --rate 200 --duration 500ms --connections 4 --timeout 60s --ca-file tls.crt";
+        let (_, report) =
+            bench(&edge, &format!("--flood {flood} {load} --source 127.7.0.0/16 --user-agent Other/1")).unwrap();
+        // A kept connection takes no request before it has been accepted.
+        let outcomes = &report["kinds"]["anonymous"]["outcomes"];
+        let [done, not_sent] = [outcome, "not sent"].map(|fate| outcomes[fate].as_u64().unwrap_or(0));
+        assert_eq!((done + not_sent, &report["connections_opened"]), (100, &connections.into()), "{flood}: {outcomes}");
+
+        // One more is the request that tries the server first.
+        let (log, expected) =
+            (|| std::fs::read_to_string(edge.setup.path("access.log")).unwrap(), done.min(requests) + 1);
+        wait_until("the log", || log().matches("Other/1").count() as u64 == expected);
+        let sources = BTreeSet::from_iter(
+            log().lines().map(|line| line.split_once("127.7.").unwrap().1.split(['"', ' ']).next().map(String::from)),
+        );
+        assert_eq!(sources.len() as u64, if requests == 0 { 1 } else { connections }, "{flood}");
+    }
+}
+
+#[test]
+fn a_flood_keeps_its_rate_when_nothing_is_answered() {
+    let (arrive, arrived) = std::sync::mpsc::channel();
+    let mute = origin::scripted(move |_, edge| {
+        edge.write("HTTP/1.1 204 No Content\r\n\r\n")?;
+        std::iter::repeat_with(|| edge.line()).try_for_each(|line| line.map(|line| _ = arrive.send(line)))
+    });
+    let edge = Edge { address: mute.trim_start_matches("http://").parse().unwrap(), ..Edge::start("") };
+    let (_, report) = bench(&edge, "--flood kept --mix anonymous --rate 200 --duration 500ms --connections 1").unwrap();
+    let unanswered = report["kinds"]["anonymous"]["outcomes"]["timed out"].as_u64().unwrap();
+    let mut received = 0;
+    wait_until("every request", || {
+        received += arrived.try_iter().filter(|line| line.starts_with("GET")).count() as u64;
+        received == unanswered
+    });
+    assert!(unanswered > 1, "{report}");
 }

@@ -28,7 +28,7 @@ pub fn run(stage: &Stage) {
     let floods = [("patient", flood(Duration::from_secs(1))), ("hasty", flood(Duration::from_millis(100)))];
     let rows = [
         (EDGE_WITH_XDP, None),
-        (EDGE_WITH_XDP, Some(OTHER_CLIENT.parse().unwrap())),
+        (EDGE_WITH_XDP, Some(OTHER_CLIENT.parse::<std::net::IpAddr>().unwrap().into())),
         (Server::Edge(Hooks::None), None),
         (HAPROXY, None),
         (Server::HaProxy { drops_silently: true }, None),
