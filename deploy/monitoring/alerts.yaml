@@ -61,3 +61,8 @@ groups:
         for: 1d
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} cannot fetch a crawler's ranges; see `saip-edge crawlers`" }
+      - alert: SaipEdgeOverloaded
+        expr: rate(saip_shed_total[5m]) > 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has more than it can do, and refuses its heaviest callers" }
