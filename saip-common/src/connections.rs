@@ -1,6 +1,6 @@
 //! The layouts and the arithmetic by which the kernel limits new connections.
 
-use crate::maps::{Address, client_network};
+use crate::address::{Address, client_network};
 
 /// A token bucket's constants. Its state is the time until which it has been paid for, and starts at zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -4,6 +4,7 @@
 //! here is a stable interface.
 #![no_std]
 
+mod address;
 pub mod connections;
 pub mod maps;
 #[cfg(feature = "user")]

@@ -1,5 +1,6 @@
 //! The keys and values of the BPF maps. Times are nanoseconds of `CLOCK_MONOTONIC`.
 
+pub use crate::address::{Address, client_network};
 use crate::connections::ConnectionRate;
 use crate::subject::{Fields, Secret};
 
@@ -105,9 +106,6 @@ pub struct ThrottleEntry {
     pub answers: u64,
 }
 
-/// An IPv6 address, or an IPv4 one in its mapped form, in network byte order.
-pub type Address = [u32; 4];
-
 /// The key of a trie whose entries are only ever matched whole: an [`Address`], or the words of a subject's key.
 pub type TrieData = [u32; 4];
 
@@ -193,12 +191,6 @@ pub struct PortAndAddress {
     pub port: u32,
     /// Our own address, or a trusted proxy's.
     pub address: Address,
-}
-
-/// What counts as one client: an IPv4 address, or an IPv6 /64. It is the key of the SHUT_OUT map.
-#[inline(always)]
-pub fn client_network([a, b, c, d]: Address) -> Address {
-    if (a | b) == 0 && c == 0xffff_u32.to_be() { [a, b, c, d] } else { [a, b, 0, 0] }
 }
 
 /// What each hook counts.
