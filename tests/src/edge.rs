@@ -17,6 +17,9 @@ use crate::{agent, origin, tls};
 /// The setting for a listener with the rig's certificate.
 pub const TLS: &str = "listen.tls = { certificate = 'tls.crt', key = 'tls.key' }\n";
 
+/// The setting for a test that sends more bad requests from one address than would be answered.
+pub const ANSWER_ALL: &str = "kernel.answers_per_second = 100000\n";
+
 pub struct Edge {
     pub process: Process,
     pub address: SocketAddr,

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 use saip_tests::agent::{GOOD, anonymous, forged, get, signed};
-use saip_tests::edge::{Edge, Setup};
+use saip_tests::edge::{ANSWER_ALL, Edge, Setup};
 use saip_tests::origin;
 use saip_tests::process::{run, system, wait_until};
 use saip_tests::vendor::{ID, Vendor};
@@ -57,7 +57,7 @@ fn the_log_follows_a_rotation_keeps_text_as_text_and_is_written_out_at_a_stop() 
 
 #[test]
 fn a_stuck_or_full_log_stalls_no_request_and_its_losses_are_counted() {
-    let setup = Setup::new(&origin::echo(), AUDIT);
+    let setup = Setup::new(&origin::echo(), &format!("{ANSWER_ALL}{AUDIT}"));
     run(system("mkfifo", "").arg(setup.path("audit.log"))).unwrap();
     let edge = setup.start();
     let (mut client, long) =

@@ -1,7 +1,7 @@
 //! Fetching key directories. Every server here is on loopback, and is the test's own.
 
 use saip_tests::directory::{Directory, FETCHING};
-use saip_tests::edge::{Edge, TLS};
+use saip_tests::edge::{ANSWER_ALL, Edge, TLS};
 use saip_tests::process::wait_until;
 use saip_tests::vendor::edge_with;
 
@@ -77,7 +77,7 @@ fn a_bad_directory_is_refused_with_its_cause_and_delays_no_other_agent() {
 #[test]
 fn made_up_directories_are_fetched_at_a_bounded_rate_and_a_known_agent_notices_nothing() {
     let (vendor, directory) = published();
-    let edge = Edge::start(&format!("{TLS}{FETCHING}kernel.mode = 'off'"));
+    let edge = Edge::start(&format!("{TLS}{FETCHING}{ANSWER_ALL}kernel.mode = 'off'"));
     let (honest, mut client) = (vendor.post("/", "", "key"), edge.client());
     let made_up = |number| honest.replace(&directory.url, &format!("{}/{number}", directory.url));
     assert!((0..2000).any(|number| client.ask(made_up(number)).detail().contains("too many new directories")));

@@ -7,7 +7,7 @@ use rustix::process::Signal;
 use saip_proto::KeyProof;
 use saip_tests::agent::{GOOD, ROGUE, Signing, anonymous, forged, get, key, now, signed, stamp};
 use saip_tests::client::Client;
-use saip_tests::edge::Edge;
+use saip_tests::edge::{ANSWER_ALL, Edge};
 use saip_tests::origin;
 use saip_tests::process::wait_until;
 
@@ -15,7 +15,8 @@ use crate::assert_holds;
 
 #[test]
 fn p1_forgeries_and_replays_spend_nothing_of_the_identity_that_they_name() {
-    let edge = Edge::start(&format!("rule = [{{ subject = '{GOOD}', action = 'throttle', rate = '2/day' }}]"));
+    let edge =
+        Edge::start(&format!("{ANSWER_ALL}rule = [{{ subject = '{GOOD}', action = 'throttle', rate = '2/day' }}]"));
     let (first, second, mut client) = (Signing::by(GOOD), Signing::by(GOOD), edge.client());
     assert_eq!(client.ask(first.request()).verdict(), "200 pass");
     let with_its_nonce =
@@ -30,21 +31,26 @@ fn p1_forgeries_and_replays_spend_nothing_of_the_identity_that_they_name() {
 
 #[test]
 fn p2_a_signature_that_is_raced_across_workers_is_served_once() {
-    let edge = Edge::start("");
+    let edge = Edge::start(ANSWER_ALL);
     let (requests, start) = ((0..100).map(|_| signed(GOOD)).collect::<Vec<_>>(), Barrier::new(8));
     let race = || {
         let mut client = edge.client();
-        requests.iter().map(|request| (start.wait(), client.ask(request).status == 200).1).collect::<Vec<_>>()
+        // A racer that panicked would leave the others at the barrier for ever.
+        requests
+            .iter()
+            .map(|it| (start.wait(), client.try_ask(it).ok().map(|reply| reply.status)).1)
+            .collect::<Vec<_>>()
     };
     let racers = scope(|scope| [(); 8].map(|()| scope.spawn(race)).map(|racer| racer.join().unwrap()));
     for round in 0..requests.len() {
-        assert_eq!(racers.iter().filter(|served| served[round]).count(), 1);
+        let count = |status| racers.iter().filter(|statuses| statuses[round] == Some(status)).count();
+        assert_eq!([count(200), count(403)], [1, 7]);
     }
 }
 
 #[test]
 fn p2_nothing_is_served_again_after_a_kill_in_mid_traffic_or_a_restart() {
-    let mut edge = Edge::start("");
+    let mut edge = Edge::start(ANSWER_ALL);
     for signal in [Signal::KILL, Signal::TERM] {
         let send_until_it_dies = || {
             let mut client = edge.client();
@@ -67,7 +73,7 @@ fn p2_nothing_is_served_again_after_a_kill_in_mid_traffic_or_a_restart() {
 
 #[test]
 fn p2_a_full_cache_narrows_only_the_window_of_the_identity_that_filled_it() {
-    let edge = Edge::start("replay.max_nonces = 64");
+    let edge = Edge::start(&format!("{ANSWER_ALL}replay.max_nonces = 64"));
     let at = |id, age| Signing { stamp: stamp(now() - age), ..Signing::by(id) }.request();
     let mut client = edge.client();
     let served: Vec<_> =

@@ -1,7 +1,7 @@
 //! Changing a key without a failed request.
 
 use saip_tests::agent::now;
-use saip_tests::edge::Edge;
+use saip_tests::edge::{ANSWER_ALL, Edge};
 use saip_tests::vendor::{Vendor, ZONE, edge_with, with_lines};
 
 #[test]
@@ -32,7 +32,7 @@ fn made_up_versions_cause_few_lookups() {
     let vendor = Vendor::default();
     let dns = Dns::start(&[(ZONE, Signing::Unsigned, &vendor.keygen("key", ""))]);
     let relay = Relay::start(saip_tests::process::free_address(), dns.authority, Meddling::None);
-    let edge = Edge::start(&dns.settings(relay.address, "off"));
+    let edge = Edge::start(&(dns.settings(relay.address, "off") + ANSWER_ALL));
     let forged = vendor.get("/signed", "key").replace("/signed", "/other");
     let mut client = edge.client();
     (0..200).for_each(|version| {

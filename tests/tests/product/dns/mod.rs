@@ -14,7 +14,7 @@ use saip_proto::KeyProof;
 use saip_tests::agent::{Signing, key, now, record, signed_with};
 use saip_tests::dns::Signing::{Bogus, Nsec, Nsec3, Unsigned};
 use saip_tests::dns::{Dns, Meddling, Relay};
-use saip_tests::edge::{Edge, Setup};
+use saip_tests::edge::{ANSWER_ALL, Edge, Setup};
 use saip_tests::process::{free_address, run, wait_until};
 
 use crate::assert_holds;
@@ -26,7 +26,7 @@ pub fn txt(name: &str, seed: u8) -> String {
 
 fn through_relay(dns: &Dns, meddling: Meddling, dnssec: &str) -> (Edge, Relay) {
     let relay = Relay::start(free_address(), dns.resolver, meddling);
-    (Edge::start(&dns.settings(relay.address, dnssec)), relay)
+    (Edge::start(&(dns.settings(relay.address, dnssec) + ANSWER_ALL)), relay)
 }
 
 #[test]
