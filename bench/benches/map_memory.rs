@@ -15,9 +15,10 @@ fn main() {
         let is_served = |number| site.edge.client().try_ask(signed(&format!("acme.example.t.n{number}"))).is_ok();
         assert_eq!([SUBJECTS - 1, SUBJECTS].map(is_served), [subjects == 0, true]);
         let mebibytes = |map: &serde_json::Value| map["bytes_memlock"].as_f64().unwrap() / f64::from(1 << 20);
-        [mebibytes(&site.map("BLOCK")), mebibytes(&site.map("FLOWS")), site.maps().iter().map(mebibytes).sum()]
+        let blocks = mebibytes(&site.map("BLOCK")) + mebibytes(&site.map("MORE_BLOCKS"));
+        [blocks, mebibytes(&site.map("FLOWS")), site.maps().iter().map(mebibytes).sum()]
     });
-    for (place, name) in ["BLOCK", "FLOWS", "all maps"].into_iter().enumerate() {
+    for (place, name) in ["BLOCK and MORE_BLOCKS", "FLOWS", "all maps"].into_iter().enumerate() {
         let (empty, full) = (empty[place], full[place]);
         println!(
             "{name}: {empty:.2} MiB with no rules and {full:.2} MiB with {SUBJECTS}, a ratio of {:.4}",
