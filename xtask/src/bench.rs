@@ -18,10 +18,12 @@ pub enum Benchmark {
     Throughput,
     /// Added latency at half load, beside HAProxy and nginx
     Latency,
-    /// Honest throughput under a blocked flood, beside HAProxy and nginx
+    /// What six floods over TLS cost, beside the same edge without its kernel programs, HAProxy and nginx
     Flood,
     /// Throughput and memory with up to a million identities
     Identities,
+    /// What light callers get while 10,000 addresses overload the server, beside HAProxy and nginx
+    Overload,
     /// Rolling keys, a letter of intent and the audit log, beside plain Ed25519
     Features,
     /// Naming crawlers, the access log and the dashboard, beside the same without them
@@ -63,6 +65,7 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
             Benchmark::Throughput => "proxies -- throughput",
             Benchmark::Latency => "proxies -- latency",
             Benchmark::Flood => "proxies -- flood",
+            Benchmark::Overload => "proxies -- overload",
             Benchmark::Identities => "proxies -- identities",
             Benchmark::Features => "proxies -- features",
             Benchmark::Crawlers => "proxies -- crawlers",

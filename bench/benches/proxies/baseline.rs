@@ -1,4 +1,6 @@
 //! This build against another one, which `BASELINE` names, to show what a change costs.
+//!
+//! `SETTINGS` may hold lines of configuration for this build alone.
 
 use std::process::Stdio;
 
@@ -19,7 +21,8 @@ const H2LOAD_REQUESTS: u64 = 30_000;
 
 pub fn run(stage: &Stage) {
     let round = std::cell::Cell::new(0);
-    let sides = |settings| [(EDGE, settings), (Server::Baseline, settings)];
+    let own = std::env::var("SETTINGS").unwrap_or_default();
+    let [own_in_plaintext, own_over_tls] = ["", TLS].map(|shared| format!("{shared}{own}"));
     let in_plaintext = |traffic: &Traffic, repeats| {
         let load = Load { connections: 64, repeats, ..closed_loop() };
         let warm = |targets: &_| {
@@ -29,11 +32,13 @@ pub fn run(stage: &Stage) {
                 Load { repeats: false, ..load },
             )
         };
-        paired::ratio(stage, sides(""), round.get(), warm, |targets| stage.measure_together(targets, traffic, load))
+        let sides = [(EDGE, &*own_in_plaintext), (Server::Baseline, "")];
+        paired::ratio(stage, sides, round.get(), warm, |targets| stage.measure_together(targets, traffic, load))
     };
     let over_tls = |options| {
         let warm = |targets: &_| _ = h2load(targets, options, H2LOAD_REQUESTS / 10);
-        paired::ratio(stage, sides(TLS), round.get(), warm, |targets| h2load(targets, options, H2LOAD_REQUESTS))
+        let sides = [(EDGE, &*own_over_tls), (Server::Baseline, TLS)];
+        paired::ratio(stage, sides, round.get(), warm, |targets| h2load(targets, options, H2LOAD_REQUESTS))
     };
     let browser = traffic(stage, &BROWSERS);
     let rounds = in_rounds(

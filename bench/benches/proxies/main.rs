@@ -1,7 +1,7 @@
 //! saip-edge beside HAProxy and nginx, each on one processor, taking turns round by round.
 //!
-//! An argument picks one of `throughput`, `latency`, `flood`, `identities`, `features`, `crawlers`, `fleet` and
-//! `baseline`. `ROUNDS` and `BACKEND` may be set.
+//! An argument picks one of `throughput`, `latency`, `flood`, `overload`, `identities`, `features`, `crawlers`,
+//! `fleet` and `baseline`. `ROUNDS` and `BACKEND` may be set.
 
 mod baseline;
 mod crawlers;
@@ -10,9 +10,11 @@ mod features;
 mod figures;
 mod fleet;
 mod flood;
+mod guarded;
 mod identities;
 mod idle;
 mod origin;
+mod overload;
 mod paired;
 mod rounds;
 mod servers;
@@ -36,6 +38,7 @@ fn main() {
         ("throughput", throughput as fn(&Stage)),
         ("latency", latency),
         ("flood", flood::run),
+        ("overload", overload::run),
         ("identities", identities::run),
         ("features", features::run),
         ("crawlers", crawlers::run),

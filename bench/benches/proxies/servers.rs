@@ -15,9 +15,7 @@ pub enum Server {
     Edge(Hooks),
     /// Another build of saip-edge, as it is by default.
     Baseline,
-    HaProxy {
-        drops_silently: bool,
-    },
+    HaProxy,
     Nginx,
 }
 
@@ -31,7 +29,7 @@ pub enum Hooks {
 /// As it is by default.
 pub const EDGE: Server = Server::Edge(Hooks::SocketFilter);
 pub const EDGE_WITH_XDP: Server = Server::Edge(Hooks::Xdp);
-pub const HAPROXY: Server = Server::HaProxy { drops_silently: false };
+pub const HAPROXY: Server = Server::HaProxy;
 
 pub struct Running {
     pub process: Process,
@@ -45,8 +43,7 @@ impl Server {
             Self::Edge(Hooks::Xdp) => "saip-edge, XDP",
             Self::Edge(Hooks::None) => "saip-edge, kernel off",
             Self::Baseline => "saip-edge, baseline",
-            Self::HaProxy { drops_silently: false } => "HAProxy",
-            Self::HaProxy { drops_silently: true } => "HAProxy, silent-drop",
+            Self::HaProxy => "HAProxy",
             Self::Nginx => "nginx",
         }
     }
@@ -63,16 +60,21 @@ impl Server {
 
     /// Only saip-edge can take another port than the usual one.
     pub fn start_on(self, stage: &Stage, port: u16, more: &str) -> Running {
+        self.launch(stage, port, more, &if self == HAPROXY { haproxy() } else { nginx() })
+    }
+
+    /// `peer_config` is the whole configuration of HAProxy or nginx.
+    pub fn launch(self, stage: &Stage, port: u16, more: &str, peer_config: &str) -> Running {
         let kernel = match self {
-            EDGE | Self::Baseline => "mode = 'require'",
-            EDGE_WITH_XDP => "mode = 'require', interfaces = ['eth0']",
-            _ => "mode = 'off'",
+            EDGE | Self::Baseline => "kernel.mode = 'require'",
+            EDGE_WITH_XDP => "kernel.mode = 'require'\nkernel.interfaces = ['eth0']",
+            _ => "kernel.mode = 'off'",
         };
         let settings = format!(
             "workers = 1
              backend = '{}'
              listen.address = '{SERVER}:{port}'
-             kernel = {{ {kernel} }}
+             {kernel}
              dns.servers = ['{}']
              rule = [
                  {{ subject = '{ROGUE}', action = 'block' }},
@@ -88,20 +90,21 @@ impl Server {
             let program = std::env::var_os("BASELINE").expect("set BASELINE to the absolute path of another saip-edge");
             std::fs::copy(program, setup.path("saip-edge")).expect("BASELINE cannot be read");
         }
-        let (mut command, config) = match self {
-            Self::Edge(_) | Self::Baseline => (setup.daemon(), String::new()),
-            Self::HaProxy { drops_silently } => (system("haproxy", "-db -f peer.conf"), haproxy(drops_silently)),
-            Self::Nginx => (system("nginx", "-c peer.conf -p ."), nginx()),
+        let mut command = match self {
+            Self::Edge(_) | Self::Baseline => setup.daemon(),
+            Self::HaProxy => system("haproxy", "-db -f peer.conf"),
+            Self::Nginx => system("nginx", "-c peer.conf -p ."),
         };
-        std::fs::write(setup.path("peer.conf"), config).unwrap();
+        std::fs::write(setup.path("peer.conf"), format!("{}\n", peer_config.trim_end())).unwrap();
+        // HAProxy looks for a certificate's key under this name.
+        std::fs::copy(setup.path("tls.key"), setup.path("tls.crt.key")).unwrap();
         let process = stage.on_server(|| Process::start(command.current_dir(setup.folder.path())));
         wait_until("the server to listen", || TcpStream::connect((SERVER, port)).is_ok());
         Running { process, setup }
     }
 }
 
-fn haproxy(drops_silently: bool) -> String {
-    let refuse = if drops_silently { "silent-drop" } else { "deny deny_status 403" };
+fn haproxy() -> String {
     format!(
         r#"global
             nbthread 1
@@ -116,14 +119,12 @@ fn haproxy(drops_silently: bool) -> String {
             http-reuse always
             stick-table type string len 128 size 1m expire 10s store http_req_rate(1s)
             http-request set-var(txn.id) 'req.fhdr(saip),field(2,\")'
-            http-request {refuse} if {{ var(txn.id) -m str {ROGUE} }}
+            http-request deny deny_status 403 if {{ var(txn.id) -m str {ROGUE} }}
             http-request track-sc0 var(txn.id)
             http-request deny deny_status 429 if {{ sc_http_req_rate(0) gt 1000000 }}
             server origin {ORIGIN}
         "#
     )
-    .trim_end_matches(' ')
-    .into()
 }
 
 fn nginx() -> String {

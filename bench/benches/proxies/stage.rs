@@ -6,8 +6,9 @@
 use std::fmt::Write;
 use std::fs::{DirEntry, read_dir, read_to_string};
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
-use rustix::process::Pid;
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use saip_bench::load::{self, Load};
 use saip_bench::report::{KindReport, Report};
@@ -16,7 +17,7 @@ use saip_bench::traffic::{Identity, Kind, Mix, Recipe, Traffic};
 use saip_proto::PrivateKey;
 use saip_tests::agent::{ROGUE, record};
 use saip_tests::dns::{Dns, Signing};
-use saip_tests::namespace::{Namespace, SERVER, Wire};
+use saip_tests::namespace::{CLIENT, Namespace, SERVER, Wire};
 use saip_tests::process::{run, system};
 use saip_tests::site::PORT;
 
@@ -27,8 +28,8 @@ use crate::origin;
 pub const KEYS: usize = 64;
 pub const LETTER: &str = "aloi=crawl; aloi-scope=/public/*,/blog/*.html,/api/*; aloi-exclude=/admin,/api/private; aloi-rate=1000000/sec; aloi-ua=saip-bench";
 pub const ORIGIN: &str = "198.51.100.2:9000";
-/// A second address of the client's.
-pub const OTHER_CLIENT: &str = "198.51.100.3";
+/// The client can send from any address in it.
+const CLIENTS: &str = "10.0.0.0/8";
 
 pub struct Stage {
     wire: Wire,
@@ -52,7 +53,10 @@ impl Stage {
             configure(side, "ethtool -K eth0 tso off gro on; echo 1 > threaded");
             pin_receiving_threads(processor);
         }
-        wire.client.ip(&format!("address add {OTHER_CLIENT}/24 dev eth0"));
+        wire.client.ip(&format!("route add local {CLIENTS} dev lo"));
+        wire.server.ip(&format!("route add {CLIENTS} via {CLIENT}"));
+        let files = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
 
         let identity = |number: usize| {
             let mut seed = [7; 32];
@@ -121,6 +125,23 @@ impl Stage {
             let threads = targets.each_ref().map(|target| scope.spawn(|| self.wire.client.run(|| served(target))));
             threads.map(|thread| thread.join().unwrap())
         })
+    }
+
+    /// Sends load, and leaves it to others to measure the processors.
+    pub fn send(&self, target: &Target, traffic: &Traffic, load: Load) -> Report {
+        pin_receiving_threads(0);
+        self.wire.client.run(|| {
+            pin_to(1);
+            load::run(target, traffic, &load, &AtomicU64::new(0)).unwrap()
+        })
+    }
+
+    /// The share of the coming time for which the server's processor is busy.
+    pub fn server_busy_for(&self, time: Duration) -> f64 {
+        let meter = IdleMeter::start(0);
+        let before = meter.read();
+        std::thread::sleep(time);
+        meter.read().busy_since(before)
     }
 
     pub fn measure(&self, target: &Target, traffic: &Traffic, load: Load) -> Measured {
