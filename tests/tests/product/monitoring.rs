@@ -41,7 +41,7 @@ fn promtool_accepts_the_metrics_and_the_alerts_and_the_dashboard_use_only_those(
     std::fs::write(edge.setup.path("rules.yaml"), &rules).unwrap();
     assert_holds(
         &run(system("promtool", "check rules --lint none").arg(edge.setup.path("rules.yaml"))).unwrap(),
-        "20 rules found",
+        &format!("SUCCESS: {} rules found", rules.matches("expr:").count()),
     );
     for name in rules.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| word.starts_with("saip_")) {
         assert!(metrics.lines().any(|line| line.split([' ', '{']).any(|word| word == name)), "{name}");
