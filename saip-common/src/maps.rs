@@ -181,6 +181,8 @@ impl Flow {
     pub const TIED: u32 = 3;
     /// The daemon is serving nothing on it, and has run out of answers for its sender.
     pub const MUTED: u32 = 4;
+    /// The same, but what is short enough to be a TLS alert or HTTP/2's control frames passes.
+    pub const MUTED_BUT_FOR_CONTROL: u32 = 5;
 }
 
 /// An address on one of our ports: a key of DOORS, and the data of a key in the TRUSTED prefix trie.

@@ -23,8 +23,9 @@ use super::rules::{Refusal, is_ahead, past_answering};
 use super::segment::{Hook, START_LEN, Segment};
 use saip_common::subject::Fields;
 
-/// Less than this on a tied connection is a TLS alert or an HTTP/2 control frame, and no signed request.
-const MIN_TIED_REQUEST: u32 = 40;
+/// Less than this may be a TLS alert and an HTTP/2 control frame, as a client sends when it leaves. A fresh signature
+/// does not fit in it.
+const MIN_OPAQUE_REQUEST: u32 = 96;
 
 enum Verdict {
     /// With the flow's `blocked_tag`.
@@ -67,13 +68,16 @@ pub fn must_drop<H: Hook>(hook: &H, segment: &Segment) -> bool {
             return true;
         }
         Flow::FOLLOWED if is_new_data => judge_request(hook, segment, flow.next_request, switches, settings),
-        Flow::TIED if segment.len >= MIN_TIED_REQUEST => {
+        Flow::TIED if segment.len >= MIN_OPAQUE_REQUEST => {
             // A tie is good for one request. Once that has passed, more data may belong to it.
             judge_subject(&flow.subject, segment, switches, settings)
                 .map_or(Verdict::Last, |(tag, _)| Verdict::Drop(tag))
         }
-        Flow::MUTED if is_ahead(flow.muted_until) && !is_spared(&segment.flow, switches) => Verdict::Drop(0),
-        Flow::MUTED => Verdict::Last,
+        Flow::MUTED_BUT_FOR_CONTROL if segment.len < MIN_OPAQUE_REQUEST => return false,
+        Flow::MUTED | Flow::MUTED_BUT_FOR_CONTROL => {
+            let is_muted = is_ahead(flow.muted_until) && !is_spared(&segment.flow, switches);
+            if is_muted { Verdict::Drop(0) } else { Verdict::Last }
+        }
         _ => return false,
     };
     match verdict {

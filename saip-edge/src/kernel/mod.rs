@@ -72,8 +72,8 @@ pub struct Kernel {
 pub enum Mark {
     /// It is judged as this subject's.
     Tied(Fields),
-    /// It is dropped if it comes before this time.
-    Muted { until: u64 },
+    /// It is dropped if it comes before this time, unless it could be a control message and those may pass.
+    Muted { until: u64, passes_control: bool },
 }
 
 struct RuleMaps {
@@ -218,7 +218,10 @@ impl Kernel {
     pub fn set_mark(&self, flow: FlowKey, mark: Option<Mark>) {
         let value = mark.map(|mark| match mark {
             Mark::Tied(subject) => Flow { state: Flow::TIED, subject, ..Flow::default() },
-            Mark::Muted { until } => Flow { state: Flow::MUTED, muted_until: until, ..Flow::default() },
+            Mark::Muted { until, passes_control } => {
+                let state = if passes_control { Flow::MUTED_BUT_FOR_CONTROL } else { Flow::MUTED };
+                Flow { state, muted_until: until, ..Flow::default() }
+            }
         });
         self.put(
             &self.flows,

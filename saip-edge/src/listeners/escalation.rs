@@ -24,7 +24,7 @@ const FLOOD_RUN: u16 = 16;
 const MAX_PAST_ANSWERING: u16 = 256;
 /// One that goes on to this many has ignored that.
 const MAX_AFTER_CLOSE: u16 = 4 * MAX_PAST_ANSWERING;
-/// No longer than the shortest `Retry-After`, so a client that obeys that is never dropped.
+/// No longer than the shortest `Retry-After`, so a client that obeys that keeps its connection.
 const MUTE: u64 = SECOND;
 /// How long a refusal is held back where the kernel has not dropped its request.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -112,7 +112,7 @@ impl Escalation {
             if self.node.sender_answers.take(client_of(connection), is_anonymous, now.monotonic) || !is_flood {
                 return false;
             }
-            self.mark(connection, Mark::Muted { until: now.monotonic + MUTE }, now);
+            self.mute(connection, now);
             (None, true)
         };
         let offence = Offence::refused(self.tag(offender), refusal);
@@ -177,6 +177,14 @@ impl Escalation {
     fn tie(&self, connection: &Connection, now: Now) -> bool {
         let subject = connection.state.history.only_id(|id| self.fields(id)).flatten();
         subject.is_some_and(|subject| connection.is_opaque() && self.mark(connection, Mark::Tied(subject), now))
+    }
+
+    /// An HTTP/2 request can be as short as a ping. So short data passes only until it has turned out to be a request.
+    fn mute(&self, connection: &Connection, now: Now) {
+        let earlier = connection.state.history.mark.get();
+        let was_muted = matches!(earlier, Some((Mark::Muted { until, .. }, _)) if now.monotonic < until);
+        let passes_control = connection.is_opaque() && !was_muted;
+        self.mark(connection, Mark::Muted { until: now.monotonic + MUTE, passes_control }, now);
     }
 
     /// A mark is safe only while nothing is being served, since the kernel cannot tell a request from an upload.

@@ -6,7 +6,7 @@ use saip_tests::agent::{GOOD, ROGUE, anonymous, forged, get, signed};
 use saip_tests::edge::TLS;
 use saip_tests::http2::Body;
 use saip_tests::namespace::{CLIENT, CLIENT_V6};
-use saip_tests::process::wait_until;
+use saip_tests::process::{run, system, wait_until};
 use saip_tests::site::Site;
 
 use super::{HOOKS, XDP};
@@ -96,6 +96,19 @@ fn a_client_that_obeys_retry_after_is_not_dropped() {
     assert_eq!(client.ask(forged(GOOD)).status, 403);
     std::thread::sleep(Duration::from_secs(1));
     assert_eq!((client.ask(signed(GOOD)).status, site.dropped()), (200, [0, 0]));
+}
+
+#[test]
+fn what_a_refused_client_sends_to_keep_or_to_close_its_connection_is_not_dropped() {
+    for (hook, _) in HOOKS {
+        let site = Site::start(&format!("{hook}{TLS}kernel.answers_per_second = 0"));
+        for version in ["--http1.1", "--http2"] {
+            let forgery = forged(GOOD).lines().find(|line| line.starts_with("SAIP: ")).unwrap().to_owned();
+            let arguments = format!("--silent --insecure --max-time 20 {version} https://{}/", site.edge.address);
+            assert_holds(&run(system("curl", &arguments).args(["--header", &forgery])).unwrap(), "sig_invalid");
+        }
+        assert_eq!(site.dropped(), [0, 0]);
+    }
 }
 
 #[test]
