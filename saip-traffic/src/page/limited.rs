@@ -15,7 +15,7 @@ pub fn write(out: &mut String, about: &About<'_>) -> fmt::Result {
     let (title, count) = ("Limited now", about.limited.len());
     write!(
         out,
-        "<section class=\"table limited\"><header><h2>{title}</h2><p>Their dropped requests and connections are in no \
+        "<section class=\"table limited\"><header><h3>{title}</h3><p>Their dropped requests and connections are in no \
          other table. This shows {} of {count}.</p></header>\
          <div class=\"scroll\" tabindex=\"0\" role=\"group\" aria-label=\"{title}\"><table aria-label=\"{title}\"><thead>\
          <tr><th scope=\"col\">Address</th><th scope=\"col\">Measure</th><th scope=\"col\">Cause</th></tr></thead><tbody>",
