@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use ipnet::IpNet;
+use saip_limits::ClientNetwork;
 use saip_limits::clock::SECOND;
 use saip_policy::Offence;
 use saip_proto::Outcome;
@@ -55,12 +57,20 @@ impl Limited {
         let mut all = Vec::from_iter(orders.chain(recent));
         all.sort_by_key(|(measure, network, ..)| (*measure, *network));
         let rate = node.new_connections.as_ref().map(|it| it.limit.rate.to_string()).unwrap_or_default();
-        let over_rate = || format!("more connections than `kernel.new_connections` allows ({rate} for each address)");
+        let over_rate = |network: IpNet| {
+            let is_one_client = ClientNetwork::of(network.addr()).network() == network;
+            let allowed = if is_one_client {
+                format!("{rate} for each address")
+            } else {
+                format!("16 times {rate} for a network")
+            };
+            format!("more connections than `kernel.new_connections` allows ({allowed})")
+        };
         Vec::from_iter(all.into_iter().map(|(measure, network, offence, seconds_left)| Self {
             network: network.to_string(),
             measure,
             cause: offence.as_ref().map_or(Cause::NewConnections, Cause::of),
-            detail: offence.as_ref().map_or_else(over_rate, Offence::to_string),
+            detail: offence.as_ref().map_or_else(|| over_rate(network), Offence::to_string),
             seconds_left,
         }))
     }
