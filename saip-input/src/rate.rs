@@ -29,6 +29,8 @@ pub enum TypedRateError {
     Form(String),
     #[error("a rate of zero allows nothing; use a block, or \"reject\" for a class")]
     Zero,
+    #[error("{0:?} is too large; a rate's count is at most 4294967295")]
+    TooLarge(String),
     #[error("{0:?} is not a whole number of requests a day; round it to one, of at least 1/day")]
     Uneven(String),
 }
@@ -42,8 +44,11 @@ impl FromStr for TypedRate {
         }
         let form = || TypedRateError::Form(text.into());
         let spelled = text.to_ascii_lowercase().split_whitespace().collect::<Vec<_>>().join(" ");
-        let (count, rest) = count(&spelled).filter(|(count, _)| *count <= u32::MAX.into()).ok_or_else(form)?;
+        let (count, rest) = count(&spelled).ok_or_else(form)?;
         let seconds = period(rest).ok_or_else(form)?;
+        if count > u32::MAX.into() {
+            return Err(TypedRateError::TooLarge(text.into()));
+        }
         if count == 0.0 {
             return Err(TypedRateError::Zero);
         }
@@ -112,11 +117,10 @@ mod tests {
 
     #[test]
     fn a_rate_that_is_unclear_or_cannot_be_kept_is_refused() {
-        for text in
-            ["10", "/s", "-1/s", "1,000/s", "1.000/s", "10/0s", "10/5", "10MB/s", "99999999999/s", "9999999/1ms"]
-        {
+        for text in ["10", "/s", "-1/s", "1,000/s", "1.000/s", "10/0s", "10/5", "10MB/s", "9999999/1ms"] {
             assert_eq!(text.parse::<TypedRate>(), Err(TypedRateError::Form(text.into())));
         }
+        assert_eq!("99999999999/s".parse::<TypedRate>(), Err(TypedRateError::TooLarge("99999999999/s".into())));
         assert_eq!("0r/s".parse::<TypedRate>(), Err(TypedRateError::Zero));
         assert_eq!("10/week".parse::<TypedRate>(), Err(TypedRateError::Uneven("10/week".into())));
     }

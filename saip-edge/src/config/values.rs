@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
+use saip_input::TypedRateError;
 use saip_proto::AgentId;
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -162,7 +163,10 @@ impl FromStr for ConnectionLimit {
         if text.trim().eq_ignore_ascii_case("unlimited") {
             return Ok(Self(None));
         }
-        text.parse().map(|limit| Self(Some(limit))).map_err(|error| format!("{error}; or write \"unlimited\""))
+        text.parse().map(|limit| Self(Some(limit))).map_err(|error| match error {
+            TypedRateError::Zero => "a rate of zero would let nobody connect; for no limit, write \"unlimited\"".into(),
+            _ => format!("{error}; or write \"unlimited\""),
+        })
     }
 }
 #[cfg(test)]
