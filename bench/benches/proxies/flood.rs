@@ -8,6 +8,7 @@ use std::time::Duration;
 use saip_bench::load::{self, Flood, Load};
 use saip_bench::target::Target;
 use saip_bench::traffic::{Kind, Traffic};
+use saip_tests::process::wait_until;
 
 use crate::figures::{bars, spread, text};
 use crate::guarded;
@@ -115,6 +116,8 @@ impl Shape {
         let window = if matches!(server, Server::Edge(_)) { WINDOW } else { SHORT_WINDOW };
         let (busy, during) =
             self.during(stage, rate, window + 2 * HONEST_RUN, || (stage.server_busy_for(window), honest(HONEST_RUN)));
+        // A peer may have a backlog of handshakes to work off.
+        wait_until("the server to recover", || stage.server_busy_for(Duration::from_millis(200)) < 0.5);
         let after = honest(HONEST_RUN);
         assert_eq!([before.1, after.1], [0; 2], "{} loses requests without a flood", server.name());
         Toll { busy: busy - idle, kept: during.0 / before.0.midpoint(after.0), lost: during.1 }
@@ -152,8 +155,5 @@ fn honest(stage: &Stage, target: &Target, traffic: &Traffic, duration: Duration)
     };
     let measured = stage.measure(target, traffic, load);
     let served = measured.only().outcomes.get("200").copied().unwrap_or(0);
-    if std::env::var_os("DEBUG").is_some() {
-        eprintln!("{:?} {:?} {}", measured.busy, measured.only().outcomes, measured.report.seconds);
-    }
     (served as f64 / measured.report.seconds.max(duration.as_secs_f64()), measured.only().requests - served)
 }

@@ -58,12 +58,7 @@ fn light_callers(stage: &Stage, server: Server) -> [Report; 2] {
         ..from("10.1.0.0/16")
     };
     scope(|scope| {
-        scope.spawn(|| {
-            let r = stage.send(&target, &anonymous, flood);
-            if std::env::var_os("DEBUG").is_some() {
-                eprintln!("{r}");
-            }
-        });
+        scope.spawn(|| stage.send(&target, &anonymous, flood));
         sleep(LEAD);
         let visitors = Load { flood: Some(Flood::New), ..from("10.2.0.0/16") };
         let agent = Load { connections: 8, ..from("10.3.0.1/32") };
