@@ -37,6 +37,8 @@ pub struct Flooder<'a> {
     /// Those of the connections that have been accepted, in the order of their turns.
     turns: VecDeque<usize>,
     start: Instant,
+    /// Requests for kept connections wait until the first of those has been accepted.
+    has_begun: bool,
     /// The numbers of its next request and its next connection.
     next: usize,
     next_connection: usize,
@@ -70,6 +72,7 @@ impl<'a> Flooder<'a> {
             free: (0..kept).collect(),
             turns: VecDeque::new(),
             start: Instant::now(),
+            has_begun: flood != Flood::Kept,
             next: thread,
             next_connection: thread,
             tally: Tally::default(),
@@ -82,7 +85,9 @@ impl<'a> Flooder<'a> {
         self.start = start;
         loop {
             let now = Instant::now();
-            self.send_due(now);
+            if self.has_begun || now >= end.min(start + self.load.timeout) {
+                self.send_due(now);
+            }
             if now >= next_sweep {
                 next_sweep = now + SWEEP;
                 self.time_out(now);
@@ -159,6 +164,7 @@ impl<'a> Flooder<'a> {
         let Some(slot) = &mut self.slots[place] else { return };
         if !std::mem::replace(&mut slot.is_accepted, true) && self.flood == Flood::Kept {
             self.turns.push_back(place);
+            self.has_begun = true;
         }
         let read = if event.is_readable() || has_closed {
             slot.connection.receive(buffer, has_closed, answers)

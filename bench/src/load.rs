@@ -5,11 +5,13 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use ipnet::IpNet;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use rustix::time::{
@@ -52,6 +54,20 @@ struct Slot {
     /// The requests that wait for answers, with when each was due, and its stream.
     waiting: VecDeque<(Kind, Instant, u32)>,
     sent: Instant,
+}
+
+pub fn check_source(network: IpNet, target: &Target) -> Result<()> {
+    let first = sources::nth(network, 0);
+    ensure!(
+        first.is_ipv4() == target.address.is_ipv4(),
+        "{first} and {} differ in their version of IP",
+        target.address
+    );
+    // An IPv6 address can be bound whether or not it is local.
+    if first.is_ipv4() {
+        UdpSocket::bind((first, 0)).with_context(|| format!("{first} is not an address of this host"))?;
+    }
+    Ok(())
 }
 
 /// Sends one request and waits for its answer, so that a wrong address or certificate is an error.

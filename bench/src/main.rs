@@ -124,7 +124,10 @@ fn run(arguments: &Arguments) -> Result<()> {
     }
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-    load::probe(&target, &load, (target.head() + "\r\n").as_bytes())?;
+    arguments.source.into_iter().try_for_each(|source| load::check_source(source, &target).context("--source"))?;
+    // A request that is served would make a flood's first address a shared one, which is never banned.
+    let source = load.source.filter(|_| load.flood.is_none());
+    load::probe(&target, &Load { source, ..load }, (target.head() + "\r\n").as_bytes())?;
     if arguments.mix.has(|kind| kind == Kind::Blocked) {
         eprintln!("The blocked traffic is from {blocked_id}. Block it with `saip-edge block`, if you have not.");
     }

@@ -88,6 +88,10 @@ fn a_mistake_is_named_before_any_load_is_sent() {
     assert!(bench(&edge, "--requests 9").unwrap_err().contains("invalid peer certificate"));
     assert!(bench(&edge, "--ca-file tls.crt --rate 1000000 --duration 1h").unwrap_err().contains("held in memory"));
     assert!(bench(&edge, "--ca-file tls.crt --blocked-id A").unwrap_err().contains("not 'A'"));
+    for (source, cause) in [("192.0.2.1", "not an address of this host"), ("::1", "version of IP")] {
+        let error = bench(&edge, &format!("--ca-file tls.crt --source {source}")).unwrap_err();
+        assert!(error.contains("--source") && error.contains(cause), "{error}");
+    }
     let closed = Edge { address: free_address(), ..edge };
     assert!(bench(&closed, "--ca-file tls.crt").unwrap_err().contains("Connection refused"));
 }
@@ -117,19 +121,16 @@ fn each_flood_makes_its_connections_from_its_addresses_under_its_user_agent() {
         let load = "--mix anonymous --rate 200 --duration 500ms --connections 4 --timeout 60s --ca-file tls.crt";
         let (_, report) =
             bench(&edge, &format!("--flood {flood} {load} --source 127.7.0.0/16 --user-agent Other/1")).unwrap();
-        // A kept connection takes no request before it has been accepted.
         let outcomes = &report["kinds"]["anonymous"]["outcomes"];
-        let [done, not_sent] = [outcome, "not sent"].map(|fate| outcomes[fate].as_u64().unwrap_or(0));
-        assert_eq!((done + not_sent, &report["connections_opened"]), (100, &connections.into()), "{flood}: {outcomes}");
+        assert_eq!([&outcomes[outcome], &report["connections_opened"]], [100, connections], "{flood}: {outcomes}");
 
         // One more is the request that tries the server first.
-        let (log, expected) =
-            (|| std::fs::read_to_string(edge.setup.path("access.log")).unwrap(), done.min(requests) + 1);
+        let (log, expected) = (|| std::fs::read_to_string(edge.setup.path("access.log")).unwrap(), requests + 1);
         wait_until("the log", || log().matches("Other/1").count() as u64 == expected);
         let sources = BTreeSet::from_iter(
-            log().lines().map(|line| line.split_once("127.7.").unwrap().1.split(['"', ' ']).next().map(String::from)),
+            log().lines().filter_map(|line| line.split_once("127.7.")?.1.split(['"', ' ']).next().map(String::from)),
         );
-        assert_eq!(sources.len() as u64, if requests == 0 { 1 } else { connections }, "{flood}");
+        assert_eq!(sources.len() as u64, connections.min(requests), "{flood}");
     }
 }
 
