@@ -5,6 +5,7 @@
 use loona_hpack::{Decoder, Encoder};
 
 use crate::answer::{Answer, Garbled, outcome};
+use crate::huffman;
 
 /// The least that a server should allow.
 pub const MAX_STREAMS: usize = 100;
@@ -68,13 +69,8 @@ impl Http2 {
         let fields = names.iter().zip(others).map(|(name, header)| (name.as_bytes(), header.value));
         let stream = self.next_stream;
         self.next_stream += 2;
-        write_frame(
-            out,
-            HEADERS,
-            END_HEADERS | END_STREAM,
-            stream,
-            &self.encoder.encode(pseudo.into_iter().chain(fields)),
-        );
+        let block = huffman::encode(&self.encoder.encode(pseudo.into_iter().chain(fields)));
+        write_frame(out, HEADERS, END_HEADERS | END_STREAM, stream, &block.expect("the encoder's block is valid"));
         self.open.push(Answer { stream, ..Answer::default() });
         stream
     }
@@ -133,7 +129,8 @@ impl Http2 {
             return Ok(false);
         }
         let mut answer = self.open.iter_mut().find(|answer| answer.stream == stream);
-        let read = self.decoder.decode_with_cb(&self.block.0, |name, value| match (&mut answer, &*name) {
+        let block = huffman::decode(&self.block.0).ok_or(Garbled)?;
+        let read = self.decoder.decode_with_cb(&block, |name, value| match (&mut answer, &*name) {
             (Some(answer), b":status") => answer.status = String::from_utf8_lossy(&value).parse().unwrap_or(0),
             (Some(answer), b"saip-result") => answer.result = outcome(&value),
             _ => {}

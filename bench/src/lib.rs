@@ -6,6 +6,7 @@ mod answer;
 mod connection;
 mod flood;
 mod http2;
+mod huffman;
 pub mod load;
 mod plan;
 pub mod plot;
