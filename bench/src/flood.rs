@@ -201,9 +201,11 @@ impl<'a> Flooder<'a> {
             self.free.push(self.slots.len());
             self.slots.push(None);
         }
-        let source = self.load.source.map(|network| sources::nth(network, self.next_connection));
-        self.next_connection += self.load.threads;
-        let place = self.free[self.free.len() - 1];
+        let (place, threads) = (self.free[self.free.len() - 1], self.load.threads);
+        // A kept connection that is lost comes back from the same address.
+        let kept = (self.flood == Flood::Kept).then_some(place * threads + self.next_connection % threads);
+        let source = self.load.source.map(|network| sources::nth(network, kept.unwrap_or(self.next_connection)));
+        self.next_connection += threads;
         let connection = Connection::open(&self.target, source, self.poll.registry(), Token(place))?;
         self.slots[place] = Some(Slot { connection, is_accepted: false, waiting: VecDeque::new(), since: now });
         self.free.pop();
