@@ -14,16 +14,26 @@ use crate::figures::{bars, spread, text};
 use crate::guarded;
 use crate::rounds::rounds;
 use crate::servers::{EDGE, EDGE_WITH_XDP, HAPROXY, Hooks, Server};
-use crate::stage::{KEYS, Stage};
+use crate::stage::{KEYS, NOWHERE, Stage};
 
-const SERVERS: [Server; 5] = [EDGE_WITH_XDP, EDGE, Server::Edge(Hooks::None), HAPROXY, Server::Nginx];
+const EDGES: [Server; 3] = [EDGE_WITH_XDP, EDGE, Server::Edge(Hooks::None)];
 const KERNEL_OFF: usize = 2;
-const NGINX: usize = 4;
+const COLUMNS: [&str; 7] = [
+    "% of the processor",
+    "times less than nginx",
+    "than with kernel off",
+    "% after the onset",
+    "than with kernel off",
+    "% kept by the honest",
+    "honest requests lost",
+];
 
-/// The cost is measured from the flood's first packet, so it includes the time until a server begins to drop.
-const WINDOW: Duration = Duration::from_secs(10);
-/// For the peers, which are as busy at the start as later.
-const SHORT_WINDOW: Duration = Duration::from_secs(2);
+/// The flood's first seconds, in which a server is still answering it. The peers are no less busy afterwards.
+const ONSET: Duration = Duration::from_secs(2);
+/// The time after that, which ends before the edge's first ban does.
+const STEADY: Duration = Duration::from_secs(8);
+/// Smaller shares of the processor are lost in its noise, and count as this.
+const RESOLUTION: f64 = 0.001;
 const HONEST_RUN: Duration = Duration::from_secs(2);
 const HONEST_NETWORK: &str = "10.0.0.0/21";
 /// Each has an address of its own. They are so many that none is over its rate.
@@ -53,9 +63,11 @@ const SHAPES: [Shape; 6] = [
 ];
 
 /// Of one server under one flood.
+#[derive(Clone, Copy)]
 struct Toll {
-    /// The share of its processor, less what that does when nothing is sent.
+    /// The share of its processor, less what that does when nothing is sent: from the first packet, and after the onset.
     busy: f64,
+    steady: f64,
     /// The share of their throughput that honest clients keep, against the runs before and after the flood.
     kept: f64,
     lost: u64,
@@ -66,24 +78,27 @@ pub fn run(stage: &Stage) {
     let mut plotted = Vec::new();
     for shape in SHAPES.into_iter().filter(|shape| shape.name.contains(&wanted)) {
         let rate = shape.rate_that_saturates_nginx(stage);
-        let rounds = Vec::from_iter((0..rounds()).map(|_| SERVERS.map(|server| shape.toll(stage, server, rate))));
-        println!(
-            "\n{}, {rate:.0} a second\n{:24}{:24}{:24}{:24}{:24}honest requests lost",
-            shape.name,
-            "",
-            "% of the processor",
-            "times less than nginx",
-            "than with kernel off",
-            "% kept by the honest"
-        );
-        for (row, server) in SERVERS.iter().enumerate() {
-            let [busy, kept] = [|toll: &Toll| toll.busy, |toll: &Toll| toll.kept]
-                .map(|share| spread(rounds.iter().map(|round| 100.0 * share(&round[row]))));
-            let [nginx, off] = [NGINX, KERNEL_OFF]
-                .map(|peer| text(spread(rounds.iter().map(|round| round[peer].busy / round[row].busy))));
-            let lost: u64 = rounds.iter().map(|round| round[row].lost).sum();
-            println!("{:24}{:24}{nginx:24}{off:24}{:24}{lost}", server.name(), text(busy), text(kept));
+        let [haproxy, nginx] = [HAPROXY, Server::Nginx].map(|peer| shape.toll(stage, peer, rate));
+        let edges = Vec::from_iter((0..rounds()).map(|_| EDGES.map(|edge| shape.toll(stage, edge, rate))));
+        let rows = (0..EDGES.len()).map(|row| (EDGES[row], Vec::from_iter(edges.iter().map(|round| round[row]))));
+        println!("\n{}, {rate:.0} a second\n{:24}{}", shape.name, "", COLUMNS.map(|it| format!("{it:24}")).concat());
+        for (server, tolls) in rows.chain([(HAPROXY, vec![haproxy]), (Server::Nginx, vec![nginx])]) {
+            let beside_off = || tolls.iter().zip(edges.iter().map(|round| round[KERNEL_OFF]));
+            let columns @ [busy, ..] = [
+                spread(tolls.iter().map(|toll| 100.0 * toll.busy)),
+                spread(tolls.iter().map(|toll| nginx.busy / toll.busy)),
+                spread(beside_off().map(|(toll, off)| off.busy / toll.busy)),
+                spread(tolls.iter().map(|toll| 100.0 * toll.steady)),
+                spread(beside_off().map(|(toll, off)| off.steady / toll.steady)),
+                spread(tolls.iter().map(|toll| 100.0 * toll.kept)),
+            ];
+            let lost: u64 = tolls.iter().map(|toll| toll.lost).sum();
+            println!("{:24}{}{lost}", server.name(), columns.map(|it| format!("{:24}", text(it))).concat());
             plotted.push((format!("{}: {}", server.name(), shape.name), busy));
+        }
+        if shape.flood != Flood::Kept {
+            let floors = (0..rounds()).map(|_| 100.0 * shape.floor(stage, rate));
+            println!("{:24}{}", "its packets alone", text(spread(floors)));
         }
     }
     bars("flood", "What a flood takes of the processor, in %", plotted);
@@ -93,13 +108,19 @@ impl Shape {
     fn rate_that_saturates_nginx(self, stage: &Stage) -> f64 {
         let _running = guarded::start(Server::Nginx, stage);
         let least = if self.flood == Flood::Kept { 40_000.0 } else { 500.0 };
-        let saturates = |rate: &f64| {
-            self.during(stage, *rate, Duration::from_millis(1500), || {
+        let mut busiest = (0.0, least);
+        for rate in (0..12).map(|step| least * 1.2_f64.powi(step)) {
+            let busy = self.during(stage, rate, Duration::from_millis(1500), || {
                 sleep(Duration::from_millis(400));
-                stage.server_busy_for(Duration::from_secs(1)) >= SATURATED
-            })
-        };
-        (0..20).map(|step| least * 1.2_f64.powi(step)).find(saturates).expect("one processor cannot saturate nginx")
+                stage.server_busy_for(Duration::from_secs(1))
+            });
+            if busy >= SATURATED {
+                return rate;
+            }
+            busiest = if busy > busiest.0 { (busy, rate) } else { busiest };
+        }
+        println!("\none processor can keep nginx only {:.0}% busy with the next flood", 100.0 * busiest.0);
+        busiest.1
     }
 
     fn toll(self, stage: &Stage, server: Server, rate: f64) -> Toll {
@@ -109,23 +130,38 @@ impl Shape {
         honest(HONEST_RUN / 4);
         let before = honest(HONEST_RUN);
         sleep(Duration::from_millis(200));
-        let idle = stage.server_busy_for(Duration::from_secs(1));
+        let idle = stage.server_busy_for(ONSET);
         if self.is_shielded {
             load::probe(&target, &Load::default(), anonymous.get(0).unwrap().0).unwrap();
         }
-        let window = if matches!(server, Server::Edge(_)) { WINDOW } else { SHORT_WINDOW };
-        let (busy, during) =
-            self.during(stage, rate, window + 2 * HONEST_RUN, || (stage.server_busy_for(window), honest(HONEST_RUN)));
+        let rest = if matches!(server, Server::Edge(_)) { STEADY } else { ONSET / 2 };
+        // The honest clients' handshakes come first, which are slow on a peer.
+        let handshakes = if matches!(server, Server::Edge(_)) { HONEST_RUN } else { 3 * HONEST_RUN };
+        let ([onset, steady], during) = self.during(stage, rate, ONSET + rest + handshakes + HONEST_RUN, || {
+            ([ONSET, rest].map(|time| (stage.server_busy_for(time) - idle).max(RESOLUTION)), honest(HONEST_RUN))
+        });
+        let busy = onset + (steady - onset) * rest.div_duration_f64(ONSET + rest);
         // A peer may have a backlog of handshakes to work off.
         wait_until("the server to recover", || stage.server_busy_for(Duration::from_millis(200)) < 0.5);
         let after = honest(HONEST_RUN);
         assert_eq!([before.1, after.1], [0; 2], "{} loses requests without a flood", server.name());
-        Toll { busy: busy - idle, kept: during.0 / before.0.midpoint(after.0), lost: during.1 }
+        Toll { busy, steady, kept: during.0 / before.0.midpoint(after.0), lost: during.1 }
+    }
+
+    /// What it takes just to receive the flood's attempts to connect, which no program can save.
+    fn floor(self, stage: &Stage, rate: f64) -> f64 {
+        let (mut target, idle) = (guarded::target(stage), stage.server_busy_for(ONSET));
+        target.address.set_ip(NOWHERE.parse().unwrap());
+        self.aimed_at(&target, stage, rate, ONSET, || stage.server_busy_for(ONSET)) - idle
     }
 
     /// Does `work` from the start of the flood.
     fn during<T>(self, stage: &Stage, rate: f64, duration: Duration, work: impl FnOnce() -> T) -> T {
         let target = if self.is_http2 { guarded::target(stage).with_http2() } else { guarded::target(stage) };
+        self.aimed_at(&target, stage, rate, duration, work)
+    }
+
+    fn aimed_at<T>(self, target: &Target, stage: &Stage, rate: f64, duration: Duration, work: impl FnOnce() -> T) -> T {
         let traffic = stage.sign(self.kind, KEYS, 1024);
         let load = Load {
             rate: Some(rate),
@@ -137,7 +173,7 @@ impl Shape {
             ..Load::default()
         };
         scope(|scope| {
-            scope.spawn(|| stage.send(&target, &traffic, load));
+            scope.spawn(|| stage.send(target, &traffic, load));
             work()
         })
     }

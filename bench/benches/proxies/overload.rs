@@ -1,5 +1,6 @@
 //! What light callers get while ten thousand addresses, each within its rate, send more than a server can serve.
 
+use std::collections::BTreeMap;
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
@@ -25,13 +26,21 @@ const LIGHT_RATE: f64 = 50.0;
 
 pub fn run(stage: &Stage) {
     let rounds = Vec::from_iter((0..rounds()).map(|_| SERVERS.map(|server| light_callers(stage, server))));
-    println!("{:30}{:26}{:26}p99, ms", "", "% served", "p50, ms");
+    println!("{:30}{:26}{:26}{:26}the others", "", "% served", "p50, ms", "p99, ms");
     for (row, server) in SERVERS.iter().enumerate() {
         for (place, caller) in ["new visitors", "a signed agent"].into_iter().enumerate() {
             let kinds = || rounds.iter().map(|round| round[row][place].kinds.values().next().unwrap());
             let served = kinds().map(|it| 100.0 * *it.outcomes.get("200").unwrap_or(&0) as f64 / it.requests as f64);
-            let [p50, p99] = ["p50", "p99"].map(|name| text(spread(kinds().map(|it| it.latency_us[name] / 1000.0))));
-            println!("{:30}{:26}{p50:26}{p99}", format!("{}, {caller}", server.name()), text(spread(served)));
+            let [p50, p99] = ["p50", "p99"].map(|name| {
+                let answered = Vec::from_iter(kinds().filter_map(|it| Some(it.latency_us.get(name)? / 1000.0)));
+                if answered.is_empty() { String::new() } else { text(spread(answered)) }
+            });
+            let mut unserved = BTreeMap::<_, u64>::new();
+            for (outcome, count) in kinds().flat_map(|it| &it.outcomes).filter(|(outcome, _)| *outcome != "200") {
+                *unserved.entry(outcome).or_default() += count;
+            }
+            let name = format!("{}, {caller}", server.name());
+            println!("{name:30}{:26}{p50:26}{p99:26}{unserved:?}", text(spread(served)));
         }
     }
 }

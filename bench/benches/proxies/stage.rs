@@ -28,6 +28,8 @@ use crate::origin;
 pub const KEYS: usize = 64;
 pub const LETTER: &str = "aloi=crawl; aloi-scope=/public/*,/blog/*.html,/api/*; aloi-exclude=/admin,/api/private; aloi-rate=1000000/sec; aloi-ua=saip-bench";
 pub const ORIGIN: &str = "198.51.100.2:9000";
+/// Packets for it reach the server's side, and go no further.
+pub const NOWHERE: &str = "203.0.113.1";
 /// The client can send from any address in it.
 const CLIENTS: &str = "10.0.0.0/8";
 
@@ -55,6 +57,7 @@ impl Stage {
         }
         wire.client.ip(&format!("route add local {CLIENTS} dev lo"));
         wire.server.ip(&format!("route add {CLIENTS} via {CLIENT}"));
+        wire.client.ip(&format!("route add {NOWHERE} via {SERVER}"));
         let files = getrlimit(Resource::Nofile);
         setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
 
