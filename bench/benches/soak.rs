@@ -48,7 +48,7 @@ fn main() {
     wire.server.ip(&format!("route add {SOURCES} via {CLIENT}"));
     let dns = wire.server.run(|| Dns::start(&[("vendor.example", Signing::Nsec3, "")]));
     let settings = format!(
-        "{}kernel = {{ interfaces = ['eth0'], new_connections = '200/s' }}\nlimits.connections = {CONNECTIONS}",
+        "{}kernel.interfaces = ['eth0']\nkernel.new_connections = '200/s'\nlimits.connections = {CONNECTIONS}",
         dns.settings(dns.resolver, "validate")
     );
     let site = Site::on(wire, &settings);
