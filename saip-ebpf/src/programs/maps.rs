@@ -16,7 +16,7 @@ use saip_common::scan::Scanner;
 use saip_common::subject::SubjectKey;
 
 use super::recent::Recent;
-use super::segment::Hook;
+use super::segment::{Hook, Segment};
 
 /// Holds `saip_filter`.
 #[map]
@@ -80,6 +80,10 @@ pub static RECENT: PerCpuArray<Recent> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
 pub static SCANNER: PerCpuArray<Scanner> = PerCpuArray::with_max_entries(1, 0);
+
+/// The segment that XDP is looking at.
+#[map]
+pub static SEGMENT: PerCpuArray<Segment> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
 static COUNTERS: PerCpuArray<HookCounters> = PerCpuArray::with_max_entries(2, 0);

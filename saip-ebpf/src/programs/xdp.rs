@@ -7,7 +7,7 @@ use aya_ebpf::programs::XdpContext;
 use saip_common::maps::{Address, HookCounters};
 
 use super::enforce::must_drop;
-use super::maps::SETTINGS;
+use super::maps::{SEGMENT, SETTINGS};
 use super::segment::{Hook, START_LEN, Segment, TcpHeader, mapped};
 
 const IPV4: u16 = 0x0800;
@@ -18,10 +18,20 @@ const TCP: u8 = 6;
 
 #[xdp(frags)]
 pub fn saip_xdp(context: XdpContext) -> u32 {
-    match segment(&context) {
-        Some(segment) if must_drop(&context, &segment) => XDP_DROP,
+    match segment(&context).and_then(through_map) {
+        Some(segment) if must_drop(&context, segment) => XDP_DROP,
         _ => XDP_PASS,
     }
+}
+
+/// The verifier knows what is on the stack, and so would walk the rest of the program anew for each kind of frame. That
+/// takes it many seconds. It knows nothing of what is in a map.
+#[inline(always)]
+fn through_map(segment: Segment) -> Option<&'static Segment> {
+    // SAFETY: the value is this processor's own, and the program runs with soft interrupts off.
+    unsafe { SEGMENT.get_ptr_mut(0)?.write(segment) };
+    // A second lookup keeps the compiler from using the values that it has just written.
+    SEGMENT.get(0)
 }
 
 /// The frame's TCP segment, if it is for our port. Fragments and IPv6 extension headers are left to the
