@@ -50,7 +50,7 @@ pub fn test_all() -> Result<()> {
 
 /// Gives the executable of the tests.
 fn build_tests() -> Result<PathBuf> {
-    let build = "test --locked --workspace --no-run";
+    let build = "test --locked --workspace --all-features --no-run";
     run(&mut command("cargo", build))?;
     let messages = output(command("cargo", build).arg("--message-format=json")).context("the tests do not build")?;
     let paths = messages.split("\"executable\":\"").skip(1).filter_map(|rest| rest.split('"').next());
