@@ -5,6 +5,7 @@
 //! set aside for its stream, and h2 gets a stand-in.
 
 pub mod frames;
+mod gathered;
 mod hpack;
 mod huffman;
 pub mod lent_body;

@@ -15,6 +15,7 @@ use http::{Method, Request, Response, header};
 use http_body::Body;
 
 use super::frames::FrameScanner;
+use super::gathered::{Gathered, Gathering};
 use super::scanned::Scanned;
 use crate::body::ResponseBody;
 use crate::connection::Connection;
@@ -49,6 +50,20 @@ pub async fn serve<H: Handler>(
     handler: &Rc<H>,
     connection: &Rc<Connection<H::State>>,
     stream: Box<dyn Transport>,
+) -> io::Result<()> {
+    let gathered = RefCell::new(Gathered::new(stream));
+    let mut accepting = pin!(accept_streams(handler, connection, Gathering(&gathered)));
+    poll_fn(|context| match (accepting.as_mut().poll(context), gathered.borrow_mut().poll_send(context)) {
+        (Poll::Pending, Poll::Ready(Err(error))) => Poll::Ready(Err(error)),
+        (polled, _) => polled,
+    })
+    .await
+}
+
+async fn accept_streams<H: Handler>(
+    handler: &Rc<H>,
+    connection: &Rc<Connection<H::State>>,
+    stream: Gathering<'_>,
 ) -> io::Result<()> {
     // h2 refuses a larger head with no cause, so it lets through some that are then refused with one.
     let max_head = 2 * handler.server().limits.header_bytes;
