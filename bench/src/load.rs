@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::net::UdpSocket;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -42,6 +43,8 @@ struct Runner<'a> {
     slots: Vec<Option<Slot>>,
     idle: VecDeque<usize>,
     start: Instant,
+    /// The number of the request that is due at the start.
+    first: usize,
     /// The number of its next request.
     next: usize,
     thread: usize,
@@ -68,6 +71,23 @@ pub fn check_source(network: IpNet, target: &Target) -> Result<()> {
         UdpSocket::bind((first, 0)).with_context(|| format!("{first} is not an address of this host"))?;
     }
     Ok(())
+}
+
+/// Connections that are kept from one round of requests to the next, so that no round has their handshakes.
+pub struct Rounds<'a>(Runner<'a>);
+
+impl<'a> Rounds<'a> {
+    pub fn open(target: &'a Target, traffic: &'a Traffic, load: Load) -> Result<Self> {
+        Runner::new(target, traffic, Load { threads: 1, repeats: false, ..load }, 0).map(Self)
+    }
+
+    /// Sends these requests of the traffic, and waits for their answers.
+    pub fn send(&mut self, requests: Range<usize>, rate: Option<f64>) -> Result<Report> {
+        let runner = &mut self.0;
+        (runner.first, runner.next, runner.count) = (requests.start, requests.start, requests.end);
+        (runner.load.rate, runner.start) = (rate, Instant::now());
+        Ok(Report::new(vec![runner.run(&AtomicU64::new(0))?], rate))
+    }
 }
 
 /// Sends one request and waits for its answer, so that a wrong address or certificate is an error.
@@ -129,14 +149,27 @@ impl<'a> Runner<'a> {
         poll.registry().register(&mut SourceFd(&timer.as_raw_fd()), TIMER, Interest::READABLE)?;
         let slots = (thread..load.connections).step_by(load.threads).map(|_| None).collect();
         let (start, count, idle, tally) = (Instant::now(), traffic.count(), VecDeque::new(), Tally::default());
-        let mut runner =
-            Self { target, traffic, load, poll, timer, slots, idle, start, next: thread, thread, count, tally };
+        let mut runner = Self {
+            target,
+            traffic,
+            load,
+            poll,
+            timer,
+            slots,
+            idle,
+            start,
+            first: 0,
+            next: thread,
+            thread,
+            count,
+            tally,
+        };
         runner.reconnect().with_context(|| format!("cannot open {} connections", load.connections))?;
         runner.finish_handshakes();
         Ok(runner)
     }
 
-    fn run(mut self, progress: &AtomicU64) -> Result<Tally> {
+    fn run(&mut self, progress: &AtomicU64) -> Result<Tally> {
         let (mut events, mut buffer, mut answers) = (Events::with_capacity(1024), vec![0; 64 << 10], Vec::new());
         let (mut next_sweep, mut alarm, mut reported) = (self.start, None, 0);
         loop {
@@ -188,12 +221,12 @@ impl<'a> Runner<'a> {
         {
             self.tally.note(kind, Fate::NotSent, Duration::ZERO, self.load.duration);
         }
-        Ok(self.tally)
+        Ok(std::mem::take(&mut self.tally))
     }
 
     /// When the next request is due, if there is a rate and a next one.
     fn due(&self) -> Option<Instant> {
-        let offset = Duration::from_secs_f64(self.next as f64 / self.load.rate?);
+        let offset = Duration::from_secs_f64((self.next - self.first) as f64 / self.load.rate?);
         (offset < self.load.duration && (self.load.repeats || self.next < self.count)).then(|| self.start + offset)
     }
 
@@ -206,7 +239,7 @@ impl<'a> Runner<'a> {
     fn take_request(&mut self) -> Option<(&'a [u8], Kind)> {
         let number = if self.load.repeats { self.next % self.count } else { self.next };
         self.next += self.load.threads;
-        self.traffic.get(number)
+        self.traffic.get(number).filter(|_| number < self.count)
     }
 
     fn send_due(&mut self, now: Instant) {

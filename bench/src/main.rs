@@ -17,27 +17,39 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use saip_bench::load::{self, Flood, Load};
 use saip_bench::target::Target;
 use saip_bench::traffic::{Identity, Kind, Mix, Recipe, Traffic};
-use saip_proto::{AgentId, KeyFile, Subject, decode_text};
+use saip_proto::web_bot_auth::DirectoryUrl;
+use saip_proto::{AgentId, KeyFile, RecordName, Subject, decode_text};
 
-/// A signed request takes about 300 bytes of memory until it is sent.
+/// A signed request takes 300 to 700 bytes of memory until it is sent.
 const MAX_REQUESTS: usize = 10_000_000;
+const MAX_HEADERS: usize = 16;
 
 /// Sends signed load to a saip-edge of your own, and reports what came of it
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
     /// What to ask for with GET, such as https://staging.example/health
-    url: String,
+    #[arg(required_unless_present = "print_keys")]
+    url: Option<String>,
     /// A key file from `saip keygen`. Only anonymous traffic needs none
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
     /// Sign as this id, not the key file's
     #[arg(long)]
     id: Option<String>,
-    /// Take turns as ID-0, ID-1 and so on. The key must be good for them all
+    /// Take turns as ID-0, ID-1 and so on. The key must be good for them all, unless each has its own
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
     instances: Option<u32>,
-    /// Weights of honest, rcert, forged, replayed, blocked and anonymous, such as honest=90,forged=10
+    /// Give each instance a key of its own, which is derived from --key
+    #[arg(long, requires = "instances")]
+    key_per_instance: bool,
+    /// Print the public key of each id in this form, and send nothing
+    #[arg(long, value_name = "FORM")]
+    print_keys: Option<KeyForm>,
+    /// The Signature-Agent of web_bot_auth traffic. Without one, the edge must have pinned the keys
+    #[arg(long, value_name = "URL", value_parser = directory)]
+    signature_agent: Option<String>,
+    /// Weights of honest, rcert, web_bot_auth, forged, replayed, blocked and anonymous, such as honest=90,forged=10
     #[arg(long, default_value = "honest", default_value_if("flood", "handshakes", "anonymous"))]
     mix: Mix,
     /// The id of blocked traffic, which you have to block [default: the instance `blocked` of the same type]
@@ -76,12 +88,23 @@ struct Arguments {
     /// The User-Agent header
     #[arg(long, default_value = "saip-bench", value_name = "TEXT", value_parser = header_text)]
     user_agent: String,
+    /// A further header for each request, such as 'Accept: text/html'. It can be given up to 16 times
+    #[arg(long = "header", short = 'H', value_name = "LINE", value_parser = header_line)]
+    headers: Vec<String>,
     /// Trust the certificates in this PEM file, not the system's
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
     /// Also write report.json, latency.svg and throughput.svg into this folder
     #[arg(long, short, value_name = "DIR")]
     out: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum KeyForm {
+    /// [[key]] entries for the edge's configuration
+    Toml,
+    /// TXT records for the vendor's zone file
+    Zone,
 }
 
 fn main() -> ExitCode {
@@ -95,9 +118,14 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
+    if let Some(form) = arguments.print_keys {
+        return print_keys(&identities(arguments)?.0, form);
+    }
+    ensure!(arguments.headers.len() <= MAX_HEADERS, "--header can be given at most {MAX_HEADERS} times");
     let target = Target {
         user_agent: arguments.user_agent.clone(),
-        ..Target::new(&arguments.url, arguments.ca_file.as_deref())?
+        headers: arguments.headers.clone(),
+        ..Target::new(arguments.url.as_deref().unwrap_or_default(), arguments.ca_file.as_deref())?
     };
     let target = if arguments.http2 { target.with_http2() } else { target };
     ensure!(!arguments.http2 || arguments.pipeline <= 100, "with --http2, --pipeline can be at most 100");
@@ -136,6 +164,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         mix: arguments.mix.clone(),
         identities: &identities,
         blocked_id: &blocked_id,
+        signature_agent: arguments.signature_agent.as_deref(),
         target: &target,
         count,
         rate: load.rate,
@@ -166,7 +195,27 @@ fn identities(arguments: &Arguments) -> Result<(Vec<Identity>, String)> {
     for id in ids.iter().chain([&blocked_id]) {
         AgentId::parse(id).with_context(|| format!("{id:?}"))?;
     }
-    Ok((ids.into_iter().map(|id| Identity { id, key: file.key().clone() }).collect(), blocked_id))
+    let identity = |id| match arguments.key_per_instance {
+        true => Identity::with_own_key(id, file.key()),
+        false => Identity { id, key: file.key().clone() },
+    };
+    Ok((ids.into_iter().map(identity).collect(), blocked_id))
+}
+
+fn print_keys(identities: &[Identity], form: KeyForm) -> Result<()> {
+    let mut out = std::io::BufWriter::new(std::io::stdout().lock());
+    for Identity { id, key } in identities {
+        let (subject, key) = (AgentId::parse(id)?.subject(), key.public_key());
+        match form {
+            KeyForm::Toml => writeln!(out, "\n[[key]]\nsubject = \"{id}\"\npublic = \"{key}\"")?,
+            KeyForm::Zone => {
+                let name = RecordName::TypeAndInstance.of(subject);
+                let name = name.with_context(|| format!("{id} cannot have a DNS record of its own"))?;
+                writeln!(out, "{name} 3600 IN TXT \"v=saip1; pk={key}\"")?;
+            }
+        }
+    }
+    Ok(out.flush()?)
 }
 
 /// Shows a bar on a terminal while `work` counts up to `total`.
@@ -200,4 +249,17 @@ fn network(text: &str) -> Result<IpNet, String> {
 fn header_text(text: &str) -> Result<String, String> {
     let is_valid = text.len() <= 4096 && http::HeaderValue::from_str(text).is_ok();
     is_valid.then(|| text.into()).ok_or_else(|| "a header has at most 4,096 bytes, and no control characters".into())
+}
+
+fn header_line(text: &str) -> Result<String, String> {
+    let (name, value) = text.split_once(':').ok_or("write a header like 'Accept: text/html'")?;
+    match http::HeaderName::try_from(name).map_err(|_| format!("{name:?} is not a header's name"))?.as_str() {
+        "user-agent" => Err("give that with --user-agent".into()),
+        "host" | "content-length" | "transfer-encoding" => Err(format!("{name} cannot be set")),
+        _ => Ok(format!("{name}: {}", header_text(value.trim())?)),
+    }
+}
+
+fn directory(text: &str) -> Result<String, String> {
+    text.parse::<DirectoryUrl>().map(|_| text.into()).map_err(|error| error.to_string())
 }

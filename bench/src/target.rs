@@ -19,6 +19,8 @@ pub struct Target {
     pub path: String,
     pub tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
     pub user_agent: String,
+    /// Further header lines, without their endings.
+    pub headers: Vec<String>,
     pub is_http2: bool,
 }
 
@@ -41,6 +43,7 @@ impl Target {
             path: url.query().map_or_else(|| url.path().into(), |query| format!("{}?{query}", url.path())),
             tls: if is_tls { Some((tls(ca_file)?, ServerName::try_from(name)?.to_owned())) } else { None },
             user_agent: "saip-bench".into(),
+            headers: Vec::new(),
             is_http2: false,
         })
     }
@@ -57,7 +60,8 @@ impl Target {
 
     /// An unsigned request, up to the empty line that ends it.
     pub fn head(&self) -> String {
-        format!("GET {} HTTP/1.1\r\nHost: {}\r\nUser-Agent: {}\r\n", self.path, self.host, self.user_agent)
+        let start = format!("GET {} HTTP/1.1\r\nHost: {}\r\nUser-Agent: {}\r\n", self.path, self.host, self.user_agent);
+        self.headers.iter().fold(start, |head, line| head + line + "\r\n")
     }
 
     fn with_tls(mut self, change: impl FnOnce(&mut ClientConfig)) -> Self {

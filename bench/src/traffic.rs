@@ -5,7 +5,9 @@ use std::str::FromStr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use saip_proto::{AgentId, Context, KeyProof, PrivateKey, Stamp};
+use http::HeaderMap;
+use saip_proto::web_bot_auth::{self, AgentForm, Message};
+use saip_proto::{AgentId, Context, KeyProof, PrivateKey, SigningKey, Stamp};
 use serde::Serialize;
 
 use crate::target::Target;
@@ -21,6 +23,7 @@ pub enum Kind {
     Replayed,
     Blocked,
     Anonymous,
+    WebBotAuth,
 }
 
 /// The weight of each kind.
@@ -38,6 +41,8 @@ pub struct Recipe<'a> {
     /// They take turns. It may be empty if all traffic is anonymous.
     pub identities: &'a [Identity],
     pub blocked_id: &'a str,
+    /// For Web Bot Auth. It must be the URL of a directory.
+    pub signature_agent: Option<&'a str>,
     pub target: &'a Target,
     pub count: usize,
     /// The rate at which they will be sent, so that each is dated for its own time.
@@ -57,14 +62,22 @@ struct Chunk {
     ends: Vec<(usize, Kind)>,
 }
 
+impl Identity {
+    /// Its key is derived from `master`, which makes it the same in every run and as secret as that is.
+    pub fn with_own_key(id: String, master: &PrivateKey) -> Self {
+        let signature = master.sign(format!("saip-bench derives the key of {id}").as_bytes());
+        Self { id, key: PrivateKey::from_seed(&std::array::from_fn(|place| signature[place])) }
+    }
+}
+
 impl Kind {
-    pub const ALL: [Self; 6] =
-        [Self::Honest, Self::Rcert, Self::Forged, Self::Replayed, Self::Blocked, Self::Anonymous];
+    pub const ALL: [Self; 7] =
+        [Self::Honest, Self::Rcert, Self::Forged, Self::Replayed, Self::Blocked, Self::Anonymous, Self::WebBotAuth];
 }
 
 impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("{self:?}").to_lowercase())
+        f.pad(&if *self == Self::WebBotAuth { "web_bot_auth".into() } else { format!("{self:?}").to_lowercase() })
     }
 }
 
@@ -95,7 +108,9 @@ impl FromStr for Mix {
             |part: &str| format!("{part:?} is no part of a mix; write one like honest=90,forged=10 from {names}");
         let read = |part: &str| {
             let (name, weight) = part.split_once('=').unwrap_or((part, "1"));
-            let kind = Kind::ALL.into_iter().find(|kind| kind.to_string().eq_ignore_ascii_case(name.trim()));
+            let kind = Kind::ALL
+                .into_iter()
+                .find(|kind| kind.to_string().eq_ignore_ascii_case(&name.trim().replace('-', "_")));
             kind.zip(weight.trim().trim_end_matches('%').parse::<u16>().ok().map(u32::from)).ok_or_else(|| wrong(part))
         };
         let mut parts = text.split(',').map(read).collect::<Result<Vec<_>, _>>()?;
@@ -171,18 +186,35 @@ struct Signer<'a> {
 
 impl Signer<'_> {
     fn request(&mut self, kind: Kind, place: usize) -> Vec<u8> {
-        let line =
-            if kind == Kind::Anonymous { String::new() } else { format!("SAIP: {}\r\n", self.header(kind, place)) };
-        format!("{}{line}\r\n", self.recipe.target.head()).into_bytes()
+        let lines = match kind {
+            Kind::Anonymous => Vec::new(),
+            Kind::WebBotAuth => self.web_bot_auth(place),
+            _ => vec![("SAIP", self.saip(kind, place))],
+        };
+        let add = |head: String, (name, value): &(&str, String)| head + name + ": " + value + "\r\n";
+        (lines.iter().fold(self.recipe.target.head(), add) + "\r\n").into_bytes()
     }
 
-    fn header(&mut self, kind: Kind, place: usize) -> String {
-        let Recipe { identities, blocked_id, target, rate, .. } = self.recipe;
+    fn time(&self, place: usize) -> u64 {
+        self.start + self.recipe.rate.map_or(0, |rate| (place as f64 / rate) as u64)
+    }
+
+    fn web_bot_auth(&mut self, place: usize) -> Vec<(&'static str, String)> {
+        let Recipe { identities, signature_agent, target, .. } = self.recipe;
+        let (key, mut nonce) = (&identities[place % identities.len()].key, [0; 64]);
+        self.random.fill(&mut nonce);
+        let signer = web_bot_auth::Signer { key, agent: signature_agent.map(|url| (url, AgentForm::String)) };
+        let (host, headers) = (&*target.host, &HeaderMap::new());
+        let message = Message { method: "GET", is_https: true, host, target: &target.path, headers };
+        signer.headers(&message, b"", (self.time(place), &nonce)).expect("the URLs are checked when they are read")
+    }
+
+    fn saip(&mut self, kind: Kind, place: usize) -> String {
+        let Recipe { identities, blocked_id, target, .. } = self.recipe;
         let Identity { id, key } = &identities[place % identities.len()];
         let id = AgentId::parse(if kind == Kind::Blocked { blocked_id } else { id })
             .expect("ids are checked when they are made");
-        let ts = self.start + rate.map_or(0, |rate| (place as f64 / rate) as u64);
-        let stamp = Stamp::from_random(ts, &self.random.u128(..).to_le_bytes());
+        let stamp = Stamp::from_random(self.time(place), &self.random.u128(..).to_le_bytes());
         // A forger signs something else, so the edge has all the work to do before it knows.
         let context = Context::Http { method: if kind == Kind::Forged { "PUT" } else { "GET" }, target: &target.path };
         if kind != Kind::Rcert {
@@ -204,6 +236,7 @@ mod tests {
     fn a_mix_is_read_as_people_write_it() {
         assert_eq!("Honest = 90%, forged=10,blocked=0".parse(), Ok(Mix(vec![(Kind::Honest, 90), (Kind::Forged, 10)])));
         assert_eq!("rcert".parse(), Ok(Mix::only(Kind::Rcert)));
+        assert_eq!("web-bot-auth".parse(), Ok(Mix::only(Kind::WebBotAuth)));
         for wrong in ["", "honest=0", "honest=-1", "honset=1", "honest=0.5"] {
             assert!(wrong.parse::<Mix>().unwrap_err().contains("write one like"), "{wrong}");
         }

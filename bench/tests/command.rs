@@ -5,6 +5,7 @@ use std::process::Command;
 
 use saip_proto::{AgentId, KeyFile};
 use saip_tests::agent::{GOOD, vendor_key};
+use saip_tests::dns::{Dns, Signing};
 use saip_tests::edge::{Edge, TLS};
 use saip_tests::origin;
 use saip_tests::process::{free_address, run, wait_until};
@@ -150,4 +151,38 @@ fn a_flood_keeps_its_rate_when_nothing_is_answered() {
         received == unanswered
     });
     assert!(unanswered > 1, "{report}");
+}
+
+#[test]
+fn each_instance_signs_with_a_key_of_its_own_that_the_edge_is_given_in_either_form() {
+    let (keyless, own_keys) = (Edge::start(""), "--id fleet.example.crawler.n --instances 7 --key-per-instance");
+    let print = |form| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_saip-bench"));
+        let command = command.args(own_keys.split(' ')).args(["--key", "key", "--print-keys", form]);
+        run(command.current_dir(keyless.setup.folder.path())).unwrap()
+    };
+    bench(&keyless, "--requests 1").unwrap();
+    let dns = Dns::start(&[("fleet.example", Signing::Unsigned, &print("zone"))]);
+    let (in_dns, pinned) = (format!("dns.servers = ['{}']", dns.authority), print("toml"));
+    for (settings, mix) in [(in_dns, "honest,rcert"), (pinned, "honest,rcert,web_bot_auth")] {
+        let edge = Edge::start(&format!("{TLS}{settings}"));
+        let load = "--requests 300 --timeout 60s --ca-file tls.crt --signature-agent https://fleet.example";
+        let (_, report) = bench(&edge, &format!("{own_keys} --mix {mix} {load}")).unwrap();
+        assert!(mix.split(',').all(|kind| report["kinds"][kind]["outcomes"]["200"].as_u64() > Some(0)), "{report}");
+        assert_eq!(["/requests/pass", "/key_tables"].map(|pointer| edge.count(pointer)), [300, 7]);
+    }
+}
+
+#[test]
+fn further_headers_reach_the_site_in_either_version_of_http() {
+    let site = origin::scripted(|request, edge| {
+        let status = if request.get("accept").is_some_and(|accept| accept == "text/html") { 200 } else { 406 };
+        edge.write(format!("HTTP/1.1 {status} OK\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"))
+    });
+    let edge = Edge::before(&site, "");
+    for version in ["", " --http2"] {
+        let (_, report) = bench(&edge, &format!("--requests 9 --timeout 60s -H Accept:text/html{version}")).unwrap();
+        assert_eq!(report["kinds"]["honest"]["outcomes"]["200"], 9);
+    }
+    assert!(bench(&edge, "-H Host:other").unwrap_err().contains("Host cannot be set"));
 }
