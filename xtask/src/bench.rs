@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::ValueEnum;
 
 use crate::command::{command, run};
-use crate::install;
+use crate::{install, peers};
 
 /// ed25519-simd picks its instructions when it is compiled.
 const SIMD_FLAGS: &str = "-Ctarget-feature=+avx512f,+avx512bw,+avx512dq,+avx512ifma";
@@ -14,7 +14,7 @@ const SIMD_TARGET: &str = "x86_64-unknown-linux-gnu";
 pub enum Benchmark {
     /// Signature checks, beside verify_strict and ed25519-simd
     Signatures,
-    /// Requests a second, beside HAProxy and nginx
+    /// The processor time of a request, for eleven kinds of traffic, beside HAProxy and nginx
     Throughput,
     /// Added latency at half load, beside HAProxy and nginx
     Latency,
@@ -22,6 +22,10 @@ pub enum Benchmark {
     Flood,
     /// Throughput and memory with up to a million identities
     Identities,
+    /// The instructions of a request, for the same kinds of traffic as throughput
+    Instructions,
+    /// What two workers verify, beside one
+    Cores,
     /// What light callers get while 10,000 addresses overload the server, beside HAProxy and nginx
     Overload,
     /// Rolling keys, a letter of intent and the audit log, beside plain Ed25519
@@ -55,7 +59,8 @@ pub enum Benchmark {
 /// With none named, it runs the comparisons with other verifiers and proxies.
 pub fn run_all(named: &[Benchmark]) -> Result<()> {
     install::programs(&install::PEERS)?;
-    install::programs(&[("ethtool", "ethtool"), ("goaccess", "goaccess"), ("time", "time")])?;
+    install::programs(&[("ethtool", "ethtool"), ("goaccess", "goaccess"), ("time", "time"), ("valgrind", "valgrind")])?;
+    peers::install_from_conda_forge()?;
     // The same packages each time, so that cargo does not build their dependencies twice.
     let packages = "--package saip-edge --package saip-bench --package saip-registry --package saip-agent";
     run(&mut command("cargo", &format!("build --release {packages}")))?;
@@ -63,6 +68,8 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
         let target = match benchmark {
             Benchmark::Signatures => "signatures",
             Benchmark::Throughput => "proxies -- throughput",
+            Benchmark::Instructions => "proxies -- instructions",
+            Benchmark::Cores => "cores",
             Benchmark::Latency => "proxies -- latency",
             Benchmark::Flood => "proxies -- flood",
             Benchmark::Overload => "proxies -- overload",

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 
-const ANSWER: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Type: text/plain\r\nContent-Length: 13\r\n\r\nHello, world\n";
+const BODY_LEN: usize = 1024;
 const LISTENER: Token = Token(usize::MAX);
 
 /// It takes each read that ends a head for one request, which holds for proxies and their small GETs.
@@ -19,6 +19,11 @@ pub fn start(address: SocketAddr) {
         .unwrap();
     let (mut listener, mut poll) = (TcpListener::from_std(socket.into()), Poll::new().unwrap());
     poll.registry().register(&mut listener, LISTENER, Interest::READABLE).unwrap();
+    let answer = format!(
+        "HTTP/1.1 200 OK\r\nServer: origin\r\nDate: Thu, 01 Jan 2026 00:00:00 GMT\r\nContent-Type: text/html\r\n\
+         Content-Length: {BODY_LEN}\r\n\r\n{}",
+        "x".repeat(BODY_LEN)
+    );
     std::thread::spawn(move || {
         let (mut streams, mut events, mut buffer) =
             (Vec::<Option<TcpStream>>::new(), Events::with_capacity(1024), [0; 8192]);
@@ -35,7 +40,7 @@ pub fn start(address: SocketAddr) {
                 } else if let Some(stream) = &mut streams[event.token().0]
                     && stream.read(&mut buffer).is_ok_and(|len| buffer[..len].ends_with(b"\r\n\r\n"))
                 {
-                    let _ = stream.write(ANSWER);
+                    let _ = stream.write(answer.as_bytes());
                 }
             }
         }

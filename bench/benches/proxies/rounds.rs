@@ -3,13 +3,11 @@
 use std::time::{Duration, Instant};
 
 use saip_bench::load::Load;
-use saip_bench::traffic::Kind;
 
-use crate::servers::{Running, Server};
-use crate::stage::{KEYS, Stage};
+use crate::stage::KEYS;
 
-/// Enough requests for every key to earn its table.
-pub const WARMING: usize = 48 * KEYS;
+/// Enough requests for every key to earn its largest table.
+pub const WARMING: usize = 520 * KEYS;
 pub const RUN: Duration = Duration::from_secs(1);
 /// More than any server gets through in a run.
 pub const STOCK: usize = 150_000;
@@ -33,11 +31,4 @@ pub fn in_rounds<S, T>(count: usize, sign: impl Fn() -> S, round: impl Fn(&S) ->
 
 pub fn closed_loop() -> Load {
     Load { connections: 128, duration: RUN, timeout: Duration::from_secs(10), ..Load::default() }
-}
-
-/// Starts a server that has looked its keys up, built their tables and connected to the origin.
-pub fn warmed(server: Server, stage: &Stage) -> Running {
-    let running = server.start(stage);
-    stage.measure(&stage.target, &stage.sign(Kind::Honest, KEYS, WARMING), closed_loop()).served();
-    running
 }

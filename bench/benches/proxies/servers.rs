@@ -5,10 +5,12 @@ use std::net::TcpStream;
 use saip_tests::agent::ROGUE;
 use saip_tests::edge::Setup;
 use saip_tests::namespace::SERVER;
-use saip_tests::process::{Process, system, wait_until};
+use saip_tests::process::{Process, in_repository, system, wait_until};
 use saip_tests::site::PORT;
 
 use crate::stage::{ORIGIN, Stage};
+
+const CURRENT_NGINX: &str = "target/nginx-1.31.1/sbin/nginx";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Server {
@@ -16,7 +18,9 @@ pub enum Server {
     /// Another build of saip-edge, as it is by default.
     Baseline,
     HaProxy,
+    /// Debian's.
     Nginx,
+    CurrentNginx,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,7 +49,12 @@ impl Server {
             Self::Baseline => "saip-edge, baseline",
             Self::HaProxy => "HAProxy",
             Self::Nginx => "nginx",
+            Self::CurrentNginx => "nginx 1.31",
         }
+    }
+
+    pub fn is_edge(self) -> bool {
+        matches!(self, Self::Edge(_) | Self::Baseline)
     }
 
     /// Each run gets a new one, so that the same signatures are fresh to it.
@@ -65,6 +74,11 @@ impl Server {
 
     /// `peer_config` is the whole configuration of HAProxy or nginx.
     pub fn launch(self, stage: &Stage, port: u16, more: &str, peer_config: &str) -> Running {
+        self.launch_under("", stage, port, more, peer_config)
+    }
+
+    /// `wrapper` is the command that runs the server, if any.
+    pub fn launch_under(self, wrapper: &str, stage: &Stage, port: u16, more: &str, peer_config: &str) -> Running {
         let kernel = match self {
             EDGE | Self::Baseline => "kernel.mode = 'require'",
             EDGE_WITH_XDP => "kernel.mode = 'require'\nkernel.interfaces = ['eth0']",
@@ -83,8 +97,8 @@ impl Server {
             std::env::var("BACKEND").unwrap_or("auto".into()),
             stage.dns.authority
         );
-        let settings =
-            settings.split_once("rule = ").filter(|_| more.contains("[[rule]]")).map_or(&*settings, |(rest, _)| rest);
+        let has_rules = more.contains("[[rule]]") || more.contains("rule = ");
+        let settings = settings.split_once("rule = ").filter(|_| has_rules).map_or(&*settings, |(rest, _)| rest);
         let setup = Setup::new(&format!("http://{ORIGIN}"), &format!("{settings}\n{more}"));
         if self == Self::Baseline {
             let program = std::env::var_os("BASELINE").expect("set BASELINE to the absolute path of another saip-edge");
@@ -94,8 +108,15 @@ impl Server {
             Self::Edge(_) | Self::Baseline => setup.daemon(),
             Self::HaProxy => system("haproxy", "-db -f peer.conf"),
             Self::Nginx => system("nginx", "-c peer.conf -p ."),
+            Self::CurrentNginx => system(in_repository(CURRENT_NGINX).to_str().unwrap(), "-c peer.conf -p . -e stderr"),
         };
+        if let Some((program, arguments)) = wrapper.split_once(' ') {
+            let server = std::mem::replace(&mut command, system(program, arguments));
+            command.arg(server.get_program()).args(server.get_args());
+        }
         std::fs::write(setup.path("peer.conf"), format!("{}\n", peer_config.trim_end())).unwrap();
+        // conda-forge's nginx makes its temporary folders in there.
+        std::fs::create_dir_all(setup.path("var/tmp/nginx")).unwrap();
         // HAProxy looks for a certificate's key under this name.
         std::fs::copy(setup.path("tls.key"), setup.path("tls.crt.key")).unwrap();
         let process = stage.on_server(|| Process::start(command.current_dir(setup.folder.path())));

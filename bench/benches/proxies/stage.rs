@@ -27,6 +27,7 @@ use crate::origin;
 
 pub const KEYS: usize = 64;
 pub const LETTER: &str = "aloi=crawl; aloi-scope=/public/*,/blog/*.html,/api/*; aloi-exclude=/admin,/api/private; aloi-rate=1000000/sec; aloi-ua=saip-bench";
+pub const DIRECTORY: &str = "https://agent.example";
 pub const ORIGIN: &str = "198.51.100.2:9000";
 /// Packets for it reach the server's side, and go no further.
 pub const NOWHERE: &str = "203.0.113.1";
@@ -46,6 +47,9 @@ pub struct Measured {
     pub report: Report,
     pub busy: [f64; 2],
 }
+
+/// The kernel's thread that takes packets from a veth.
+pub struct Receiver(Pid);
 
 impl Stage {
     pub fn new(identities: usize) -> Self {
@@ -108,11 +112,27 @@ impl Stage {
         })
     }
 
+    pub fn on_client<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        self.wire.client.run(work)
+    }
+
+    /// For after a server has started.
+    pub fn settle_receivers(&self) {
+        pin_receiving_threads(0);
+    }
+
+    pub fn server_receiver(&self) -> Receiver {
+        Receiver(receiving_threads().into_iter().find(|id| sched_getaffinity(Some(*id)).unwrap().is_set(0)).unwrap())
+    }
+
     /// From the first `identities`, in turn.
     pub fn sign(&self, kind: Kind, identities: usize, count: usize) -> Traffic {
-        let identities = &self.identities[..identities];
-        let recipe =
-            Recipe { mix: Mix::only(kind), identities, blocked_id: ROGUE, target: &self.target, count, rate: None };
+        self.sign_for(&self.target, kind, identities, count)
+    }
+
+    pub fn sign_for(&self, target: &Target, kind: Kind, identities: usize, count: usize) -> Traffic {
+        let (mix, identities, signature_agent) = (Mix::only(kind), &self.identities[..identities], Some(DIRECTORY));
+        let recipe = Recipe { mix, identities, blocked_id: ROGUE, signature_agent, target, count, rate: None };
         Traffic::sign(&recipe, &AtomicU64::new(0))
     }
 
@@ -166,6 +186,13 @@ impl Stage {
     }
 }
 
+impl Receiver {
+    pub fn time(&self) -> Duration {
+        let line = read_to_string(format!("/proc/{}/schedstat", self.0.as_raw_nonzero())).unwrap();
+        Duration::from_nanos(line.split(' ').next().unwrap().parse().unwrap())
+    }
+}
+
 impl Measured {
     /// Of a run with one kind of traffic.
     pub fn only(&self) -> &KindReport {
@@ -174,7 +201,7 @@ impl Measured {
 
     /// Fails unless every request was served.
     pub fn served(&self) -> &KindReport {
-        assert_eq!(self.only().outcomes.keys().collect::<Vec<_>>(), ["200"], "{}", self.report);
+        assert!(self.only().outcomes.keys().all(|outcome| outcome.starts_with("200")), "{}", self.report);
         self.only()
     }
 
@@ -194,12 +221,16 @@ fn configure(side: &Namespace, line: &str) {
 fn pin_receiving_threads(processor: usize) {
     let mut set = CpuSet::new();
     set.set(processor);
+    for id in receiving_threads().into_iter().map(Some).filter(|id| sched_getaffinity(*id).unwrap().count() > 1) {
+        sched_setaffinity(id, &set).unwrap();
+    }
+}
+
+fn receiving_threads() -> Vec<Pid> {
     let is_napi =
         |entry: &DirEntry| read_to_string(entry.path().join("comm")).is_ok_and(|name| name.starts_with("napi/eth0-"));
     let threads = read_dir("/proc").unwrap().flatten().filter(is_napi);
     let ids: Vec<_> = threads.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)).collect();
     assert!((1..=2).contains(&ids.len()), "only the veth's ends may have threads named napi/eth0");
-    for id in ids.into_iter().map(Some).filter(|id| sched_getaffinity(*id).unwrap().count() > 1) {
-        sched_setaffinity(id, &set).unwrap();
-    }
+    ids
 }

@@ -22,7 +22,7 @@ use crate::state::Store;
 /// It needs a local runtime.
 pub struct Offline {
     pub(crate) pipeline: Pipeline,
-    _state: TempDir,
+    state: Arc<TempDir>,
 }
 
 /// A request as it was saved.
@@ -42,6 +42,12 @@ impl Offline {
         Self::new(config::load(path)?, Now::read())
     }
 
+    /// What starts another worker on the same state, on the thread that calls it. The configuration must allow so many.
+    pub fn worker(&self, number: usize) -> impl FnOnce() -> Self + Send + use<> {
+        let (node, state) = (self.pipeline.node().clone(), self.state.clone());
+        move || Self { pipeline: Pipeline::start(node, number), state }
+    }
+
     /// The result of `GET target` over HTTPS.
     pub async fn outcome(&self, target: &str, headers: &HeaderMap) -> Outcome {
         let head = Head { method: "GET", target, headers, is_tls: true, peer: [192, 0, 2, 1].into() };
@@ -56,7 +62,7 @@ impl Offline {
         config.registries.iter_mut().for_each(|registry| registry.reports = false);
         let (store, runtime) = (Arc::new(Store::open(state.path())?), tokio::runtime::Handle::current());
         let node = Node::new(&config, &store, SubjectHasher::random(), None, runtime, Logs::default(), now)?;
-        Ok(Self { pipeline: Pipeline::start(node.into(), 0), _state: state })
+        Ok(Self { pipeline: Pipeline::start(node.into(), 0), state: state.into() })
     }
 
     pub(crate) async fn judge(&self, saved: &SavedRequest, now: Now) -> Decision {
