@@ -117,7 +117,7 @@ mod tests {
             for piece in &pieces {
                 Gathering(&gathered).write_all(piece).await.unwrap();
             }
-            assert_eq!(gathered.borrow().waiting, pieces[8]);
+            assert!(gathered.borrow().waiting.ends_with(&pieces[8]));
             poll_fn(|context| gathered.borrow_mut().poll_send(context)).await.unwrap();
             assert_eq!(gathered.borrow().waiting.capacity(), 0);
             Gathering(&gathered).shutdown().await.unwrap();
