@@ -28,7 +28,7 @@ const COLUMNS: [&str; 7] = [
     "honest requests lost",
 ];
 
-/// The flood's first seconds, in which a server is still answering it. The peers are no less busy afterwards.
+/// The flood's first seconds, in which a server is still answering it.
 const ONSET: Duration = Duration::from_secs(2);
 /// The time after that, which ends before the edge's first ban does.
 const STEADY: Duration = Duration::from_secs(8);
@@ -108,19 +108,13 @@ impl Shape {
     fn rate_that_saturates_nginx(self, stage: &Stage) -> f64 {
         let _running = guarded::start(Server::Nginx, stage);
         let least = if self.flood == Flood::Kept { 40_000.0 } else { 500.0 };
-        let mut busiest = (0.0, least);
-        for rate in (0..12).map(|step| least * 1.2_f64.powi(step)) {
-            let busy = self.during(stage, rate, Duration::from_millis(1500), || {
+        let saturates = |rate: &f64| {
+            self.during(stage, *rate, Duration::from_millis(1500), || {
                 sleep(Duration::from_millis(400));
-                stage.server_busy_for(Duration::from_secs(1))
-            });
-            if busy >= SATURATED {
-                return rate;
-            }
-            busiest = if busy > busiest.0 { (busy, rate) } else { busiest };
-        }
-        println!("\none processor can keep nginx only {:.0}% busy with the next flood", 100.0 * busiest.0);
-        busiest.1
+                stage.server_busy_for(Duration::from_secs(1)) >= SATURATED
+            })
+        };
+        (0..20).map(|step| least * 1.2_f64.powi(step)).find(saturates).expect("one processor cannot saturate nginx")
     }
 
     fn toll(self, stage: &Stage, server: Server, rate: f64) -> Toll {

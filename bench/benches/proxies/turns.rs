@@ -40,7 +40,7 @@ pub fn turn(workload: Workload, round: usize) -> Range<usize> {
     start..start + REQUESTS_IN_A_TURN
 }
 
-/// Gives each contender's result in each round. They start one place further on in each, so none always follows another.
+/// Gives each contender's result in each round. They start one place further on in each, so none is always first.
 pub fn in_turns<C, T>(contenders: &mut [C], rounds: usize, mut take: impl FnMut(&mut C, usize) -> T) -> Vec<Vec<T>> {
     let count = contenders.len();
     let round = |round: usize| {
