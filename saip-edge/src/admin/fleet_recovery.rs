@@ -5,16 +5,16 @@
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use saip_limits::LogLimiter;
-use saip_limits::clock::{Now, monotonic};
+use saip_limits::clock::{Now, SECOND, monotonic};
 use tokio::task::spawn_local;
 use tokio::time::sleep;
 
-use crate::fleet::{self, Down, ENTRY_BYTES, FleetStore, Health, Loss, Member, Memory, Note, Shard, StoreSize};
+use crate::fleet::{self, Down, ENTRY_BYTES, FleetStore, Health, Loss, Member, Memory, Shard, StoreSize};
 use crate::node::Node;
 
 const PERIOD: Duration = Duration::from_millis(200);
@@ -123,11 +123,16 @@ impl FleetRecovery {
     async fn reconcile(&self, sweep: bool) -> Result<(), Down> {
         let (FleetStore { leads, members, .. }, health, now) = (&*self.fleet, self.health(), Now::read());
         let (posted, restored_after) = (members.copies.get(&self.name).unwrap_or_default(), self.restored_after.get());
-        if let Some(own) = posted.renewed(health.latest_loss.load(Relaxed), restored_after, now.unix()) {
+        let layout = self.fleet.link.config.nonces;
+        if let Some(own) = posted.renewed(health.latest_loss.load(Relaxed), restored_after, layout, now.unix()) {
             members.post(&self.name, own).await?;
         }
         futures_util::try_join!(leads.reconcile(sweep), members.reconcile(sweep))?;
         health.leads_read_at.store(now.monotonic, Relaxed);
+        // This node has posted before it has read, so a node that it has missed will not miss it.
+        let others = members.copies.select(|_, member| member.needs_more_than(layout, now.unix()));
+        health.has_both_layouts.store(!others.is_empty(), Relaxed);
+        health.layouts_known_until.store(now.monotonic + Member::LEAST_LIFE * SECOND, Release);
         let progress = self.members().into_iter().map(|member| member.restored_after);
         let slowest = progress.filter(|loss| *loss >= self.given_up_after.get()).fold(restored_after, u64::min);
         health.restored_after.store(slowest, Relaxed);
@@ -195,7 +200,7 @@ impl FleetRecovery {
 
     fn members(&self) -> Vec<Member> {
         let now = Now::read().unix();
-        self.fleet.members.copies.select(|_, member| now < member.ends_at()).into_iter().map(|(_, it)| it).collect()
+        self.fleet.members.copies.select(|_, member| member.counts(now)).into_iter().map(|(_, it)| it).collect()
     }
 
     fn health(&self) -> &Health {

@@ -17,7 +17,7 @@ use toml::Spanned;
 use super::values::{
     Bytes, ConnectionLimit, DnsServer, Domain, Host, ListenAddress, LocalAddress, Mebibytes, Span, Text,
 };
-use crate::fleet::WhenDown;
+use crate::fleet::{NonceLayout, WhenDown};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -88,6 +88,8 @@ pub struct Fleet {
     pub certificate_file: Option<Spanned<PathBuf>>,
     pub key_file: Option<Spanned<PathBuf>>,
     pub prefix: Option<String>,
+    #[serde(default)]
+    pub nonces: NonceLayout,
     #[serde(default)]
     pub when_down: WhenDown,
     pub timeout: Option<Text<Span>>,

@@ -10,7 +10,7 @@ use toml::Spanned;
 use super::error::{Checked, Source, read_text};
 use super::file::Fleet;
 use super::{pem, tls};
-use crate::fleet::{FleetConfig, Topology};
+use crate::fleet::{FleetConfig, NonceLayout, Topology};
 
 pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
     let wrong = |message| source.error(source.span_of("fleet"), message);
@@ -26,6 +26,9 @@ pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
         (true, Some(_)) => return Err(wrong("`cluster` and `sentinel_master` exclude each other; remove one")),
         _ => return Err(wrong("for several servers give either `cluster = true` or `sentinel_master`")),
     };
+    if entry.cluster && entry.nonces == NonceLayout::Sets {
+        return Err(wrong("`nonces = \"sets\"` would send each second's nonces to one server of a cluster; remove it"));
+    }
     let prefix = entry.prefix.unwrap_or("saip".into());
     if prefix.contains(['{', '}']) {
         return Err(wrong("fleet.prefix cannot hold a brace, which would put every key on one node of a cluster"));
@@ -59,6 +62,7 @@ pub fn check(entry: Fleet, source: &Source) -> Checked<Arc<FleetConfig>> {
         roots: roots.transpose()?,
         identity,
         prefix,
+        nonces: entry.nonces,
         when_down: entry.when_down,
         timeout,
     }))

@@ -25,6 +25,7 @@ pub struct FleetConfig {
     /// For a store that asks its clients for a certificate.
     pub identity: Option<ClientTlsConfig>,
     pub prefix: String,
+    pub nonces: NonceLayout,
     pub when_down: WhenDown,
     pub timeout: Duration,
 }
@@ -35,6 +36,15 @@ pub enum Topology {
     /// With the master's name.
     Sentinel(String),
     Cluster,
+}
+
+/// How the store holds nonces.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum NonceLayout {
+    #[default]
+    Keys,
+    Sets,
 }
 
 /// What a request that needs the store gets while that is down.
@@ -128,7 +138,7 @@ impl FleetConfig {
 impl fmt::Debug for FleetConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let servers: Vec<_> = self.servers.iter().map(|server| server.addr().to_string()).collect();
-        (servers, &self.topology, &self.prefix, self.when_down, self.timeout).fmt(f)
+        (servers, &self.topology, &self.prefix, self.nonces, self.when_down, self.timeout).fmt(f)
     }
 }
 

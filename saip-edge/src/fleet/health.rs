@@ -30,6 +30,10 @@ pub struct Health {
     pub restored_after: AtomicU64,
     /// The monotonic time as of which this node knows the leads that others have announced.
     pub leads_read_at: AtomicU64,
+    /// Whether the fleet may have live nonces in the layout that is not this node's, and the monotonic time up to which
+    /// that can be relied on.
+    pub has_both_layouts: AtomicBool,
+    pub layouts_known_until: AtomicU64,
     /// `None` if the store does not tell.
     pub size: ArcSwapOption<StoreSize>,
 }

@@ -20,7 +20,7 @@ const UNANNOUNCED: u64 = 1;
 /// For how many seconds an announcement holds.
 const VALID_FOR: u64 = 1800;
 /// No signature is accepted for longer than this after it was first served.
-const LONGEST_LIFE: u64 = 1500;
+pub(super) const LONGEST_LIFE: u64 = 1500;
 /// After this the other nodes have read what this one has, and have put back what a store has lost.
 const SPREAD: Duration = Duration::from_millis(300);
 const PUT_BACK: u64 = SECOND;

@@ -26,7 +26,7 @@ const RECHECK: Duration = Duration::from_millis(400);
 const LEASE: u64 = 2;
 
 pub struct Link {
-    pub(super) config: Arc<FleetConfig>,
+    pub config: Arc<FleetConfig>,
     pub health: Arc<Health>,
     connection: RefCell<Option<Connection>>,
     /// How many connections it has made.

@@ -12,6 +12,8 @@ mod leads;
 mod link;
 mod members;
 mod memory;
+mod nonce_keys;
+mod nonce_sets;
 mod nonces;
 mod replay;
 mod room;
@@ -24,8 +26,7 @@ mod table;
 mod tokens;
 mod versioned;
 
-pub use board::Note;
-pub use connect::{FleetConfig, Topology, WhenDown};
+pub use connect::{FleetConfig, NonceLayout, Topology, WhenDown};
 pub use guard::Loss;
 pub use health::{Health, StoreSize};
 pub use leads::{Lead, floor};

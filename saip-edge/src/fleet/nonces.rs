@@ -1,50 +1,47 @@
 //! The nonces that any node of the fleet has used.
+//!
+//! There are two layouts. A node uses both for as long as the fleet may have live nonces in the one that is not its
+//! own, so any two nodes have one in common.
 
 use std::rc::Rc;
-use std::sync::LazyLock;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use super::batch::{Batcher, Call};
-use super::guard::{Guarded, Guards, Loss};
+use saip_limits::clock::monotonic;
+use saip_verify::internal::SharedNonce;
+
+use super::batch::Batcher;
+use super::connect::NonceLayout;
+use super::guard::{Guards, Loss};
 use super::link::{Down, Link};
-
-/// Keeps the nonces for so many seconds. Gives the places of those that were not new.
-static USE_NONCES: LazyLock<Guarded> = LazyLock::new(|| {
-    Guarded::new(
-        "local used, keys, seconds = {}, KEYS, ARGV[1]
-         for place = 1, #keys do
-             if not call('SET', keys[place], '1', 'NX', 'EX', seconds) then used[#used + 1] = place - 1 end
-         end
-         return answer(used)",
-    )
-});
+use super::nonce_keys::NonceKeys;
+use super::nonce_sets::{DatedNonce, NonceSets};
 
 pub(super) struct Nonces {
     link: Rc<Link>,
-    batcher: Rc<Batcher<UseNonces>>,
+    keys: Rc<Batcher<NonceKeys>>,
+    sets: Rc<Batcher<NonceSets>>,
 }
-
-struct UseNonces(Rc<Guards>);
 
 impl Nonces {
     pub fn new(link: Rc<Link>, guards: Rc<Guards>) -> Self {
-        Self { batcher: Batcher::new(&link, UseNonces(guards)), link }
+        let keys = Batcher::new(&link, NonceKeys(guards.clone()));
+        Self { keys, sets: Batcher::new(&link, NonceSets { link: link.clone(), guards }), link }
     }
 
     /// Says whether the nonce is new since the loss.
-    pub async fn use_nonce(&self, hash: u128, seconds: u64) -> Result<(bool, Loss), Down> {
-        self.batcher.run((self.link.key("n", hash), seconds)).await
-    }
-}
-
-impl Call for UseNonces {
-    /// A key, and for how many seconds at least it has to be kept.
-    type Step = (Vec<u8>, u64);
-    type Answer = (bool, Loss);
-
-    async fn call(&self, steps: Vec<Self::Step>) -> Result<impl Iterator<Item = Self::Answer>, Down> {
-        let (count, seconds) = (steps.len(), steps.iter().map(|(_, seconds)| *seconds).max());
-        let keys = steps.into_iter().map(|(key, _)| key).collect();
-        let (loss, used): (_, Vec<usize>) = self.0.run(&USE_NONCES, keys, seconds).await?;
-        Ok((0..count).map(move |place| (used.binary_search(&place).is_err(), loss)))
+    pub async fn use_nonce(&self, nonce: &SharedNonce<'_>) -> Result<(bool, Loss), Down> {
+        let (health, own) = (&self.link.health, self.link.config.nonces);
+        if health.layouts_known_until.load(Acquire) < monotonic() {
+            return Err(Down);
+        }
+        let is_mixed = health.has_both_layouts.load(Relaxed);
+        // Every node goes in this order, so of two that race, one gets both.
+        if own == NonceLayout::Keys || is_mixed {
+            let (is_new, loss) = self.keys.run((self.link.key("n", nonce.hash), nonce.seconds)).await?;
+            if !is_new || !is_mixed {
+                return Ok((is_new, loss));
+            }
+        }
+        self.sets.run(DatedNonce { hash: nonce.hash.to_le_bytes(), date: nonce.ts, seconds: nonce.seconds }).await
     }
 }

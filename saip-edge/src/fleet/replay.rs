@@ -36,7 +36,7 @@ impl SharedStore for ReplayStore {
             if let Some(lead) = Lead::needed(nonce.ts, now) {
                 Box::pin(self.announce(&nonce, lead, now)).await?;
             }
-            let Some((is_new, loss)) = link.or_local(nonces.use_nonce(nonce.hash, nonce.seconds).await)? else {
+            let Some((is_new, loss)) = link.or_local(nonces.use_nonce(&nonce).await)? else {
                 return Ok(None);
             };
             if is_new {
