@@ -24,10 +24,11 @@ pub async fn accept_all(
     mut stopping: watch::Receiver<bool>,
 ) -> io::Result<()> {
     let listener = TcpListener::from_std(socket.listener)?;
+    let own = Some(listener.local_addr()?).filter(|address| !address.ip().to_canonical().is_unspecified());
     let serve = async {
         for count in 1_usize.. {
             match listener.accept().await {
-                Ok((stream, peer)) => admit(&handler, stream, peer),
+                Ok((stream, peer)) => admit(&handler, stream, peer, own),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     if handler.server().error_log.overload.admits() {
@@ -50,13 +51,14 @@ pub async fn accept_all(
     let (Ok(listener), false) = (listener.into_std(), socket.is_inherited) else { return Ok(()) };
     for (stream, peer) in (0..BACKLOG).map_while(|_| listener.accept().ok()) {
         if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
-            admit(&handler, stream, peer);
+            admit(&handler, stream, peer, own);
         }
     }
     Ok(())
 }
 
-fn admit(handler: &Rc<impl Handler>, stream: TcpStream, peer: SocketAddr) {
+/// `own` is the listener's address, unless it takes any.
+fn admit(handler: &Rc<impl Handler>, stream: TcpStream, peer: SocketAddr, own: Option<SocketAddr>) {
     let server = handler.server();
     if handler.rejects(peer.ip().to_canonical()) {
         // A reset leaves nothing behind. If this fails the socket is closed in the ordinary way.
@@ -65,7 +67,7 @@ fn admit(handler: &Rc<impl Handler>, stream: TcpStream, peer: SocketAddr) {
         if server.error_log.overload.admits() {
             tracing::warn!("a connection is refused, since every one is busy; raise limits.connections");
         }
-    } else if let Ok(local) = stream.local_addr() {
+    } else if let Some(local) = own.or_else(|| stream.local_addr().ok()) {
         session::start(handler.clone(), stream, Endpoints::new(peer, local));
     }
 }

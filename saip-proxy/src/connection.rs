@@ -68,6 +68,8 @@ pub struct Activity {
     pub has_begun_tls: Cell<bool>,
     pub has_had_request: Cell<bool>,
     pub is_tunnel: Cell<bool>,
+    /// Whether the close follows what is being written at once, so that both can go in one packet.
+    pub is_last_write: Cell<bool>,
     /// When the request head that is being waited for began.
     pub head_since: Cell<Option<u64>>,
     /// When an exchange last ended, or some of an answer last moved.

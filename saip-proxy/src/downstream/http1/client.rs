@@ -13,6 +13,8 @@ use crate::wire::read_buffer::ReadBuffer;
 pub struct Client {
     pub stream: Box<dyn Transport>,
     pub buffer: ReadBuffer,
+    /// Some clients follow a body with bytes that belong to nothing.
+    pub has_had_body: bool,
     /// What is left of the request's body.
     framing: Framing,
     /// Whether an `Incoming` may still read the body.
@@ -34,6 +36,7 @@ impl Client {
         Self {
             stream,
             buffer: ReadBuffer::default(),
+            has_had_body: false,
             framing: Framing::Ended,
             is_body_held: false,
             is_broken: false,
@@ -53,6 +56,7 @@ impl Client {
 
     pub fn begin_body(&mut self, framing: Framing) {
         (self.framing, self.is_body_held) = (framing, framing != Framing::Ended);
+        self.has_had_body |= self.is_body_held;
     }
 
     pub fn release_body(&mut self) {

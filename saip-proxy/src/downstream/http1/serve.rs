@@ -74,6 +74,9 @@ impl<'a, H: Handler> Http1Session<'a, H> {
                 return Box::pin(self.switch(response, exchange)).await;
             }
             if !self.send(response, exchange, asked).await? || !self.discard_body().await {
+                if !asked.stays_open && self.has_nothing_unread() {
+                    return Ok(());
+                }
                 break;
             }
             self.output.shrink();
@@ -147,6 +150,7 @@ impl<'a, H: Handler> Http1Session<'a, H> {
         let mut body = ResponseBody::new(response.into_body(), exchange);
         let is_whole = sequel.body.is_none() || poll_fn(|context| self.poll_body(&mut body, context)).await?;
         drop(body);
+        self.connection.activity.is_last_write.set(is_whole && !sequel.stays_open);
         poll_fn(|context| self.poll_flush(context)).await?;
         if !is_whole && sequel.body == Some(Delimiter::Close) {
             // An orderly close would pass for the answer's end.
@@ -218,6 +222,14 @@ impl<'a, H: Handler> Http1Session<'a, H> {
                 }
             }
         }
+    }
+
+    /// For a client that has said that this request is its last. One with TLS has still to end that.
+    fn has_nothing_unread(&self) -> bool {
+        let client = self.client.borrow();
+        let is_ordinary =
+            !self.connection.activity.has_begun_tls.get() && self.connection.shutdown.get() == Shutdown::NotRequested;
+        is_ordinary && client.buffer.bytes.is_empty() && !client.has_had_body
     }
 
     async fn switch(mut self, response: Response<Content>, exchange: Rc<Exchange<H::State>>) -> io::Result<()> {
