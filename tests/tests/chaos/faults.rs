@@ -64,7 +64,8 @@ enum Cure {
 impl Fleet {
     pub fn start(topology: Topology, program: Option<PathBuf>, history: Arc<History>) -> Self {
         let store = Store::start(topology);
-        let nodes = (1..=3).map(|number| Node::new(number, &store.setting(), program.as_deref(), history.clone()));
+        let setting = store.setting(program.is_none());
+        let nodes = (1..=3).map(|number| Node::new(number, &setting, program.as_deref(), history.clone()));
         let nodes: Arc<[Node]> = nodes.collect();
         nodes.iter().for_each(Node::start);
         Self { nodes, store, history }

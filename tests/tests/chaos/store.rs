@@ -63,15 +63,16 @@ impl Store {
         store
     }
 
-    /// All else is left at its default.
-    pub fn setting(&self) -> String {
+    /// With Sentinel the nonces are in sets, for a daemon that has those. All else is left at its default.
+    pub fn setting(&self, has_sets: bool) -> String {
         let servers = Vec::from_iter(self.servers.iter().map(|server| server.redis.url()));
         match self.topology {
             Topology::Single => format!("fleet.redis = {servers:?}"),
             Topology::Cluster => format!("fleet = {{ redis = {servers:?}, cluster = true }}"),
             Topology::Sentinel => {
                 let sentinels = Vec::from_iter(self.sentinels.iter().map(Redis::url));
-                format!("fleet = {{ redis = {sentinels:?}, sentinel_master = 'main' }}")
+                let layout = if has_sets { ", nonces = 'sets'" } else { "" };
+                format!("fleet = {{ redis = {sentinels:?}, sentinel_master = 'main'{layout} }}")
             }
         }
     }
