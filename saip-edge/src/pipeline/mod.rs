@@ -4,7 +4,8 @@ mod scoring;
 #[cfg(test)]
 mod tests;
 
-use std::rc::Rc;
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -37,6 +38,8 @@ pub struct Pipeline {
     verifier: Verifier,
     committer: Rc<Committer>,
     pub fleet: Option<Rc<FleetStore>>,
+    /// The settings, for as long as some request here holds them.
+    held_settings: RefCell<Weak<Arc<Snapshot>>>,
 }
 
 impl Pipeline {
@@ -50,6 +53,7 @@ impl Pipeline {
             verifier,
             committer: Committer::start(node.ledgers.clone()),
             fleet,
+            held_settings: RefCell::default(),
             reporter: Reporter::new(node.report.clone(), worker),
             node,
         }
@@ -91,7 +95,7 @@ impl Pipeline {
     /// Readies a caller for a later request of the same session. Its signature is not checked again.
     pub async fn carry_over(&self, caller: &mut Caller, request: &Request<'_>) {
         caller.identities_mut().iter_mut().for_each(|identity| identity.findings = None);
-        self.add_record_aliases(caller, request, &self.node.settings.load_full()).await;
+        self.add_record_aliases(caller, request, &self.settings()).await;
     }
 
     /// Decides on a request, and counts and logs that. `robots` is what its host's robots.txt says of it.
@@ -109,7 +113,7 @@ impl Pipeline {
         if let Err(refusal) = &mut decision.verdict
             && request.target().is_some()
         {
-            let settings = self.node.settings.load_full();
+            let settings = self.settings();
             let offers = Offered::to(caller, &refusal.cause, &settings.verify);
             if !offers.is_empty() {
                 Box::pin(self.challenge(refusal, offers, request, robots, &settings)).await;
@@ -117,6 +121,17 @@ impl Pipeline {
         }
         self.reporter.record(request, caller, &decision);
         decision
+    }
+
+    /// A worker's requests share one reference, so that they do not each write to a counter that all workers use.
+    #[expect(clippy::redundant_allocation, reason = "only the outer count changes with each request")]
+    fn settings(&self) -> Rc<Arc<Snapshot>> {
+        let (current, mut held) = (self.node.settings.load(), self.held_settings.borrow_mut());
+        held.upgrade().filter(|held| Arc::ptr_eq(held, &current)).unwrap_or_else(|| {
+            let settings = Rc::new(Arc::clone(&current));
+            *held = Rc::downgrade(&settings);
+            settings
+        })
     }
 
     /// Turns a refusal into a challenge to take one of the identities under which the request would be served.
@@ -142,7 +157,7 @@ impl Pipeline {
     }
 
     async fn check_claims(&self, request: &Request<'_>, crawler: Option<Arc<Crawler>>) -> Caller {
-        let settings = self.node.settings.load_full();
+        let settings = self.settings();
         let is_enforced = settings.policy.mode.is_enforced();
         if is_enforced && self.node.networks.load().access(request.client, request.arrived) == Some(Access::Block) {
             return Caller::default().with_crawler(crawler.map(CrawlerClaim::new));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use saip_proto::{Outcome, Record, RecordFlaw, RecordName};
 
 use super::dns::Unproven;
-use super::{Candidate, SharedSecret};
+use super::{Candidates, SharedSecret};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Source {
@@ -25,7 +25,7 @@ pub enum Source {
 #[derive(Default)]
 pub struct Found {
     /// Empty if the source is [`Source::Nowhere`].
-    pub keys: Arc<[Candidate]>,
+    pub keys: Candidates,
     /// Pinned ones, or a registry's seed.
     pub secrets: Vec<Arc<SharedSecret>>,
     pub source: Source,

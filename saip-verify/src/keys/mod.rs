@@ -14,7 +14,7 @@ mod search;
 
 pub use apertoid::{ApertoSearch, LastKeys};
 pub use asns::Asns;
-pub use candidate::{Candidate, MAX_KEYS};
+pub use candidate::{Candidate, Candidates, MAX_KEYS};
 pub use directory::{Directories, Directory, DirectoryConfig, Listed};
 pub use dns::{Dns, DnsConfig, DnsError, Dnssec, RefreshReason, addresses, confirmed_host, names_networks};
 pub use first_use::{FirstUse, FirstUseStore, Stateless};

@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 use saip_proto::web_bot_auth::WebKey;
 use saip_proto::{KeyVersion, Pattern, PublicKey, Secret, Subject};
 
-use super::{Candidate, MAX_KEYS};
+use super::{Candidate, Candidates, MAX_KEYS};
 
 #[derive(Clone, Debug, Default)]
 pub struct Pinned {
@@ -120,7 +120,7 @@ impl Pinned {
     }
 
     /// The keys and secrets of every entry that matches, those that name the instance first.
-    pub fn keys_of(&self, subject: Subject<'_>) -> (Arc<[Candidate]>, Vec<Arc<SharedSecret>>) {
+    pub fn keys_of(&self, subject: Subject<'_>) -> (Candidates, Vec<Arc<SharedSecret>>) {
         let (mut keys, mut secrets) = (Vec::new(), Vec::new());
         for (_, key) in self.matching(subject).take(MAX_KEYS) {
             match key {
@@ -128,7 +128,7 @@ impl Pinned {
                 PinnedKey::Secret(secret) => secrets.push(secret.clone()),
             }
         }
-        (if keys.is_empty() { Arc::default() } else { keys.into() }, secrets)
+        (keys.into(), secrets)
     }
 
     fn matching(&self, subject: Subject<'_>) -> impl Iterator<Item = &(Pattern, PinnedKey)> {

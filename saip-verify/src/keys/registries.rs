@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use super::queue::LookupQueue;
-use super::{Candidate, Dns, Found, MAX_KEYS, NoKey, Search, SharedSecret, Source};
+use super::{Candidate, Candidates, Dns, Found, MAX_KEYS, NoKey, Search, SharedSecret, Source};
 use crate::batch::Reputation;
 use crate::domain::matches_pattern;
 use crate::steps;
@@ -72,7 +72,7 @@ struct Cached {
 
 #[derive(Clone, Default)]
 struct Entry {
-    keys: Arc<[Candidate]>,
+    keys: Candidates,
     seed: Option<Arc<SharedSecret>>,
 }
 
@@ -276,7 +276,7 @@ async fn ask(config: &RegistryConfig, registry: &Registry, id: &str) -> Result<C
         });
         Candidate { key: listed.key, expires: listed.expires, terms }
     });
-    let mut entry = Entry { keys: keys.collect(), seed: None };
+    let mut entry = Entry { keys: Vec::from_iter(keys).into(), seed: None };
     if let Some(own_key) = config.own_key.as_ref().filter(|_| lookup.has_seeds) {
         match registry
             .seed(

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use hickory_resolver::proto::rr::RData;
 use saip_proto::{AgentId, Record, RecordFlaw, apertoid};
 
-use crate::keys::{Candidate, MAX_KEYS};
+use crate::keys::{Candidate, Candidates, MAX_KEYS};
 
 #[derive(Clone, Debug, Default)]
 pub struct Answer {
-    pub keys: Arc<[Candidate]>,
+    pub keys: Candidates,
     /// Most names have only keys, and should not carry the room for the rest.
     rest: Option<Arc<Rest>>,
 }
@@ -66,8 +66,7 @@ impl Answer {
         keys.dedup();
         keys.truncate(MAX_KEYS);
         weight += keys.len() / 4 + rest.hosts.len() + rest.addresses.len() / 8 + 3 * rest.flaw.iter().len();
-        let keys = if keys.is_empty() { Arc::default() } else { keys.into() };
-        (Self { keys, rest: (rest != Rest::default()).then(|| rest.into()) }, weight as u32)
+        (Self { keys: keys.into(), rest: (rest != Rest::default()).then(|| rest.into()) }, weight as u32)
     }
 
     /// Whether a record starts as a SAIP record does, and cannot be read.
