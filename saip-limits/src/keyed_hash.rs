@@ -39,10 +39,12 @@ impl KeyedHash {
 
 /// The same on every node of a fleet. It needs no secret, since nobody can find a collision.
 pub fn common_hash(parts: &[&[u8]]) -> u128 {
-    let hash = parts
-        .iter()
-        .fold(Sha256::new(), |hash, part| hash.chain_update((part.len() as u32).to_le_bytes()).chain_update(part))
-        .finalize();
+    let mut hasher = Sha256::new();
+    for part in parts {
+        hasher.update((part.len() as u32).to_le_bytes());
+        hasher.update(part);
+    }
+    let hash = hasher.finalize();
     u128::from_le_bytes(std::array::from_fn(|place| hash[place]))
 }
 

@@ -14,7 +14,8 @@ const MAX_INSTANCE_LEN: usize = 64;
 pub fn of(claim: &Claim, key_id: &str, settings: &Settings) -> Name {
     // A `kid` must not be read as more than an instance.
     let plain = |c: char| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' };
-    let instance = String::from_iter(key_id.chars().take(MAX_INSTANCE_LEN).map(plain));
+    let mut instance = String::with_capacity(MAX_INSTANCE_LEN);
+    instance.extend(key_id.chars().take(MAX_INSTANCE_LEN).map(plain));
     let vendor = claim.directory.as_ref().map(|url| url.vendor());
     let mut subject = Subject { vendor: vendor.as_deref().unwrap_or(NO_VENDOR), kind: TAG, instance: &instance };
     if let Some((pattern, _)) = settings.pinned.by_thumbprint(key_id, subject.vendor) {
