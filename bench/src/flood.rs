@@ -80,12 +80,30 @@ impl<'a> Flooder<'a> {
     }
 
     pub fn run(mut self, start: Instant, progress: &AtomicU64) -> Result<Tally> {
-        let (mut events, mut buffer, mut answers) = (Events::with_capacity(1024), vec![0; 64 << 10], Vec::new());
-        let (mut next_sweep, mut reported, end) = (start, 0, start + self.load.duration);
+        let (mut reported, end) = (0, start + self.load.duration);
         self.start = start;
+        self.send_until(|this, now| {
+            progress.fetch_add(this.tally.ended() - std::mem::replace(&mut reported, this.tally.ended()), Relaxed);
+            let is_settled = || this.slots.iter().flatten().all(|slot| slot.waiting.is_empty());
+            now >= end + this.load.timeout || (now >= end && is_settled())
+        })?;
+        (0..self.slots.len()).for_each(|place| self.close(place, Fate::TimedOut, Instant::now()));
+        Ok(self.tally)
+    }
+
+    /// Goes on after a pause, and leaves out what was due meanwhile.
+    pub fn resume(&mut self, is_done: impl Fn() -> bool) -> Result<()> {
+        self.next = self.next.max((self.start.elapsed().as_secs_f64() * self.rate) as usize);
+        self.send_until(|_, _| is_done())
+    }
+
+    /// `is_done` is asked at each sweep.
+    fn send_until(&mut self, mut is_done: impl FnMut(&Self, Instant) -> bool) -> Result<()> {
+        let (mut events, mut buffer, mut answers) = (Events::with_capacity(1024), vec![0; 64 << 10], Vec::new());
+        let (mut next_sweep, end) = (self.start, self.start + self.load.duration);
         loop {
             let now = Instant::now();
-            if self.has_begun || now >= end.min(start + self.load.timeout) {
+            if self.has_begun || now >= end.min(self.start + self.load.timeout) {
                 self.send_due(now);
             }
             if now >= next_sweep {
@@ -94,11 +112,8 @@ impl<'a> Flooder<'a> {
                 while self.flood == Flood::Kept && now < end && !self.free.is_empty() {
                     self.open(now).with_context(|| format!("cannot open {} connections", self.load.connections))?;
                 }
-                progress.fetch_add(self.tally.ended() - std::mem::replace(&mut reported, self.tally.ended()), Relaxed);
-                let is_settled = || self.slots.iter().flatten().all(|slot| slot.waiting.is_empty());
-                if now >= end + self.load.timeout || (now >= end && is_settled()) {
-                    (0..self.slots.len()).for_each(|place| self.close(place, Fate::TimedOut, now));
-                    return Ok(self.tally);
+                if is_done(self, now) {
+                    return Ok(());
                 }
             }
             match self.poll.poll(&mut events, Some(TICK)) {

@@ -8,6 +8,7 @@ use std::io;
 use std::net::UdpSocket;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -87,6 +88,29 @@ impl<'a> Rounds<'a> {
         (runner.first, runner.next, runner.count) = (requests.start, requests.start, requests.end);
         (runner.load.rate, runner.start) = (rate, Instant::now());
         Ok(Report::new(vec![runner.run(&AtomicU64::new(0))?], rate))
+    }
+}
+
+/// A flood that can be paused, and keeps its connections meanwhile.
+pub struct Bursts<'a>(Flooder<'a>);
+
+impl<'a> Bursts<'a> {
+    pub fn new(target: &Target, traffic: &'a Traffic, load: Load) -> Result<Self> {
+        let flood = load.flood.zip(load.rate).context("a flood needs a rate")?;
+        Flooder::new(target, traffic, (Load { threads: 1, ..load }, flood, 0)).map(Self)
+    }
+
+    /// Floods from another thread for as long as `work` takes.
+    pub fn during<T>(&mut self, work: impl FnOnce() -> T) -> Result<T> {
+        std::thread::scope(|scope| {
+            // It is dropped even if the work panics.
+            let working = Arc::new(());
+            let watched = Arc::downgrade(&working);
+            let flooding = scope.spawn(move || self.0.resume(|| watched.strong_count() == 0));
+            let result = work();
+            drop(working);
+            flooding.join().map_err(|_| anyhow!("a thread has panicked"))?.map(|()| result)
+        })
     }
 }
 
