@@ -1,11 +1,15 @@
 //! The measurements that `docs/reference/performance.md` reports. Their plots go to `target/plots`.
 
+use std::path::Path;
+
 use anyhow::Result;
 use clap::ValueEnum;
 
 use crate::command::{command, run};
 use crate::{install, peers};
 
+/// The same each time, so that cargo does not build their dependencies twice.
+const PACKAGES: &str = "--package saip-edge --package saip-bench --package saip-registry --package saip-agent";
 /// ed25519-simd picks its instructions when it is compiled.
 const SIMD_FLAGS: &str = "-Ctarget-feature=+avx512f,+avx512bw,+avx512dq,+avx512ifma";
 const SIMD_TARGET: &str = "x86_64-unknown-linux-gnu";
@@ -56,14 +60,23 @@ pub enum Benchmark {
     Soak,
 }
 
+fn prepare() -> Result<()> {
+    install::programs(&install::PEERS)?;
+    install::programs(&[("ethtool", "ethtool")])?;
+    run(&mut command("cargo", &format!("build --release {PACKAGES}")))
+}
+
+/// Sends each kind of traffic to an instrumented saip-edge.
+pub fn train(program: &Path) -> Result<()> {
+    prepare()?;
+    run(command("cargo", &format!("bench {PACKAGES} --bench proxies -- training")).env("BASELINE", program))
+}
+
 /// With none named, it runs the comparisons with other verifiers and proxies.
 pub fn run_all(named: &[Benchmark]) -> Result<()> {
-    install::programs(&install::PEERS)?;
-    install::programs(&[("ethtool", "ethtool"), ("goaccess", "goaccess"), ("time", "time"), ("valgrind", "valgrind")])?;
+    prepare()?;
+    install::programs(&[("goaccess", "goaccess"), ("time", "time"), ("valgrind", "valgrind")])?;
     peers::install_from_conda_forge()?;
-    // The same packages each time, so that cargo does not build their dependencies twice.
-    let packages = "--package saip-edge --package saip-bench --package saip-registry --package saip-agent";
-    run(&mut command("cargo", &format!("build --release {packages}")))?;
     for benchmark in if named.is_empty() { &Benchmark::value_variants()[..5] } else { named } {
         let target = match benchmark {
             Benchmark::Signatures => "signatures",
@@ -88,7 +101,7 @@ pub fn run_all(named: &[Benchmark]) -> Result<()> {
             Benchmark::MapMemory => "map_memory",
             Benchmark::Soak => "soak",
         };
-        let mut bench = command("cargo", &format!("bench {packages} --bench {target}"));
+        let mut bench = command("cargo", &format!("bench {PACKAGES} --bench {target}"));
         if matches!(benchmark, Benchmark::Signatures)
             && std::fs::read_to_string("/proc/cpuinfo")?.contains("avx512ifma")
         {

@@ -9,6 +9,7 @@ mod install;
 mod kernels;
 mod package;
 mod peers;
+mod pgo;
 mod test;
 mod toolchain;
 
@@ -27,6 +28,8 @@ enum Task {
     Chaos(chaos::Arguments),
     /// Fuzz the parsers, one after another
     Fuzz(fuzz::Arguments),
+    /// Build saip-edge with profile-guided optimization, and print its path. It needs root
+    Pgo,
     /// Build the .deb
     Package(package::Arguments),
     /// Rebuild the committed kernel object from saip-ebpf
@@ -44,6 +47,7 @@ fn main() -> anyhow::Result<()> {
         Task::Test => test::run_all(),
         Task::Chaos(arguments) => chaos::run_all(arguments),
         Task::Fuzz(arguments) => fuzz::run_all(arguments),
+        Task::Pgo => pgo::build().map(drop),
         Task::Package(arguments) => package::build(arguments),
         Task::TestKernels => kernels::test_all(),
         Task::Bench { benchmarks } => bench::run_all(&benchmarks),

@@ -14,15 +14,19 @@ pub struct Arguments {
     /// Take the programs from this folder, and build none
     #[arg(long, value_name = "FOLDER")]
     from: Option<PathBuf>,
+    /// Build saip-edge with profile-guided optimization, which makes it faster. It needs root
+    #[arg(long, conflicts_with = "from")]
+    pgo: bool,
     /// Where the package goes
     #[arg(long, value_name = "FOLDER", default_value = "target/debian")]
     out: PathBuf,
 }
 
-pub fn build(Arguments { from, out }: Arguments) -> Result<()> {
+pub fn build(Arguments { from, pgo, out }: Arguments) -> Result<()> {
     if from.is_none() {
         run(&mut command("cargo", "build --release --locked --package saip-edge --package saip-agent"))?;
     }
+    let guided = pgo.then(crate::pgo::build).transpose()?;
     let (from, work) = (from.unwrap_or("target/release".into()), out.join("work"));
     let (root, manual) = (work.join("root"), work.join("manual"));
     if work.exists() {
@@ -35,8 +39,9 @@ pub fn build(Arguments { from, out }: Arguments) -> Result<()> {
     let copy = |source: &Path, place: &str| install("--mode 644", source, place);
 
     for program in PROGRAMS {
-        install("--strip", &from.join(program), &format!("usr/bin/{program}"))?;
-        run(std::process::Command::new(from.join(program)).arg("manual").arg(&manual))?;
+        let path = guided.clone().filter(|guided| guided.ends_with(program)).unwrap_or_else(|| from.join(program));
+        install("--strip", &path, &format!("usr/bin/{program}"))?;
+        run(std::process::Command::new(path).arg("manual").arg(&manual))?;
         copy(&manual.join(format!("{program}.bash")), &format!("usr/share/bash-completion/completions/{program}"))?;
         copy(&manual.join(format!("{program}.fish")), &format!("usr/share/fish/vendor_completions.d/{program}.fish"))?;
         copy(&manual.join(format!("_{program}")), &format!("usr/share/zsh/vendor-completions/_{program}"))?;

@@ -1,7 +1,7 @@
 //! saip-edge beside HAProxy and nginx, each on one processor, taking turns round by round.
 //!
 //! An argument picks one of `throughput`, `instructions`, `latency`, `flood`, `overload`, `identities`, `features`,
-//! `crawlers`, `fleet` and `baseline`. `ROUNDS` and `BACKEND` may be set.
+//! `crawlers`, `fleet`, `baseline` and `training`. `ROUNDS`, `ROW` and `BACKEND` may be set.
 
 mod baseline;
 mod crawlers;
@@ -24,16 +24,15 @@ mod rounds;
 mod servers;
 mod stage;
 mod throughput;
+mod training;
 mod turns;
 mod workloads;
 
-use stage::Stage;
-
-const COALESCING_US: u32 = 200;
+use stage::{COALESCING_US, Stage};
 
 fn main() {
     let part = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
-    let is_wanted = |name: &str| part.as_ref().map_or(name != "baseline", |part| part == name);
+    let is_wanted = |name: &str| part.as_ref().map_or(!["baseline", "training"].contains(&name), |part| part == name);
     let stage = Stage::new(if is_wanted("identities") { identities::MOST } else { workloads::FLEET });
     let parts = [
         ("throughput", throughput::run as fn(&Stage)),
@@ -46,6 +45,7 @@ fn main() {
         ("crawlers", crawlers::run),
         ("fleet", fleet::run),
         ("baseline", baseline::run),
+        ("training", training::run),
     ];
     for (name, run) in parts.into_iter().filter(|(name, _)| is_wanted(name)) {
         println!("\n{name}");

@@ -6,8 +6,9 @@ use saip_bench::load::Load;
 
 use crate::stage::KEYS;
 
-/// Enough requests for every key to earn its largest table.
-pub const WARMING: usize = 520 * KEYS;
+/// Enough for every key to earn its largest table, and to get it: one batch makes only a few.
+pub const WARMING_EACH: usize = 800;
+pub const WARMING: usize = WARMING_EACH * KEYS;
 pub const RUN: Duration = Duration::from_secs(1);
 /// More than any server gets through in a run.
 pub const STOCK: usize = 150_000;
@@ -15,6 +16,11 @@ const SHELF_LIFE: Duration = Duration::from_mins(2);
 
 pub fn rounds() -> usize {
     std::env::var("ROUNDS").map_or(5, |count| count.parse().unwrap())
+}
+
+/// `ROW` picks the rows whose names hold one of its texts, which `|` divides.
+pub fn is_wanted(row: &str) -> bool {
+    std::env::var("ROW").unwrap_or_default().split('|').any(|text| row.contains(text))
 }
 
 /// Runs the rounds on signed traffic, and signs that anew before it leaves the edge's time window.

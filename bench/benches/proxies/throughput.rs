@@ -1,9 +1,12 @@
 //! The processor time of a request, beside HAProxy's and nginx's.
 
+use std::ops::Range;
+
 use saip_bench::plot::number;
 
 use crate::figures::{bars, pin_to};
 use crate::interval::median;
+use crate::servers::Server;
 use crate::stage::Stage;
 use crate::turns::{Contender, REQUESTS_IN_A_TURN, in_turns, rounds, servers, targets, turn};
 use crate::workloads::{self, Workload};
@@ -15,11 +18,16 @@ pub fn run(stage: &Stage) {
     for workload in workloads::wanted(None) {
         let rounds = microseconds(stage, workload);
         let times = (0..servers.len()).map(|place| number(median(rounds.iter().map(|round| round[place]))[0]));
-        let against = |peer: usize| median(rounds.iter().map(|round| round[peer] / round[0]));
-        let ratios =
-            (1..servers.len()).map(against).map(|[mid, low, high]| format!("{mid:.2} ({low:.2} to {high:.2})"));
-        println!("{:45}{:26}{}", workload.name, Vec::from_iter(times).join(" "), Vec::from_iter(ratios).join("; "));
-        let faster = std::cmp::min_by(against(1), against(2), |first, second| first[0].total_cmp(&second[0]));
+        let against = |edge: usize, peer: usize| median(rounds.iter().map(|round| round[peer] / round[edge]));
+        let ratios = |edge: usize, peers: Range<usize>| {
+            let shown = |[mid, low, high]: [f64; 3]| format!("{mid:.2} ({low:.2} to {high:.2})");
+            Vec::from_iter(peers.map(|peer| shown(against(edge, peer)))).join("; ")
+        };
+        println!("{:45}{:26}{}", workload.name, Vec::from_iter(times).join(" "), ratios(0, 1..servers.len()));
+        if let Some(baseline) = servers.iter().position(|server| *server == Server::Baseline) {
+            println!("{:71}{}", "  the baseline", ratios(baseline, 1..baseline));
+        }
+        let faster = std::cmp::min_by(against(0, 1), against(0, 2), |first, second| first[0].total_cmp(&second[0]));
         plotted.push((format!("saip-edge: {}", workload.name), faster));
     }
     bars("throughput", "Requests for each second of processor time, against the faster peer", plotted);

@@ -70,6 +70,10 @@ impl<'a> Contender<'a> {
         contender
     }
 
+    pub fn hang_up(self) -> Running {
+        self.running
+    }
+
     /// It fails unless every request is served.
     pub fn serve(&mut self, requests: Range<usize>, rate: Option<f64>) -> KindReport {
         let measured = Measured { report: self.connections.send(requests.clone(), rate).unwrap(), busy: [f64::NAN; 2] };

@@ -1,6 +1,4 @@
 //! The kinds of traffic on which the servers are compared, and how each server is set up for them.
-//!
-//! `ROW` picks those whose names hold that text.
 
 use saip_bench::load::Load;
 use saip_bench::target::Target;
@@ -10,7 +8,7 @@ use saip_tests::namespace::{CLIENT, SERVER};
 use saip_tests::tls;
 
 use crate::crawlers::BROWSERS;
-use crate::rounds::closed_loop;
+use crate::rounds::{WARMING_EACH, closed_loop, is_wanted};
 use crate::servers::{HAPROXY, Server};
 use crate::stage::{DIRECTORY, KEYS, ORIGIN, Stage};
 
@@ -59,13 +57,7 @@ const ALL: [Workload; 11] = [
 ];
 
 pub fn wanted(among: Option<&[Workload]>) -> Vec<Workload> {
-    let text = std::env::var("ROW").unwrap_or_default();
-    among
-        .unwrap_or(&ALL)
-        .iter()
-        .copied()
-        .filter(|workload| text.split('|').any(|it| workload.name.contains(it)))
-        .collect()
+    among.unwrap_or(&ALL).iter().copied().filter(|workload| is_wanted(workload.name)).collect()
 }
 
 impl Workload {
@@ -75,7 +67,7 @@ impl Workload {
 
     /// How many requests it takes for every key to be looked up, and to earn the table that it will keep.
     pub fn warming(self) -> usize {
-        self.identities * if self.identities == FLEET { 9 } else { 520 }
+        self.identities * if self.identities == FLEET { 9 } else { WARMING_EACH }
     }
 
     pub fn load(self) -> Load {
