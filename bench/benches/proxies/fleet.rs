@@ -10,7 +10,7 @@ use saip_tests::redis::Redis;
 
 use crate::figures::{spread, text};
 use crate::paired;
-use crate::rounds::{WARMING, closed_loop, rounds};
+use crate::rounds::{WARMING, closed_loop, is_wanted, rounds};
 use crate::servers::EDGE;
 use crate::stage::{KEYS, Stage};
 
@@ -28,7 +28,8 @@ enum Node {
     /// It shows the noise of the method.
     Alone,
     Reloading,
-    InFleet,
+    /// With the value of `fleet.nonces`.
+    InFleet(&'static str),
     OnCluster,
 }
 
@@ -45,14 +46,16 @@ pub fn run(stage: &Stage) {
     let rows = [
         ("alone", Node::Alone, NO_RATES, KEYS),
         ("reloading every second", Node::Reloading, NO_RATES, KEYS),
-        ("in a fleet", Node::InFleet, NO_RATES, KEYS),
-        ("in a fleet, a rate for each id", Node::InFleet, "", KEYS),
-        ("in a fleet, 4,096 ids with rates", Node::InFleet, "", MANY),
+        ("sets", Node::InFleet("sets"), NO_RATES, KEYS),
+        ("sets, a rate for each id", Node::InFleet("sets"), "", KEYS),
+        ("sets, 4,096 ids with rates", Node::InFleet("sets"), "", MANY),
+        ("keys", Node::InFleet("keys"), NO_RATES, KEYS),
+        ("keys, a rate for each id", Node::InFleet("keys"), "", KEYS),
         ("on a cluster", Node::OnCluster, NO_RATES, KEYS),
         ("on a cluster, a rate for each id", Node::OnCluster, "", KEYS),
     ];
     println!("{:34}{:24}{:24}{:12}served, with none failed; reloads", "", "the node", "with its store", "store's µs");
-    for (name, node, rules, ids) in rows {
+    for (name, node, rules, ids) in rows.into_iter().filter(|(name, ..)| is_wanted(name)) {
         let rounds = Vec::from_iter((0..rounds()).map(|round| measure(stage, node, rules, ids, round)));
         let [own, with_store] = [0, 1].map(|column| text(spread(rounds.iter().map(|it| it.ratios[column]))));
         println!(
@@ -67,18 +70,22 @@ pub fn run(stage: &Stage) {
 fn measure(stage: &Stage, node: Node, rules: &str, ids: usize, round: usize) -> Measured {
     let servers: Vec<_> = stage.on_server(|| match node {
         Node::Alone | Node::Reloading => Vec::new(),
-        Node::InFleet => vec![Redis::start("")],
+        Node::InFleet(_) => vec![Redis::start("")],
         Node::OnCluster => Redis::cluster().into(),
     });
-    let fleet = servers.first().map(|it| format!("{}fleet.cluster = {}\n", it.setting(), node == Node::OnCluster));
+    let fleet = servers.first().map(|store| match node {
+        Node::InFleet(layout) => format!("{}fleet.nonces = '{layout}'\n", store.setting()),
+        _ => format!("{}fleet.cluster = true\n", store.setting()),
+    });
     let (running, targets) = paired::start(stage, [(EDGE, &(fleet.unwrap_or_default() + rules)), (EDGE, rules)], round);
     // A new store takes no signature that is older than itself.
     let [warming, traffic] = [WARMING.max(ids), STOCK].map(|count| stage.sign(Kind::Honest, ids, count));
     stage.measure_together(&targets, &warming, Load { duration: Duration::from_secs(10), ..closed_loop() });
 
+    let receiver = stage.server_receiver();
     let times = || {
         let [node, lone] = running.each_ref().map(|it| it.process.exact_processor_time());
-        [node, lone, servers.iter().map(|it| it.process.exact_processor_time()).sum()]
+        [node, lone, servers.iter().map(|it| it.process.exact_processor_time()).sum(), receiver.time()]
     };
     let (before, is_done) = (times(), AtomicBool::new(false));
     let served = std::thread::scope(|scope| {
@@ -93,10 +100,11 @@ fn measure(stage: &Stage, node: Node, rules: &str, ids: usize, round: usize) -> 
         served
     });
     let after = times();
-    let [own, lone, store] = [(0, served[0]), (1, served[1]), (2, served[0])]
+    // One thread receives the packets of both nodes, and they are alike.
+    let [own, lone, store, receiving] = [(0, served[0]), (1, served[1]), (2, served[0]), (3, served[0] + served[1])]
         .map(|(place, requests)| (after[place] - before[place]).as_secs_f64() * 1e6 / requests as f64);
     Measured {
-        ratios: [lone / own, lone / (own + store)],
+        ratios: [own, own + store].map(|time| (lone + receiving) / (time + receiving)),
         stores_microseconds: store,
         served: served[0],
         reloads: running[0].process.log().matches("reloaded").count(),
