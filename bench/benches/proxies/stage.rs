@@ -26,11 +26,14 @@ use crate::idle::{IdleMeter, keep_awake};
 use crate::origin;
 
 pub const KEYS: usize = 64;
+pub const COALESCING_US: u32 = 200;
 pub const LETTER: &str = "aloi=crawl; aloi-scope=/public/*,/blog/*.html,/api/*; aloi-exclude=/admin,/api/private; aloi-rate=1000000/sec; aloi-ua=saip-bench";
 pub const DIRECTORY: &str = "https://agent.example";
 pub const ORIGIN: &str = "198.51.100.2:9000";
 /// Packets for it reach the server's side, and go no further.
 pub const NOWHERE: &str = "203.0.113.1";
+/// Packets for it never leave the client's processor.
+pub const SINK: &str = "203.0.113.2";
 /// The client can send from any address in it.
 const CLIENTS: &str = "10.0.0.0/8";
 
@@ -62,6 +65,10 @@ impl Stage {
         wire.client.ip(&format!("route add local {CLIENTS} dev lo"));
         wire.server.ip(&format!("route add {CLIENTS} via {CLIENT}"));
         wire.client.ip(&format!("route add {NOWHERE} via {SERVER}"));
+        for words in ["add sink type veth peer name drain", "set sink arp off up", "set drain up"] {
+            wire.client.ip(&format!("link {words}"));
+        }
+        wire.client.ip(&format!("route add {SINK} dev sink src {CLIENT}"));
         let files = getrlimit(Resource::Nofile);
         setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
 
