@@ -63,6 +63,8 @@ pub struct Activity {
     pub unsent: Cell<usize>,
     /// How often the socket has been read.
     pub reads: Cell<u64>,
+    /// How many bytes have been written to it.
+    pub written: Cell<usize>,
     /// Until when the end of a long HTTP/2 answer may be waiting for the client to open its window.
     pub may_need_window_until: Cell<u64>,
     pub has_begun_tls: Cell<bool>,

@@ -70,6 +70,7 @@ impl<S> ClientSocket<S> {
             activity.write_blocked_since.set(None);
             // An HTTP/2 client could keep a connection for ever with pings, so their answers do not count.
             let len = if let Poll::Ready(Ok(len)) = written { len } else { 0 };
+            activity.written.update(|count| count.saturating_add(len));
             let unsent = activity.unsent.replace(activity.unsent.get().saturating_sub(len));
             if !self.connection.is_http2.get() || len.min(unsent) >= MORE_THAN_CONTROL_FRAMES {
                 activity.last_progress.set(monotonic());

@@ -27,6 +27,9 @@ use crate::transport::Transport;
 use crate::wire::framing::Framing;
 use crate::wire::output::{Delimiter, Output};
 
+/// What TCP sends without waiting for an acknowledgement, even with a small first window (RFC 3390).
+const FIRST_FLIGHT: usize = 4096;
+
 pub struct Http1Session<'a, H: Handler> {
     handler: &'a H,
     connection: &'a Rc<Connection<H::State>>,
@@ -74,7 +77,7 @@ impl<'a, H: Handler> Http1Session<'a, H> {
                 return Box::pin(self.switch(response, exchange)).await;
             }
             if !self.send(response, exchange, asked).await? || !self.discard_body().await {
-                if !asked.stays_open && self.has_nothing_unread() {
+                if !asked.stays_open && self.needs_no_lingering() {
                     return Ok(());
                 }
                 break;
@@ -224,12 +227,12 @@ impl<'a, H: Handler> Http1Session<'a, H> {
         }
     }
 
-    /// For a client that has said that this request is its last. One with TLS has still to end that.
-    fn has_nothing_unread(&self) -> bool {
-        let client = self.client.borrow();
-        let is_ordinary =
-            !self.connection.activity.has_begun_tls.get() && self.connection.shutdown.get() == Shutdown::NotRequested;
-        is_ordinary && client.buffer.bytes.is_empty() && !client.has_had_body
+    /// For a client that has said that this request is its last. One with TLS has still to end that. Any bytes that it
+    /// sends after the close draw a reset, which would discard the unsent end of a longer answer.
+    fn needs_no_lingering(&self) -> bool {
+        let (client, activity) = (self.client.borrow(), &self.connection.activity);
+        let is_ordinary = !activity.has_begun_tls.get() && self.connection.shutdown.get() == Shutdown::NotRequested;
+        is_ordinary && activity.written.get() <= FIRST_FLIGHT && client.buffer.bytes.is_empty() && !client.has_had_body
     }
 
     async fn switch(mut self, response: Response<Content>, exchange: Rc<Exchange<H::State>>) -> io::Result<()> {
