@@ -131,7 +131,11 @@ impl FleetRecovery {
         health.leads_read_at.store(now.monotonic, Relaxed);
         // This node has posted before it has read, so a node that it has missed will not miss it.
         let others = members.copies.select(|_, member| member.needs_more_than(layout, now.unix()));
-        health.has_both_layouts.store(!others.is_empty(), Relaxed);
+        match (health.has_both_layouts.swap(!others.is_empty(), Relaxed), others.is_empty()) {
+            (false, false) => tracing::info!("the fleet has nonces in both keys and sets, so this node uses both"),
+            (true, true) => tracing::info!("the nodes agree on fleet.nonces, so this node uses only that layout"),
+            _ => {}
+        }
         health.layouts_known_until.store(now.monotonic + Member::LEAST_LIFE * SECOND, Release);
         let progress = self.members().into_iter().map(|member| member.restored_after);
         let slowest = progress.filter(|loss| *loss >= self.given_up_after.get()).fold(restored_after, u64::min);

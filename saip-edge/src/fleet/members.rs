@@ -18,8 +18,11 @@ pub struct Member {
     /// The latest after which it has put its sequences back.
     pub restored_after: u64,
     until: u64,
-    /// Up to when nonces that it has kept only in the one layout or the other may be live.
+    /// Up to when nonces that it has kept only in the one layout or the other may be live. A note with neither is that of a
+    /// node which has only keys.
+    #[serde(default)]
     keys_until: u64,
+    #[serde(default)]
     sets_until: u64,
 }
 
@@ -46,7 +49,11 @@ impl Member {
     }
 
     fn until_for(&self, layout: NonceLayout) -> u64 {
-        if layout == NonceLayout::Keys { self.keys_until } else { self.sets_until }
+        match layout {
+            NonceLayout::Keys if self.until > 0 && self.sets_until == 0 => self.ends_at(),
+            NonceLayout::Keys => self.keys_until,
+            NonceLayout::Sets => self.sets_until,
+        }
     }
 }
 
@@ -58,13 +65,13 @@ impl Note for Member {
             seen: self.seen.max(other.seen),
             restored_after: self.restored_after.max(other.restored_after),
             until: self.until.max(other.until),
-            keys_until: self.keys_until.max(other.keys_until),
+            keys_until: self.until_for(NonceLayout::Keys).max(other.until_for(NonceLayout::Keys)),
             sets_until: self.sets_until.max(other.sets_until),
         }
     }
 
     fn ends_at(&self) -> u64 {
-        self.keys_until.max(self.sets_until)
+        self.until + LONGEST_LIFE
     }
 }
 
@@ -83,5 +90,12 @@ mod tests {
         assert!(after.needs_more_than(Keys, 1010));
         assert_eq!([3399, 3400].map(|now| after.needs_more_than(Sets, now)), [true, false]);
         assert_eq!((after.counts(1909), after.counts(1910), after.ends_at()), (true, false, 3410));
+    }
+
+    #[test]
+    fn a_note_that_names_no_layout_stands_for_keys() {
+        let before: Member = serde_json::from_str(r#"{"seen":0,"restored_after":0,"until":1900}"#).unwrap();
+        let after = before.join(before.renewed(0, 0, Sets, 1010).unwrap());
+        assert_eq!([3399, 3400].map(|now| after.needs_more_than(Sets, now)), [true, false]);
     }
 }
