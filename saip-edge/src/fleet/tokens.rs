@@ -5,10 +5,11 @@ use std::rc::Rc;
 use std::sync::LazyLock;
 
 use futures_util::future::join_all;
+use saip_limits::Quota;
 use saip_limits::clock::monotonic;
 use saip_policy::Reservation;
 
-use super::advances::{Advances, LIFE, PART_OF_BURST};
+use super::advances::{Advances, LIFE, PART_OF_BURST, Renewal};
 use super::batch::{Batcher, Call};
 use super::link::{Down, Link, Script};
 use super::room::{Room, Tenant};
@@ -43,7 +44,7 @@ pub struct TokenBuckets {
     link: Rc<Link>,
     room: Rc<Room>,
     batcher: Rc<Batcher<TakeTokens>>,
-    advances: RefCell<Advances>,
+    advances: Rc<RefCell<Advances>>,
 }
 
 struct TakeTokens(Rc<Link>);
@@ -57,7 +58,7 @@ pub struct Shortage<'a> {
 
 impl TokenBuckets {
     pub(super) fn new(link: Rc<Link>, room: Rc<Room>) -> Self {
-        Self { batcher: Batcher::new(&link, TakeTokens(link.clone())), link, room, advances: RefCell::default() }
+        Self { batcher: Batcher::new(&link, TakeTokens(link.clone())), link, room, advances: Rc::default() }
     }
 
     /// Counts the new buckets against their owners' shares of the store. Those of addresses without room are taken out
@@ -80,6 +81,7 @@ impl TokenBuckets {
     /// Takes all the tokens or none. Gives the one that is lacking.
     pub async fn take<'a>(&self, reservations: &'a [Reservation]) -> Result<Option<Shortage<'a>>, Down> {
         let (now, mut lacking) = (monotonic(), Vec::new());
+        self.renew(now);
         let asked = reservations.iter().filter_map(|reservation| {
             let ahead = self.advances.borrow_mut().take(reservation.name, reservation.limit.quota(), now).err()?;
             Some(async move {
@@ -101,9 +103,24 @@ impl TokenBuckets {
         Ok(lacking.into_iter().max_by_key(|shortage| shortage.wait))
     }
 
+    fn renew(&self, now: u64) {
+        for renewal @ Renewal { bucket, quota, count } in self.advances.borrow_mut().due(now) {
+            let (step, batcher, advances) =
+                (self.step(bucket, quota, 1, count), self.batcher.clone(), self.advances.clone());
+            tokio::task::spawn_local(async move {
+                if batcher.run(step).await.is_ok_and(|wait| wait < 0) {
+                    advances.borrow_mut().renew(renewal, now);
+                }
+            });
+        }
+    }
+
     async fn ask(&self, Reservation { name, limit, .. }: &Reservation, sign: i64, ahead: u32) -> Result<i64, Down> {
-        let arguments = [sign * limit.quota().interval as i64, limit.burst.get().into(), ahead.into()];
-        self.batcher.run((self.link.key("r", *name), arguments)).await
+        self.batcher.run(self.step(*name, limit.quota(), sign, ahead)).await
+    }
+
+    fn step(&self, bucket: u128, quota: Quota, sign: i64, ahead: u32) -> <TakeTokens as Call>::Step {
+        (self.link.key("r", bucket), [sign * quota.interval as i64, quota.burst.into(), ahead.into()])
     }
 }
 
