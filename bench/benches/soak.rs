@@ -119,7 +119,7 @@ impl Flood {
             match client.and_then(|mut client| Ok((client.try_ask(signed(GOOD))?.verdict(), client))) {
                 Ok((verdict, client)) if verdict == "200 pass" => kept = Some(client).filter(|_| keeps_connection),
                 failure => {
-                    eprintln!("an honest request failed: {:?}", failure.map(|(verdict, _)| verdict));
+                    eprintln!("an honest request from {source} failed: {:?}", failure.map(|(verdict, _)| verdict));
                     self.honest_failures.fetch_add(1, Relaxed);
                 }
             }
