@@ -13,7 +13,7 @@ use saip_tests::process::system;
 use crate::crawlers::{BROWSERS, traffic};
 use crate::figures::{pin_to, spread};
 use crate::paired;
-use crate::rounds::{STOCK, WARMING, closed_loop, in_rounds, rounds};
+use crate::rounds::{STOCK, WARMING, closed_loop, in_rounds, rounds, to_the_end};
 use crate::servers::{EDGE, Server};
 use crate::stage::{KEYS, Stage};
 
@@ -29,7 +29,7 @@ pub fn run(stage: &Stage) {
             _ = stage.measure_together(
                 targets,
                 &stage.sign(Kind::Honest, KEYS, WARMING),
-                Load { repeats: false, ..load },
+                Load { connections: 64, ..to_the_end() },
             )
         };
         let sides = [(EDGE, &*own_in_plaintext), (Server::Baseline, "")];

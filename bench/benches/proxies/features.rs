@@ -6,13 +6,13 @@ use saip_tests::agent::{now, stamp};
 use saip_tests::vendor::Vendor;
 
 use crate::figures::{spread, text};
-use crate::rounds::{WARMING, closed_loop, in_rounds, rounds};
+use crate::rounds::{WARMING, closed_loop, in_rounds, rounds, to_the_end};
 use crate::servers::EDGE;
 use crate::stage::{KEYS, LETTER, Stage};
 
 /// An agent with rolling keys has one request in flight, so there are more of them than connections.
 const ROLLING_AGENTS: usize = 512;
-const STOCK: usize = 60_000;
+const STOCK: usize = WARMING + 50_000;
 
 pub fn run(stage: &Stage) {
     let vendor = Vendor::default();
@@ -42,7 +42,7 @@ pub fn run(stage: &Stage) {
     ];
     let run = |[warming, traffic]: &[Traffic; 2], settings| {
         let _running = EDGE.start_with(stage, settings);
-        stage.measure(&stage.target, warming, closed_loop()).served();
+        stage.measure(&stage.target, warming, to_the_end()).served();
         let measured = stage.measure(&stage.target, traffic, closed_loop());
         [measured.served().answers_per_second, measured.per_busy_second()]
     };

@@ -10,7 +10,7 @@ use saip_tests::redis::Redis;
 
 use crate::figures::{spread, text};
 use crate::paired;
-use crate::rounds::{WARMING, closed_loop, is_wanted, rounds};
+use crate::rounds::{WARMING, closed_loop, is_wanted, rounds, to_the_end};
 use crate::servers::EDGE;
 use crate::stage::{KEYS, Stage};
 
@@ -80,7 +80,7 @@ fn measure(stage: &Stage, node: Node, rules: &str, ids: usize, round: usize) -> 
     let (running, targets) = paired::start(stage, [(EDGE, &(fleet.unwrap_or_default() + rules)), (EDGE, rules)], round);
     // A new store takes no signature that is older than itself.
     let [warming, traffic] = [WARMING.max(ids), STOCK].map(|count| stage.sign(Kind::Honest, ids, count));
-    stage.measure_together(&targets, &warming, Load { duration: Duration::from_secs(10), ..closed_loop() });
+    stage.measure_together(&targets, &warming, to_the_end());
 
     let receiver = stage.server_receiver();
     let times = || {

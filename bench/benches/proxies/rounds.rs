@@ -35,6 +35,11 @@ pub fn in_rounds<S, T>(count: usize, sign: impl Fn() -> S, round: impl Fn(&S) ->
     (0..count).map(run).collect()
 }
 
+/// For a run that must send all its requests.
+pub fn to_the_end() -> Load {
+    Load { duration: Duration::from_mins(4), ..closed_loop() }
+}
+
 pub fn closed_loop() -> Load {
     Load { connections: 128, duration: RUN, timeout: Duration::from_secs(10), ..Load::default() }
 }
