@@ -8,7 +8,7 @@ use saip_tests::namespace::{CLIENT, SERVER};
 use saip_tests::tls;
 
 use crate::crawlers::BROWSERS;
-use crate::rounds::{WARMING_EACH, closed_loop, is_wanted};
+use crate::rounds::{WARMING_EACH, is_wanted, to_the_end};
 use crate::servers::{HAPROXY, Server};
 use crate::stage::{DIRECTORY, KEYS, ORIGIN, Stage};
 
@@ -72,7 +72,7 @@ impl Workload {
 
     pub fn load(self) -> Load {
         let (connections, pipeline) = if self.transport == Transport::Http2 { (16, 8) } else { (128, 1) };
-        Load { connections, pipeline, duration: std::time::Duration::from_mins(4), ..closed_loop() }
+        Load { connections, pipeline, ..to_the_end() }
     }
 
     pub fn target(self, stage: &Stage, port: u16) -> Target {

@@ -9,6 +9,7 @@ use saip_tests::origin;
 use saip_tests::process::{run, wait_until};
 use saip_tests::redis::Redis;
 
+use crate::fleet_replays::served_by;
 use crate::{assert_each, assert_holds};
 
 const PASS: &str = "200 pass";
@@ -16,12 +17,6 @@ const REUSED: &str = "403 nonce_reused";
 
 fn node(store: &Redis, layout: &str) -> Edge {
     Edge::start(&format!("{}fleet.nonces = '{layout}'", store.setting()))
-}
-
-fn served_by(node: &Edge) -> Vec<String> {
-    let requests = Vec::from_iter((0..5).map(|_| signed(GOOD)));
-    assert_each(&requests, &[PASS], |request| node.verdict(request));
-    requests
 }
 
 fn count(store: &Redis, pattern: &str) -> u64 {
@@ -76,10 +71,10 @@ fn no_signature_is_served_twice_while_a_fleet_changes_its_layout_either_way() {
     for [old, new] in [["keys", "sets"], ["sets", "keys"]] {
         let store = Redis::start("");
         let first = node(&store, old);
-        let (before, second) = (served_by(&first), node(&store, new));
+        let (before, second) = (served_by(&first, 5), node(&store, new));
         assert_each(&before, &[REUSED], |replay| second.verdict(replay));
-        assert_each(&served_by(&second), &[REUSED], |replay| first.verdict(replay));
-        assert_each(&served_by(&first), &[REUSED], |replay| second.verdict(replay));
+        assert_each(&served_by(&second, 5), &[REUSED], |replay| first.verdict(replay));
+        assert_each(&served_by(&first, 5), &[REUSED], |replay| second.verdict(replay));
         assert_one_wins_each_race([&first, &second]);
 
         // The nonces of the old layout outlive its last node.
@@ -93,7 +88,7 @@ fn no_signature_is_served_twice_while_a_fleet_changes_its_layout_either_way() {
 fn nodes_with_different_layouts_serve_no_signature_twice_after_the_store_is_emptied() {
     let store = Redis::start("");
     let nodes = ["keys", "sets"].map(|layout| node(&store, layout));
-    let replays = nodes.each_ref().map(served_by);
+    let replays = nodes.each_ref().map(|node| served_by(node, 5));
     store.ask("flushall");
     for (node, replays) in nodes.iter().rev().zip(&replays) {
         assert_each(replays, &["503 temperror", "403 timestamp_invalid"], |replay| node.verdict(replay));

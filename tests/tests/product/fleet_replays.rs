@@ -12,7 +12,7 @@ use crate::{assert_each, assert_holds};
 /// While the store is held up, and afterwards.
 const REFUSED: [&str; 3] = ["503 temperror", "403 timestamp_invalid", "403 nonce_reused"];
 
-fn served_by(node: &Edge, count: usize) -> Vec<String> {
+pub fn served_by(node: &Edge, count: usize) -> Vec<String> {
     let requests = Vec::from_iter((0..count).map(|_| signed(GOOD)));
     assert_each(&requests, &["200 pass"], |request| node.verdict(request));
     requests
