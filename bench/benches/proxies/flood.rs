@@ -186,6 +186,7 @@ impl Shape {
             }
             flood.during(|| turn(&mut flooded)).unwrap();
         }
+        assert!(!server.is_edge() || calm.lost == 0, "{} loses requests without a flood", server.name());
         let kept = [0, 1].map(|kind| flooded.rate(kind) / calm.rate(kind));
         Toll { busy, steady, kept, lost: calm.lost + flooded.lost + newcomers.lost }
     }
