@@ -10,6 +10,9 @@ use tokio::sync::Notify;
 
 use crate::connection::{Connection, Endpoints, Shutdown};
 
+/// How many connections a browser may open to one site.
+const ORDINARY: usize = 6;
+
 pub struct ConnectionTable<S> {
     connections: RefCell<HashMap<Endpoints, Rc<Connection<S>>>>,
     capacity: usize,
@@ -56,6 +59,9 @@ impl<S> ConnectionTable<S> {
     /// Closes up to one connection in 32, from the addresses that hold the most. One that is busy, or
     /// has priority, goes only if its address holds more than an eighth of all, and one with priority
     /// only when no other is left to take. Those of trusted proxies stay.
+    ///
+    /// Addresses with an ordinary number count alike, so there the longest idle goes first. Otherwise a flood with one
+    /// connection for each address would push out a visitor's second, before its request has been read.
     pub(crate) fn evict(&self) -> bool {
         let now = saip_limits::clock::monotonic();
         if now - self.failed_eviction_at.get() < saip_limits::clock::SECOND / 10 {
@@ -66,16 +72,16 @@ impl<S> ConnectionTable<S> {
         let mut held: HashMap<_, usize> = HashMap::default();
         connections.values().for_each(|connection| *held.entry(network(connection)).or_default() += 1);
 
+        let too_many = (self.capacity / 8).max(4);
+        let weight = |count: usize| Reverse(count.max(ORDINARY.min(too_many)));
         let mut victims: Vec<_> = connections
             .values()
             .filter(|connection| !connection.peer.get().is_trusted)
             .map(|connection| (held[&network(connection)], connection.has_priority.get(), connection))
-            .filter(|(count, has_priority, connection)| {
-                (connection.is_idle() && !has_priority) || *count > (self.capacity / 8).max(4)
-            })
+            .filter(|(count, has_priority, connection)| (connection.is_idle() && !has_priority) || *count > too_many)
             .map(|(count, has_priority, connection)| {
                 (
-                    (has_priority, Reverse(count), !connection.is_idle(), connection.activity.last_progress.get()),
+                    (has_priority, weight(count), !connection.is_idle(), connection.activity.last_progress.get()),
                     connection.endpoints,
                 )
             })

@@ -108,6 +108,17 @@ fn one_address_cannot_hold_every_connection_by_being_verified() {
 }
 
 #[test]
+fn idle_connections_from_many_addresses_make_way_before_a_browsers_new_ones() {
+    let edge = Edge::start("workers = 1\nlimits.connections = 64");
+    let from = |host: usize| saip_tests::client::Client::from(&format!("127.0.1.{host}"), edge.address);
+    let _earlier = Vec::from_iter((1..=64).map(from));
+    let mut browser = [(); 6].map(|()| edge.client());
+    let mut later = Vec::from_iter((65..=80).map(from));
+    assert_eq!(later.last_mut().unwrap().ask(anonymous()).status, 200);
+    assert_eq!(browser.each_mut().map(|client| client.ask(anonymous()).status), [200; 6]);
+}
+
+#[test]
 fn without_the_kernel_a_flood_is_answered_slowly_and_takes_no_room() {
     let edge = Edge::start("workers = 1\nlimits.requests = 2\nkernel = { mode = 'off', answers_per_second = 0 }");
     edge.command(&format!("block {ROGUE}"));
