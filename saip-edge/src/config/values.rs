@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -104,10 +104,15 @@ impl FromStr for Host {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        if let Some(Ok(address)) = text.strip_prefix('[').and_then(|it| it.strip_suffix(']')).map(Ipv6Addr::from_str) {
+            return Ok(Self(format!("[{address}]")));
+        }
         let host = text.trim_end_matches('.').to_ascii_lowercase();
         let is_valid = AgentId::parse(host.strip_prefix("*.").unwrap_or(&host)).is_ok();
         is_valid.then_some(Self(host)).ok_or_else(|| {
-            format!("{text:?} is not a host; write one like site.example or *.site.example, without a port")
+            format!(
+                "{text:?} is not a host; write one like site.example, *.site.example or [2001:db8::1], without a port"
+            )
         })
     }
 }

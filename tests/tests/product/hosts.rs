@@ -65,6 +65,14 @@ fn a_host_must_be_a_name_or_an_address_with_an_optional_port() {
 }
 
 #[test]
+fn a_rule_can_name_an_ipv6_address_in_any_spelling() {
+    let edge = Edge::start("path = [{ host = '[2001:DB8:0::1]', class = 3 }]");
+    let statuses =
+        ["[2001:db8::1]:8080", "[2001:db8:0:0::1]", "[2001:db8::2]"].map(|host| edge.ask(for_host(host)).status);
+    assert_eq!(statuses, [403, 403, 200]);
+}
+
+#[test]
 fn the_host_in_an_absolute_target_or_in_http2_must_be_valid_too() {
     let edge = Edge::start("");
     let statuses = |host: &&str| {
