@@ -7,8 +7,6 @@ use saip_limits::{Buckets, ClientNetwork, KeyedHash, Party, Quota};
 
 use crate::limit::Limit;
 
-/// How many clients' rates a /24 or a /48 has.
-const CLIENTS_IN_A_NETWORK: u32 = 16;
 const MAX_BUCKETS: usize = 1 << 18;
 
 pub struct NewConnections {
@@ -33,6 +31,9 @@ impl Enforcer {
 }
 
 impl NewConnections {
+    /// How many clients' rates a /24 or a /48 has.
+    pub const CLIENTS_IN_A_NETWORK: u32 = 16;
+
     pub fn new(limit: Limit) -> Self {
         Self { limit, buckets: Buckets::new(MAX_BUCKETS), hash: KeyedHash::random() }
     }
@@ -40,8 +41,8 @@ impl NewConnections {
     /// That of one client, and that of its network.
     pub fn quotas(limit: Limit) -> [Quota; 2] {
         let own = limit.quota();
-        let interval = own.interval.div_ceil(CLIENTS_IN_A_NETWORK.into());
-        [own, Quota { interval, burst: own.burst.saturating_mul(CLIENTS_IN_A_NETWORK) }]
+        let interval = own.interval.div_ceil(Self::CLIENTS_IN_A_NETWORK.into());
+        [own, Quota { interval, burst: own.burst.saturating_mul(Self::CLIENTS_IN_A_NETWORK) }]
     }
 
     /// Counts a connection, or gives the client or network that has no token for it.

@@ -5,7 +5,7 @@ use std::fmt;
 use ipnet::IpNet;
 use saip_limits::ClientNetwork;
 use saip_limits::clock::SECOND;
-use saip_policy::Offence;
+use saip_policy::{NewConnections, Offence};
 use saip_proto::Outcome;
 use serde::{Deserialize, Serialize};
 
@@ -62,7 +62,7 @@ impl Limited {
             let allowed = if is_one_client {
                 format!("{rate} for each address")
             } else {
-                format!("16 times {rate} for a network")
+                format!("{} times {rate} for a network", NewConnections::CLIENTS_IN_A_NETWORK)
             };
             format!("more connections than `kernel.new_connections` allows ({allowed})")
         };
