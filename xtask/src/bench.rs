@@ -22,7 +22,7 @@ pub enum Benchmark {
     Throughput,
     /// Added latency at half load, beside HAProxy and nginx
     Latency,
-    /// What six floods over TLS cost, beside the same edge without its kernel programs, HAProxy and nginx
+    /// What floods over TLS cost, beside the same edge without its kernel programs, HAProxy and nginx
     Flood,
     /// Throughput and memory with up to a million identities
     Identities,

@@ -11,6 +11,7 @@ mod figures;
 mod fleet;
 mod flood;
 mod guarded;
+mod honest;
 mod identities;
 mod idle;
 mod instructions;
