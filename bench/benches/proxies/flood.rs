@@ -170,7 +170,7 @@ impl Shape {
         let (running, target) = (guarded::start(server, stage), guarded::target(stage));
         stage.settle_receivers();
         stage.coalesce(COALESCING_US);
-        let mut regulars = Regulars::connect(stage, &running, &target, signed);
+        let mut regulars = Regulars::connect(stage, (&running, server.is_edge()), &target, signed);
 
         stage.coalesce(self.coalescing_us);
         sleep(Duration::from_millis(200));

@@ -41,10 +41,16 @@ impl<'a> Regulars<'a> {
         stage.sign(Kind::Honest, KEYS, WARMING + turns * REQUESTS_IN_A_TURN)
     }
 
-    pub fn connect(stage: &'a Stage, server: &'a Running, target: &'a Target, traffic: &'a Traffic) -> Self {
+    pub fn connect(
+        stage: &'a Stage,
+        (server, is_edge): (&'a Running, bool),
+        target: &'a Target,
+        traffic: &'a Traffic,
+    ) -> Self {
         let connections = Rounds::open(target, traffic, load(NETWORK, CLIENTS)).unwrap();
         let mut regulars = Self { stage, server, connections, sent: 0 };
-        regulars.send(WARMING);
+        // The peers limit signed requests by their address too, and have no tables to build.
+        regulars.send(if is_edge { WARMING } else { CLIENTS });
         regulars
     }
 
