@@ -21,6 +21,11 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} has an upstream that fails requests" }
+      - alert: SaipEdgeUpstreamServerDown
+        expr: saip_upstream_servers_down > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has an upstream server that is down; `saip-edge status` names it" }
       - alert: SaipEdgeTemporaryErrors
         expr: rate(saip_requests_total{result="temperror"}[5m]) > 1
         for: 10m

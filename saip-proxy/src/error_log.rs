@@ -1,6 +1,10 @@
 //! Rate limits on the log lines about errors.
 
+use std::sync::Arc;
+
 use saip_limits::LogLimiter;
+
+use crate::upstream::health::Outages;
 
 /// Limits the log lines that a client or an upstream can cause at will.
 #[derive(Default)]
@@ -9,6 +13,7 @@ pub struct ErrorLog {
     pub upstream: LogLimiter,
     pub overload: LogLimiter,
     pub upstream_failures: std::sync::atomic::AtomicU64,
+    pub outages: Arc<Outages>,
 }
 
 impl ErrorLog {

@@ -130,6 +130,7 @@ pub fn open(control: &Control) -> String {
         ("observing", "1 if the mode is observe", usize::from(!status.mode.is_enforced())),
         ("last_reload_failed", "1 if the last reload has kept the old configuration", status.last_reload_failed.into()),
         ("connections", "Open client connections", status.connections),
+        ("upstream_servers_down", "Upstream servers that are down", status.upstreams_down.len()),
         ("nonces", "Nonces in the cache", status.nonces),
         (
             "kernel_loaded",

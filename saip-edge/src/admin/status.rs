@@ -95,6 +95,9 @@ pub struct Status {
     pub queued: u64,
     #[serde(default)]
     pub shed: u64,
+    /// The upstream servers that are being passed over.
+    #[serde(default)]
+    pub upstreams_down: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -186,6 +189,7 @@ impl Status {
             refused_connections: node.recent_limits.refused_connections.load(Relaxed),
             queued: node.queue_counts.queued.load(Relaxed),
             shed: node.queue_counts.shed.load(Relaxed),
+            upstreams_down: process.error_log.outages.servers(),
             limited: Limited::all(node, monotonic()),
             shut_out: Vec::new(),
             rules: Vec::new(),

@@ -34,7 +34,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 21] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 22] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(ToString::to_string);
     let requests =
@@ -64,6 +64,7 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 21] {
         .map_or_else(|| vec![format!("off: {}", status.kernel_off.as_deref().unwrap_or_default())], kernel);
     [
         ("listening", listeners.collect()),
+        ("upstreams", status.upstreams_down.iter().map(|server| format!("{server} is DOWN")).collect()),
         ("dashboard", status.dashboard.iter().map(|address| format!("http://{address}/")).collect()),
         (
             "reload",

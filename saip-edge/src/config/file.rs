@@ -207,9 +207,9 @@ pub struct PathRule {
 pub struct Listen {
     pub address: Text<ListenAddress>,
     pub role: Option<Role>,
-    pub upstream: Option<Text<UpstreamUrl>>,
+    pub upstream: Option<Vec<Text<UpstreamUrl>>>,
     #[serde(default)]
-    pub upstreams: BTreeMap<Spanned<String>, Text<UpstreamUrl>>,
+    pub upstreams: BTreeMap<Spanned<String>, Vec<Text<UpstreamUrl>>>,
     pub request_id_header: Option<Text<http::HeaderName>>,
     pub upstream_ca_file: Option<Spanned<PathBuf>>,
     pub tls: Option<Tls>,
@@ -353,7 +353,7 @@ impl File {
             role: None,
             hostname: None,
             client_address: None,
-            upstream: Some(Text(upstream)),
+            upstream: Some(vec![Text(upstream)]),
             upstreams: BTreeMap::new(),
             request_id_header: None,
             upstream_ca_file: None,

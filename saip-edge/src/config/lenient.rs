@@ -11,6 +11,8 @@ use serde_spanned::de::{SpannedDeserializer, is_spanned};
 use toml::Spanned;
 use toml::de::DeValue;
 
+const NOT_A_TABLE: &str = "this takes one value, and not a table; a name with a dot in it needs quotes";
+
 pub struct Lenient<'de>(pub Spanned<DeValue<'de>>);
 
 #[derive(Debug, thiserror::Error)]
@@ -98,9 +100,7 @@ impl<'de> Deserializer<'de> for Lenient<'de> {
     fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mismatch> {
         self.placed(|this| match (this.text(), this.0.get_ref()) {
             (_, DeValue::Array(_)) => Err(de::Error::custom("this takes one value, and not a list")),
-            (_, DeValue::Table(_)) => {
-                Err(de::Error::custom("this takes one value, and not a table; a name with a dot in it needs quotes"))
-            }
+            (_, DeValue::Table(_)) => Err(de::Error::custom(NOT_A_TABLE)),
             // `state_dir = false` names no folder.
             (None, _) | (_, DeValue::Boolean(_)) => this.deserialize_any(visitor),
             (Some(text), _) => visitor.visit_string(text),
@@ -114,6 +114,13 @@ impl<'de> Deserializer<'de> for Lenient<'de> {
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mismatch> {
         match self.text() {
             Some(_) => self.placed(|this| SeqDeserializer::new([this].into_iter()).deserialize_any(visitor)),
+            // What one item makes of the table shows whether this is a list of tables or of values.
+            None if self.0.get_ref().is_table() => self.placed(|this| {
+                let span = this.0.span();
+                let as_item = SeqDeserializer::new([this].into_iter()).deserialize_any(visitor).err();
+                let of_values = as_item.filter(|error| error.message == NOT_A_TABLE && error.span == Some(span));
+                Err(of_values.unwrap_or_else(|| de::Error::invalid_type(de::Unexpected::Map, &"a sequence")))
+            }),
             None => self.deserialize_any(visitor),
         }
     }

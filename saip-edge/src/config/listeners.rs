@@ -1,5 +1,6 @@
 //! The `[[listen]]` entries.
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::path::Path;
@@ -28,7 +29,8 @@ pub struct Listener {
 pub struct Upstream {
     /// `None` for every other host.
     pub host: Option<String>,
-    pub url: UpstreamUrl,
+    /// At least one.
+    pub servers: Vec<UpstreamUrl>,
 }
 
 #[derive(Debug)]
@@ -54,8 +56,8 @@ impl Listener {
 
     /// What it stands in front of.
     pub fn describe(&self) -> String {
-        let describe = |Upstream { host, url }: &Upstream| {
-            host.as_ref().map_or(url.to_string(), |host| format!("{url} for {host}"))
+        let describe = |upstream: &Upstream| {
+            upstream.host.as_ref().map_or(upstream.to_string(), |host| format!("{upstream} for {host}"))
         };
         match self.role {
             Role::Auth(_) => "a proxy's forward-auth".into(),
@@ -70,6 +72,13 @@ impl Listener {
             (_, Some(_)) => "https",
             (_, None) => "http",
         }
+    }
+}
+
+/// Its servers.
+impl fmt::Display for Upstream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.servers.iter().map(ToString::to_string)).join(" or "))
     }
 }
 
@@ -102,33 +111,24 @@ fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked
     }
     let role = role(&entry).map_err(|message| source.error(span.clone(), message))?;
     let mut upstreams = Vec::new();
-    let by_host = entry.upstreams.into_iter().map(|(host, url)| (Some(host), url.0));
-    for (host, url) in by_host.chain(entry.upstream.map(|url| (None, url.0))) {
-        if leads_to(&url, address) {
-            return Err(source
-                .error(span, format!("the upstream is the listener {address} itself; give one of them another port")));
-        }
+    let by_host = entry.upstreams.into_iter().map(|(host, urls)| (Some(host), urls));
+    for (host, urls) in by_host.chain(entry.upstream.map(|urls| (None, urls))) {
         let host = host
             .map(|host| host.get_ref().parse::<Host>().map_err(|message| source.error(host.span(), message)))
             .transpose()?;
         let is_taken = |host: &&Host| upstreams.iter().any(|other: &Upstream| other.host.as_ref() == Some(&host.0));
         let twice = host.as_ref().filter(is_taken).map(|host| format!("{} has two upstreams; remove one", host.0));
-        for warning in [twice, host.as_ref().and_then(Host::warning), unreachable(&url)].into_iter().flatten() {
+        for warning in [twice, host.as_ref().and_then(Host::warning)].into_iter().flatten() {
             source.warn(span.clone(), warning);
         }
-        let url = if let UpstreamUrl::Unix(path) = &url { UpstreamUrl::Unix(source.resolve(path)) } else { url };
-        if let UpstreamUrl::Unix(path) = &url
-            && let Some(folder) = path.parent().filter(|folder| !Path::new(".").join(folder).is_dir())
-        {
-            source.warn(span.clone(), format!("there is no folder {} for the upstream's socket", folder.display()));
-        }
-        upstreams.push(Upstream { host: host.map(|host| host.0), url });
+        let servers = urls.into_iter().map(|url| server(url.0, address, &span, source)).collect::<Checked<_>>()?;
+        upstreams.push(Upstream { host: host.map(|host| host.0), servers });
     }
     upstreams.sort_by_key(|upstream| {
         std::cmp::Reverse(upstream.host.as_ref().map(|host| (!host.starts_with('*'), host.len())))
     });
     let upstream_roots = match (
-        upstreams.iter().any(|upstream| matches!(upstream.url, UpstreamUrl::Https(_))),
+        upstreams.iter().flat_map(|upstream| &upstream.servers).any(|url| matches!(url, UpstreamUrl::Https(_))),
         entry.upstream_ca_file,
     ) {
         (true, Some(file)) => Some(Arc::new(pem::roots(&file, source)?)),
@@ -148,6 +148,21 @@ fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked
         proxy_protocol: entry.proxy_protocol.map(Spanned::into_inner),
     };
     Ok(Listener { address, role, settings, upstreams, upstream_roots })
+}
+
+/// One server of an upstream of the listener at `address`.
+fn server(url: UpstreamUrl, address: SocketAddr, span: &Range<usize>, source: &Source) -> Checked<UpstreamUrl> {
+    if leads_to(&url, address) {
+        let message = format!("the upstream is the listener {address} itself; give one of them another port");
+        return Err(source.error(span.clone(), message));
+    }
+    unreachable(&url).into_iter().for_each(|warning| source.warn(span.clone(), warning));
+    let UpstreamUrl::Unix(path) = url else { return Ok(url) };
+    let path = source.resolve(&path);
+    if let Some(folder) = path.parent().filter(|folder| !Path::new(".").join(folder).is_dir()) {
+        source.warn(span.clone(), format!("there is no folder {} for the upstream's socket", folder.display()));
+    }
+    Ok(UpstreamUrl::Unix(path))
 }
 
 /// A warning if it is plain, without a lookup, that no server is there.
@@ -174,16 +189,21 @@ fn leads_to(url: &UpstreamUrl, address: SocketAddr) -> bool {
 fn role(entry: &file::Listen) -> Result<Role, &'static str> {
     let mail =
         Mail { hostname: entry.hostname.as_ref().map(|name| name.0.0.clone()), client_address: entry.client_address };
-    let urls: Vec<_> = entry.upstream.iter().chain(entry.upstreams.values()).map(|url| &url.0).collect();
+    let lists = || entry.upstream.iter().chain(entry.upstreams.values());
+    if lists().any(Vec::is_empty) {
+        return Err("an upstream's list is empty; name at least one server");
+    }
+    let urls: Vec<_> = lists().flatten().map(|url| &url.0).collect();
+    let takes_mail = |url: &&UpstreamUrl| matches!(url, UpstreamUrl::Smtp(_) | UpstreamUrl::Unix(_));
     let is_for_mail = urls.iter().any(|url| matches!(url, UpstreamUrl::Smtp(_)));
     match entry.role.unwrap_or(if is_for_mail { file::Role::Smtp } else { file::Role::Proxy }) {
         file::Role::Proxy | file::Role::Envoy | file::Role::Smtp if entry.request_id_header.is_some() => {
             Err("`request_id_header` is for role = \"auth\"; remove it")
         }
-        file::Role::Smtp => match urls[..] {
-            [UpstreamUrl::Smtp(_) | UpstreamUrl::Unix(_)] if entry.upstreams.is_empty() => Ok(Role::Smtp(mail)),
-            _ => Err("give one `upstream`, and write a mail server's address like smtp://127.0.0.1:2525"),
-        },
+        file::Role::Smtp if !urls.is_empty() && urls.iter().all(takes_mail) && entry.upstreams.is_empty() => {
+            Ok(Role::Smtp(mail))
+        }
+        file::Role::Smtp => Err("give one `upstream`, and write a mail server's address like smtp://127.0.0.1:2525"),
         _ if is_for_mail => Err("an smtp:// upstream needs role = \"smtp\""),
         _ if mail.hostname.is_some() || mail.client_address.is_some() => {
             Err("`hostname` and `client_address` are for role = \"smtp\"; remove them")

@@ -31,7 +31,7 @@ mod values;
 mod wording;
 
 pub use file::{ClientAddress, KernelMode, Timeouts};
-pub use listeners::{Listener, Mail, Role};
+pub use listeners::{Listener, Mail, Role, Upstream};
 pub use load::{admin_socket_of, for_upstream, load, state_dir_of, without_file};
 pub use saip_proxy::UpstreamUrl;
 pub use selectors::{crawler_warning, resolve_selector, respelled, selector_of, selector_warning};

@@ -64,6 +64,7 @@ fn a_mistake_gets_its_file_line_and_fix() {
     for (addition, line, fix) in [
         ("trusted_proxys = []", 4, "did you mean `trusted_proxies`?"),
         ("trusted_proxies = \"10.0.0.0/8, 10.1.0.0/16\"", 4, "give each network by itself"),
+        ("upstreams.'a.example' = []", 1, "list is empty"),
         ("upstreams = { site.example = 'app:80' }", 4, "a name with a dot in it needs quotes"),
         ("[[dns]]\ndnssec = 'off'", 4, "single brackets"),
         ("[limits]\nsigned_body_mib = '64k'", 5, "not a whole number of MiB"),

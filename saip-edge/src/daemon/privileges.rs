@@ -35,8 +35,12 @@ pub fn give_up(config: &Config) -> Result<()> {
 
 /// A path that the daemon goes on using, and that its user has no right to.
 fn closed_path(config: &Config) -> Option<&Path> {
-    let sockets =
-        config.listeners.iter().flat_map(|listener| &listener.upstreams).filter_map(|upstream| match &upstream.url {
+    let sockets = config
+        .listeners
+        .iter()
+        .flat_map(|listener| &listener.upstreams)
+        .flat_map(|upstream| &upstream.servers)
+        .filter_map(|url| match url {
             UpstreamUrl::Unix(path) => Some((path.as_path(), Access::WRITE_OK)),
             _ => None,
         });

@@ -1,11 +1,12 @@
 //! Logs and answers a request that is malformed, or that its upstream has failed.
 
 use http::{Response, StatusCode};
-use saip_proxy::{Content, UpstreamError, UpstreamUrl};
+use saip_proxy::{Content, UpstreamError};
 
 use super::connection::Connection;
 use super::listener::ListenerContext;
 use super::problem;
+use crate::config::Upstream;
 
 pub fn refuse_request(
     listener: &ListenerContext,
@@ -24,7 +25,7 @@ pub fn refuse_request(
 
 pub fn upstream_failure(
     listener: &ListenerContext,
-    url: &UpstreamUrl,
+    upstream: &Upstream,
     connection: &Connection,
     error: &UpstreamError,
 ) -> Response<Content> {
@@ -45,8 +46,8 @@ pub fn upstream_failure(
         }
     };
     listener.worker.server.error_log.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-    if listener.worker.server.error_log.upstream.admits() {
-        tracing::warn!(upstream = %url, cause = error.with_causes(), "{detail}");
+    if !error.is_of_connecting() && listener.worker.server.error_log.upstream.admits() {
+        tracing::warn!(%upstream, cause = error.with_causes(), "{detail}");
     }
     problem::error(status, detail)
 }

@@ -17,7 +17,7 @@ pub struct ListenerContext {
 impl ListenerContext {
     /// Must be called on the worker's thread.
     pub fn new(worker: Rc<Worker>, config: Arc<Listener>) -> Self {
-        let routes = Routes::start(config.clone(), worker.timeouts.into()).into();
+        let routes = Routes::start(config.clone(), worker.timeouts.into(), &worker.server.error_log).into();
         Self { worker, config, routes }
     }
 }

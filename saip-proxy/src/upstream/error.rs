@@ -23,6 +23,15 @@ pub enum UpstreamError {
 }
 
 impl UpstreamError {
+    /// Whether the server was never reached. That is logged when it begins, and not for each request.
+    pub fn is_of_connecting(&self) -> bool {
+        matches!(self, Self::Connect(_) | Self::Timeout("connect"))
+    }
+
+    pub(super) fn is_clients_fault(&self) -> bool {
+        matches!(self, Self::BodyStalled | Self::BodyBroken | Self::BadHost)
+    }
+
     pub fn with_causes(&self) -> String {
         anyhow::Chain::new(self).map(ToString::to_string).collect::<Vec<_>>().join(": ")
     }

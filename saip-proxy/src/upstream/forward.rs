@@ -1,4 +1,4 @@
-//! Sends a request to an upstream, and again on a new connection where that is safe.
+//! Sends a request to an upstream, and again on another connection or server where that is safe.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -15,7 +15,9 @@ use rustls::RootCertStore;
 use super::connect::{Connector, Lease};
 use super::download::{Download, Source};
 use super::error::UpstreamError;
+use super::group::Group;
 use super::headers;
+use super::health::Outages;
 use super::http1::Http1;
 use super::http2::{Attempt, Http2, Reconnecting, Stream};
 use super::pool::Pool;
@@ -36,7 +38,7 @@ const MAX_ATTEMPTS: u8 = 3;
 
 /// One thread's client for one upstream.
 pub struct Upstream {
-    pool: Rc<Pool>,
+    group: Group,
     reserved: &'static ReservedHeaders,
 }
 
@@ -52,14 +54,16 @@ pub struct Outgoing<'a, S> {
 }
 
 impl Upstream {
-    /// Must be called on the thread that uses it. An `https` upstream needs `roots`.
+    /// Must be called on the thread that uses it, with at least one URL. An `https` one needs `roots`.
     pub fn start(
-        url: &UpstreamUrl,
+        urls: &[UpstreamUrl],
         roots: Option<&Arc<RootCertStore>>,
         timeouts: Timeouts,
         reserved: &'static ReservedHeaders,
+        outages: &Arc<Outages>,
     ) -> Self {
-        Self { pool: Pool::start(Connector::new(url, roots, timeouts.response), timeouts), reserved }
+        let start = |url| Pool::start(Connector::new(url, roots, timeouts.response), timeouts, outages.clone());
+        Self { group: Group::new(urls.iter().map(start).collect()), reserved }
     }
 
     /// Removes the hop's headers and the reserved ones, adds `X-Forwarded-*`, lets `add_headers` add the handler's
@@ -117,34 +121,51 @@ impl Upstream {
         switch: impl FnOnce(Box<Http1>),
     ) -> Result<Response<Content>, UpstreamError> {
         let headers = &prepared.head.headers;
-        let (is_login, is_tls) = (logs_in(headers), self.pool.connector.is_tls());
+        let is_login = logs_in(headers);
         // An `h2c` or gRPC server may speak nothing but HTTP/2, in which a login holds for one request, and a raw
         // target has to be escaped.
-        let mut needs_http1 =
-            prepared.is_upgrade || ((is_login || prepared.target.is_raw()) && is_tls && !headers::is_grpc(headers));
+        let needs_http1_at = |pool: &Pool| {
+            prepared.is_upgrade
+                || ((is_login || prepared.target.is_raw()) && pool.connector.is_tls() && !headers::is_grpc(headers))
+        };
         if !prepared.head.method.is_idempotent() {
             // It cannot be sent twice, so the runtime first gets to hear which idle connections have been closed.
             tokio::task::yield_now().await;
         }
-        let own = private.take(&self.pool, headers).and_then(|mut link| link.is_reusable().then_some(link));
-        let mut reused = own.map(Lease::Http1).or_else(|| self.pool.reuse(needs_http1));
-        let mut attempts = 0;
+        let own = self.group.find(|pool| private.take(pool, headers).map(|link| (pool.clone(), link)));
+        let (mut pool, own) = own.map_or_else(|| (self.group.choose(), None), |(pool, link)| (pool, Some(link)));
+        let (own, mut needs_http1) =
+            (own.and_then(|mut link| link.is_reusable().then_some(link)), needs_http1_at(&pool));
+        let mut reused = own.map(Lease::Http1).or_else(|| pool.reuse(needs_http1));
+        let (mut attempts, mut tried) = (0, Vec::new());
         loop {
             let is_pooled = reused.is_some() && attempts == 0;
             // Connecting and HTTP/2 are boxed, so that the common request does not carry their large state.
-            let mut lease = match reused.take() {
-                Some(lease) => lease,
-                None => Box::pin(self.pool.connect(needs_http1)).await?,
+            let lease = match reused.take() {
+                Some(lease) => Ok(lease),
+                None => Box::pin(pool.connect(needs_http1)).await,
+            };
+            let mut lease = match lease {
+                Ok(lease) => lease,
+                Err(error) => {
+                    pool.note_failure(&error);
+                    tried.push(pool);
+                    pool = self.group.choose_other(&tried).ok_or(error)?;
+                    needs_http1 = needs_http1_at(&pool);
+                    (reused, attempts) = (pool.reuse(needs_http1), 0);
+                    continue;
+                }
             };
             if is_login && let Lease::Http1(link) = &mut lease {
-                link.owner = Some(private.owner(&self.pool, headers));
+                link.owner = Some(private.owner(&pool, headers));
             }
             let failure = match lease {
                 Lease::Http1(mut link) => match link.exchange(prepared).await {
                     Ok(response) if response.status() != StatusCode::SWITCHING_PROTOCOLS => {
-                        return Ok(self.reply(response, Source::Http1(link)));
+                        return Ok(reply(pool, response, Source::Http1(link)));
                     }
                     Ok(response) if prepared.is_upgrade => {
+                        pool.health.note_success();
                         switch(link);
                         return Ok(response.map(|()| Content::Whole(None)));
                     }
@@ -154,10 +175,10 @@ impl Upstream {
                         reached: if link.has_sent_anything() { Reached::Site } else { Reached::Nothing },
                     },
                 },
-                Lease::Http2(link) => match Box::pin(self.exchange_http2(&link, prepared, is_pooled)).await {
+                Lease::Http2(link) => match Box::pin(exchange_http2(&pool, &link, prepared, is_pooled)).await {
                     Ok(response) => {
                         let (head, stream) = response.into_parts();
-                        return Ok(self.reply(Response::from_parts(head, ()), Source::Http2(stream)));
+                        return Ok(reply(pool, Response::from_parts(head, ()), Source::Http2(stream)));
                     }
                     Err(failure) => failure,
                 },
@@ -166,10 +187,14 @@ impl Upstream {
             needs_http1 |= failure.reached == Reached::WrongVersion;
             if attempts == MAX_ATTEMPTS || !prepared.may_repeat_after(&failure, is_pooled) {
                 let clients_fault = prepared.upload.as_ref().and_then(|upload| upload.borrow_mut().fault.take());
-                return Err(clients_fault.unwrap_or(failure.error));
+                let error = clients_fault.unwrap_or(failure.error);
+                if !error.is_clients_fault() {
+                    pool.note_failure(&error);
+                }
+                return Err(error);
             }
             // The other idle HTTP/1 connections may be as stale as this one.
-            reused = self.pool.share().filter(|_| !needs_http1);
+            reused = pool.share().filter(|_| !needs_http1);
         }
     }
 
@@ -197,8 +222,8 @@ impl Upstream {
             headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
             headers.insert(header::UPGRADE, protocol);
         }
-        let mut upload =
-            (!body.is_end_stream()).then(|| Upload::new(body, self.pool.timeouts.body, filter, exchange.clone()));
+        let mut upload = (!body.is_end_stream())
+            .then(|| Upload::new(body, self.group.first().timeouts.body, filter, exchange.clone()));
         let expecting = upload.as_mut().filter(|_| headers::has_token(headers, &header::EXPECT, "100-continue"));
         let continue_signal = expecting.map(Upload::wait_for_continue);
         Ok(PreparedRequest {
@@ -214,29 +239,30 @@ impl Upstream {
 
     fn ensure_host(&self, headers: &mut HeaderMap) -> Result<(), UpstreamError> {
         if let header::Entry::Vacant(host) = headers.entry(header::HOST) {
-            host.insert(self.pool.connector.default_host().parse().map_err(|_| UpstreamError::BadHost)?);
+            host.insert(self.group.first().connector.default_host().parse().map_err(|_| UpstreamError::BadHost)?);
         }
         Ok(())
     }
+}
 
-    async fn exchange_http2(
-        &self,
-        link: &Rc<Http2>,
-        prepared: &PreparedRequest<'_>,
-        is_pooled: bool,
-    ) -> Result<Response<Stream>, Failure> {
-        let reconnect = || -> Reconnecting {
-            let pool = self.pool.clone();
-            Box::pin(async move { pool.connect(false).await.is_ok() })
-        };
-        let (is_tls, timeout) = (self.pool.connector.is_tls(), self.pool.timeouts.response);
-        link.exchange(prepared, Attempt { is_tls, is_pooled, timeout, reconnect: &reconnect }).await
-    }
+async fn exchange_http2(
+    pool: &Rc<Pool>,
+    link: &Rc<Http2>,
+    prepared: &PreparedRequest<'_>,
+    is_pooled: bool,
+) -> Result<Response<Stream>, Failure> {
+    let reconnect = || -> Reconnecting {
+        let pool = pool.clone();
+        Box::pin(async move { pool.connect(false).await.is_ok() })
+    };
+    let (is_tls, timeout) = (pool.connector.is_tls(), pool.timeouts.response);
+    link.exchange(prepared, Attempt { is_tls, is_pooled, timeout, reconnect: &reconnect }).await
+}
 
-    fn reply(&self, mut response: Response<()>, source: Source) -> Response<Content> {
-        *response.version_mut() = Version::HTTP_11;
-        headers::remove(response.headers_mut(), |_| false);
-        let download = Download::new(source, self.pool.clone(), response.status().is_success());
-        response.map(|()| Content::Upstream(download))
-    }
+fn reply(pool: Rc<Pool>, mut response: Response<()>, source: Source) -> Response<Content> {
+    pool.health.note_success();
+    *response.version_mut() = Version::HTTP_11;
+    headers::remove(response.headers_mut(), |_| false);
+    let download = Download::new(source, pool, response.status().is_success());
+    response.map(|()| Content::Upstream(download))
 }

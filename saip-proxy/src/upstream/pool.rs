@@ -1,14 +1,17 @@
-//! One worker's connections to one upstream.
+//! One worker's connections to one upstream server.
 
 use std::cell::{Cell, RefCell};
+use std::net::SocketAddr;
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::spawn_local;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::connect::{Connector, Lease};
 use super::error::UpstreamError;
+use super::health::{Health, Outages};
 use super::http1::Http1;
 use super::http2::Http2;
 use crate::settings::Timeouts;
@@ -16,8 +19,13 @@ use crate::settings::Timeouts;
 const MAX_IDLE: usize = 1024;
 /// An unused connection is closed after one to two of these.
 const IDLE_PERIOD: Duration = Duration::from_secs(15);
+const PROBE_PERIOD: Duration = Duration::from_secs(1);
+/// A probe's connection has to stay open this long. A relay before a dead server accepts it, and then closes it.
+const PROBE_LIFE: Duration = Duration::from_millis(200);
 
 pub struct Pool {
+    pub(super) health: Health,
+    is_probed: Cell<bool>,
     pub(super) connector: Connector,
     pub(super) timeouts: Timeouts,
     /// The most recently used is last.
@@ -30,11 +38,25 @@ pub struct Pool {
 
 impl Pool {
     /// Must be called on the worker's thread.
-    pub fn start(connector: Connector, timeouts: Timeouts) -> Rc<Self> {
-        let (idle, fewest_idle, shared) = Default::default();
-        let pool = Rc::new(Self { connector, timeouts, idle, fewest_idle, shared });
+    pub fn start(connector: Connector, timeouts: Timeouts, outages: Arc<Outages>) -> Rc<Self> {
+        let (is_probed, idle, fewest_idle, shared) = Default::default();
+        let health = Health::new(connector.to_string(), outages);
+        let pool = Rc::new(Self { health, is_probed, connector, timeouts, idle, fewest_idle, shared });
         spawn_local(close_unused(Rc::downgrade(&pool)));
         pool
+    }
+
+    /// A pool for one of the addresses of this one's name.
+    pub(super) fn for_address(&self, address: SocketAddr) -> Rc<Self> {
+        Self::start(self.connector.for_address(address), self.timeouts, self.health.outages.clone())
+    }
+
+    /// If that puts the server down, it is probed until it is back.
+    pub(super) fn note_failure(self: &Rc<Self>, error: &UpstreamError) {
+        self.health.note_failure(error);
+        if !self.health.is_up() && !self.is_probed.replace(true) {
+            spawn_local(probe(Rc::downgrade(self)));
+        }
     }
 
     /// A connection that is open already.
@@ -82,11 +104,32 @@ impl Pool {
 
 async fn close_unused(pool: Weak<Pool>) {
     loop {
-        tokio::time::sleep(IDLE_PERIOD).await;
+        sleep(IDLE_PERIOD).await;
         let Some(pool) = pool.upgrade() else { return };
         let mut idle = pool.idle.borrow_mut();
         idle.drain(..pool.fewest_idle.get());
         pool.fewest_idle.set(idle.len());
         pool.shared.borrow_mut().retain(|link| link.was_used.take() || Rc::strong_count(link) > 1);
+    }
+}
+
+/// It sends no request, since no request is sure to get an answer from every site.
+async fn probe(pool: Weak<Pool>) {
+    loop {
+        sleep(PROBE_PERIOD).await;
+        let Some(pool) = pool.upgrade() else { return };
+        if let Ok(Ok(mut lease)) = timeout(pool.timeouts.connect, pool.connector.connect(false)).await {
+            sleep(PROBE_LIFE).await;
+            let is_open = match &mut lease {
+                Lease::Http1(link) => link.is_reusable(),
+                Lease::Http2(link) => link.is_open(),
+            };
+            if is_open {
+                pool.health.note_success();
+            }
+        }
+        if pool.health.is_up() {
+            return pool.is_probed.set(false);
+        }
     }
 }

@@ -33,6 +33,14 @@ fn site() -> (String, mpsc::Receiver<String>) {
 }
 
 #[test]
+fn a_login_stays_with_its_server_in_a_group() {
+    let edge = Edge::before("", &format!("{ONE_POOL}listen.upstream = {:?}", [site().0, site().0]));
+    let mut ann = edge.client();
+    assert_eq!(ann.ask(get("/", LOGIN)).body, b"ann");
+    (0..4).for_each(|_| assert_eq!(ann.ask(anonymous()).body, b"ann"));
+}
+
+#[test]
 fn a_login_stays_with_its_client_and_ends_with_its_connection() {
     let (site, closed) = site();
     let edge = Edge::before(&site, ONE_POOL);

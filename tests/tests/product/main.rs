@@ -71,6 +71,7 @@ mod spellings;
 mod streaming;
 mod tls_peers;
 mod unproved_types;
+mod upstream_groups;
 mod web_bot_auth;
 
 /// Asserts that a text holds another, and shows both if it does not.

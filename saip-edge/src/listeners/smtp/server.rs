@@ -7,7 +7,7 @@ use tokio::net::UnixStream;
 
 use super::wire::{Reply, Wire};
 use super::xclient::{self, ClientNames};
-use crate::config::{ClientAddress, Mail, UpstreamUrl};
+use crate::config::{ClientAddress, Mail, Timeouts, UpstreamUrl};
 use crate::listeners::listener::ListenerContext;
 
 pub struct Greeted {
@@ -27,15 +27,7 @@ pub async fn connect(
     let uses_xclient = matches!(mail.client_address, None | Some(ClientAddress::Xclient));
     // First, so that the wait for DNS does not hold one of the server's processes.
     let names = if uses_xclient { Some(ClientNames::look_up(listener, client.ip()).await) } else { None };
-    let timeouts = listener.worker.timeouts;
-    let open = async {
-        Ok::<_, io::Error>(match &listener.config.upstreams[0].url {
-            UpstreamUrl::Unix(path) => Wire::new(UnixStream::connect(path).await?, timeouts.response),
-            UpstreamUrl::Smtp(authority) => Wire::new(saip_proxy::connect_tcp(authority, 25).await?, timeouts.response),
-            other => return Err(io::Error::other(format!("{other} is no mail server"))),
-        })
-    };
-    let mut server = tokio::time::timeout(timeouts.connect, open).await??;
+    let mut server = open_first(&listener.config.upstreams[0].servers, &listener.worker.timeouts).await?;
     if mail.client_address == Some(ClientAddress::Proxy) {
         server.write_line(proxy_header(client, local).as_bytes());
     }
@@ -63,6 +55,26 @@ pub async fn connect(
         }
     }
     Ok(Greeted { server, greeting, hostname })
+}
+
+/// Connects to the first of the servers that can be reached.
+async fn open_first(servers: &[UpstreamUrl], timeouts: &Timeouts) -> io::Result<Wire> {
+    let mut opened = Err(io::ErrorKind::NotFound.into());
+    for url in servers {
+        opened = tokio::time::timeout(timeouts.connect, open(url, timeouts)).await.map_err(io::Error::from).flatten();
+        if opened.is_ok() {
+            break;
+        }
+    }
+    opened
+}
+
+async fn open(url: &UpstreamUrl, timeouts: &Timeouts) -> io::Result<Wire> {
+    Ok(match url {
+        UpstreamUrl::Unix(path) => Wire::new(UnixStream::connect(path).await?, timeouts.response),
+        UpstreamUrl::Smtp(authority) => Wire::new(saip_proxy::connect_tcp(authority, 25).await?, timeouts.response),
+        other => return Err(io::Error::other(format!("{other} is no mail server"))),
+    })
 }
 
 fn proxy_header(client: SocketAddr, local: SocketAddr) -> String {
