@@ -36,6 +36,11 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} runs an old configuration, since the new one is bad" }
+      - alert: SaipEdgeNeedsRestart
+        expr: saip_needs_restart > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has a changed setting that only a restart can apply" }
       - alert: SaipEdgeNonceCacheFull
         expr: increase(saip_window_narrowings_total[15m]) > 0
         for: 0m

@@ -1,6 +1,6 @@
 //! Reads the configuration again: on a signal, on a command, and when one of its files changes.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -29,7 +29,7 @@ pub struct Reloader {
     fixed_parts: Vec<FixedPart>,
     listeners: Vec<Arc<Listener>>,
     watched: RefCell<Watched>,
-    reloads: Cell<Reloads>,
+    reloads: RefCell<Reloads>,
 }
 
 struct Watched {
@@ -54,12 +54,12 @@ impl Reloader {
             fixed_parts: config.fixed_parts(),
             listeners: config.listeners.clone(),
             watched: watched.into(),
-            reloads: Cell::default(),
+            reloads: RefCell::default(),
         }
     }
 
     pub fn reloads(&self) -> Reloads {
-        self.reloads.get()
+        self.reloads.borrow().clone()
     }
 
     /// Gives warnings. After an error nothing has changed.
@@ -73,7 +73,8 @@ impl Reloader {
             }
             Err(error) => tracing::error!("keeping the old configuration: {error:#}"),
         }
-        self.reloads.update(|before| Reloads { count: before.count + 1, has_last_failed: reloaded.is_err() });
+        let reloads = &mut *self.reloads.borrow_mut();
+        (reloads.count, reloads.has_last_failed) = (reloads.count + 1, reloaded.is_err());
         reloaded.context("the old configuration is kept")
     }
 
@@ -123,7 +124,9 @@ impl Reloader {
         self.rules.publish_all();
         self.rules.notify_workers().await;
         let changed = config.fixed_parts().into_iter().filter(|part| !self.fixed_parts.contains(part));
-        config.warnings.extend(changed.map(|part| format!("the change to {} needs a restart", part.name)));
+        let left = Vec::from_iter(changed.map(|part| part.name.to_owned()));
+        config.warnings.extend(left.iter().map(|name| format!("the change to {name} needs a restart")));
+        self.reloads.borrow_mut().needs_restart = left;
         let stamps = if config.files == files { before } else { stamps(&config.files) };
         self.watched.replace(Watched { is_on: config.watches_files, files: config.files, stamps });
         Ok(config.warnings)

@@ -30,10 +30,12 @@ pub struct ProcessState {
 }
 
 /// The attempts to reload so far.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Reloads {
     pub count: u64,
     pub has_last_failed: bool,
+    /// The settings that have changed in the file, and not in the daemon.
+    pub needs_restart: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -98,6 +100,9 @@ pub struct Status {
     /// The upstream servers that are being passed over.
     #[serde(default)]
     pub upstreams_down: Vec<String>,
+    /// The settings that have changed in the file, and not in the daemon.
+    #[serde(default)]
+    pub needs_restart: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -162,6 +167,7 @@ impl Status {
             upstream_failures: process.error_log.upstream_failures.load(Relaxed),
             reloads: reloads.count,
             last_reload_failed: reloads.has_last_failed,
+            needs_restart: reloads.needs_restart,
             fleet: node.fleet.as_ref().map(|(_, health)| FleetStatus {
                 store_up: health.is_up(),
                 outages: health.outages.load(Relaxed),

@@ -34,7 +34,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 22] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 23] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(ToString::to_string);
     let requests =
@@ -74,6 +74,7 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 22] {
                     .then(|| "FAILED, so the old configuration is in use; `saip-edge reload` says why".into()),
             ),
         ),
+        ("restart", status.needs_restart.iter().map(|name| format!("NEEDED for the change to {name}")).collect()),
         ("connections", vec![status.connections.to_string()]),
         ("requests", or_none(requests.collect())),
         (

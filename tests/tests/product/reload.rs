@@ -100,11 +100,16 @@ fn a_change_that_needs_a_restart_is_named() {
     edge.process.logged("reloaded the configuration");
     assert!(!edge.process.log().contains("needs a restart"));
 
-    edge.setup.configure(&settings("new", "audit.file = 'audit.log'"));
+    edge.setup.configure(&settings("new", "workers = 3"));
     edge.command("reload");
-    for part in ["[fleet]", "[audit]"] {
+    for part in ["[fleet]", "workers"] {
         edge.process.logged(&format!("the change to {part} needs a restart"));
     }
+    assert_eq!(edge.status()["needs_restart"], serde_json::json!(["workers", "[fleet]"]));
+    edge.reload(&settings("old", "workers = 3"));
+    assert_holds(&edge.command("status"), "NEEDED for the change to workers");
+    edge.reload(&settings("old", ""));
+    assert_eq!(edge.status()["needs_restart"], serde_json::json!([]));
     store.ask("-a old config set requirepass new");
     store.ask("-a new client kill type normal");
     wait_until("the true cause", || edge.process.log().to_lowercase().contains("password"));
