@@ -7,6 +7,7 @@ mod cli;
 mod config;
 mod daemon;
 mod demo;
+mod descriptors;
 mod explain;
 mod fleet;
 mod kernel;

@@ -125,7 +125,7 @@ fn switch(name: &str, path: &str) -> Option<Finding> {
 
 fn open_files(connections: usize) -> Finding {
     let (limit, needed) =
-        (getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX), crate::daemon::descriptors_for(connections));
+        (getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX), crate::descriptors::descriptors_for(connections));
     let fix = (limit < needed as u64)
         .then(|| format!("{connections} connections need {needed}; raise `ulimit -Hn`, or systemd's LimitNOFILE"));
     Finding(format!("open files: at most {limit}"), fix)

@@ -1,40 +1,16 @@
-//! What the daemon asks of the host before it serves: descriptors, sockets and the kernel programs.
+//! What the daemon asks of the host before it serves: sockets and the kernel programs.
 
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use saip_proxy::BoundSockets;
 use socket2::Socket;
 
-use crate::config::{Config, KernelMode, Limits, Listener, Role};
+use crate::config::{Config, KernelMode, Listener, Role};
 use crate::kernel::{Filtered, HookMode, Kernel, SubjectHasher};
 use crate::state::Store;
-
-/// For the state, DNS, the admin socket and the maps.
-const SPARE_DESCRIPTORS: usize = 384;
-
-pub fn descriptors_for(connections: usize) -> usize {
-    connections.saturating_mul(2).saturating_add(SPARE_DESCRIPTORS)
-}
-
-/// Raises the limit on open files, and gives each worker's share of what fits in it.
-pub fn worker_limits(config: &Config) -> Limits {
-    let limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-    let descriptors = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
-    // Each client may need a connection to the upstream.
-    let max_clients = (descriptors.saturating_sub(SPARE_DESCRIPTORS) / 2).max(config.workers);
-    if max_clients < config.limits.connections {
-        tracing::warn!(
-            "only {descriptors} files may be open, so at most {max_clients} clients are served at once; raise `ulimit -Hn`"
-        );
-    }
-    let connections = config.limits.connections.min(max_clients).div_ceil(config.workers);
-    Limits { connections, requests: config.limits.requests.div_ceil(config.workers), ..config.limits }
-}
 
 pub fn bind(config: &Config) -> Result<Vec<BoundSockets>> {
     let has_ipv4_on = |port| {

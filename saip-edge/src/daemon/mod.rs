@@ -18,7 +18,6 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
-pub use host::descriptors_for;
 pub use runtime::local_runtime;
 use saip_limits::clock::Now;
 use saip_proxy::{BoundSockets, ErrorLog};
@@ -51,7 +50,7 @@ impl Daemon {
     /// Every listener is serving when this returns. It needs a [`local_runtime`].
     pub async fn start(config: &Config) -> Result<Self> {
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let limits = host::worker_limits(config);
+        let limits = crate::descriptors::worker_limits(config);
         let bound = host::bind(config)?;
         let store = Arc::new(Store::open(&config.state_dir)?);
         let admin_socket = AdminSocket::open(&config.admin_socket)?;
