@@ -15,6 +15,7 @@ use super::live_rules::LiveRules;
 use super::status::Reloads;
 use crate::config::{self, Config, FixedPart, Listener};
 use crate::node::Node;
+use crate::report::LineLog;
 use crate::snapshot::{Snapshot, selector_rules};
 use crate::state::Store;
 
@@ -105,7 +106,10 @@ impl Reloader {
         // The nonce cache was made for the windows that the daemon started with.
         let mut settings = Snapshot::new(&config, self.store.rules()?, &self.store.registry_names()?);
         settings.verify.windows = self.node.settings.load().verify.windows;
+        let logs = self.node.report.logs.load().open(&config)?;
+        logs.all().try_for_each(LineLog::start)?;
 
+        self.node.report.logs.store(logs.into());
         self.node.settings.store(settings.into());
         self.node.networks.store(networks.into());
         self.node.selectors.store(selectors.into());

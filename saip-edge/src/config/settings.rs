@@ -133,8 +133,6 @@ impl Config {
             ("[kernel]", &self.kernel),
             ("[limits]", &self.limits),
             ("[timeouts]", &self.timeouts),
-            ("[audit]", &self.audit_file),
-            ("[access_log]", &self.access_log),
             ("[fleet]", &fleet),
             ("[[registry]]", &self.registries),
             ("[dns]", &(&self.dns.servers, self.dns.dnssec, &self.dns.trust_anchor)),

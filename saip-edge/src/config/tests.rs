@@ -39,7 +39,12 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<String, String> {
     let config = load(&path).map_err(|error| tidy(error.to_string()))?;
     let rules: Vec<_> =
         config.rules.subjects.iter().map(|(pattern, action, _)| format!("{pattern}: {action}")).collect();
-    Ok(tidy(format!("{:?} {rules:?} {:?} {:?}", config.fixed_parts(), config.classes, config.warnings)))
+    let listeners = Vec::from_iter(config.listeners.iter().map(|it| {
+        (it.address, &it.role, it.scheme(), &it.settings.trusted_proxies, it.settings.proxy_protocol, &it.upstreams)
+    }));
+    let dns = (&config.dns.servers, config.dns.dnssec, &config.dns.trust_anchor);
+    let reloaded = (listeners, config.limits, config.timeouts, &config.audit_file, &config.access_log, dns);
+    Ok(tidy(format!("{:?} {reloaded:?} {rules:?} {:?} {:?}", config.fixed_parts(), config.classes, config.warnings)))
 }
 
 #[test]

@@ -59,7 +59,7 @@ impl Daemon {
             .map_or_else(|reason| (None, Some(reason)), |kernel| (Some(kernel), None));
         let admin_http = bind_admin(config.admin_http, "admin.http").await?;
         let dashboard = bind_admin(config.dashboard(), "the dashboard").await?;
-        let logs = Logs::open(config)?;
+        let logs = Logs::default().open(config)?;
         privileges::give_up(config)?;
         output::log_in_background();
         logs.all().try_for_each(LineLog::start)?;
@@ -177,7 +177,7 @@ impl Daemon {
         // An inherited socket keeps its filter, which must not go on dropping by these rules.
         self.node.kernel.iter().for_each(|kernel| kernel.set_enforcing(false));
         while self.ended.recv().await.is_some() {}
-        self.node.report.logs.all().for_each(LineLog::flush);
+        self.node.report.logs.load().all().for_each(LineLog::flush);
         self.node.verification.nonces.close().context("cannot close the nonce journal")
     }
 }

@@ -1,5 +1,7 @@
 //! The audit log and the access log, if they are on.
 
+use std::path::Path;
+
 use anyhow::Result;
 use saip_logs::Format;
 
@@ -13,10 +15,17 @@ pub struct Logs {
 }
 
 impl Logs {
-    pub fn open(config: &Config) -> Result<Self> {
-        let access = |log: &AccessLog| LineLog::open("access", log.file.as_deref()).map(|open| (open, log.format));
+    /// Those of these logs whose files stay the same are kept.
+    pub fn open(&self, config: &Config) -> Result<Self> {
+        let open = |kind, held: Option<&LineLog>, path: Option<&Path>| {
+            held.filter(|log| log.path() == path).cloned().map_or_else(|| LineLog::open(kind, path), Ok)
+        };
+        let audit = |path| open("audit", self.audit.as_ref(), Some(path));
+        let access = |log: &AccessLog| {
+            open("access", self.access.as_ref().map(|(held, _)| held), log.file.as_deref()).map(|it| (it, log.format))
+        };
         Ok(Self {
-            audit: config.audit_file.as_deref().map(|path| LineLog::open("audit", Some(path))).transpose()?,
+            audit: config.audit_file.as_deref().map(audit).transpose()?,
             access: config.access_log.as_ref().map(access).transpose()?,
         })
     }

@@ -30,7 +30,7 @@ impl Reporter {
 
     /// Whether anything needs to know how requests end.
     pub fn follows_requests(&self) -> bool {
-        self.report.logs.access.is_some() || self.report.traffic.is_some()
+        self.report.traffic.is_some() || self.report.logs.load().access.is_some()
     }
 
     pub fn record(self: &Rc<Self>, request: &Request<'_>, caller: &Caller, decision: &Decision) {
@@ -61,7 +61,8 @@ impl Reporter {
     }
 
     pub(super) fn log(&self, line: &Line<'_>, party: Party<'_>) {
-        let Some((log, format)) = &self.report.logs.access else { return };
+        let logs = self.report.logs.load();
+        let Some((log, format)) = &logs.access else { return };
         let mut text = self.line.borrow_mut();
         text.clear();
         line.write(*format, &mut text);

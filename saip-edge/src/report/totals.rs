@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arc_swap::ArcSwap;
 use saip_crawlers::{Confirmation, Purpose};
 use saip_limits::LogLimiter;
 use saip_limits::clock::monotonic;
@@ -31,7 +32,7 @@ pub struct Report {
     /// By outcome, so that a flood of one cannot hide another.
     limiters: [LogLimiter; OUTCOMES],
     violations: LogLimiter,
-    pub logs: Logs,
+    pub logs: ArcSwap<Logs>,
     pub callers: Callers,
     /// `None` without a dashboard.
     pub traffic: Option<Traffic>,
@@ -58,7 +59,7 @@ impl Report {
             counts: (0..workers).map(|_| Counts::default()).collect(),
             limiters,
             violations,
-            logs,
+            logs: ArcSwap::from_pointee(logs),
             callers: Callers::new(workers),
             traffic: has_dashboard.then(|| Traffic::new(workers)),
         }
@@ -78,7 +79,9 @@ impl Report {
         if decision.breaks_robots {
             counts.robots_violations.fetch_add(1, Relaxed);
         }
-        if let Some(log) = self.logs.audit.as_ref().filter(|_| caller.evidence() != Evidence::None) {
+        if caller.evidence() != Evidence::None
+            && let Some(log) = &self.logs.load().audit
+        {
             log.push(audit::line(request, caller, decision).as_bytes(), super::visitor::party(caller, request.client));
         }
         if let Some(notices) = &decision.notices {

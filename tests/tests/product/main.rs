@@ -58,6 +58,7 @@ mod registry;
 mod registry_shares;
 mod relayed_revocations;
 mod reload;
+mod reloaded_settings;
 mod renegotiation;
 mod requests;
 mod rotation;

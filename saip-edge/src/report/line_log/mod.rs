@@ -3,10 +3,10 @@
 mod file;
 mod queue;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -26,6 +26,8 @@ pub struct LineLog(Arc<Inner>);
 struct Inner {
     /// `audit` or `access`.
     kind: &'static str,
+    path: Option<PathBuf>,
+    has_thread: AtomicBool,
     queue: Mutex<Queue>,
     /// With the buffer that takes turns with the queue's.
     file: Mutex<(LogFile, Vec<u8>)>,
@@ -41,14 +43,32 @@ impl LineLog {
             }
             None => LogFile::standard_output(kind).context("cannot write to standard output"),
         };
-        Ok(Self(Arc::new(Inner { kind, queue: Mutex::default(), file: (file?, Vec::new()).into(), dropped: 0.into() })))
+        Ok(Self(Arc::new(Inner {
+            kind,
+            path: path.map(PathBuf::from),
+            has_thread: false.into(),
+            queue: Mutex::default(),
+            file: (file?, Vec::new()).into(),
+            dropped: 0.into(),
+        })))
     }
 
-    /// Starts the thread that writes. It must not start before privileges are given up.
+    pub fn path(&self) -> Option<&Path> {
+        self.0.path.as_deref()
+    }
+
+    /// Starts the thread that writes, unless there is one. It must not start before privileges are given up, and it ends
+    /// once nobody else has the log.
     pub fn start(&self) -> std::io::Result<()> {
+        if self.0.has_thread.swap(true, Relaxed) {
+            return Ok(());
+        }
         let shared = self.0.clone();
-        let write = move || loop {
-            std::thread::sleep(PERIOD);
+        let write = move || {
+            while Arc::strong_count(&shared) > 1 {
+                std::thread::sleep(PERIOD);
+                shared.write();
+            }
             shared.write();
         };
         std::thread::Builder::new().name(self.0.kind.into()).spawn(write).map(drop)
