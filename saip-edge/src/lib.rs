@@ -18,6 +18,7 @@ mod node;
 mod output;
 mod pipeline;
 mod report;
+mod resolver;
 mod robots_cache;
 mod snapshot;
 mod state;

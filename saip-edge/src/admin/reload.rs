@@ -16,6 +16,7 @@ use super::status::Reloads;
 use crate::config::{self, Config, FixedPart, Listener};
 use crate::node::Node;
 use crate::report::LineLog;
+use crate::resolver::Resolver;
 use crate::snapshot::{Snapshot, selector_rules};
 use crate::state::Store;
 
@@ -26,6 +27,7 @@ pub struct Reloader {
     node: Arc<Node>,
     store: Arc<Store>,
     rules: Rc<LiveRules>,
+    resolver: Resolver,
     /// As they were when the daemon started.
     fixed_parts: Vec<FixedPart>,
     listeners: Vec<Arc<Listener>>,
@@ -45,13 +47,14 @@ struct Watched {
 type FileStamp = Option<(u64, u64, i64, i64)>;
 
 impl Reloader {
-    pub fn new(node: Arc<Node>, store: Arc<Store>, rules: Rc<LiveRules>, config: &Config) -> Self {
+    pub fn new(node: Arc<Node>, store: Arc<Store>, rules: Rc<LiveRules>, resolver: Resolver, config: &Config) -> Self {
         let watched =
             Watched { is_on: config.watches_files, files: config.files.clone(), stamps: stamps(&config.files) };
         Self {
             node,
             store,
             rules,
+            resolver,
             fixed_parts: config.fixed_parts(),
             listeners: config.listeners.clone(),
             watched: watched.into(),
@@ -101,6 +104,7 @@ impl Reloader {
         let before = stamps(&files);
         self.watched.borrow_mut().stamps.clone_from(&before);
         let mut config = config::load(files.first().context("there is no configuration file to reload")?)?;
+        let dns_client = self.resolver.prepare(&config.dns).await?;
         let networks = NetworkRules::new(config.rules.networks.iter().copied().chain(self.store.network_rules()?));
         let selectors = selector_rules(&config, self.store.selector_rules()?);
         // The nonce cache was made for the windows that the daemon started with.
@@ -109,6 +113,7 @@ impl Reloader {
         let logs = self.node.report.logs.load().open(&config)?;
         logs.all().try_for_each(LineLog::start)?;
 
+        dns_client.into_iter().for_each(|client| self.resolver.replace(client));
         self.node.report.logs.store(logs.into());
         self.node.settings.store(settings.into());
         self.node.networks.store(networks.into());

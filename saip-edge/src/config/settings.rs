@@ -135,7 +135,6 @@ impl Config {
             ("[timeouts]", &self.timeouts),
             ("[fleet]", &fleet),
             ("[[registry]]", &self.registries),
-            ("[dns]", &(&self.dns.servers, self.dns.dnssec, &self.dns.trust_anchor)),
             ("replay.window", &self.windows.saip),
             ("apertoid.window", &self.windows.apertoid),
             ("replay.max_nonces", &self.max_nonces),

@@ -36,6 +36,7 @@ use crate::listeners::{AuthCache, Notifier, Spool};
 use crate::node::Node;
 use crate::output;
 use crate::report::{LineLog, Logs};
+use crate::resolver::Resolver;
 use crate::state::Store;
 
 pub struct Daemon {
@@ -66,9 +67,7 @@ impl Daemon {
 
         let dns_runtime = runtime::start_dns_thread()?;
         let node = Arc::new(Node::new(config, &store, hasher, kernel, dns_runtime.clone(), logs, Now::read())?);
-        let (checked, watched) = (node.verification.dns.clone(), node.verification.dns.clone());
-        dns_runtime.spawn(async move { checked.client().check_requirement().await }).await??;
-        dns_runtime.spawn(async move { watched.client().watch_support().await });
+        let resolver = Resolver::start(node.verification.dns.clone(), &config.dns, dns_runtime).await?;
 
         let listeners: Vec<_> = (config.listeners.iter().zip(&bound))
             .map(|(listener, bound)| ListenerStatus {
@@ -91,7 +90,7 @@ impl Daemon {
         let notifier = Notifier::default();
         let rules = Rc::new(LiveRules::new(node.clone(), store.clone(), notifier.clone()));
         let fleet = node.fleet_store();
-        let reloader = Rc::new(Reloader::new(node.clone(), store.clone(), rules.clone(), config));
+        let reloader = Rc::new(Reloader::new(node.clone(), store.clone(), rules.clone(), resolver, config));
         let control = Rc::new(Control {
             node: node.clone(),
             process,

@@ -2,7 +2,8 @@
 
 use std::fs;
 
-use saip_tests::agent::{GOOD, signed};
+use saip_tests::agent::{GOOD, key, record, signed, signed_with};
+use saip_tests::dns::{Dns, Signing};
 use saip_tests::edge::Edge;
 use saip_tests::process::wait_until;
 
@@ -30,4 +31,18 @@ fn logs_begin_move_and_end_and_no_line_is_lost() {
     edge.setup.configure("mode = 'observe'\naudit.file = 'absent/audit'");
     assert_holds(&edge.try_command("reload").unwrap_err(), "cannot open the audit log");
     assert_eq!(edge.status()["mode"], "enforce");
+}
+
+#[test]
+fn another_resolver_or_a_stricter_check_holds_at_once_for_names_that_are_cached() {
+    let zone = |seed| format!("_saip 3600 TXT \"{}\"", record(&key(seed)));
+    let [old, new] = [3, 4].map(|seed| Dns::start(&[("vendor.example", Signing::Unsigned, &zone(seed))]));
+    let edge = Edge::start(&old.settings(old.resolver, "validate"));
+    let statuses = || [3, 4].map(|seed| edge.ask(signed_with(seed, "vendor.example.crawler.a")).status);
+    assert_eq!(statuses(), [200, 403]);
+    edge.reload(&new.settings(new.resolver, "validate"));
+    assert_eq!(statuses(), [403, 200]);
+    edge.reload(&new.settings(new.resolver, "require"));
+    assert!(!statuses().contains(&200));
+    assert_eq!(edge.status()["dnssec"], "required");
 }

@@ -8,6 +8,7 @@ mod reverse;
 
 use std::collections::hash_map::Entry as MapEntry;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 pub use answer::{Answer, names_networks};
@@ -76,7 +77,9 @@ type Arrival = watch::Receiver<Option<Cached>>;
 pub struct Dns(Arc<Inner>);
 
 struct Inner {
-    client: Client,
+    client: Mutex<Arc<Client>>,
+    /// How often the client has been replaced. It is part of every key, so that no earlier answer is found.
+    generation: AtomicU64,
     /// Lookups and DNSSEC checks run here, away from the workers.
     runtime: Handle,
     hash: KeyedHash,
@@ -93,7 +96,8 @@ impl Dns {
     pub fn new(config: &DnsConfig, runtime: Handle) -> Self {
         let cache = |names| Cache::weighted(names, names, |cached: &Cached| cached.weight as usize);
         Self(Arc::new(Inner {
-            client: Client::new(config),
+            client: Mutex::new(Client::new(config).into()),
+            generation: AtomicU64::new(0),
             runtime,
             hash: KeyedHash::random(),
             proven: cache(PROVEN_NAMES),
@@ -105,8 +109,14 @@ impl Dns {
         }))
     }
 
-    pub fn client(&self) -> &Client {
-        &self.0.client
+    pub fn client(&self) -> Arc<Client> {
+        self.0.client.lock().clone()
+    }
+
+    /// Every name is asked for again, since the new client may not accept what the old one did.
+    pub fn replace_client(&self, client: Arc<Client>) {
+        *self.0.client.lock() = client;
+        self.0.generation.fetch_add(1, Ordering::Release);
     }
 
     /// The SAIP records at an absolute `name` under `vendor`.
@@ -183,7 +193,8 @@ impl Dns {
     }
 
     fn key(&self, question: Question<'_>) -> u128 {
-        self.0.hash.of(&[question.name.as_bytes()]) ^ u128::from(u16::from(question.kind))
+        let generation = u128::from(self.0.generation.load(Ordering::Acquire)) << 32;
+        self.0.hash.of(&[question.name.as_bytes()]) ^ generation ^ u128::from(u16::from(question.kind))
     }
 
     /// Starts a lookup, or joins the one under way. `unproven_sender` is `None` for a proven name.
@@ -216,8 +227,8 @@ impl Inner {
         waiting: watch::Sender<Option<Cached>>,
     ) {
         let lookup = ticket.run(|| async {
-            let asked_at = monotonic();
-            let answer = Box::pin(self.client.records(&name, kind)).await;
+            let (asked_at, client) = (monotonic(), self.client.lock().clone());
+            let answer = Box::pin(client.records(&name, kind)).await;
             crate::steps::note("lookup", || match &answer {
                 Ok((records, _)) if records.is_empty() => format!("{name} {kind}: no record"),
                 Ok((records, _)) => {
