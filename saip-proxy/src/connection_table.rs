@@ -1,6 +1,6 @@
 //! A thread's open connections: their limit, who makes way when it is reached, and the drain.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::cmp::Reverse;
 use std::rc::Rc;
 
@@ -15,15 +15,20 @@ const ORDINARY: usize = 6;
 
 pub struct ConnectionTable<S> {
     connections: RefCell<HashMap<Endpoints, Rc<Connection<S>>>>,
-    capacity: usize,
+    pub(crate) capacity: Cell<usize>,
     emptied: Notify,
     /// When a search for connections to evict last found none.
-    failed_eviction_at: std::cell::Cell<u64>,
+    failed_eviction_at: Cell<u64>,
 }
 
 impl<S> ConnectionTable<S> {
     pub(crate) fn new(capacity: usize) -> Self {
-        Self { connections: RefCell::default(), capacity, emptied: Notify::new(), failed_eviction_at: 0.into() }
+        Self {
+            connections: RefCell::default(),
+            capacity: capacity.into(),
+            emptied: Notify::new(),
+            failed_eviction_at: 0.into(),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -53,7 +58,7 @@ impl<S> ConnectionTable<S> {
 
     /// Whether there is room for one more, after evicting if need be.
     pub(crate) fn make_room(&self) -> bool {
-        self.len() < self.capacity || self.evict()
+        self.len() < self.capacity.get() || self.evict()
     }
 
     /// Closes up to one connection in 32, from the addresses that hold the most. One that is busy, or
@@ -72,7 +77,7 @@ impl<S> ConnectionTable<S> {
         let mut held: HashMap<_, usize> = HashMap::default();
         connections.values().for_each(|connection| *held.entry(network(connection)).or_default() += 1);
 
-        let too_many = (self.capacity / 8).max(4);
+        let too_many = (self.capacity.get() / 8).max(4);
         let weight = |count: usize| Reverse(count.max(ORDINARY.min(too_many)));
         let mut victims: Vec<_> = connections
             .values()
@@ -90,7 +95,7 @@ impl<S> ConnectionTable<S> {
             victims.retain(|((has_priority, ..), _)| !has_priority);
         }
         victims.sort_unstable_by_key(|(rank, _)| *rank);
-        for (_, endpoints) in victims.iter().take(self.capacity.div_ceil(32)) {
+        for (_, endpoints) in victims.iter().take(self.capacity.get().div_ceil(32)) {
             connections.remove(endpoints).into_iter().for_each(|connection| connection.shut_down(Shutdown::Abort));
         }
         if victims.is_empty() {

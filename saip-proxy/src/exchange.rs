@@ -97,7 +97,7 @@ impl<S> Exchange<S> {
 
     /// Notes that an HTTP/2 answer is too long to be sure of fitting in the client's window.
     pub(crate) fn mark_long(&self) {
-        self.connection.activity.may_need_window_until.set(monotonic() + nanoseconds(self.server.timeouts.send));
+        self.connection.activity.may_need_window_until.set(monotonic() + nanoseconds(self.server.timeouts.get().send));
     }
 }
 

@@ -4,7 +4,6 @@ use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 pub const BACKLOG: i32 = 4096;
@@ -17,10 +16,10 @@ pub struct BoundSockets {
     pub address: SocketAddr,
     pub sockets: Vec<Socket>,
     /// Whether they are copies of one that the service manager holds, and that outlives the daemon.
-    is_inherited: bool,
+    pub is_inherited: bool,
 }
 
-/// One worker's socket, which is listening.
+/// One worker's copy of its socket.
 pub struct ListenSocket {
     pub(crate) listener: TcpListener,
     pub(crate) is_inherited: bool,
@@ -28,7 +27,7 @@ pub struct ListenSocket {
 
 impl BoundSockets {
     /// `[::]` takes IPv4 too, unless `is_v6_only`.
-    pub fn new(address: SocketAddr, workers: usize, is_v6_only: bool) -> Result<Self> {
+    pub fn new(address: SocketAddr, workers: usize, is_v6_only: bool) -> io::Result<Self> {
         let bind = |address: SocketAddr, shares_port| {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
             if address.is_ipv6() {
@@ -52,11 +51,13 @@ impl BoundSockets {
         bind_all().map_err(|error| {
             let fix = match error.kind() {
                 io::ErrorKind::AddrInUse => "; stop what is using it, or choose another port",
-                io::ErrorKind::PermissionDenied => "; a port below 1024 needs root or CAP_NET_BIND_SERVICE",
+                io::ErrorKind::PermissionDenied => {
+                    "; a port below 1024 needs CAP_NET_BIND_SERVICE, which in a container even root may lack"
+                }
                 io::ErrorKind::AddrNotAvailable => "; this host does not have that address",
                 _ => "",
             };
-            anyhow!("cannot listen on {address}: {error}{fix}")
+            io::Error::new(error.kind(), format!("cannot listen on {address}: {error}{fix}"))
         })
     }
 
@@ -72,15 +73,18 @@ impl BoundSockets {
         })
     }
 
-    pub fn listen(self) -> Result<Vec<ListenSocket>> {
-        let listen = |socket: Socket| {
-            socket.listen(BACKLOG).map(|()| ListenSocket { listener: socket.into(), is_inherited: self.is_inherited })
+    /// It does no harm if they listen already.
+    pub fn listen(&self) -> io::Result<()> {
+        let listening = self.sockets.iter().try_for_each(|socket| socket.listen(BACKLOG));
+        listening.map_err(|error| io::Error::new(error.kind(), format!("cannot listen on {}: {error}", self.address)))
+    }
+
+    /// One for each worker. A socket stays open until both it and its copy are dropped.
+    pub fn copies(&self) -> io::Result<Vec<ListenSocket>> {
+        let copy = |socket: &Socket| {
+            Ok(ListenSocket { listener: socket.try_clone()?.into(), is_inherited: self.is_inherited })
         };
-        self.sockets
-            .into_iter()
-            .map(listen)
-            .collect::<io::Result<_>>()
-            .map_err(|error| anyhow!("cannot listen on {}: {error}", self.address))
+        self.sockets.iter().map(copy).collect()
     }
 }
 

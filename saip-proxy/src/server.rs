@@ -13,8 +13,8 @@ use crate::settings::{Limits, Timeouts};
 pub struct Server<S> {
     pub connections: ConnectionTable<S>,
     pub error_log: Arc<ErrorLog>,
-    pub(crate) limits: Limits,
-    pub(crate) timeouts: Timeouts,
+    pub(crate) limits: Cell<Limits>,
+    pub(crate) timeouts: Cell<Timeouts>,
     pub(crate) requests: Cell<usize>,
     /// The task that waits in [`Self::slot_freed`].
     pub(crate) awaiting_slot: Cell<Option<Waker>>,
@@ -25,11 +25,18 @@ impl<S> Server<S> {
         Self {
             connections: ConnectionTable::new(limits.connections),
             error_log,
-            limits,
-            timeouts,
+            limits: limits.into(),
+            timeouts: timeouts.into(),
             requests: Cell::new(0),
             awaiting_slot: Cell::new(None),
         }
+    }
+
+    /// They hold for open connections too. If those are too many, they make way as new ones come.
+    pub fn configure(&self, limits: Limits, timeouts: Timeouts) {
+        self.connections.capacity.set(limits.connections);
+        self.limits.set(limits);
+        self.timeouts.set(timeouts);
     }
 
     /// How many requests are being answered.

@@ -27,7 +27,7 @@ pub struct Limits {
     pub header_count: usize,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timeouts {
     /// For the whole of a request's head.
     pub header: Duration,

@@ -1,5 +1,6 @@
 //! Ends a connection that is slow, idle or told to go. It has one timer, which requests do not touch.
 
+use std::cell::Cell;
 use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
@@ -28,11 +29,8 @@ pub enum CloseReason {
 }
 
 /// Returns when the connection must be closed. It has to be polled after the connection's own work.
-pub async fn watch<S>(connection: &Connection<S>, timeouts: &Timeouts) -> CloseReason {
-    // A deadline can appear at any moment, but never nearer than this.
-    let nearest =
-        [timeouts.header, timeouts.idle, timeouts.send, timeouts.stream].into_iter().min().unwrap_or_default();
-    let mut timer = pin!(sleep(nearest));
+pub async fn watch<S>(connection: &Connection<S>, timeouts: &Cell<Timeouts>) -> CloseReason {
+    let mut timer = pin!(sleep(nearest(&timeouts.get())));
     std::future::poll_fn(|context| {
         // The task's waker never changes, so the timer has to be polled only once after each reset.
         let is_first = connection.waker.get().is_none();
@@ -43,15 +41,15 @@ pub async fn watch<S>(connection: &Connection<S>, timeouts: &Timeouts) -> CloseR
             return Poll::Pending;
         }
         loop {
-            let now = monotonic();
-            let wait = match deadline(connection, timeouts) {
+            let (now, timeouts) = (monotonic(), timeouts.get());
+            let wait = match deadline(connection, &timeouts) {
                 Some((at, CloseReason::Idle)) if at <= now => {
                     connection.finish();
                     continue;
                 }
                 Some((at, reason)) if at <= now => return Poll::Ready(reason),
-                Some((at, _)) => Duration::from_nanos(at - now).min(nearest),
-                None => nearest,
+                Some((at, _)) => Duration::from_nanos(at - now).min(nearest(&timeouts)),
+                None => nearest(&timeouts),
             };
             timer.as_mut().reset(Instant::now() + wait);
             if pin!(unconstrained(timer.as_mut())).poll(context).is_pending() {
@@ -60,6 +58,11 @@ pub async fn watch<S>(connection: &Connection<S>, timeouts: &Timeouts) -> CloseR
         }
     })
     .await
+}
+
+/// A deadline can appear at any moment, but never nearer than this.
+fn nearest(timeouts: &Timeouts) -> Duration {
+    timeouts.header.min(timeouts.idle).min(timeouts.send).min(timeouts.stream)
 }
 
 fn deadline<S>(connection: &Connection<S>, timeouts: &Timeouts) -> Option<(u64, CloseReason)> {

@@ -25,14 +25,14 @@ impl Site {
     }
 
     pub fn on(wire: Wire, settings: &str) -> Self {
-        let unless_set = |key: &str, value: &str| {
-            if settings.contains(key) { String::new() } else { format!("{key} = '{value}'\n") }
-        };
-        let defaults = unless_set("listen.address", &format!("[::]:{PORT}")) + &unless_set("kernel.mode", "require");
-        let mut edge = wire.server.run(|| Edge::start(&(defaults + settings)));
+        let mut edge = wire.server.run(|| Edge::start(&with_defaults(settings)));
         edge.address.set_ip(SERVER.parse().unwrap());
         wire.client.enter();
         Self { edge, wire }
+    }
+
+    pub fn reload(&self, settings: &str) {
+        self.edge.reload(&with_defaults(settings));
     }
 
     /// Connects from one of the client's addresses, of either family.
@@ -70,4 +70,10 @@ impl Site {
 
 pub fn bpftool(arguments: &str) -> Value {
     serde_json::from_str(&run(system("bpftool", arguments).arg("--json")).unwrap()).unwrap_or_default()
+}
+
+fn with_defaults(settings: &str) -> String {
+    let unless_set =
+        |key: &str, value: &str| if settings.contains(key) { String::new() } else { format!("{key} = '{value}'\n") };
+    unless_set("listen.address", &format!("[::]:{PORT}")) + &unless_set("kernel.mode", "require") + settings
 }

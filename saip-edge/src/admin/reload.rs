@@ -12,8 +12,9 @@ use saip_limits::clock::monotonic;
 use saip_policy::NetworkRules;
 
 use super::live_rules::LiveRules;
-use super::status::Reloads;
-use crate::config::{self, Config, FixedPart, Listener};
+use super::status::{ListenerStatus, Reloads};
+use crate::config::{self, Config, FixedPart};
+use crate::listeners::OpenListeners;
 use crate::node::Node;
 use crate::report::LineLog;
 use crate::resolver::Resolver;
@@ -28,9 +29,9 @@ pub struct Reloader {
     store: Arc<Store>,
     rules: Rc<LiveRules>,
     resolver: Resolver,
+    listeners: Rc<OpenListeners>,
     /// As they were when the daemon started.
     fixed_parts: Vec<FixedPart>,
-    listeners: Vec<Arc<Listener>>,
     watched: RefCell<Watched>,
     reloads: RefCell<Reloads>,
 }
@@ -47,7 +48,14 @@ struct Watched {
 type FileStamp = Option<(u64, u64, i64, i64)>;
 
 impl Reloader {
-    pub fn new(node: Arc<Node>, store: Arc<Store>, rules: Rc<LiveRules>, resolver: Resolver, config: &Config) -> Self {
+    pub fn new(
+        node: Arc<Node>,
+        store: Arc<Store>,
+        rules: Rc<LiveRules>,
+        resolver: Resolver,
+        listeners: Rc<OpenListeners>,
+        config: &Config,
+    ) -> Self {
         let watched =
             Watched { is_on: config.watches_files, files: config.files.clone(), stamps: stamps(&config.files) };
         Self {
@@ -56,7 +64,7 @@ impl Reloader {
             rules,
             resolver,
             fixed_parts: config.fixed_parts(),
-            listeners: config.listeners.clone(),
+            listeners,
             watched: watched.into(),
             reloads: RefCell::default(),
         }
@@ -110,6 +118,7 @@ impl Reloader {
         // The nonce cache was made for the windows that the daemon started with.
         let mut settings = Snapshot::new(&config, self.store.rules()?, &self.store.registry_names()?);
         settings.verify.windows = self.node.settings.load().verify.windows;
+        let mut change = self.listeners.prepare(&config)?;
         let logs = self.node.report.logs.load().open(&config)?;
         logs.all().try_for_each(LineLog::start)?;
 
@@ -119,26 +128,27 @@ impl Reloader {
         self.node.networks.store(networks.into());
         self.node.selectors.store(selectors.into());
         self.node.robots.outdate(monotonic());
-        for (index, running) in self.listeners.iter().enumerate() {
-            let earlier_on_address =
-                self.listeners[..index].iter().filter(|other| other.address == running.address).count();
-            let new = config.listeners.iter().filter(|new| new.address == running.address).nth(earlier_on_address);
-            running
-                .settings
-                .tls
-                .iter()
-                .zip(new.and_then(|new| new.settings.tls.as_ref()))
-                .for_each(|(running, new)| running.replace(new));
-        }
+        let mut left = std::mem::take(&mut change.left);
+        let listed = || Vec::from_iter(self.listeners.all().iter().map(ListenerStatus::of));
+        let former = listed();
+        self.listeners.apply(change).await;
+        log_changes(&former, &listed());
         self.rules.publish_all();
         self.rules.notify_workers().await;
         let changed = config.fixed_parts().into_iter().filter(|part| !self.fixed_parts.contains(part));
-        let left = Vec::from_iter(changed.map(|part| part.name.to_owned()));
+        left.extend(changed.map(|part| part.name.to_owned()));
         config.warnings.extend(left.iter().map(|name| format!("the change to {name} needs a restart")));
         self.reloads.borrow_mut().needs_restart = left;
         let stamps = if config.files == files { before } else { stamps(&config.files) };
         self.watched.replace(Watched { is_on: config.watches_files, files: config.files, stamps });
         Ok(config.warnings)
+    }
+}
+
+fn log_changes(former: &[ListenerStatus], open: &[ListenerStatus]) {
+    open.iter().filter(|it| !former.contains(it)).for_each(|new| tracing::info!("listening on {new}"));
+    for closed in former.iter().filter(|it| open.iter().all(|open| open.address != it.address)) {
+        tracing::info!("the listener on {} is closed", closed.address);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::limited::{Limited, Measure};
 use crate::kernel::{Kernel, KernelStatus};
+use crate::listeners::{OpenListener, OpenListeners};
 use crate::node::Node;
 use crate::report::LineLog;
 
@@ -21,7 +23,7 @@ use crate::report::LineLog;
 pub struct ProcessState {
     pub started: Instant,
     pub error_log: Arc<ErrorLog>,
-    pub listeners: Vec<ListenerStatus>,
+    pub listeners: Rc<OpenListeners>,
     pub dashboard: Option<SocketAddr>,
     /// Why the kernel programs are not loaded.
     pub kernel_off: Option<String>,
@@ -128,12 +130,19 @@ pub struct ShutOutStatus {
     pub seconds_left: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ListenerStatus {
     pub address: SocketAddr,
     pub scheme: String,
     pub tls: bool,
     pub upstream: String,
+}
+
+impl ListenerStatus {
+    pub fn of(OpenListener { config, sockets }: &OpenListener) -> Self {
+        let (tls, scheme) = (config.settings.tls.is_some(), config.scheme().into());
+        Self { address: sockets.address, scheme, tls, upstream: config.describe() }
+    }
 }
 
 impl std::fmt::Display for ListenerStatus {
@@ -159,7 +168,7 @@ impl Status {
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: process.started.elapsed().as_secs(),
-            listeners: process.listeners.clone(),
+            listeners: process.listeners.all().iter().map(ListenerStatus::of).collect(),
             connections: process.connections.iter().map(|count| count.load(Relaxed)).sum(),
             requests: node.report.totals().map(|(outcome, count, _)| (outcome.to_string(), count)).collect(),
             observed: node.report.totals().map(|(outcome, _, count)| (outcome.to_string(), count)).collect(),

@@ -33,7 +33,7 @@ pub struct Upstream {
     pub servers: Vec<UpstreamUrl>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq)]
 pub enum Role {
     Proxy,
     /// With the header in which the proxy names each of its requests.
@@ -42,7 +42,7 @@ pub enum Role {
     Smtp(Mail),
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Mail {
     /// The name in `Authentication-Results`. `None` for the one in the mail server's greeting.
     pub hostname: Option<String>,
@@ -52,6 +52,15 @@ pub struct Mail {
 impl Listener {
     pub fn speaks_http(&self) -> bool {
         !matches!(self.role, Role::Smtp(_))
+    }
+
+    /// Whether a connection that one of them has accepted is fit for the other.
+    pub fn accepts_like(&self, other: &Self) -> bool {
+        let [ours, theirs] = [self, other].map(|it| {
+            let ListenerSettings { tls, trusted_proxies, proxy_protocol } = &it.settings;
+            (&it.role, tls.is_some(), trusted_proxies, proxy_protocol)
+        });
+        ours == theirs
     }
 
     /// What it stands in front of.

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use saip_policy::{Classes, Mode, PathRule, RobotsSettings};
-use saip_proxy::ListenerSettings;
 use saip_verify::internal::{
     Asns, Attester, Crawlers, DirectoryConfig, DnsConfig, Pinned, RegistryConfig, Stateless, Vendors, WebBotAuth,
     Windows,
@@ -102,6 +101,11 @@ impl Config {
         self.state_dir.join("ranges")
     }
 
+    /// If so, a listener on `[::]` with that port leaves IPv4 to the other.
+    pub fn has_ipv4_on(&self, port: u16) -> bool {
+        port != 0 && self.listeners.iter().any(|it| it.address.is_ipv4() && it.address.port() == port)
+    }
+
     pub fn dashboard(&self) -> Option<SocketAddr> {
         self.dashboard_option.or(self.admin_dashboard)
     }
@@ -118,21 +122,14 @@ impl Config {
 
     /// Everything that a reload cannot change.
     pub fn fixed_parts(&self) -> Vec<FixedPart> {
-        let listeners = Vec::from_iter(self.listeners.iter().map(|it| {
-            let roots = it.upstream_roots.as_ref().map(|store| &store.roots);
-            let ListenerSettings { tls, trusted_proxies, proxy_protocol } = &it.settings;
-            (it.address, &it.role, tls.is_some(), trusted_proxies, proxy_protocol, &it.upstreams, roots)
-        }));
         let fleet = self.fleet.as_ref().map(|fleet| (fleet, fleet.credentials()));
         let parts: [(_, &dyn std::fmt::Debug); _] = [
-            ("[[listen]]", &listeners),
             ("state_dir", &self.state_dir),
             ("workers", &self.workers),
             ("backend", &self.backend),
             ("[admin]", &(&self.admin_socket, self.admin_http, self.admin_dashboard)),
             ("[kernel]", &self.kernel),
-            ("[limits]", &self.limits),
-            ("[timeouts]", &self.timeouts),
+            ("limits.key_table_mib", &self.limits.key_table_bytes),
             ("[fleet]", &fleet),
             ("[[registry]]", &self.registries),
             ("replay.window", &self.windows.saip),

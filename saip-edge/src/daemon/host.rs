@@ -1,21 +1,17 @@
 //! What the daemon asks of the host before it serves: sockets and the kernel programs.
 
 use std::net::SocketAddr;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use saip_proxy::BoundSockets;
 use socket2::Socket;
 
-use crate::config::{Config, KernelMode, Listener, Role};
-use crate::kernel::{Filtered, HookMode, Kernel, SubjectHasher};
+use crate::config::{Config, KernelMode, Listener};
+use crate::kernel::{HookMode, Kernel, SubjectHasher};
 use crate::state::Store;
 
 pub fn bind(config: &Config) -> Result<Vec<BoundSockets>> {
-    let has_ipv4_on = |port| {
-        config.listeners.iter().any(|other| other.address.is_ipv4() && other.address.port() == port && port != 0)
-    };
     let mut inherited = inherited_sockets()?;
     let bind = |listener: &Arc<Listener>| {
         let wanted = listener.address;
@@ -24,11 +20,11 @@ pub fn bind(config: &Config) -> Result<Vec<BoundSockets>> {
                 || (address.port() == wanted.port() && address.ip().is_unspecified() && wanted.ip().is_unspecified())
         };
         match inherited.extract_if(.., |(address, _)| is_wanted(address)).next() {
-            Some((address, socket)) => Ok(BoundSockets::inherit(&socket, address, config.workers)?),
-            None => BoundSockets::new(wanted, config.workers, has_ipv4_on(wanted.port())),
+            Some((address, socket)) => BoundSockets::inherit(&socket, address, config.workers),
+            None => BoundSockets::new(wanted, config.workers, config.has_ipv4_on(wanted.port())),
         }
     };
-    let bound = config.listeners.iter().map(bind).collect::<Result<_>>()?;
+    let bound = config.listeners.iter().map(bind).collect::<Result<_, _>>()?;
     match inherited.first() {
         Some((address, _)) => {
             bail!("the service manager has passed a socket on {address}, and no [[listen]] has that address")
@@ -58,14 +54,8 @@ pub fn start_kernel(
     if mode == KernelMode::Off {
         return Ok(Err("kernel.mode is \"off\"".into()));
     }
-    let filtered = config.listeners.iter().zip(bound).filter(|(listener, _)| matches!(listener.role, Role::Proxy)).map(
-        |(listener, bound)| Filtered {
-            port: bound.address.port(),
-            sockets: bound.sockets.iter().map(AsFd::as_fd).collect(),
-            trusted_proxies: &listener.settings.trusted_proxies,
-        },
-    );
-    let kernel = match Kernel::start(config, store.rule_count()?, hasher, &filtered.collect::<Vec<_>>()) {
+    let listeners = Vec::from_iter(config.listeners.iter().map(Arc::as_ref).zip(bound));
+    let kernel = match Kernel::start(config, store.rule_count()?, hasher, &listeners) {
         Ok(kernel) => kernel,
         Err(reason) if mode == KernelMode::Require => bail!("kernel.mode is \"require\", but {reason}"),
         Err(reason) => {

@@ -32,7 +32,7 @@ use crate::admin::{
 };
 use crate::config::Config;
 use crate::kernel::SubjectHasher;
-use crate::listeners::{AuthCache, Notifier, Spool};
+use crate::listeners::{AuthCache, Notifier, OpenListeners};
 use crate::node::Node;
 use crate::output;
 use crate::report::{LineLog, Logs};
@@ -51,7 +51,7 @@ impl Daemon {
     /// Every listener is serving when this returns. It needs a [`local_runtime`].
     pub async fn start(config: &Config) -> Result<Self> {
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let limits = crate::descriptors::worker_limits(config);
+        crate::descriptors::raise_limit();
         let bound = host::bind(config)?;
         let store = Arc::new(Store::open(&config.state_dir)?);
         let admin_socket = AdminSocket::open(&config.admin_socket)?;
@@ -69,14 +69,8 @@ impl Daemon {
         let node = Arc::new(Node::new(config, &store, hasher, kernel, dns_runtime.clone(), logs, Now::read())?);
         let resolver = Resolver::start(node.verification.dns.clone(), &config.dns, dns_runtime).await?;
 
-        let listeners: Vec<_> = (config.listeners.iter().zip(&bound))
-            .map(|(listener, bound)| ListenerStatus {
-                address: bound.address,
-                tls: listener.settings.tls.is_some(),
-                scheme: listener.scheme().into(),
-                upstream: listener.describe(),
-            })
-            .collect();
+        let (listeners, assignments) = OpenListeners::new(node.clone(), config);
+        let listeners = Rc::new(listeners);
         let connections: Arc<[_]> = (0..config.workers).map(|_| AtomicUsize::new(0)).collect();
         let error_log = Arc::new(ErrorLog::default());
         let process = ProcessState {
@@ -90,7 +84,8 @@ impl Daemon {
         let notifier = Notifier::default();
         let rules = Rc::new(LiveRules::new(node.clone(), store.clone(), notifier.clone()));
         let fleet = node.fleet_store();
-        let reloader = Rc::new(Reloader::new(node.clone(), store.clone(), rules.clone(), resolver, config));
+        let reloader =
+            Rc::new(Reloader::new(node.clone(), store.clone(), rules.clone(), resolver, listeners.clone(), config));
         let control = Rc::new(Control {
             node: node.clone(),
             process,
@@ -124,18 +119,16 @@ impl Daemon {
             spawn_local(admin::serve_dashboard(listener, node.clone(), config.daemon_options()));
         }
 
-        let mut sockets = bound.into_iter().map(BoundSockets::listen).collect::<Result<Vec<_>>>()?;
-        let (spool, answers) = (Arc::new(Spool::new(config)), Arc::new(AuthCache::default()));
+        bound.iter().try_for_each(BoundSockets::listen)?;
+        drop(listeners.apply(listeners.prepare_first(config, bound)?));
+        let answers = Arc::new(AuthCache::default());
         let (report_end, ended) = mpsc::unbounded_channel();
-        for index in 0..config.workers {
+        for (index, assignments) in assignments.into_iter().enumerate() {
             let setup = worker::WorkerSetup {
                 index,
                 node: node.clone(),
-                listeners: config.listeners.iter().cloned().zip(sockets.iter_mut().filter_map(Vec::pop)).collect(),
-                limits,
-                timeouts: config.timeouts,
+                assignments,
                 error_log: error_log.clone(),
-                spool: spool.clone(),
                 answers: answers.clone(),
                 connections: connections.clone(),
                 inbox: notifier.subscribe(),
@@ -156,7 +149,7 @@ impl Daemon {
             config.admin_socket.display()
         );
         crate::memory::give_back();
-        listeners.iter().for_each(|listener| tracing::info!("listening on {listener}"));
+        listeners.all().iter().for_each(|open| tracing::info!("listening on {}", ListenerStatus::of(open)));
         service_manager::notify(NotifyState::Ready);
         Ok(Self { control, node, stopping, ended })
     }
@@ -172,6 +165,7 @@ impl Daemon {
     /// Accepts no more connections, and lets those that are open finish.
     pub async fn stop(mut self) -> Result<()> {
         service_manager::notify(NotifyState::Stopping);
+        self.control.process.listeners.close();
         self.stopping.send_replace(true);
         // An inherited socket keeps its filter, which must not go on dropping by these rules.
         self.node.kernel.iter().for_each(|kernel| kernel.set_enforcing(false));

@@ -7,15 +7,13 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
 use saip_limits::clock::Now;
-use saip_proxy::{ErrorLog, ListenSocket, Server, accept_all};
-use tokio::sync::watch;
+use saip_proxy::{ErrorLog, Server};
+use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
 use super::runtime::local_runtime;
-use crate::config::{Limits, Listener, Timeouts};
-use crate::listeners::{AuthCache, Escalation, Inbox, ListenerContext, RoleHandler, Scheduler, Spool, Worker};
+use crate::listeners::{Acceptors, Assignment, AuthCache, Escalation, Inbox, Scheduler, Worker};
 use crate::node::Node;
 use crate::pipeline::Pipeline;
 
@@ -23,12 +21,8 @@ use crate::pipeline::Pipeline;
 pub struct WorkerSetup {
     pub index: usize,
     pub node: Arc<Node>,
-    pub listeners: Vec<(Arc<Listener>, ListenSocket)>,
-    /// This worker's share.
-    pub limits: Limits,
-    pub timeouts: Timeouts,
+    pub assignments: mpsc::UnboundedReceiver<Assignment>,
     pub error_log: Arc<ErrorLog>,
-    pub spool: Arc<Spool>,
     pub answers: Arc<AuthCache>,
     pub connections: Arc<[AtomicUsize]>,
     pub inbox: Inbox,
@@ -45,16 +39,17 @@ impl WorkerSetup {
         result
     }
 
-    async fn serve(self) -> io::Result<()> {
-        let server = Rc::new(Server::new(self.limits.into(), self.timeouts.into(), self.error_log));
+    async fn serve(mut self) -> io::Result<()> {
+        let Some(first @ Assignment { limits, timeouts, .. }) = self.assignments.recv().await else { return Ok(()) };
+        let server = Rc::new(Server::new(limits.into(), timeouts.into(), self.error_log));
         let worker = Rc::new(Worker {
             pipeline: Pipeline::start(self.node.clone(), self.index),
-            scheduler: Scheduler::new(server.clone(), self.limits, &self.timeouts, self.node.queue_counts.clone()),
+            scheduler: Scheduler::new(server.clone(), limits, &timeouts, self.node.queue_counts.clone()),
             server,
-            limits: self.limits,
-            timeouts: self.timeouts,
+            limits: limits.into(),
+            timeouts: timeouts.into(),
             escalation: Escalation::new(self.node),
-            spool: self.spool,
+            spool: first.spool.clone().into(),
             answers: self.answers,
         });
         let notified = worker.clone();
@@ -68,12 +63,18 @@ impl WorkerSetup {
         if let Some(fleet) = &worker.pipeline.fleet {
             fleet.link.first_attempt().await;
         }
-        let accepting = self.listeners.into_iter().map(|(listener, socket)| {
-            let handler = RoleHandler(ListenerContext::new(worker.clone(), listener));
-            spawn_local(accept_all(Rc::new(handler), socket, self.stopping.clone()))
-        });
-        try_join_all(accepting.map(async |task| task.await?)).await?;
-        if tokio::time::timeout(self.timeouts.drain, worker.server.connections.drain()).await.is_err() {
+        let mut acceptors = Acceptors::new(worker.clone());
+        acceptors.assign(first);
+        loop {
+            tokio::select! {
+                Some(assignment) = self.assignments.recv() => acceptors.assign(assignment),
+                error = acceptors.failure() => return Err(error),
+                _ = self.stopping.wait_for(|is_stopping| *is_stopping) => break,
+            }
+        }
+        drop(self.assignments);
+        acceptors.close().await;
+        if tokio::time::timeout(worker.timeouts.get().drain, worker.server.connections.drain()).await.is_err() {
             tracing::warn!("timeouts.drain has passed; closing {} connections", worker.server.connections.len());
         }
         Ok(())

@@ -1,40 +1,24 @@
-//! Loads the programs and their maps, and attaches the socket filter.
-
-use std::os::fd::BorrowedFd;
+//! Loads the programs and their maps.
 
 use anyhow::{Context, Result};
-use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{Array, Map, MapError, ProgramArray};
 use aya::programs::SocketFilter;
 use aya::{Ebpf, EbpfLoader};
-use ipnet::IpNet;
-use saip_common::maps::{AnswerRate, PortAndAddress, Settings};
+use saip_common::maps::{AnswerRate, Settings};
 use saip_common::subject::Secret;
 
 use super::connections::{MAX_BUCKETS, rates};
 use super::framing::Framings;
-use super::layout::{address, prefix_len};
 use super::networks::MAX_NETWORKS;
 use crate::config::Config;
 
-/// A listener that gets the socket filter.
-pub struct Filtered<'a> {
-    pub port: u16,
-    pub sockets: Vec<BorrowedFd<'a>>,
-    pub trusted_proxies: &'a [IpNet],
-}
+/// The program that the sockets hold.
+pub const ENTRY: &str = "saip_entry";
 
 /// `hashed` is the size of BLOCK.
-pub fn load(
-    config: &Config,
-    hashed: u32,
-    framings: &Framings,
-    secret: &Secret,
-    listeners: &[Filtered<'_>],
-) -> Result<Ebpf> {
+pub fn load(config: &Config, hashed: u32, framings: &Framings, secret: &Secret) -> Result<Ebpf> {
     let level =
         if tracing::enabled!(tracing::Level::DEBUG) { aya_log::Level::Debug } else { aya_log::Level::Warn } as u8;
-    let proxies: usize = listeners.iter().map(|listener| listener.trusted_proxies.len()).sum();
     let mut ebpf = EbpfLoader::new()
         // The programs read no kernel structure, so they need not parse the kernel's own BTF.
         .btf(None)
@@ -46,14 +30,14 @@ pub fn load(
         .map_max_entries("SHUT_OUT", u32::MAX)
         // Closed connections leave only when they are the oldest, so there is room for as many again.
         .map_max_entries("FLOWS", config.limits.connections.saturating_mul(2).clamp(1 << 12, 1 << 22) as u32)
-        .map_max_entries("TRUSTED", proxies as u32 + 1)
+        .map_max_entries("TRUSTED", u32::MAX)
         .map_max_entries("BLOCKED_NETS", MAX_NETWORKS as u32)
         .map_max_entries("SPARED_NETS", u32::MAX)
         .map_max_entries("CONNECTIONS", if config.kernel.new_connections.is_some() { MAX_BUCKETS } else { 1 })
         .load(saip_ebpf::object())?;
 
     let [client_connections, network_connections] = rates(config.kernel.new_connections);
-    let mut settings = Settings {
+    let settings = Settings {
         client_connections,
         network_connections,
         ports: [0; 1024],
@@ -61,26 +45,13 @@ pub fn load(
         answers: AnswerRate::per_second(config.kernel.answers_per_second),
         bare_interfaces: framings.bare,
     };
-    let mut trusted = LpmTrie::<_, PortAndAddress, u8>::try_from(ebpf.map_mut("TRUSTED").context("TRUSTED")?)?;
-    for listener in listeners {
-        settings.add_port(listener.port);
-        for network in listener.trusted_proxies {
-            let peer = PortAndAddress { port: listener.port.into(), address: address(network.addr()) };
-            trusted.insert(&Key::new(prefix_len::<PortAndAddress>(network), peer), 1, 0)?;
-        }
-    }
     Array::try_from(ebpf.map_mut("SETTINGS").context("SETTINGS")?)?.set(0, settings, 0)?;
-    filter(&mut ebpf, "saip_entry")?.load()?;
+    filter(&mut ebpf, ENTRY)?.load()?;
     let program = filter(&mut ebpf, "saip_filter")?;
     program.load()?;
     let program = program.fd()?.try_clone()?;
     ProgramArray::try_from(ebpf.map_mut("FILTER").context("FILTER")?)?.set(0, &program, 0)?;
     Ok(ebpf)
-}
-
-pub fn attach_filter(ebpf: &mut Ebpf, listeners: &[Filtered<'_>]) -> Result<()> {
-    let filter = filter(ebpf, "saip_entry")?;
-    Ok(listeners.iter().flat_map(|listener| &listener.sockets).try_for_each(|socket| filter.attach(socket))?)
 }
 
 fn filter<'a>(ebpf: &'a mut Ebpf, name: &'static str) -> Result<&'a mut SocketFilter> {

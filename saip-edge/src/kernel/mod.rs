@@ -11,6 +11,7 @@ mod keys;
 mod layout;
 mod load;
 mod networks;
+mod ports;
 mod status;
 mod switches;
 mod throttled;
@@ -32,9 +33,9 @@ use framing::Framings;
 use ipnet::IpNet;
 pub use keys::SubjectHasher;
 pub use layout::{endpoints, flow_key};
-pub use load::Filtered;
 use networks::Networks;
 use parking_lot::Mutex;
+use ports::Ports;
 use rustix::io::Errno;
 use saip_common::connections::ShutOutEntry;
 use saip_common::maps::{Flow, FlowKey, HookCounters, ThrottleEntry, TrieData};
@@ -43,13 +44,14 @@ use saip_limits::ClientNetwork;
 use saip_limits::clock::Now;
 use saip_policy::{NetworkRule, Order, Rule, RuleSet};
 use saip_proto::{Pattern, Subject};
+use saip_proxy::BoundSockets;
 use saip_verify::internal::Vendors;
 pub use status::{Dropped, KernelStatus};
 use switches::SwitchMap;
 pub use throttled::{Generation, Throttled};
 pub use xdp::{HookMode, XdpHook};
 
-use crate::config::Config;
+use crate::config::{Config, Listener};
 
 pub struct Kernel {
     hasher: SubjectHasher,
@@ -65,7 +67,7 @@ pub struct Kernel {
     /// Set when a map could not be kept current, and the programs were switched off.
     fault: OnceLock<String>,
     /// Holds the programs.
-    _ebpf: Ebpf,
+    ebpf: Ebpf,
 }
 
 #[derive(Clone, Copy)]
@@ -79,6 +81,7 @@ pub enum Mark {
 struct RuleMaps {
     blocks: Blocks,
     networks: Networks,
+    ports: Ports,
     switches: SwitchMap,
 }
 
@@ -88,7 +91,7 @@ impl Kernel {
         config: &Config,
         live_rules: usize,
         hasher: &SubjectHasher,
-        listeners: &[Filtered<'_>],
+        listeners: &[(&Listener, &BoundSockets)],
     ) -> Result<Self, String> {
         Self::load(config, live_rules, hasher, listeners)
             .map_err(|error| diagnosis::explain(&error, !config.kernel.interfaces.is_empty()))
@@ -96,17 +99,24 @@ impl Kernel {
 
     /// Whether the XDP program loads. It is attached to nothing.
     pub fn try_xdp(config: &Config) -> Result<(), String> {
-        let loaded = load::load(config, 1, &Framings::default(), &SubjectHasher::random().0, &[])
+        let loaded = load::load(config, 1, &Framings::default(), &SubjectHasher::random().0)
             .and_then(|mut ebpf| xdp::load(&mut ebpf).map(drop));
         loaded.map_err(|error| diagnosis::explain(&error, true))
     }
 
-    fn load(config: &Config, live_rules: usize, hasher: &SubjectHasher, listeners: &[Filtered<'_>]) -> Result<Self> {
+    fn load(
+        config: &Config,
+        live_rules: usize,
+        hasher: &SubjectHasher,
+        listeners: &[(&Listener, &BoundSockets)],
+    ) -> Result<Self> {
         let hashed = block_map::hash_size(config.rules.subjects.len() + live_rules, config.kernel.max_subjects);
         let framings = Framings::of(&config.kernel.interfaces);
-        let mut ebpf = load::load(config, hashed, &framings, &hasher.0, listeners)?;
+        let mut ebpf = load::load(config, hashed, &framings, &hasher.0)?;
         let xdp = xdp::attach(&mut ebpf, &config.kernel.interfaces, &framings);
-        load::attach_filter(&mut ebpf, listeners)?;
+        let mut ports = Ports::new(&mut ebpf)?;
+        ports.set(listeners)?;
+        ports::attach_filter(&ebpf, listeners)?;
         let blocks =
             BlockMap::new(load::take_map(&mut ebpf, "BLOCK")?, hashed, load::take_map(&mut ebpf, "MORE_BLOCKS")?);
         let rules = RuleMaps {
@@ -115,6 +125,7 @@ impl Kernel {
                 load::take_map(&mut ebpf, "BLOCKED_NETS")?,
                 load::take_map(&mut ebpf, "SPARED_NETS")?,
             ]),
+            ports,
             switches: SwitchMap::new(load::take_map(&mut ebpf, "SWITCHES")?),
         };
 
@@ -137,12 +148,20 @@ impl Kernel {
             logger: Mutex::new(EbpfLogger::init(&mut ebpf)?),
             xdp: Mutex::new(xdp),
             fault: OnceLock::new(),
-            _ebpf: ebpf,
+            ebpf,
         })
     }
 
     pub fn is_working(&self) -> bool {
         self.fault.get().is_none()
+    }
+
+    /// A listener whose filter cannot be attached is left to the daemon.
+    pub fn set_listeners(&self, listeners: &[(&Listener, &BoundSockets)]) {
+        self.change_rules(|maps| maps.ports.set(listeners));
+        if let Err(error) = ports::attach_filter(&self.ebpf, listeners) {
+            tracing::warn!("cannot attach the socket filter to every listener: {error:#}");
+        }
     }
 
     /// While they are not, the programs pass everything.

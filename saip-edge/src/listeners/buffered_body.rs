@@ -69,7 +69,7 @@ impl<'a> BodyBuffer<'a> {
 
     /// Moves the rest of the body into `held`.
     async fn hold(&self, held: &mut Buffered) -> Result<Digests, Failure> {
-        let (limit, size) = (self.worker.limits.signed_body_bytes, held.size);
+        let (limit, size) = (self.worker.limits.get().signed_body_bytes, held.size);
         let too_large =
             || Failure::new(Outcome::BodyTooLarge, format!("a signed body may have {} MiB here", limit >> 20));
         if size.lower() > limit as u64 {
@@ -79,7 +79,7 @@ impl<'a> BodyBuffer<'a> {
         let mut len = 0;
         while let Some(body) = &mut held.rest
             && let Some(frame) =
-                timeout(self.worker.timeouts.body, body.frame()).await.map_err(|_| unfinished("stalled"))?
+                timeout(self.worker.timeouts.get().body, body.frame()).await.map_err(|_| unfinished("stalled"))?
         {
             let data = match frame.map_err(|_| unfinished("is broken"))?.into_data() {
                 Ok(data) => data,
@@ -104,7 +104,7 @@ impl<'a> BodyBuffer<'a> {
     }
 
     async fn spill(&self, held: &mut Buffered) -> Result<(), Failure> {
-        let spool = &self.worker.spool;
+        let spool = self.worker.spool.borrow().clone();
         let (file, allocation) = match &mut held.spilled {
             Some(spilled) => spilled,
             None => {
@@ -124,7 +124,7 @@ impl<'a> BodyBuffer<'a> {
 
     fn disk_failure(&self, error: &io::Error) -> Failure {
         if self.worker.server.error_log.overload.admits() {
-            tracing::error!("cannot hold a signed body in {}: {error}", self.worker.spool.folder.display());
+            tracing::error!("cannot hold a signed body in {}: {error}", self.worker.spool.borrow().folder.display());
         }
         Failure::temporary(format!("the body could not be held on disk: {}", error.kind()))
     }
@@ -143,7 +143,7 @@ impl saip_verify::internal::Body for BodyBuffer<'_> {
                         size: body.size_hint(),
                         rest: Some(body),
                     });
-                    let digests = timeout(self.worker.timeouts.response, self.hold(&mut held))
+                    let digests = timeout(self.worker.timeouts.get().response, self.hold(&mut held))
                         .await
                         .map_err(|_| unfinished("took too long"))
                         .flatten();

@@ -1,5 +1,6 @@
 //! The listeners' roles. Each gets its requests from `saip-proxy`, and asks the pipeline about them.
 
+mod acceptors;
 mod addresses;
 mod auth;
 mod auth_cache;
@@ -13,6 +14,7 @@ mod history;
 mod identity_headers;
 mod listener;
 mod notice;
+mod open;
 mod problem;
 mod proxy;
 mod robots;
@@ -24,13 +26,12 @@ mod spool;
 mod withheld_body;
 mod worker;
 
+pub use acceptors::{Acceptors, Assignment};
 pub use auth_cache::AuthCache;
 pub use escalation::Escalation;
-pub use handler::RoleHandler;
-pub use listener::ListenerContext;
 pub use notice::{Inbox, Notifier};
+pub use open::{OpenListener, OpenListeners};
 pub use scheduler::Scheduler;
 #[cfg(feature = "fuzzing")]
 pub use smtp::fuzzing;
-pub use spool::Spool;
 pub use worker::Worker;

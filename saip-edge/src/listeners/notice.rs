@@ -13,7 +13,7 @@ use super::worker::Worker;
 
 const QUEUE: usize = 64;
 /// How long a command waits for a worker.
-const WORKER_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const WORKER_TIMEOUT: Duration = Duration::from_secs(5);
 
 enum Notice {
     Dropped(Arc<[FlowKey]>),

@@ -32,7 +32,8 @@ pub async fn serve(
         Err(failure) => return refuse_request(listener, connection, StatusCode::BAD_REQUEST, failure.detail()),
     };
     visit.inspect(|visit| visit.note_request(&request));
-    let Some((route, upstream)) = listener.routes.find(request.host()) else {
+    let routes = listener.routes();
+    let Some((route, upstream)) = routes.find(request.host()) else {
         let host = request.host().map_or("the request names none", |host| host.as_str());
         let cause = format!("this listener serves no such host: {host:.253}");
         return refuse_request(listener, connection, StatusCode::MISDIRECTED_REQUEST, &cause);

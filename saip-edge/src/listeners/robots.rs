@@ -68,7 +68,7 @@ async fn copy(
     let asker = Asker { client: request.client, is_confirmed: claim.confirmation() == Confirmation::Confirmed };
     let Lookup { robots, fetch: due, arrival } = cache.look_up(site, asker, monotonic());
     if let Some(due) = due {
-        let (worker, routes) = (listener.worker.clone(), listener.routes.clone());
+        let (worker, routes) = (listener.worker.clone(), listener.routes());
         let (host, target) = (host.map(String::from), PathAndQuery::from_static("/robots.txt"));
         let location = Location { is_https: request.is_https, host: host.clone(), target };
         tokio::task::spawn_local(async move {

@@ -1,7 +1,9 @@
 //! Which upstream serves a host.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use saip_proxy::{ErrorLog, Timeouts, Upstream};
 use saip_verify::internal::Host;
 
@@ -10,23 +12,36 @@ use crate::config::{self, Listener};
 
 /// One listener's upstreams, on one thread.
 pub struct Routes {
-    config: Arc<Listener>,
+    pub config: Arc<Listener>,
+    timeouts: Timeouts,
     /// One for each of the configuration's.
-    upstreams: Vec<Upstream>,
+    upstreams: Vec<Rc<Upstream>>,
 }
 
 impl Routes {
-    /// Must be called on the worker's thread.
-    pub fn start(config: Arc<Listener>, timeouts: Timeouts, log: &ErrorLog) -> Self {
-        let start = |urls| Upstream::start(urls, config.upstream_roots.as_ref(), timeouts, &RESERVED, &log.outages);
-        let upstreams =
-            config.upstreams.iter().filter(|_| config.speaks_http()).map(|upstream| start(&upstream.servers)).collect();
-        Self { config, upstreams }
+    /// Must be called on the worker's thread. The upstreams of `earlier` that have not changed keep their connections.
+    pub fn start(config: Arc<Listener>, timeouts: Timeouts, log: &ErrorLog, earlier: Option<&Self>) -> Self {
+        let roots = config.upstream_roots.as_ref();
+        let earlier = earlier.filter(|it| {
+            it.timeouts == timeouts
+                && it.config.upstream_roots.as_ref().map(|it| &it.roots) == roots.map(|it| &it.roots)
+        });
+        let known: HashMap<_, _> =
+            earlier.into_iter().flat_map(Self::all).map(|(it, upstream)| (&it.host, (it, upstream))).collect();
+        let start = |wanted: &config::Upstream| match known.get(&wanted.host) {
+            Some((route, upstream)) if route.servers == wanted.servers => Rc::clone(upstream),
+            _ => Upstream::start(&wanted.servers, roots, timeouts, &RESERVED, &log.outages).into(),
+        };
+        let upstreams = config.upstreams.iter().filter(|_| config.speaks_http()).map(start).collect();
+        Self { config, timeouts, upstreams }
     }
 
-    pub fn find(&self, host: Option<&Host<'_>>) -> Option<(&config::Upstream, &Upstream)> {
+    pub fn find(&self, host: Option<&Host<'_>>) -> Option<(&config::Upstream, &Rc<Upstream>)> {
         let is_named = |ours: &String| host.is_some_and(|host| host.matches(ours));
-        let mut routes = self.config.upstreams.iter().zip(&self.upstreams);
-        routes.find(|(route, _)| route.host.as_ref().is_none_or(is_named))
+        self.all().find(|(route, _)| route.host.as_ref().is_none_or(is_named))
+    }
+
+    fn all(&self) -> impl Iterator<Item = (&config::Upstream, &Rc<Upstream>)> {
+        self.config.upstreams.iter().zip(&self.upstreams)
     }
 }

@@ -49,8 +49,8 @@ pub struct Scheduler {
     waiting: Cell<usize>,
     budget: Cell<usize>,
     wake: Notify,
-    limits: Limits,
-    max_wait: u64,
+    limits: Cell<Limits>,
+    max_wait: Cell<u64>,
     counts: Arc<QueueCounts>,
 }
 
@@ -86,15 +86,21 @@ impl Scheduler {
             waiting,
             budget: BUDGET.into(),
             wake,
-            limits,
-            max_wait: nanoseconds(timeouts.queue),
+            limits: limits.into(),
+            max_wait: nanoseconds(timeouts.queue).into(),
             counts,
         }
     }
 
+    pub(super) fn configure(&self, limits: Limits, timeouts: &Timeouts) {
+        self.limits.set(limits);
+        self.max_wait.set(nanoseconds(timeouts.queue));
+        self.wake.notify_one();
+    }
+
     /// Lets a request begin, if the worker is far from overloaded.
     pub(super) fn begin_request(&self) -> bool {
-        self.server.requests() <= self.limits.requests / 2 && self.begin(1)
+        self.server.requests() <= self.limits.get().requests / 2 && self.begin(1)
     }
 
     pub(super) fn begin_handshake(&self) -> bool {
@@ -124,7 +130,7 @@ impl Scheduler {
         let _seat = Seat { scheduler: self, lane, position };
         self.waiting.update(|count| count + 1);
         self.counts.queued.fetch_add(1, Relaxed);
-        if self.waiting.get() > self.limits.connections.max(self.limits.requests) {
+        if self.waiting.get() > self.limits.get().connections.max(self.limits.get().requests) {
             let longest = self.lanes.iter().max_by_key(|queue| queue.borrow().len());
             self.refuse(Vec::from_iter(longest.and_then(|queue| queue.borrow_mut().pop_last())));
         }
@@ -153,7 +159,8 @@ impl Scheduler {
             self.release(&make_room);
             if self.waiting.get() > 0 && monotonic() >= shed_at {
                 shed_at = monotonic() + nanoseconds(SHED_PERIOD);
-                let [any, heavy] = [self.max_wait, MAX_DELAY_BESIDE_LIGHT].map(|wait| monotonic().saturating_sub(wait));
+                let [any, heavy] =
+                    [self.max_wait.get(), MAX_DELAY_BESIDE_LIGHT].map(|wait| monotonic().saturating_sub(wait));
                 let overdue = self.lanes.each_ref().map(|queue| queue.borrow_mut().remove_overdue(any, heavy));
                 overdue.into_iter().for_each(|waiters| self.refuse(waiters));
             }
@@ -183,7 +190,7 @@ impl Scheduler {
     /// The last eighth of the slots is for signed requests, and light callers and confirmed crawlers can use half of it.
     fn room_for(&self, work: &Work, lane: Lane, is_light: bool, make_room: impl Fn() -> bool) -> Option<Capacity> {
         let Work::Request { is_signed, .. } = *work else { return Some(Capacity::ForAll) };
-        let (used, limit) = (self.server.requests(), self.limits.requests);
+        let (used, limit) = (self.server.requests(), self.limits.get().requests);
         let is_favoured = !is_signed && (is_light || lane == Lane::Proved);
         if used < limit - limit / if is_favoured { 16 } else { 8 } {
             return Some(Capacity::ForAll);

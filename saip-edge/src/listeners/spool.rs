@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use saip_limits::{Bounds, Owner, Shares};
 
-use crate::config::Config;
+use crate::config::Limits;
 
 /// The room on disk that all held bodies share. One address gets an eighth of it, or one body if that is more.
 pub struct Spool {
@@ -22,11 +22,23 @@ pub struct Allocation {
 }
 
 impl Spool {
-    pub fn new(config: &Config) -> Self {
-        let (capacity, one) = (config.limits.held_body_bytes, config.limits.signed_body_bytes);
-        let bounds = Bounds { total: capacity, each: one.max(capacity / 8) };
-        Self { folder: config.state_dir.clone(), shares: Shares::new(bounds).into() }
+    pub fn new(folder: PathBuf, limits: &Limits) -> Self {
+        Self { folder, shares: Shares::new(bounds(limits)).into() }
     }
+
+    /// This one if the limits on it are the same. Otherwise the bodies that it holds count no longer.
+    pub fn under(self: &Arc<Self>, limits: &Limits) -> Arc<Self> {
+        let (held, wanted) = (self.shares.lock().bounds(), bounds(limits));
+        if (held.total, held.each) == (wanted.total, wanted.each) {
+            self.clone()
+        } else {
+            Self::new(self.folder.clone(), limits).into()
+        }
+    }
+}
+
+fn bounds(limits: &Limits) -> Bounds {
+    Bounds { total: limits.held_body_bytes, each: limits.signed_body_bytes.max(limits.held_body_bytes / 8) }
 }
 
 impl Allocation {

@@ -1,5 +1,6 @@
 //! The state of one worker thread.
 
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -21,11 +22,11 @@ use crate::pipeline::Pipeline;
 pub struct Worker {
     pub pipeline: Pipeline,
     pub server: Rc<Server>,
-    pub limits: Limits,
-    pub timeouts: Timeouts,
+    pub limits: Cell<Limits>,
+    pub timeouts: Cell<Timeouts>,
     pub escalation: Escalation,
     pub scheduler: Scheduler,
-    pub spool: Arc<Spool>,
+    pub spool: RefCell<Arc<Spool>>,
     pub answers: Arc<AuthCache>,
 }
 
@@ -33,6 +34,15 @@ pub struct Worker {
 pub struct Charged(Option<Lane>);
 
 impl Worker {
+    /// `limits` are this worker's share.
+    pub(super) fn configure(&self, limits: Limits, timeouts: Timeouts, spool: Arc<Spool>) {
+        self.server.configure(limits.into(), timeouts.into());
+        self.scheduler.configure(limits, &timeouts);
+        self.limits.set(limits);
+        self.timeouts.set(timeouts);
+        self.spool.replace(spool);
+    }
+
     /// Waits until a request may begin, and sets whom there is room for.
     pub(super) async fn admit(&self, exchange: &Rc<Exchange>, request: &mut Request<'_>) -> Charged {
         if self.scheduler.begin_request() { Charged(None) } else { Box::pin(self.queue(exchange, request)).await }
@@ -95,7 +105,7 @@ impl Worker {
 
     /// For mail, which does not queue: whom there is room for. A signed request that finds none takes the place of one that is kept waiting.
     pub fn capacity_for(&self, request: &Request<'_>) -> Capacity {
-        let limit = self.limits.requests;
+        let limit = self.limits.get().requests;
         match limit.checked_sub(self.server.requests()) {
             None if Claims::may_be_signed(request.headers) && self.pipeline.make_room() => Capacity::ForVerified,
             None => Capacity::None,

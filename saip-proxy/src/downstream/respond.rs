@@ -20,7 +20,7 @@ pub async fn respond<H: Handler>(
     target: &mut Target,
     body: Incoming,
 ) -> Response<Content> {
-    match validate_head(head, target, &handler.server().limits) {
+    match validate_head(head, target, &handler.server().limits.get()) {
         Ok(()) => handler.respond(exchange, head, target, body).await,
         Err(error) => handler.respond_to_bad_request(exchange, head, target, error),
     }

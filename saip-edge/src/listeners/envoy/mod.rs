@@ -60,7 +60,7 @@ async fn check(
     body: Incoming,
     visit: Option<&Rc<Visit>>,
 ) -> Result<CheckResponse, &'static str> {
-    let frame = tokio::time::timeout(worker.timeouts.body, Limited::new(body, MAX_MESSAGE_LEN).collect()).await;
+    let frame = tokio::time::timeout(worker.timeouts.get().body, Limited::new(body, MAX_MESSAGE_LEN).collect()).await;
     let frame = frame.ok().and_then(Result::ok).ok_or("the message stalled, or is larger than 4 MiB")?.to_bytes();
     let message =
         Some(frame).filter(|frame| frame.len() >= 5 && frame[0] == 0).ok_or("the message is missing or compressed")?;

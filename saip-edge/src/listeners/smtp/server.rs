@@ -27,7 +27,8 @@ pub async fn connect(
     let uses_xclient = matches!(mail.client_address, None | Some(ClientAddress::Xclient));
     // First, so that the wait for DNS does not hold one of the server's processes.
     let names = if uses_xclient { Some(ClientNames::look_up(listener, client.ip()).await) } else { None };
-    let mut server = open_first(&listener.config.upstreams[0].servers, &listener.worker.timeouts).await?;
+    let routes = listener.routes();
+    let mut server = open_first(&routes.config.upstreams[0].servers, &listener.worker.timeouts.get()).await?;
     if mail.client_address == Some(ClientAddress::Proxy) {
         server.write_line(proxy_header(client, local).as_bytes());
     }

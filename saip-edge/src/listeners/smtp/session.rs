@@ -83,7 +83,7 @@ pub async fn serve(
 ) -> io::Result<()> {
     connection.activity.is_tunnel.set(true);
     let (worker, address) = (&listener.worker, connection.peer.get().address);
-    let mut client = Wire::new(socket, worker.timeouts.response);
+    let mut client = Wire::new(socket, worker.timeouts.get().response);
     let Endpoints { remote, local } = connection.endpoints;
     let port = if remote.ip() == address { remote.port() } else { 0 };
     let node = worker.pipeline.node();
@@ -105,7 +105,7 @@ pub async fn serve(
         return client.close().await;
     }
     // Only the client is cut off, so that a message that has been sent whole always gets its reply.
-    client.closes_at = tokio::time::Instant::now().checked_add(worker.timeouts.stream);
+    client.closes_at = tokio::time::Instant::now().checked_add(worker.timeouts.get().stream);
     let tls = if listener.config.settings.tls.is_some() { TlsState::Offered } else { TlsState::None };
     let (helo, identity, transaction, errors) = Default::default();
     let mut session =
@@ -254,7 +254,7 @@ impl Session<'_> {
         self.forget_client();
         self.client.say("220 2.0.0 ready for TLS");
         self.client.flush().await.map_err(End::Client)?;
-        let timeouts = self.listener.worker.timeouts;
+        let timeouts = self.listener.worker.timeouts.get();
         let handshake = tls.acceptor().accept(self.client.take_stream());
         let stream = tokio::time::timeout(timeouts.header, handshake)
             .await

@@ -102,7 +102,7 @@ impl<'a, H: Handler> Http1Session<'a, H> {
         loop {
             if !client.buffer.bytes.is_empty()
                 && let Some(read) =
-                    self.reader.read(&mut client.buffer.bytes, &self.handler.server().limits).transpose()
+                    self.reader.read(&mut client.buffer.bytes, &self.handler.server().limits.get()).transpose()
             {
                 return Poll::Ready(Some(read));
             }

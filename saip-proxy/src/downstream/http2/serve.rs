@@ -66,7 +66,7 @@ async fn accept_streams<H: Handler>(
     stream: Gathering<'_>,
 ) -> io::Result<()> {
     // h2 refuses a larger head with no cause, so it lets through some that are then refused with one.
-    let max_head = 2 * handler.server().limits.header_bytes;
+    let max_head = 2 * handler.server().limits.get().header_bytes;
     let mut builder = Builder::new();
     builder
         .max_concurrent_streams(MAX_STREAMS)
@@ -110,7 +110,7 @@ impl<H: Handler> Stream<H> {
         let (head, body) = request.into_parts();
         let path = || head.uri.path_and_query().cloned().map_or_else(|| Target::new(Bytes::new()), Target::from);
         let target = raw_path.map_or_else(path, Target::new);
-        let body = Incoming::http2(H2Body::new(body, &head.headers), handler.server().timeouts.header);
+        let body = Incoming::http2(H2Body::new(body, &head.headers), handler.server().timeouts.get().header);
         let exchange = Exchange::begin(handler.server(), connection);
         let stream = Self { handler: handler.clone(), exchange, head, target, body, reply };
         // The future has some kilobytes, which tokio would copy five times. With its room made first, it is built there.

@@ -50,8 +50,8 @@ fn after_any_commands_and_reloads_the_kernel_drops_exactly_what_the_daemon_refus
         let verbs = subjects
             .each_ref()
             .map(|_| random.choice(["block", "allow", "degrade", "clear", "clear", "clear"]).unwrap());
-        for edge in [&plain.edge, &site.edge] {
-            edge.reload(&format!("{file}]"));
+        for each @ Site { edge, .. } in [&plain, &site] {
+            each.reload(&format!("{file}]"));
             verbs
                 .iter()
                 .zip(&subjects)
@@ -74,7 +74,7 @@ fn expired_and_reloaded_rules_leave_the_maps() {
     site.edge.command("block 203.0.113.0/24 --for 2s");
     let held = || ["BLOCK", "BLOCKED_NETS"].map(|map| entries(&site, map));
     wait_until("the timed rules to go", || held() == [1, 1]);
-    site.edge.reload("");
+    site.reload("");
     assert_eq!(held(), [0, 0]);
 }
 
@@ -100,7 +100,7 @@ fn the_hash_is_sized_for_the_rules_at_start_up_and_later_ones_go_on_into_a_trie(
     let id = |number: usize| format!("acme.example.t.n{number}");
     let rules = |count| String::from_iter((0..count).map(|it| format!("{{subject='{}',action='block'}},", id(it))));
     let site = start("");
-    site.edge.reload(&format!("rule = [{}]", rules(5000)));
+    site.reload(&format!("rule = [{}]", rules(5000)));
     let held = || ["BLOCK", "MORE_BLOCKS"].map(|map| entries(&site, map));
     assert_eq!(held(), [4096, 904]);
     let sample = Vec::from_iter((0..=5000).step_by(100).map(id));
@@ -110,7 +110,7 @@ fn the_hash_is_sized_for_the_rules_at_start_up_and_later_ones_go_on_into_a_trie(
     site.edge.command("block other.example.*.*");
     site.edge.command("allow other.example.t.x");
     assert_eq!(fates(&site, &["other.example.t.x".into(), "other.example.t.y".into()]).replace('r', "s"), "sd");
-    site.edge.reload("");
+    site.reload("");
     assert_eq!((held(), fates(&site, &sample)), ([0, 2], "s".repeat(51)));
 
     assert_eq!(start(&format!("rule = [{}]", rules(5000))).map("BLOCK")["max_entries"], 8192);

@@ -14,6 +14,7 @@ mod maps;
 mod new_connections;
 mod packets;
 mod published_ranges;
+mod reloaded_listeners;
 mod revocation;
 mod shut_out;
 mod ties;

@@ -1,0 +1,40 @@
+//! What the kernel does for the listeners that a reload opens or changes.
+
+use std::net::SocketAddr;
+
+use rustix::process::Signal;
+use saip_tests::agent::{GOOD, ROGUE, signed};
+use saip_tests::client::Client;
+use saip_tests::edge::Edge;
+use saip_tests::namespace::Namespace;
+use serde_json::json;
+
+use super::{NO_ANSWERS, assert_dropped};
+use crate::reloaded_settings::{listener, reload_with};
+
+#[test]
+fn a_new_listener_gets_the_filter_and_its_proxies_are_spared_while_they_are_trusted() {
+    Namespace::default().enter();
+    let (edge, address) = (Edge::start(NO_ANSWERS), SocketAddr::from(([127, 0, 0, 1], 8081)));
+    edge.command(&format!("block {ROGUE}"));
+    let untrusting = listener(address);
+    reload_with(&edge, NO_ANSWERS, &untrusting).unwrap();
+    assert_dropped(&mut Client::new(address), signed(ROGUE));
+    assert_eq!(Client::new(address).ask(signed(GOOD)).verdict(), "200 pass");
+
+    reload_with(&edge, NO_ANSWERS, &format!("{untrusting}trusted_proxies = ['127.0.0.1']")).unwrap();
+    assert_eq!(Client::new(address).ask(signed(ROGUE)).verdict(), "403 blocked");
+    reload_with(&edge, NO_ANSWERS, &untrusting).unwrap();
+    assert_dropped(&mut Client::new(address), signed(ROGUE));
+}
+
+#[test]
+fn a_new_port_below_1024_waits_for_a_restart() {
+    Namespace::default().enter();
+    let (edge, address) = (Edge::start(""), SocketAddr::from(([127, 0, 0, 1], 80)));
+    reload_with(&edge, "", &listener(address)).unwrap();
+    assert_eq!(edge.status()["needs_restart"], json!(["[[listen]] on 127.0.0.1:80"]));
+    let edge = edge.restart_after(Signal::TERM);
+    assert_eq!(Client::new(address).ask(signed(GOOD)).verdict(), "200 pass");
+    assert_eq!(edge.status()["needs_restart"], json!([]));
+}
