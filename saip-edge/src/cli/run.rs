@@ -55,7 +55,7 @@ async fn serve(config: Config) -> Result<()> {
     drop(config);
     loop {
         tokio::select! {
-            _ = terminate.recv() => break,
+            _ = terminate.recv() => break tokio::select! { () = daemon.withdraw() => {}, _ = interrupt.recv() => {} },
             _ = interrupt.recv() => break,
             // The result has been logged.
             _ = hangup.recv() => drop(daemon.control.reloader.reload().await),

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    Bytes, ConnectionLimit, DnsServer, Domain, Host, ListenAddress, LocalAddress, Mebibytes, Span, Text,
+    Bytes, ConnectionLimit, Delay, DnsServer, Domain, Host, ListenAddress, LocalAddress, Mebibytes, Span, Text,
 };
 use crate::fleet::{NonceLayout, WhenDown};
 
@@ -309,6 +309,8 @@ pub struct Timeouts {
     pub drain: Duration,
     #[serde(deserialize_with = "span")]
     pub queue: Duration,
+    #[serde(deserialize_with = "span_or_zero")]
+    pub unready: Duration,
 }
 
 #[derive(Deserialize)]
@@ -383,6 +385,7 @@ impl Default for Timeouts {
             stream: Duration::from_hours(1),
             drain: Duration::from_secs(25),
             queue: Duration::from_secs(5),
+            unready: Duration::ZERO,
         }
     }
 }
@@ -396,4 +399,8 @@ impl Default for Classes {
 
 fn span<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     Text::<Span>::deserialize(deserializer).map(|span| span.0.into())
+}
+
+fn span_or_zero<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    Text::<Delay>::deserialize(deserializer).map(|delay| delay.0.0)
 }

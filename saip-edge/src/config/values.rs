@@ -132,6 +132,18 @@ impl FromStr for Span {
     }
 }
 
+/// A [`Span`], or no time at all.
+pub struct Delay(pub Duration);
+
+impl FromStr for Delay {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_zero = text.trim() == "0" || saip_input::duration(text).is_ok_and(|time| time.is_zero());
+        if is_zero { Ok(Self(Duration::ZERO)) } else { text.parse().map(|Span(time)| Self(time)) }
+    }
+}
+
 impl From<Span> for Duration {
     fn from(span: Span) -> Self {
         span.0

@@ -10,6 +10,7 @@ mod runtime;
 mod service_manager;
 mod worker;
 
+use std::cell::Cell;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -42,6 +43,7 @@ use crate::state::Store;
 pub struct Daemon {
     pub control: Rc<Control>,
     node: Arc<Node>,
+    is_ready: Rc<Cell<bool>>,
     stopping: watch::Sender<bool>,
     /// Each worker's result. It is closed once all have ended.
     ended: mpsc::UnboundedReceiver<io::Result<()>>,
@@ -109,10 +111,10 @@ impl Daemon {
             };
             spawn_local(follower.run());
         }
-        let stopping = watch::Sender::new(false);
+        let (is_ready, stopping) = (Rc::new(Cell::new(true)), watch::Sender::new(false));
         if let Some(listener) = admin_http {
             tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
-            spawn_local(admin::serve_probes(listener, control.clone(), stopping.subscribe()));
+            spawn_local(admin::serve_probes(listener, control.clone(), is_ready.clone()));
         }
         if let Some(listener) = dashboard {
             tracing::info!("the dashboard is at http://{}/", listener.local_addr()?);
@@ -151,7 +153,7 @@ impl Daemon {
         crate::memory::give_back();
         listeners.all().iter().for_each(|open| tracing::info!("listening on {}", ListenerStatus::of(open)));
         service_manager::notify(NotifyState::Ready);
-        Ok(Self { control, node, stopping, ended })
+        Ok(Self { control, node, is_ready, stopping, ended })
     }
 
     /// Waits for a worker to end before it was told to.
@@ -162,9 +164,20 @@ impl Daemon {
         }
     }
 
+    /// Serves on for `timeouts.unready`, so that a balancer has time to see `/readyz` fail.
+    pub async fn withdraw(&self) {
+        let time = self.control.process.listeners.timeouts().unready;
+        self.is_ready.set(false);
+        if !time.is_zero() {
+            tracing::info!("not ready, and serving for {} more", humantime::format_duration(time));
+            tokio::time::sleep(time).await;
+        }
+    }
+
     /// Accepts no more connections, and lets those that are open finish.
     pub async fn stop(mut self) -> Result<()> {
         service_manager::notify(NotifyState::Stopping);
+        self.is_ready.set(false);
         self.control.process.listeners.close();
         self.stopping.send_replace(true);
         // An inherited socket keeps its filter, which must not go on dropping by these rules.

@@ -61,6 +61,7 @@ mod reload;
 mod reloaded_settings;
 mod renegotiation;
 mod requests;
+mod rolling_update;
 mod rotation;
 mod rules;
 mod secrets;
