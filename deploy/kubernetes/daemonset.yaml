@@ -18,11 +18,28 @@ spec:
       dnsPolicy: ClusterFirstWithHostNet
       automountServiceAccountToken: false
       nodeSelector: { kubernetes.io/os: linux }
-      # Longer than timeouts.drain.
-      terminationGracePeriodSeconds: 35
+      # Longer than timeouts.unready and timeouts.drain together.
+      terminationGracePeriodSeconds: 45
+      initContainers:
+        # The kubelet makes the folder readable by everyone, and the Debian package leaves it to another user.
+        # The lock keeps this from a folder that a daemon is using.
+        - name: own-state
+          image: saip-edge
+          imagePullPolicy: IfNotPresent
+          workingDir: /var/lib/saip-edge
+          command: [flock, --verbose, --nonblock, lock, sh, -c, "chown -R 0:0 . && chmod 700 ."]
+          securityContext:
+            runAsUser: 0
+            runAsGroup: 0
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL], add: [CHOWN, DAC_OVERRIDE] }
+            seccompProfile: { type: RuntimeDefault }
+          volumeMounts: [{ name: state, mountPath: /var/lib/saip-edge }]
       containers:
         - name: saip-edge
           image: saip-edge
+          imagePullPolicy: IfNotPresent
           command: [saip-edge, run, --config, /etc/saip-edge/edge.toml, --log-format, json]
           ports:
             - { name: http, containerPort: 8080 }
@@ -33,6 +50,7 @@ spec:
             runAsGroup: 0
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
+            # A port below 1024 also needs NET_BIND_SERVICE.
             capabilities: { drop: [ALL], add: [BPF, PERFMON] }
             seccompProfile: { type: RuntimeDefault }
           resources:

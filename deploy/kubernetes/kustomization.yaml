@@ -6,8 +6,8 @@ kind: Kustomization
 namespace: saip-edge
 resources: [namespace.yaml, daemonset.yaml, store.yaml]
 images:
-  # Put the image that you have built and pushed here.
-  - { name: saip-edge, newName: localhost/saip-edge, newTag: latest }
+  # Put the image that you have built and pushed here. A node pulls each tag once, so give each build its own.
+  - { name: saip-edge, newName: localhost/saip-edge, newTag: 0.1.0 }
 configMapGenerator:
   - name: saip-edge
     files: [edge.toml]

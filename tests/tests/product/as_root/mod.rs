@@ -9,6 +9,7 @@ mod escalation;
 mod front_proxies;
 mod hooks;
 mod host;
+mod kubernetes;
 mod mail;
 mod maps;
 mod new_connections;
