@@ -43,6 +43,7 @@ pub fn run_all() -> Result<()> {
         (is_root(), "as_root::", "load kernel programs and make network namespaces"),
         (std::path::Path::new(SHARED_VECTORS).exists(), "shared_vectors::", "read vectors that are not ours to copy"),
         (peers::has_micromamba(), "front_proxies::traefik", "need micromamba to install Traefik"),
+        (peers::has_micromamba(), "kubernetes::helm", "need micromamba to install Helm"),
         (peers::has_micromamba(), "front_proxies::caddy_2", "need micromamba to install newer versions of Caddy"),
         (peers::has_micromamba(), "front_proxies::nginx_1", "need micromamba to install a newer version of nginx"),
     ];

@@ -133,3 +133,56 @@ fn assert_enforces(all: &Value, port: u16) {
     assert_dropped(&mut Client::new(front), signed(ROGUE));
     assert_eq!(Client::new(front).ask(signed(GOOD)).verdict(), "200 pass");
 }
+
+mod helm {
+    use super::*;
+    use crate::assert_holds;
+
+    fn render(values: &Value) -> Result<String, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, values.to_string()).unwrap();
+        let mut helm = Command::new(in_repository("target/helm/bin/helm"));
+        helm.args(["template", "saip", "--namespace", "saip-edge", "--values"]).arg(file.path());
+        run(helm.arg(in_repository("deploy/helm")))
+    }
+
+    fn config(all: &Value) -> toml::Table {
+        all["ConfigMap"]["data"]["edge.toml"].as_str().unwrap().parse().unwrap()
+    }
+
+    #[test]
+    fn the_charts_defaults_enforce_and_own_the_state_as_the_plain_manifests_do() {
+        let all = read(&render(&json!({})).unwrap());
+        assert_eq!(pod(&all)["initContainers"], pod(&kustomized())["initContainers"]);
+        assert_eq!(all["Secret"]["metadata"]["name"], pod(&all)["volumes"][2]["secret"]["secretName"]);
+        assert_eq!(all["Service"]["spec"]["selector"], all["StatefulSet"]["spec"]["template"]["metadata"]["labels"]);
+        assert_enforces(&all, 8080);
+    }
+
+    #[test]
+    fn the_chart_gives_a_pod_what_xdp_a_low_port_and_an_outside_store_need() {
+        let all = read(
+            &render(&json!({
+                "image": { "repository": "registry.example/edge", "tag": "7" },
+                "config": "[[listen]]\naddress = '[::]:80'\nupstream = 'http://site.default.svc.cluster.local'\n[kernel]\nmode = 'require'",
+                "xdp": { "interfaces": ["lo"] },
+                "lowPorts": true,
+                "store": { "urls": ["redis://saip-store.saip-edge.svc.cluster.local:6379"], "passwordSecret": "outside" },
+                "podMonitor": { "enabled": true },
+            }))
+            .unwrap(),
+        );
+        assert_eq!([&all["StatefulSet"], &all["Secret"]], [&Value::Null; 2]);
+        assert_eq!(pod(&all)["containers"][0]["image"], "registry.example/edge:7");
+        assert_eq!(all["PodMonitor"]["spec"]["selector"], all["DaemonSet"]["spec"]["selector"]);
+        assert_eq!(config(&all)["kernel"]["interfaces"], vec!["lo"].into());
+        assert_enforces(&all, 80);
+    }
+
+    #[test]
+    fn the_chart_can_do_without_a_store_and_names_a_configuration_that_is_not_toml() {
+        let all = read(&render(&json!({ "store": { "enabled": false } })).unwrap());
+        assert!(!config(&all).contains_key("fleet") && all["StatefulSet"].is_null());
+        assert_holds(&render(&json!({ "config": "[[listen" })).unwrap_err(), "`config` is not TOML");
+    }
+}
