@@ -30,7 +30,7 @@ enum Task {
     Fuzz(fuzz::Arguments),
     /// Build saip-edge with profile-guided optimization, and print its path. It needs root
     Pgo,
-    /// Build the .deb
+    /// Build the .debs of saip-edge and saip-registry
     Package(package::Arguments),
     /// Rebuild the committed kernel object from saip-ebpf
     Ebpf {

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 
 use rustix::process::Signal;
-use saip_tests::agent::{GOOD, ROGUE, anonymous, signed};
+use saip_tests::agent::{GOOD, ROGUE, anonymous, get, signed};
 use saip_tests::client::Client;
 use saip_tests::edge::{Edge, Setup};
 use saip_tests::namespace::{Namespace, require_root};
@@ -58,7 +58,7 @@ fn an_inherited_socket_keeps_its_connections_through_a_restart() {
 }
 
 #[test]
-fn the_package_installs_and_serves_and_systemd_accepts_its_units() {
+fn the_packages_install_and_serve_and_systemd_accepts_their_units() {
     Namespace::default().enter();
     let folder = tempfile::tempdir().unwrap();
     let programs = built("saip-edge").with_file_name("");
@@ -72,19 +72,28 @@ fn the_package_installs_and_serves_and_systemd_accepts_its_units() {
         mount -t tmpfs run /run
         rm -f /etc/dpkg/dpkg.cfg.d/*
         mkdir -p /var/lib/saip-edge/nonces && touch /var/lib/saip-edge/lock
-        dpkg --install ./saip-edge_*.deb
+        dpkg --install ./*.deb
         ls /usr/share/man/man1/saip-edge-block.1.gz /usr/share/bash-completion/completions/saip
-        test -z "$(systemd-analyze verify --man=no saip-edge.service saip-edge.socket 2>&1 | tee /dev/stderr)"
+        test -z "$(systemd-analyze verify --man=no saip-edge.service saip-edge.socket saip-registry.service 2>&1 | tee /dev/stderr)"
         sed -i "s|http://127.0.0.1:3000|$0|" /etc/saip-edge/edge.toml
         printf '[dns]\nservers = ["127.0.0.1:9"]\ndnssec = "off"\n' >> /etc/saip-edge/edge.toml
+        echo 'OPTIONS="--listen 127.0.0.1:80 --dns 127.0.0.1:9 --dnssec off"' >> /etc/default/saip-registry
+        . /etc/default/saip-registry
+        eval setpriv --reuid saip-registry --regid saip-registry --clear-groups \
+            --inh-caps +net_bind_service --ambient-caps +net_bind_service \
+            $(sed -n 's/^ExecStart=//p' /usr/lib/systemd/system/saip-registry.service) &
         held=+bpf,+perfmon,+net_admin,+net_bind_service
         exec setpriv --reuid saip-edge --regid saip-edge --clear-groups --inh-caps $held --ambient-caps $held \
             $(sed -n 's/^ExecStart=//p' /usr/lib/systemd/system/saip-edge.service)"#;
-    let mut daemon =
-        Process::start(system("unshare", "--mount sh -ec").args([script, &origin::echo()]).current_dir(folder.path()));
-    wait_until("the daemon", || {
+    let mut daemon = Process::start(
+        system("unshare", "--pid --mount-proc --kill-child sh -ec")
+            .args([script, &origin::echo()])
+            .current_dir(folder.path()),
+    );
+    wait_until("both servers", || {
         assert_eq!(daemon.exit_status(), None);
-        daemon.log().contains("listening on")
+        daemon.log().matches("listening on").count() == 2
     });
     assert_eq!(Client::new(SocketAddr::from(([127, 0, 0, 1], 8080))).ask(anonymous()).verdict(), "200 anonymous");
+    assert_eq!(Client::new(SocketAddr::from(([127, 0, 0, 1], 80))).ask(get("/absent", "")).status, 404);
 }
