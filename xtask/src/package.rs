@@ -79,7 +79,7 @@ fn add_edge(tree: &Tree, programs: &[(&str, PathBuf)], manual: &Path) -> Result<
     ["saip-edge.service", "saip-edge.socket"].into_iter().try_for_each(|unit| tree.add_unit(unit))?;
     let docs = tree.root.join("usr/share/doc/saip-edge");
     fs::create_dir_all(&docs)?;
-    run(command("cp", "--recursive README.md docs deploy").arg(docs))
+    run(command("cp", "--recursive README.md SECURITY.md docs deploy").arg(docs))
 }
 
 fn add_registry(tree: &Tree, program: &Path) -> Result<()> {
