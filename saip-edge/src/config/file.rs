@@ -109,6 +109,7 @@ pub enum Role {
     Auth,
     Envoy,
     Smtp,
+    Redirect,
 }
 
 /// How a mail server is told who the client is.

@@ -15,6 +15,8 @@ use super::file::{self, ClientAddress};
 use super::values::{Host, ListenAddress};
 use super::{pem, tls};
 
+const HTTPS_PORT: u16 = 443;
+
 pub struct Listener {
     pub address: SocketAddr,
     pub role: Role,
@@ -40,6 +42,8 @@ pub enum Role {
     Auth(Option<HeaderName>),
     Envoy,
     Smtp(Mail),
+    /// To HTTPS on this port.
+    Redirect(u16),
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -71,6 +75,7 @@ impl Listener {
         match self.role {
             Role::Auth(_) => "a proxy's forward-auth".into(),
             Role::Envoy => "Envoy's ext_authz".into(),
+            Role::Redirect(port) => format!("HTTPS on port {port}"),
             _ => self.upstreams.iter().map(describe).collect::<Vec<_>>().join(" and "),
         }
     }
@@ -95,14 +100,14 @@ pub fn check(entries: Vec<Spanned<file::Listen>>, source: &Source) -> Checked<Ve
     if entries.is_empty() {
         return Err(source.error(0..0, "there is no listener; add [[listen]] with an `address` and an `upstream`"));
     }
-    let mut listeners: Vec<Arc<Listener>> = Vec::new();
+    let (mut listeners, https_port): (Vec<Arc<Listener>>, _) = (Vec::new(), https_port(&entries));
     for entry in entries {
         let (span, entry) = (entry.span(), entry.into_inner());
         let address = entry.address.0.0;
         if address.port() != 0 && listeners.iter().any(|other| other.address == address) {
             return Err(source.error(span, format!("another [[listen]] has the address {address}; change one")));
         }
-        let listener = listener(entry, span.clone(), source)?;
+        let listener = listener(entry, https_port, span.clone(), source)?;
         if !listener.speaks_http() && listener.settings.tls.is_none() {
             source.warn(span, "without `tls` this listener offers no STARTTLS, so mail comes in plaintext");
         }
@@ -111,14 +116,21 @@ pub fn check(entries: Vec<Spanned<file::Listen>>, source: &Source) -> Checked<Ve
     Ok(listeners)
 }
 
-fn listener(entry: file::Listen, span: Range<usize>, source: &Source) -> Checked<Listener> {
+/// The usual one, unless sites are served over TLS only on others.
+fn https_port(entries: &[Spanned<file::Listen>]) -> u16 {
+    let serves_sites = |entry: &&file::Listen| entry.tls.is_some() && role(entry, HTTPS_PORT) == Ok(Role::Proxy);
+    let ports = entries.iter().map(Spanned::get_ref).filter(serves_sites).map(|entry| entry.address.0.0.port());
+    ports.min_by_key(|port| *port != HTTPS_PORT).unwrap_or(HTTPS_PORT)
+}
+
+fn listener(entry: file::Listen, https_port: u16, span: Range<usize>, source: &Source) -> Checked<Listener> {
     let address = entry.address.0.0;
     if let Some(required) =
         entry.proxy_protocol.as_ref().filter(|required| *required.get_ref() && entry.trusted_proxies.is_empty())
     {
         return Err(source.error(required.span(), "only trusted proxies may send a PROXY header; add trusted_proxies"));
     }
-    let role = role(&entry).map_err(|message| source.error(span.clone(), message))?;
+    let role = role(&entry, https_port).map_err(|message| source.error(span.clone(), message))?;
     let mut upstreams = Vec::new();
     let by_host = entry.upstreams.into_iter().map(|(host, urls)| (Some(host), urls));
     for (host, urls) in by_host.chain(entry.upstream.map(|urls| (None, urls))) {
@@ -195,7 +207,7 @@ fn leads_to(url: &UpstreamUrl, address: SocketAddr) -> bool {
     })
 }
 
-fn role(entry: &file::Listen) -> Result<Role, &'static str> {
+fn role(entry: &file::Listen, https_port: u16) -> Result<Role, &'static str> {
     let mail =
         Mail { hostname: entry.hostname.as_ref().map(|name| name.0.0.clone()), client_address: entry.client_address };
     let lists = || entry.upstream.iter().chain(entry.upstreams.values());
@@ -206,7 +218,9 @@ fn role(entry: &file::Listen) -> Result<Role, &'static str> {
     let takes_mail = |url: &&UpstreamUrl| matches!(url, UpstreamUrl::Smtp(_) | UpstreamUrl::Unix(_));
     let is_for_mail = urls.iter().any(|url| matches!(url, UpstreamUrl::Smtp(_)));
     match entry.role.unwrap_or(if is_for_mail { file::Role::Smtp } else { file::Role::Proxy }) {
-        file::Role::Proxy | file::Role::Envoy | file::Role::Smtp if entry.request_id_header.is_some() => {
+        file::Role::Proxy | file::Role::Envoy | file::Role::Smtp | file::Role::Redirect
+            if entry.request_id_header.is_some() =>
+        {
             Err("`request_id_header` is for role = \"auth\"; remove it")
         }
         file::Role::Smtp if !urls.is_empty() && urls.iter().all(takes_mail) && entry.upstreams.is_empty() => {
@@ -219,6 +233,10 @@ fn role(entry: &file::Listen) -> Result<Role, &'static str> {
         }
         file::Role::Proxy if urls.is_empty() => Err("this table needs `upstream`; add it"),
         file::Role::Proxy => Ok(Role::Proxy),
+        file::Role::Redirect if !urls.is_empty() || entry.tls.is_some() => {
+            Err("this role only redirects to HTTPS, and has no upstream or `tls`; remove that")
+        }
+        file::Role::Redirect => Ok(Role::Redirect(https_port)),
         _ if !urls.is_empty() => Err("this role only gives verdicts, and has no upstream; remove that"),
         file::Role::Auth => Ok(Role::Auth(entry.request_id_header.clone().map(|name| name.0))),
         file::Role::Envoy => Ok(Role::Envoy),

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use super::error::Source;
-use super::listeners::Listener;
+use super::listeners::{Listener, Role};
 
 /// Empty if they cannot be told, and then any host is taken for the site's.
 pub fn infer(listeners: &[Arc<Listener>], has_attesters: bool, source: &Source) -> Vec<String> {
+    let listeners = Vec::from_iter(listeners.iter().filter(|listener| !matches!(listener.role, Role::Redirect(_))));
     // A signature needs HTTPS, and a token does not.
     let is_plain = has_attesters && !listeners.iter().any(|listener| takes_https(listener));
     let mut hosts = Vec::new();

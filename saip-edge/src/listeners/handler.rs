@@ -11,7 +11,7 @@ use saip_proxy::{BadRequest, Content, Handler, Incoming, ListenerSettings, Targe
 use super::connection::{ClientSocket, Connection, ConnectionState, Exchange, Server};
 use super::failure::refuse_request;
 use super::listener::ListenerContext;
-use super::{auth, envoy, proxy, smtp};
+use super::{auth, envoy, proxy, redirect, smtp};
 use crate::config::Role;
 use crate::report::Visit;
 
@@ -68,6 +68,7 @@ impl Handler for RoleHandler {
                 Box::pin(auth::answer(listener, exchange, id_header.as_ref(), head, body, visit.as_ref())).await
             }
             Role::Envoy => Box::pin(envoy::answer(listener, exchange, target, body, visit.as_ref())).await,
+            Role::Redirect(port) => redirect::answer(listener, connection, *port, head, target),
             Role::Proxy | Role::Smtp(_) => proxy::serve(listener, exchange, head, target, body, visit.as_ref()).await,
         };
         visit.iter().for_each(|visit| visit.note_head(head, target.as_str()));

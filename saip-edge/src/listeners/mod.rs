@@ -17,6 +17,7 @@ mod notice;
 mod open;
 mod problem;
 mod proxy;
+mod redirect;
 mod robots;
 mod routes;
 mod scheduler;

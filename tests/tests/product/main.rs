@@ -54,6 +54,7 @@ mod promises;
 mod proxying;
 mod raw_targets;
 mod real_origins;
+mod redirect;
 mod registry;
 mod registry_shares;
 mod relayed_revocations;
