@@ -76,3 +76,11 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} has more than it can do, and refuses its heaviest callers" }
+      # A renewal is due with a third of the lifetime left, so with less than a quarter it is overdue.
+      - alert: SaipEdgeCertificateExpiring
+        expr: >-
+          saip_certificate_expiry_timestamp_seconds - time()
+          < clamp_max((saip_certificate_expiry_timestamp_seconds - saip_certificate_start_timestamp_seconds) / 4, 14 * 86400)
+        for: 15m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} has no certificate for {{ $labels.name }}, or one that ends soon" }

@@ -2,6 +2,7 @@
 //!
 //! It is a library only so that the benchmarks and the fuzz targets can reach inside, and has no stable interface.
 
+mod acme;
 mod admin;
 mod cli;
 mod config;

@@ -12,6 +12,7 @@ use saip_limits::clock::{Now, monotonic};
 use saip_policy::{
     Access, Facts, NetworkRules, NewConnections, Offence, Order, Policy, SelectorRules, SenderAnswers, ShutOuts,
 };
+use saip_proxy::ManagedCertificates;
 use saip_verify::Caller;
 use saip_verify::internal::{
     Confirmer, Directories, Dns, FirstUse, Nonces, RangeLists, Recent, Registries, Request, Resources,
@@ -40,6 +41,7 @@ pub struct Node {
     pub search_ranges: ArcSwap<RangeList>,
     pub selectors: ArcSwap<SelectorRules>,
     pub robots: RobotsCache,
+    pub certificates: Arc<ManagedCertificates>,
     /// `None` unless `kernel.shut_out` is on.
     pub shut_outs: Option<ShutOuts>,
     pub new_connections: Option<NewConnections>,
@@ -91,6 +93,7 @@ impl Node {
             )),
             selectors: ArcSwap::from_pointee(selector_rules(config, store.selector_rules()?)),
             robots: RobotsCache::default(),
+            certificates: Arc::default(),
             shut_outs: config.kernel.shut_out.then(ShutOuts::default),
             new_connections: config.kernel.new_connections.map(NewConnections::new),
             recent_limits: RecentLimits::default(),

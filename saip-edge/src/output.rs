@@ -71,3 +71,10 @@ pub fn log_in_background() {
 pub fn printable(text: &str) -> String {
     text.chars().map(|c| if matches!(c, ' '..='~') { c.into() } else { c.escape_default().to_string() }).collect()
 }
+
+/// An error with its sources. Some crates' errors repeat those, which this does not.
+pub fn causes(error: &anyhow::Error) -> String {
+    let mut causes = Vec::from_iter(error.chain().map(ToString::to_string));
+    causes.dedup_by(|source, error| error.contains(source.as_str()));
+    causes.join(": ")
+}

@@ -12,8 +12,8 @@ pub struct Certificate<'a> {
     /// The whole SubjectPublicKeyInfo.
     pub public_key: &'a [u8],
     /// Since the Unix epoch.
-    not_before: Duration,
-    not_after: Duration,
+    pub not_before: Duration,
+    pub not_after: Duration,
 }
 
 impl<'a> Certificate<'a> {

@@ -20,6 +20,7 @@ mod forwarded;
 mod handler;
 mod interims;
 mod listen;
+mod managed;
 mod proxy_protocol;
 mod reserved;
 #[cfg(test)]
@@ -47,6 +48,7 @@ pub use exchange::{Exchange, Observer};
 pub use forwarded::Original;
 pub use handler::Handler;
 pub use listen::{BoundSockets, ListenSocket};
+pub use managed::{Challenge, ManagedCertificates};
 pub use reserved::{ReservedHeaders, starts_like};
 pub use server::Server;
 pub use settings::{Limits, ListenerSettings, Timeouts};

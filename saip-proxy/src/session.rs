@@ -11,6 +11,7 @@ use crate::connection::{Connection, Endpoints, Peer, Shutdown};
 use crate::downstream::http1::serve::Http1Session;
 use crate::downstream::http2;
 use crate::handler::Handler;
+use crate::managed::CHALLENGE_PROTOCOL;
 use crate::proxy_protocol::{self, Preamble};
 use crate::socket::ClientSocket;
 use crate::transport::Transport;
@@ -74,7 +75,10 @@ impl<H: Handler> Session<H> {
         self.connection.activity.has_begun_tls.set(true);
         let stream = Box::pin(tls.acceptor().accept(socket)).await?;
         self.connection.certify(tls, stream.get_ref().1);
-        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        let is_http2 = match stream.get_ref().1.alpn_protocol() {
+            Some(CHALLENGE_PROTOCOL) => return Ok(()),
+            protocol => protocol == Some(b"h2"),
+        };
         self.serve_http(Box::new(stream), is_http2).await
     }
 

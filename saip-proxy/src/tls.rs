@@ -1,6 +1,6 @@
 //! A listener's TLS, and the certificates of its clients.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 use rustls::client::danger::HandshakeSignatureValid;
@@ -11,6 +11,8 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{DigitallySignedStruct, DistinguishedName, ServerConfig, ServerConnection, SignatureScheme};
 
+use crate::managed::{CHALLENGE_PROTOCOL, ManagedCertificates};
+
 /// The most names of one client certificate that are kept.
 const MAX_NAMES: usize = 128;
 
@@ -20,12 +22,17 @@ pub struct Tls(ArcSwap<Current>);
 struct Current {
     config: Arc<ServerConfig>,
     clients: Option<Arc<dyn ClientCertVerifier>>,
-    names: Vec<String>,
+    resolver: Arc<SniResolver>,
 }
 
 /// The first certificate that is for the name which the client asks for, or else the very first.
 #[derive(Debug)]
-struct SniResolver(Vec<Arc<CertifiedKey>>);
+struct SniResolver {
+    from_files: Vec<Arc<CertifiedKey>>,
+    /// Their certificates come first, once they have been issued.
+    managed_names: Vec<String>,
+    managed: OnceLock<Arc<ManagedCertificates>>,
+}
 
 /// Takes any certificate whose key the client holds. One that is not trusted must only count for nothing, and
 /// not end the handshake.
@@ -35,13 +42,12 @@ struct OptionalClientAuth(Arc<dyn ClientCertVerifier>);
 impl Tls {
     /// With `clients`, each client is asked for a certificate, and need not give one.
     pub fn new(
-        certificates: Vec<Arc<CertifiedKey>>,
+        from_files: Vec<Arc<CertifiedKey>>,
+        managed_names: Vec<String>,
         clients: Option<Arc<dyn ClientCertVerifier>>,
         speaks_http: bool,
     ) -> Self {
-        let leaves = certificates.iter().filter_map(|it| webpki::EndEntityCert::try_from(it.cert.first()?).ok());
-        let names =
-            leaves.flat_map(|leaf| Vec::from_iter(leaf.valid_dns_names().map(str::to_ascii_lowercase))).collect();
+        let resolver = Arc::new(SniResolver { from_files, managed_names, managed: OnceLock::new() });
         let builder = ServerConfig::builder_with_provider(default_provider().into())
             .with_safe_default_protocol_versions()
             .expect("aws-lc has TLS 1.2 and 1.3");
@@ -49,11 +55,12 @@ impl Tls {
             Some(verifier) => builder.with_client_cert_verifier(Arc::new(OptionalClientAuth(verifier))),
             None => builder.with_no_client_auth(),
         };
-        let mut config = builder.with_cert_resolver(Arc::new(SniResolver(certificates)));
+        let mut config = builder.with_cert_resolver(resolver.clone());
         if speaks_http {
             config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
+            config.alpn_protocols.extend((!resolver.managed_names.is_empty()).then(|| CHALLENGE_PROTOCOL.into()));
         }
-        Self(ArcSwap::from_pointee(Current { config: config.into(), clients, names }))
+        Self(ArcSwap::from_pointee(Current { config: config.into(), clients, resolver }))
     }
 
     pub fn acceptor(&self) -> tokio_rustls::TlsAcceptor {
@@ -62,7 +69,26 @@ impl Tls {
 
     /// The DNS names in its own certificates.
     pub fn names(&self) -> Vec<String> {
-        self.0.load().names.clone()
+        let from_files = self.certificates_from_files().into_iter().flat_map(|it| Self::names_of(&it));
+        from_files.chain(self.managed_names()).collect()
+    }
+
+    pub fn names_of(identity: &CertifiedKey) -> Vec<String> {
+        let leaf = identity.cert.first().and_then(|der| webpki::EndEntityCert::try_from(der).ok());
+        leaf.iter().flat_map(|leaf| leaf.valid_dns_names().map(str::to_ascii_lowercase)).collect()
+    }
+
+    pub fn certificates_from_files(&self) -> Vec<Arc<CertifiedKey>> {
+        self.0.load().resolver.from_files.clone()
+    }
+
+    pub fn managed_names(&self) -> Vec<String> {
+        self.0.load().resolver.managed_names.clone()
+    }
+
+    /// Says where the certificates of its managed names are.
+    pub fn draw_on(&self, managed: &Arc<ManagedCertificates>) {
+        self.0.load().resolver.managed.get_or_init(|| managed.clone());
     }
 
     /// Connections that are open keep what they were made with.
@@ -82,16 +108,28 @@ impl Tls {
     }
 }
 
+impl SniResolver {
+    fn issued(&self, name: &str) -> Option<Arc<CertifiedKey>> {
+        let name = self.managed_names.iter().find(|own| *own == name)?;
+        self.managed.get()?.issued.read().get(name).cloned()
+    }
+
+    fn file_for(&self, name: &str) -> Option<Arc<CertifiedKey>> {
+        let name = ServerName::try_from(name).ok().filter(|_| self.from_files.len() > 1)?;
+        let is_for = |identity: &CertifiedKey| {
+            webpki::EndEntityCert::try_from(identity.cert.first()?).ok()?.verify_is_valid_for_subject_name(&name).ok()
+        };
+        self.from_files.iter().find(|identity| is_for(identity).is_some()).cloned()
+    }
+}
+
 impl ResolvesServerCert for SniResolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let name = hello.server_name().filter(|_| self.0.len() > 1).and_then(|name| ServerName::try_from(name).ok());
-        let is_for = |identity: &CertifiedKey, name| {
-            webpki::EndEntityCert::try_from(identity.cert.first()?).ok()?.verify_is_valid_for_subject_name(name).ok()
-        };
-        name.as_ref()
-            .and_then(|name| self.0.iter().find(|identity| is_for(identity, name).is_some()))
-            .or(self.0.first())
-            .cloned()
+        if hello.alpn().is_some_and(|offered| offered.eq([CHALLENGE_PROTOCOL])) {
+            return Some(self.managed.get()?.challenges.read().get(hello.server_name()?)?.certificate.clone());
+        }
+        let named = hello.server_name().and_then(|name| self.issued(name).or_else(|| self.file_for(name)));
+        named.or_else(|| self.from_files.first().cloned()).or_else(|| self.issued(self.managed_names.first()?))
     }
 }
 

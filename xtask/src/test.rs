@@ -6,10 +6,11 @@ use crate::command::{command, is_root, run};
 use crate::toolchain::Toolchain;
 use crate::{bench, ebpf, install, peers};
 
-const FOR_DEPLOYMENT: [(&str, &str); 6] = [
+const FOR_DEPLOYMENT: [(&str, &str); 7] = [
     ("caddy", "caddy"),
     ("crun", "crun"),
     ("kubectl", "kubernetes-client"),
+    ("pebble", "pebble"),
     ("promtool", "prometheus"),
     ("systemd-analyze", "systemd"),
     ("tmux", "tmux"),

@@ -9,6 +9,7 @@ use prometheus_client::registry::Registry;
 use saip_crawlers::{Confirmation, Purpose};
 
 use super::Control;
+use super::certificates::CertificateStatus;
 use super::limited::{Limited, Measure};
 use crate::report::VERDICT_BUCKETS;
 
@@ -143,6 +144,9 @@ pub fn open(control: &Control) -> String {
     ] {
         registry.register(name, help, ConstGauge::new(value as i64));
     }
+    let (starts, ends) = certificate_times(&status.certificates);
+    registry.register("certificate_start_timestamp_seconds", "When each certificate became valid", starts);
+    registry.register("certificate_expiry_timestamp_seconds", "When each certificate expires", ends);
     let failing = control.crawlers().into_iter().flat_map(|crawler| crawler.lists).filter(|list| list.error.is_some());
     let failing = failing.map(|list| list.url).collect::<foldhash::HashSet<_>>().len();
     registry.register(
@@ -153,6 +157,18 @@ pub fn open(control: &Control) -> String {
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry).expect("writing to a string cannot fail");
     text
+}
+
+type ByCertificate = Family<[(&'static str, String); 2], Gauge>;
+
+fn certificate_times(all: &[CertificateStatus]) -> (ByCertificate, ByCertificate) {
+    let (starts, ends) = (ByCertificate::default(), ByCertificate::default());
+    for certificate in all {
+        let labels = [("name", certificate.name.clone()), ("source", certificate.source().into())];
+        starts.get_or_create(&labels).set(certificate.not_before as i64);
+        ends.get_or_create(&labels).set(certificate.not_after as i64);
+    }
+    (starts, ends)
 }
 
 fn limited_clients(all: &[Limited]) -> Family<[(&'static str, &'static str); 2], Gauge> {

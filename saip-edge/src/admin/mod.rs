@@ -1,6 +1,7 @@
 //! The operator's view of a running daemon: the admin socket, the metrics and the dashboard.
 
 mod agents;
+mod certificates;
 mod control;
 mod crawlers;
 mod dashboard;

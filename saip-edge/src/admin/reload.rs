@@ -13,6 +13,7 @@ use saip_policy::NetworkRules;
 
 use super::live_rules::LiveRules;
 use super::status::{ListenerStatus, Reloads};
+use crate::acme::Renewer;
 use crate::config::{self, Config, FixedPart};
 use crate::listeners::OpenListeners;
 use crate::node::Node;
@@ -30,6 +31,7 @@ pub struct Reloader {
     rules: Rc<LiveRules>,
     resolver: Resolver,
     listeners: Rc<OpenListeners>,
+    renewer: Rc<Renewer>,
     /// As they were when the daemon started.
     fixed_parts: Vec<FixedPart>,
     watched: RefCell<Watched>,
@@ -54,6 +56,7 @@ impl Reloader {
         rules: Rc<LiveRules>,
         resolver: Resolver,
         listeners: Rc<OpenListeners>,
+        renewer: Rc<Renewer>,
         config: &Config,
     ) -> Self {
         let watched =
@@ -65,6 +68,7 @@ impl Reloader {
             resolver,
             fixed_parts: config.fixed_parts(),
             listeners,
+            renewer,
             watched: watched.into(),
             reloads: RefCell::default(),
         }
@@ -128,6 +132,7 @@ impl Reloader {
         self.node.networks.store(networks.into());
         self.node.selectors.store(selectors.into());
         self.node.robots.outdate(monotonic());
+        self.renewer.configure(config.acme.clone());
         let mut left = std::mem::take(&mut change.left);
         let listed = || Vec::from_iter(self.listeners.all().iter().map(ListenerStatus::of));
         let former = listed();

@@ -13,7 +13,9 @@ use saip_policy::{ActionSpec, Mode, Origin, RobotsMode, ShutOuts};
 use saip_proxy::ErrorLog;
 use serde::{Deserialize, Serialize};
 
+use super::certificates::CertificateStatus;
 use super::limited::{Limited, Measure};
+use crate::acme::Renewer;
 use crate::kernel::{Kernel, KernelStatus};
 use crate::listeners::{OpenListener, OpenListeners};
 use crate::node::Node;
@@ -24,6 +26,7 @@ pub struct ProcessState {
     pub started: Instant,
     pub error_log: Arc<ErrorLog>,
     pub listeners: Rc<OpenListeners>,
+    pub renewer: Rc<Renewer>,
     pub dashboard: Option<SocketAddr>,
     /// Why the kernel programs are not loaded.
     pub kernel_off: Option<String>,
@@ -102,6 +105,8 @@ pub struct Status {
     /// The upstream servers that are being passed over.
     #[serde(default)]
     pub upstreams_down: Vec<String>,
+    #[serde(default)]
+    pub certificates: Vec<CertificateStatus>,
     /// The settings that have changed in the file, and not in the daemon.
     #[serde(default)]
     pub needs_restart: Vec<String>,
@@ -204,6 +209,7 @@ impl Status {
             refused_connections: node.recent_limits.refused_connections.load(Relaxed),
             queued: node.queue_counts.queued.load(Relaxed),
             shed: node.queue_counts.shed.load(Relaxed),
+            certificates: CertificateStatus::all(&process.listeners, &process.renewer),
             upstreams_down: process.error_log.outages.servers(),
             limited: Limited::all(node, monotonic()),
             shut_out: Vec::new(),

@@ -34,7 +34,7 @@ pub fn run(socket: &Path, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn sections(status: &Status) -> [(&'static str, Vec<String>); 23] {
+fn sections(status: &Status) -> [(&'static str, Vec<String>); 24] {
     let or_none = |lines: Vec<String>| if lines.is_empty() { vec!["none".into()] } else { lines };
     let listeners = status.listeners.iter().map(ToString::to_string);
     let requests =
@@ -65,6 +65,7 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 23] {
     [
         ("listening", listeners.collect()),
         ("upstreams", status.upstreams_down.iter().map(|server| format!("{server} is DOWN")).collect()),
+        ("certificates", status.certificates.iter().map(|it| printable(&it.to_string()).to_string()).collect()),
         ("dashboard", status.dashboard.iter().map(|address| format!("http://{address}/")).collect()),
         (
             "reload",

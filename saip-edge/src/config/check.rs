@@ -4,6 +4,7 @@ use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+use instant_acme::ChallengeType;
 use saip_ed25519::Backend;
 use saip_net::dns::Anchors;
 use saip_policy::{Access, Classes, RobotsMode};
@@ -19,7 +20,7 @@ use super::settings::{AccessLog, Config, KernelConfig, Limits};
 use super::state_dir::StatePaths;
 use super::values::{Domain, Size, Text};
 use super::{
-    attesters, crawlers, fleet, keys, listeners, network_warnings, outputs, own_hosts, paths, pem, registries,
+    acme, attesters, crawlers, fleet, keys, listeners, network_warnings, outputs, own_hosts, paths, pem, registries,
     state_dir,
 };
 
@@ -64,6 +65,10 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     if file.robots.mode == RobotsMode::Off && file.robots.crawl_delay {
         source.warn(source.span_of("robots"), "`crawl_delay` does nothing while `mode` is \"off\"");
     }
+    let is_answered = |kind: &ChallengeType| listeners.iter().any(|it| it.challenge().as_ref() == Some(kind));
+    let challenges = [ChallengeType::Http01, ChallengeType::TlsAlpn01].into_iter().filter(is_answered).collect();
+    let acme =
+        acme::check(file.acme, listeners.iter().flat_map(|it| it.managed_names()).collect(), challenges, source)?;
     let attesters = attesters::check(file.attester, &classes, &paths, source)?;
     let hosts = match Vec::from_iter(file.web_bot_auth.hosts.into_iter().map(|host| host.0.0)) {
         hosts if hosts.is_empty() => own_hosts::infer(&listeners, !attesters.is_empty(), source),
@@ -83,6 +88,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
         workers: number(file.workers, 1..=1024, std::thread::available_parallelism().map_or(1, NonZeroUsize::get))?,
         backend: file.backend.map_or(Ok(None), |name| backend(&name, source))?,
         listeners,
+        acme,
         admin_socket,
         admin_http: file.admin.http.map(|address| address.0.0),
         dashboard_option: None,

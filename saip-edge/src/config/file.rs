@@ -42,6 +42,7 @@ pub struct File {
     pub crawlers: Crawlers,
     pub robots: RobotsSettings,
     pub listen: Vec<Spanned<Listen>>,
+    pub acme: Acme,
     pub admin: Admin,
     pub kernel: Kernel,
     pub dns: Dns,
@@ -224,11 +225,21 @@ pub struct Listen {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Tls {
-    pub certificate: Spanned<PathBuf>,
-    pub key: Spanned<PathBuf>,
+    #[serde(default)]
+    pub acme: Vec<Spanned<String>>,
+    pub certificate: Option<Spanned<PathBuf>>,
+    pub key: Option<Spanned<PathBuf>>,
     pub client_ca_file: Option<Spanned<PathBuf>>,
     #[serde(default)]
     pub more: Vec<Identity>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Acme {
+    pub directory: Option<Spanned<String>>,
+    pub email: Option<Spanned<String>>,
+    pub ca_file: Option<Spanned<PathBuf>>,
 }
 
 #[derive(Default, Deserialize)]

@@ -7,7 +7,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use http::HeaderName;
-use saip_proxy::{ListenerSettings, UpstreamUrl};
+use instant_acme::ChallengeType;
+use saip_proxy::{ListenerSettings, Tls, UpstreamUrl};
 use toml::Spanned;
 
 use super::error::{Checked, Source};
@@ -65,6 +66,18 @@ impl Listener {
             (&it.role, tls.is_some(), trusted_proxies, proxy_protocol)
         });
         ours == theirs
+    }
+
+    pub fn managed_names(&self) -> Vec<String> {
+        self.settings.tls.iter().flat_map(Tls::managed_names).collect()
+    }
+
+    /// The kind of ACME challenge that it answers.
+    pub fn challenge(&self) -> Option<ChallengeType> {
+        match self.role {
+            Role::Redirect(_) => Some(ChallengeType::Http01),
+            _ => (self.speaks_http() && !self.managed_names().is_empty()).then_some(ChallengeType::TlsAlpn01),
+        }
     }
 
     /// What it stands in front of.
@@ -153,7 +166,7 @@ fn listener(entry: file::Listen, https_port: u16, span: Range<usize>, source: &S
         entry.upstream_ca_file,
     ) {
         (true, Some(file)) => Some(Arc::new(pem::roots(&file, source)?)),
-        (true, None) => Some(Arc::new(pem::system_roots().map_err(|message| source.error(span, message))?)),
+        (true, None) => Some(Arc::new(pem::system_roots().map_err(|message| source.error(span.clone(), message))?)),
         (false, Some(file)) => {
             return Err(source.error(file.span(), "upstream_ca_file is for an https:// upstream; remove it"));
         }
@@ -164,7 +177,7 @@ fn listener(entry: file::Listen, https_port: u16, span: Range<usize>, source: &S
         trusted_proxies = vec![IpAddr::from([127, 0, 0, 1]).into(), IpAddr::from(std::net::Ipv6Addr::LOCALHOST).into()];
     }
     let settings = ListenerSettings {
-        tls: entry.tls.map(|entry| tls::check(&entry, !matches!(role, Role::Smtp(_)), source)).transpose()?,
+        tls: entry.tls.map(|entry| tls::check(&entry, !matches!(role, Role::Smtp(_)), span, source)).transpose()?,
         trusted_proxies,
         proxy_protocol: entry.proxy_protocol.map(Spanned::into_inner),
     };

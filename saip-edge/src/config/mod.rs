@@ -1,5 +1,6 @@
 //! Reads and checks the configuration. `docs/reference/configuration.md` describes the file.
 
+mod acme;
 mod attesters;
 mod check;
 mod crawlers;
@@ -30,6 +31,7 @@ mod tls;
 mod values;
 mod wording;
 
+pub use acme::AcmeConfig;
 pub use file::{ClientAddress, KernelMode, Timeouts};
 pub use listeners::{Listener, Mail, Role, Upstream};
 pub use load::{admin_socket_of, for_upstream, load, state_dir_of, without_file};

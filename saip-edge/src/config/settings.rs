@@ -10,6 +10,7 @@ use saip_verify::internal::{
     Windows,
 };
 
+use super::acme::AcmeConfig;
 use super::file::{KernelMode, Timeouts};
 use super::listeners::Listener;
 use super::rules::Rules;
@@ -28,6 +29,7 @@ pub struct Config {
     /// `None` for the fastest that works.
     pub backend: Option<saip_ed25519::Backend>,
     pub listeners: Vec<Arc<Listener>>,
+    pub acme: Arc<AcmeConfig>,
     pub admin_socket: PathBuf,
     pub admin_http: Option<SocketAddr>,
     pub admin_dashboard: Option<SocketAddr>,

@@ -69,6 +69,10 @@ fn a_mistake_gets_its_file_line_and_fix() {
     for (addition, line, fix) in [
         ("trusted_proxys = []", 4, "did you mean `trusted_proxies`?"),
         ("trusted_proxies = \"10.0.0.0/8, 10.1.0.0/16\"", 4, "give each network by itself"),
+        ("tls.acme = ['*.site.example']", 4, "list each name"),
+        ("tls.acme = '192.0.2.1'", 4, "not addresses"),
+        ("tls.acme = []", 1, "or names in `acme`"),
+        ("[acme]\ndirectory = 'http://ca.example/'", 5, "like https://"),
         ("upstreams.'a.example' = []", 1, "list is empty"),
         ("upstreams = { site.example = 'app:80' }", 4, "a name with a dot in it needs quotes"),
         ("[[dns]]\ndnssec = 'off'", 4, "single brackets"),

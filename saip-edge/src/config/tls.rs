@@ -1,5 +1,6 @@
 //! Reads the files of a listener's `tls` table.
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -11,21 +12,29 @@ use saip_proxy::{Certificate, Tls};
 use toml::Spanned;
 
 use super::error::{Checked, Source};
-use super::{file, pem};
+use super::{acme, file, pem};
 
-pub fn check(entry: &file::Tls, speaks_http: bool, source: &Source) -> Checked<Tls> {
+/// `span` is that of the listener.
+pub fn check(entry: &file::Tls, speaks_http: bool, span: Range<usize>, source: &Source) -> Checked<Tls> {
+    let first = match (&entry.certificate, &entry.key) {
+        (Some(certificate), Some(key)) => Some((certificate, key)),
+        (Some(certificate), None) => return Err(source.error(certificate.span(), "this table needs `key`; add it")),
+        (None, Some(key)) => return Err(source.error(key.span(), "this table needs `certificate`; add it")),
+        (None, None) if entry.acme.is_empty() => {
+            return Err(source.error(span, "`tls` needs `certificate` and `key`, or names in `acme`; add them"));
+        }
+        (None, None) => None,
+    };
+    let managed_names = entry.acme.iter().map(|name| acme::name(name, source)).collect::<Checked<_>>()?;
     let more = entry.more.iter().map(|more| (&more.certificate, &more.key));
-    let identities = [(&entry.certificate, &entry.key)]
-        .into_iter()
-        .chain(more)
-        .map(|(certificate, key)| identity(certificate, key, source));
+    let identities = first.into_iter().chain(more).map(|(certificate, key)| identity(certificate, key, source));
     let certificates = identities.collect::<Checked<_>>()?;
     let clients = entry.client_ca_file.as_ref().map(|name| {
         let roots = pem::roots(name, source)?.into();
         let verifier = WebPkiClientVerifier::builder_with_provider(roots, default_provider().into()).build();
         verifier.map_err(|error| source.error(name.span(), error))
     });
-    Ok(Tls::new(certificates, clients.transpose()?, speaks_http))
+    Ok(Tls::new(certificates, managed_names, clients.transpose()?, speaks_http))
 }
 
 pub fn identity(certificate: &Spanned<PathBuf>, key: &Spanned<PathBuf>, source: &Source) -> Checked<Arc<CertifiedKey>> {

@@ -27,6 +27,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
+use crate::acme::Renewer;
 use crate::admin::{
     self, AdminSocket, Control, FeedFollower, FleetRecovery, FleetSync, ListenerStatus, LiveRules, ProcessState,
     Reloader,
@@ -75,7 +76,10 @@ impl Daemon {
         let listeners = Rc::new(listeners);
         let connections: Arc<[_]> = (0..config.workers).map(|_| AtomicUsize::new(0)).collect();
         let error_log = Arc::new(ErrorLog::default());
+        let fleet = node.fleet_store();
+        let renewer = Rc::new(Renewer::new(config, node.certificates.clone(), fleet.clone()));
         let process = ProcessState {
+            renewer: renewer.clone(),
             error_log: error_log.clone(),
             started: Instant::now(),
             listeners: listeners.clone(),
@@ -85,9 +89,15 @@ impl Daemon {
         };
         let notifier = Notifier::default();
         let rules = Rc::new(LiveRules::new(node.clone(), store.clone(), notifier.clone()));
-        let fleet = node.fleet_store();
-        let reloader =
-            Rc::new(Reloader::new(node.clone(), store.clone(), rules.clone(), resolver, listeners.clone(), config));
+        let reloader = Rc::new(Reloader::new(
+            node.clone(),
+            store.clone(),
+            rules.clone(),
+            resolver,
+            listeners.clone(),
+            renewer.clone(),
+            config,
+        ));
         let control = Rc::new(Control {
             node: node.clone(),
             process,
@@ -143,6 +153,7 @@ impl Daemon {
         spawn_local(periodic::sweep(node.clone(), rules, error_log));
         spawn_local(periodic::relay_drops(node.clone(), notifier));
         spawn_local(async move { reloader.watch_files().await });
+        spawn_local(async move { renewer.run().await });
         let served = control.clone();
         spawn_local(async move { admin_socket.await.serve(served).await });
         tracing::info!(

@@ -73,10 +73,8 @@ impl FleetConfig {
 
     /// Why a connection has failed, and the setting that may be to blame.
     pub(super) fn describe_failure(&self, error: &anyhow::Error) -> String {
-        // The client's errors repeat their sources.
-        let mut causes = Vec::from_iter(error.chain().map(ToString::to_string));
-        causes.dedup_by(|source, error| error.contains(source.as_str()));
-        let (cause, is_tls) = (causes.join(": "), matches!(self.servers[0].addr(), ConnectionAddr::TcpTls { .. }));
+        let (cause, is_tls) =
+            (crate::output::causes(error), matches!(self.servers[0].addr(), ConnectionAddr::TcpTls { .. }));
         let advice = match &self.topology {
             Topology::Single if cause.contains("unknown command") => "; for a Sentinel, set fleet.sentinel_master",
             Topology::Single if cause.to_lowercase().contains("moved") => "; for a cluster, set fleet.cluster",

@@ -5,6 +5,7 @@
 mod advances;
 mod batch;
 mod board;
+mod certificates;
 mod connect;
 mod guard;
 mod health;

@@ -8,6 +8,7 @@ use saip_policy::Reservation;
 use saip_verify::Failure;
 
 use super::board::Board;
+use super::certificates::Certificates;
 use super::connect::FleetConfig;
 use super::guard::Guards;
 use super::health::Health;
@@ -32,6 +33,7 @@ pub struct FleetStore {
     pub table: Table,
     pub leads: Board<Lead>,
     pub members: Board<Member>,
+    pub certificates: Certificates,
 }
 
 impl FleetStore {
@@ -51,6 +53,7 @@ impl FleetStore {
             table: Table::new(link.clone(), "table"),
             leads: Board::new(link.clone(), leads),
             members: Board::new(link.clone(), members),
+            certificates: Certificates(link.clone()),
             room,
             guards,
             link,

@@ -100,6 +100,10 @@ impl OpenListeners {
         if let Some(kernel) = &self.node.kernel {
             kernel.set_listeners(&Vec::from_iter(listeners.iter().map(|(open, _)| (&*open.config, &*open.sockets))));
         }
+        listeners
+            .iter()
+            .flat_map(|(open, _)| &open.config.settings.tls)
+            .for_each(|tls| tls.draw_on(&self.node.certificates));
         listeners.retain(|(open, _)| open.sockets.listen().inspect_err(|error| tracing::error!("{error}")).is_ok());
         self.open.replace(listeners.iter().map(|(open, _)| open.clone()).collect());
         self.timeouts.set(timeouts);

@@ -1,4 +1,4 @@
-//! The role that sends every request on to HTTPS.
+//! The role that sends every request on to HTTPS, and answers ACME's challenges.
 
 use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode, header};
@@ -17,6 +17,12 @@ pub fn answer(
     target: &Target,
 ) -> Response<Content> {
     let host = head.headers.get(header::HOST).and_then(|host| Host::parse(host.to_str().ok()?));
+    let managed = &listener.worker.pipeline.node().certificates;
+    if let Some(answer) = host.as_ref().and_then(|host| managed.key_authorization(host.as_str(), target.as_str())) {
+        let mut response = Response::new(Content::Whole(Some(answer.into())));
+        response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
+        return response;
+    }
     let Some(location) = host.and_then(|host| location(&host, port, target)) else {
         return refuse_request(
             listener,

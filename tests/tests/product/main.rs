@@ -1,6 +1,7 @@
 //! The built programs, tested from outside. The tests under `as_root::` need root.
 
 mod access_log;
+mod acme;
 mod apertoid;
 mod as_root;
 mod audit;

@@ -18,7 +18,7 @@ use crate::assert_holds;
 #[test]
 fn promtool_accepts_the_metrics_and_the_alerts_and_the_dashboard_use_only_those() {
     let (address, store) = (free_address(), Redis::start(""));
-    let edge = Edge::start(&format!("admin.http = '{address}'\n{}", store.setting()));
+    let edge = Edge::start(&format!("{}admin.http = '{address}'\n{}", saip_tests::edge::TLS, store.setting()));
     let scrape = || String::from_utf8(Client::new(address).ask(get("/metrics", "")).body).unwrap();
     let lines = scrape().lines().count();
     (0..20).for_each(|number| assert_eq!(edge.ask(signed(&format!("{GOOD}{number}"))).status, 200));
