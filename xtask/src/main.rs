@@ -1,5 +1,6 @@
 //! `cargo xtask`: the project's own commands.
 
+mod arm64;
 mod bench;
 mod chaos;
 mod command;
@@ -22,6 +23,8 @@ enum Task {
     Test,
     /// Boot Debian's 6.1 and 6.12 kernels in QEMU, and run the kernel tests in each
     TestKernels,
+    /// Build for arm64, and run the unit tests of verification under qemu-user
+    TestArm64,
     /// Run benchmarks, by default those beside other verifiers and proxies. Most need root
     Bench { benchmarks: Vec<bench::Benchmark> },
     /// Make a fleet and its store fail under load, and check that the promises hold. It needs root
@@ -50,6 +53,7 @@ fn main() -> anyhow::Result<()> {
         Task::Pgo => pgo::build().map(drop),
         Task::Package(arguments) => package::build(arguments),
         Task::TestKernels => kernels::test_all(),
+        Task::TestArm64 => arm64::test_all(),
         Task::Bench { benchmarks } => bench::run_all(&benchmarks),
         Task::Ebpf { check: false } => ebpf::rebuild(&toolchain::Toolchain::find()?),
         Task::Ebpf { check: true } => ebpf::check(&toolchain::Toolchain::find()?),

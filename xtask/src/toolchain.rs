@@ -29,7 +29,7 @@ impl Toolchain {
         Ok(toolchain)
     }
 
-    fn debian() -> Result<Self> {
+    pub fn debian() -> Result<Self> {
         install::packages(&["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"])?;
         let files = output(&mut command("dpkg", "--listfiles rustc-web")).unwrap_or_default();
         let rustc = files.lines().find(|file| file.ends_with("bin/rustc")).context("rustc-web has no rustc")?;
@@ -47,7 +47,7 @@ impl Toolchain {
     pub fn cargo(&self, subcommand: &str) -> Result<Command> {
         // Cargo would look for clippy in its home first, and find another toolchain's.
         let program = if subcommand == "clippy" { "cargo-clippy" } else { "cargo" };
-        let mut cargo = Command::new(self.programs.join(program));
+        let mut cargo = self.program(program);
         cargo.arg(subcommand);
         cargo.args("--locked --package saip-ebpf --profile ebpf --target bpfel-unknown-none".split(' '));
         cargo.args(["--target-dir", "target/bpf"]).args(self.builds_core.then_some("-Zbuild-std=core"));
@@ -58,9 +58,15 @@ impl Toolchain {
         flags.push(format!("--remap-path-prefix={}=.", std::env::current_dir()?.display()));
         flags.extend(registries()?.iter().map(|folder| format!("--remap-path-prefix={}=crates.io", folder.display())));
         cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")).env("RUSTC_BOOTSTRAP", "1");
-        cargo.env("RUSTC", self.programs.join("rustc")).env("CARGO", self.programs.join("cargo"));
-        cargo.env_remove("LD_LIBRARY_PATH").env_remove("RUSTUP_TOOLCHAIN").env_remove("RUSTUP_HOME");
         Ok(cargo)
+    }
+
+    /// One of its programs, which then uses nothing of another toolchain.
+    pub fn program(&self, name: &str) -> Command {
+        let mut program = Command::new(self.programs.join(name));
+        program.env("RUSTC", self.programs.join("rustc")).env("CARGO", self.programs.join("cargo"));
+        program.env_remove("LD_LIBRARY_PATH").env_remove("RUSTUP_TOOLCHAIN").env_remove("RUSTUP_HOME");
+        program
     }
 }
 
