@@ -101,7 +101,10 @@ impl FleetRules<'_> {
             let new = Versioned::after(own.iter().chain(&stores), fields.clone(), now_ms);
             match fleet.table.put_row(&name, &new.text(), Some(&held)).await.map_err(not_made)? {
                 Some(other) => held = other,
-                None => return Ok((name, Some(new))),
+                None => {
+                    fleet.table.await_in_log(&name);
+                    return Ok((name, Some(new)));
+                }
             }
         }
         anyhow::bail!("other nodes keep changing the same rule, so the change is not made; try again")

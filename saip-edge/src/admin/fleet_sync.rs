@@ -69,7 +69,7 @@ impl FleetSync {
     async fn follow(&self, progress: &mut Progress) {
         let _lock = self.rules.lock().await;
         let connection = Some(self.fleet.link.generation());
-        match self.catch_up(&progress.cursor, progress.scanned_over != connection).await {
+        match self.catch_up(&progress.cursor, &mut progress.scanned_over).await {
             Ok(cursor) => *progress = Progress { cursor, scanned_over: connection, fault: String::new() },
             // The link has said so.
             Err(error) if error.is::<Down>() => {}
@@ -78,13 +78,16 @@ impl FleetSync {
         }
     }
 
-    async fn catch_up(&self, before: &Cursor, is_scan_due: bool) -> Result<Cursor> {
+    async fn catch_up(&self, before: &Cursor, scanned_over: &mut Option<u64>) -> Result<Cursor> {
         let (mut held, mut cursor) = (Held::new(), before.clone());
         let gap = self.read_log(&mut cursor, &mut held).await?;
         if gap == Some(Gap::Lost) {
             tracing::warn!("the fleet's store has lost its data, or some of it; this node puts its rules back");
         }
-        let scans = is_scan_due || gap.is_some();
+        if self.fleet.table.has_lost_write() {
+            *scanned_over = None;
+        }
+        let scans = *scanned_over != Some(self.fleet.link.generation()) || gap.is_some();
         let mut own = BTreeMap::new();
         if scans {
             own = self.scan(cursor.epoch != before.epoch, &mut held).await?;
@@ -181,7 +184,11 @@ impl FleetSync {
     async fn mend_store(&self, name: &str, held: &str, merged: Option<&Versioned>) -> Result<bool, Down> {
         match merged {
             Some(merged) if !merged.is_held_as(held) => {
-                Ok(self.fleet.table.put_row(name, &merged.text(), Some(held)).await?.is_none())
+                let is_written = self.fleet.table.put_row(name, &merged.text(), Some(held)).await?.is_none();
+                if is_written {
+                    self.fleet.table.await_in_log(name);
+                }
+                Ok(is_written)
             }
             None if !held.is_empty() => self.fleet.table.discard_row(name, held).await.map(|()| true),
             _ => Ok(true),

@@ -69,7 +69,9 @@ impl<N: Note> Board<N> {
                 break;
             }
         }
-        if scans {
+        if self.table.has_lost_write() || scans {
+            // In case it does not get to the end.
+            self.read.borrow_mut().1 = None;
             held.extend(self.copies.select(|_, _| true).into_iter().map(|(name, _)| (name.into(), String::new())));
             held.extend(self.table.all_rows().await?.into_iter().map(|Row { name, value }| (name, value)));
         }
@@ -89,6 +91,9 @@ impl<N: Note> Board<N> {
         if own != Some(note) {
             self.copies.set(name, note.arrived(now));
         }
-        if serde_json::to_string(&note).is_ok_and(|own| own == text) { Ok(()) } else { self.post(name, note).await }
+        if serde_json::to_string(&note).is_ok_and(|own| own == text) {
+            return Ok(());
+        }
+        self.post(name, note).await.map(|()| self.table.await_in_log(name))
     }
 }

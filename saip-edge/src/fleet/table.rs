@@ -1,9 +1,11 @@
 //! Rows that every node keeps a copy of, such as live rules and scores. A log of the names that have changed lets
 //! a node ask for only those.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::LazyLock;
 
+use foldhash::HashSet;
 use saip_policy::Score;
 
 use super::link::{Down, Link, Script};
@@ -107,11 +109,24 @@ pub enum Gap {
 pub struct Table {
     link: Rc<Link>,
     name: &'static str,
+    /// The rows that this thread has written, and has yet to meet in the log.
+    awaited: RefCell<HashSet<String>>,
 }
 
 impl Table {
     pub(super) fn new(link: Rc<Link>, name: &'static str) -> Self {
-        Self { link, name }
+        Self { link, name, awaited: RefCell::default() }
+    }
+
+    /// Notes a write that the log should bring back. A cluster can change its master and lose the write, while the connection
+    /// and the cursor stay good, so nothing else would show that.
+    pub fn await_in_log(&self, name: &str) {
+        self.awaited.borrow_mut().insert(name.into());
+    }
+
+    /// For when the log has been read to its end. After this it says no, until there are new writes.
+    pub fn has_lost_write(&self) -> bool {
+        !self.awaited.take().is_empty()
     }
 
     /// What has changed since `cursor`, and the cursor after that.
@@ -120,6 +135,7 @@ impl Table {
         let arguments = (VERSION, &cursor.epoch, cursor.place, &cursor.mark, Changes::MOST_ROWS);
         let (version, epoch, standing, place, mark, rows): Answer =
             self.link.run(&CHANGES, &self.table_keys(), arguments).await?;
+        rows.iter().for_each(|(name, _)| _ = self.awaited.borrow_mut().remove(name));
         let changes = match &*standing {
             _ if version > VERSION => Changes::LaterFormat(version),
             "follows" => Changes::Rows(rows.into_iter().map(|(name, value)| Row { name, value }).collect()),

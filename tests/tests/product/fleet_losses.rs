@@ -68,6 +68,23 @@ fn changes_outlive_a_store_that_restarts_from_an_older_snapshot() {
     assert_all_have(&[&first, &second, &Edge::start(&store.setting())], &[&format!("revoke {ROGUE}")]);
 }
 
+/// As when a cluster's master hands over to a replica that is behind.
+#[test]
+fn a_change_that_is_lost_before_any_node_has_read_it_comes_back_over_the_same_connection() {
+    let store = Redis::start("enable-debug-command yes");
+    let [first, second] = nodes(&format!("{}fleet.timeout = '10s'", store.setting()));
+    let blocked = format!("block {ROGUE}");
+    first.command(&blocked);
+    assert_all_have(&[&first, &second], &[&blocked]);
+    second.process.signal(Signal::STOP);
+    store.ask("save");
+    first.command(&format!("clear {ROGUE}"));
+    first.process.signal(Signal::STOP);
+    assert_eq!(store.ask("debug reload nosave").trim(), "OK");
+    [&first, &second].iter().for_each(|node| node.process.signal(Signal::CONT));
+    assert_all_have(&[&first, &second], &[]);
+}
+
 #[test]
 fn a_change_that_only_a_stopped_node_has_comes_back_although_the_log_has_grown_past_its_place() {
     let mut store = Redis::start("");
