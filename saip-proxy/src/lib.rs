@@ -56,7 +56,7 @@ pub use socket::ClientSocket;
 pub use target::Target;
 pub use tls::Tls;
 pub use transport::Transport;
-pub use upstream::{Outgoing, Payload, Upstream, UpstreamError, UpstreamUrl, connect_tcp};
+pub use upstream::{ForwardError, Outgoing, Payload, Upstream, UpstreamError, UpstreamUrl, connect_tcp};
 
 /// The parsers, for the fuzz targets.
 #[cfg(feature = "fuzzing")]

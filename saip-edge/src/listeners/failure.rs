@@ -1,12 +1,11 @@
 //! Logs and answers a request that is malformed, or that its upstream has failed.
 
 use http::{Response, StatusCode};
-use saip_proxy::{Content, UpstreamError};
+use saip_proxy::{Content, ForwardError, UpstreamError};
 
 use super::connection::Connection;
 use super::listener::ListenerContext;
 use super::problem;
-use crate::config::Upstream;
 
 pub fn refuse_request(
     listener: &ListenerContext,
@@ -25,11 +24,10 @@ pub fn refuse_request(
 
 pub fn upstream_failure(
     listener: &ListenerContext,
-    upstream: &Upstream,
     connection: &Connection,
-    error: &UpstreamError,
+    ForwardError { cause: error, server }: ForwardError,
 ) -> Response<Content> {
-    let (status, detail) = match error {
+    let (status, detail) = match &error {
         UpstreamError::BodyStalled => {
             return refuse_request(listener, connection, StatusCode::REQUEST_TIMEOUT, "the request's body stalled");
         }
@@ -46,7 +44,10 @@ pub fn upstream_failure(
         }
     };
     listener.worker.server.error_log.upstream_failures.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-    if !error.is_of_connecting() && listener.worker.server.error_log.upstream.admits() {
+    // A server that cannot be reached is logged once, when it goes down.
+    if let Some(upstream) = server
+        && listener.worker.server.error_log.upstream.admits()
+    {
         tracing::warn!(%upstream, cause = error.with_causes(), "{detail}");
     }
     problem::error(status, detail)

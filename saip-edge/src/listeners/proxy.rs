@@ -33,7 +33,7 @@ pub async fn serve(
     };
     visit.inspect(|visit| visit.note_request(&request));
     let routes = listener.routes();
-    let Some((route, upstream)) = routes.find(request.host()) else {
+    let Some(upstream) = routes.find(request.host()) else {
         let host = request.host().map_or("the request names none", |host| host.as_str());
         let cause = format!("this listener serves no such host: {host:.253}");
         return refuse_request(listener, connection, StatusCode::MISDIRECTED_REQUEST, &cause);
@@ -53,12 +53,12 @@ pub async fn serve(
 
     let mut response = match (&decision.verdict, body.release()) {
         (Err(refusal), _) => refuse(exchange, refusal, pause).await,
-        (Ok(_), None) => upstream_failure(listener, route, connection, &UpstreamError::BodyBroken),
+        (Ok(_), None) => upstream_failure(listener, connection, UpstreamError::BodyBroken.into()),
         (Ok(admission), Some(body)) => {
             exchange.mark_served();
             let identify = |headers: &mut _| identity_headers::add(headers, &caller, *admission);
             let forwarded = upstream.forward(Outgoing { exchange, head, target, body, original }, identify).await;
-            forwarded.unwrap_or_else(|error| upstream_failure(listener, route, connection, &error))
+            forwarded.unwrap_or_else(|error| upstream_failure(listener, connection, error))
         }
     };
     identity_headers::tell_agent(response.headers_mut(), &decision);

@@ -96,7 +96,7 @@ async fn copy(
 async fn fetch(routes: &Routes, mut location: Location) -> Result<(Robots, u64)> {
     for _ in 0..=MAX_REDIRECTS {
         let host = location.host.as_deref().and_then(Host::parse);
-        let (_, upstream) = routes.find(host.as_ref()).context("it redirects to a host that is not served here")?;
+        let upstream = routes.find(host.as_ref()).context("it redirects to a host that is not served here")?;
         let (head, body) = upstream.get(&location.target, location.headers()?, MAX_LEN).await?.into_parts();
         let seconds = lifetime(&head.headers).clamp(MIN_LIFETIME, MAX_LIFETIME);
         match (head.status, head.headers.get(header::LOCATION)) {

@@ -36,9 +36,9 @@ impl Routes {
         Self { config, timeouts, upstreams }
     }
 
-    pub fn find(&self, host: Option<&Host<'_>>) -> Option<(&config::Upstream, &Rc<Upstream>)> {
+    pub fn find(&self, host: Option<&Host<'_>>) -> Option<&Upstream> {
         let is_named = |ours: &String| host.is_some_and(|host| host.matches(ours));
-        self.all().find(|(route, _)| route.host.as_ref().is_none_or(is_named))
+        self.all().find(|(route, _)| route.host.as_ref().is_none_or(is_named)).map(|(_, upstream)| &**upstream)
     }
 
     fn all(&self) -> impl Iterator<Item = (&config::Upstream, &Rc<Upstream>)> {

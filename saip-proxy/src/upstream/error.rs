@@ -22,9 +22,21 @@ pub enum UpstreamError {
     BadHost,
 }
 
+/// An error, with the server that a request was sent to, if it got that far.
+pub struct ForwardError {
+    pub cause: UpstreamError,
+    pub server: Option<String>,
+}
+
+impl From<UpstreamError> for ForwardError {
+    fn from(cause: UpstreamError) -> Self {
+        Self { cause, server: None }
+    }
+}
+
 impl UpstreamError {
-    /// Whether the server was never reached. That is logged when it begins, and not for each request.
-    pub fn is_of_connecting(&self) -> bool {
+    /// Whether the server was never reached.
+    pub(super) fn is_of_connecting(&self) -> bool {
         matches!(self, Self::Connect(_) | Self::Timeout("connect"))
     }
 

@@ -14,7 +14,7 @@ use rustls::RootCertStore;
 
 use super::connect::{Connector, Lease};
 use super::download::{Download, Source};
-use super::error::UpstreamError;
+use super::error::{ForwardError, UpstreamError};
 use super::group::Group;
 use super::headers;
 use super::health::Outages;
@@ -72,7 +72,7 @@ impl Upstream {
         &self,
         outgoing: Outgoing<'_, S>,
         add_headers: impl FnOnce(&mut HeaderMap),
-    ) -> Result<Response<Content>, UpstreamError> {
+    ) -> Result<Response<Content>, ForwardError> {
         let exchange = outgoing.exchange;
         let prepared = self.prepare(outgoing, add_headers)?;
         let switch = |link| {
@@ -102,7 +102,8 @@ impl Upstream {
             continue_signal: None,
             interims: &Interims::default(),
         };
-        let (head, mut content) = self.send(&prepared, &PrivateConnection::default(), drop).await?.into_parts();
+        let (head, mut content) =
+            self.send(&prepared, &PrivateConnection::default(), drop).await.map_err(|error| error.cause)?.into_parts();
         let mut body = Vec::new();
         while let Content::Upstream(download) = &mut content
             && body.len() <= max_len
@@ -119,7 +120,7 @@ impl Upstream {
         prepared: &PreparedRequest<'_>,
         private: &PrivateConnection<Http1>,
         switch: impl FnOnce(Box<Http1>),
-    ) -> Result<Response<Content>, UpstreamError> {
+    ) -> Result<Response<Content>, ForwardError> {
         let headers = &prepared.head.headers;
         let is_login = logs_in(headers);
         // An `h2c` or gRPC server may speak nothing but HTTP/2, in which a login holds for one request, and a raw
@@ -169,7 +170,10 @@ impl Upstream {
                         switch(link);
                         return Ok(response.map(|()| Content::Whole(None)));
                     }
-                    Ok(_) => return Err(UpstreamError::Protocol("it switched protocols unasked")),
+                    Ok(_) => Failure {
+                        error: UpstreamError::Protocol("it switched protocols unasked"),
+                        reached: Reached::Site,
+                    },
                     Err(error) => Failure {
                         error,
                         reached: if link.has_sent_anything() { Reached::Site } else { Reached::Nothing },
@@ -191,7 +195,7 @@ impl Upstream {
                 if !error.is_clients_fault() {
                     pool.note_failure(&error);
                 }
-                return Err(error);
+                return Err(ForwardError { cause: error, server: Some(pool.connector.to_string()) });
             }
             // The other idle HTTP/1 connections may be as stale as this one.
             reused = pool.share().filter(|_| !needs_http1);

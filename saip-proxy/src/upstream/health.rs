@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use saip_limits::LogLimiter;
@@ -12,6 +13,8 @@ use super::error::UpstreamError;
 /// A server that takes connections is down after it has failed this many requests in a row. One such request may be its
 /// client's doing.
 const MAX_FAILURES: u8 = 3;
+pub const PROBE_PERIOD: Duration = Duration::from_secs(1);
+const MAX_DOUBLINGS: u8 = 5;
 
 /// The servers that any worker has found down.
 #[derive(Default)]
@@ -31,7 +34,10 @@ struct Outage {
 pub struct Health {
     pub outages: Arc<Outages>,
     server: String,
+    /// Requests that it has taken and failed, since its last answer.
     failures: Cell<u8>,
+    /// How often those have put it down.
+    relapses: Cell<u8>,
     is_down: Cell<bool>,
 }
 
@@ -61,7 +67,7 @@ impl Outages {
 
 impl Health {
     pub fn new(server: String, outages: Arc<Outages>) -> Self {
-        Self { outages, server, failures: 0.into(), is_down: false.into() }
+        Self { outages, server, failures: 0.into(), relapses: 0.into(), is_down: false.into() }
     }
 
     pub fn is_up(&self) -> bool {
@@ -70,16 +76,31 @@ impl Health {
 
     pub fn note_success(&self) {
         self.failures.set(0);
+        self.relapses.set(0);
+        self.note_reachable();
+    }
+
+    /// How long to wait for the first probe. A server can pass every probe and fail every request.
+    pub fn rest(&self) -> Duration {
+        PROBE_PERIOD * (1 << self.relapses.get().saturating_sub(1).min(MAX_DOUBLINGS))
+    }
+
+    /// Its failures still count, so one more puts it down again.
+    pub fn note_reachable(&self) {
         if self.is_down.take() && self.outages.leave(&self.server) && self.outages.log.admits() {
             tracing::info!(upstream = self.server, "an upstream server is back");
         }
     }
 
     pub fn note_failure(&self, error: &UpstreamError) {
-        self.failures.update(|count| count.saturating_add(1));
-        if error.is_of_connecting() || (self.failures.get() >= MAX_FAILURES && self.is_up()) {
-            self.outages.note(&self.server, error.with_causes(), !self.is_down.replace(true));
+        if !error.is_of_connecting() {
+            self.failures.update(|count| count.saturating_add(1));
+            if self.failures.get() < MAX_FAILURES || !self.is_up() {
+                return;
+            }
+            self.relapses.update(|count| count.saturating_add(1));
         }
+        self.outages.note(&self.server, error.with_causes(), !self.is_down.replace(true));
     }
 }
 

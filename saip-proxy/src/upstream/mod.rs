@@ -19,7 +19,7 @@ mod upload;
 mod url;
 
 pub use connect::connect_tcp;
-pub use error::UpstreamError;
+pub use error::{ForwardError, UpstreamError};
 pub use forward::{Outgoing, Upstream};
 pub use upload::Payload;
 pub use url::UpstreamUrl;

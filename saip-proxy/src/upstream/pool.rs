@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::connect::{Connector, Lease};
 use super::error::UpstreamError;
-use super::health::{Health, Outages};
+use super::health::{Health, Outages, PROBE_PERIOD};
 use super::http1::Http1;
 use super::http2::Http2;
 use crate::settings::Timeouts;
@@ -19,7 +19,6 @@ use crate::settings::Timeouts;
 const MAX_IDLE: usize = 1024;
 /// An unused connection is closed after one to two of these.
 const IDLE_PERIOD: Duration = Duration::from_secs(15);
-const PROBE_PERIOD: Duration = Duration::from_secs(1);
 /// A probe's connection has to stay open this long. A relay before a dead server accepts it, and then closes it.
 const PROBE_LIFE: Duration = Duration::from_millis(200);
 
@@ -55,7 +54,7 @@ impl Pool {
     pub(super) fn note_failure(self: &Rc<Self>, error: &UpstreamError) {
         self.health.note_failure(error);
         if !self.health.is_up() && !self.is_probed.replace(true) {
-            spawn_local(probe(Rc::downgrade(self)));
+            spawn_local(probe(Rc::downgrade(self), self.health.rest()));
         }
     }
 
@@ -114,9 +113,9 @@ async fn close_unused(pool: Weak<Pool>) {
 }
 
 /// It sends no request, since no request is sure to get an answer from every site.
-async fn probe(pool: Weak<Pool>) {
+async fn probe(pool: Weak<Pool>, mut pause: Duration) {
     loop {
-        sleep(PROBE_PERIOD).await;
+        sleep(std::mem::replace(&mut pause, PROBE_PERIOD)).await;
         let Some(pool) = pool.upgrade() else { return };
         if let Ok(Ok(mut lease)) = timeout(pool.timeouts.connect, pool.connector.connect(false)).await {
             sleep(PROBE_LIFE).await;
@@ -125,7 +124,7 @@ async fn probe(pool: Weak<Pool>) {
                 Lease::Http2(link) => link.is_open(),
             };
             if is_open {
-                pool.health.note_success();
+                pool.health.note_reachable();
             }
         }
         if pool.health.is_up() {

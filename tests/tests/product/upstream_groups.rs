@@ -133,6 +133,17 @@ fn a_request_that_a_server_has_read_goes_to_no_other_and_three_such_put_it_down(
 }
 
 #[test]
+fn a_server_that_passes_its_probe_and_fails_again_is_down_at_once_and_the_log_names_it() {
+    let (address, mute) = (free_address(), origin::scripted(|_, _| Ok(())));
+    let (_server, edge) = (Server::start(address), before_all(&[mute.clone(), url(address)]));
+    let failures = |count| (0..count).filter(|_| edge.ask(POST).status == 502).count();
+    assert_eq!(failures(6), 3);
+    edge.process.logged("an upstream server is back");
+    assert_eq!(failures(4), 1);
+    edge.process.logged(&format!("gave no valid answer upstream={mute} cause"));
+}
+
+#[test]
 fn a_server_that_keeps_a_request_waiting_gets_no_more_than_the_others() {
     let (address, (arrived, has_arrived)) = (free_address(), mpsc::channel());
     let stuck = origin::scripted(move |_, client| {
