@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use saip_proxy::{Certificate, Tls};
 use serde::{Deserialize, Serialize};
@@ -56,7 +56,11 @@ impl fmt::Display for CertificateStatus {
         write!(f, "{} ({}): ", self.name, self.source())?;
         match self.not_after {
             0 => f.write_str("not yet issued")?,
-            end => write!(f, "until {}", humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(end)))?,
+            end => {
+                let end = UNIX_EPOCH + Duration::from_secs(end);
+                let state = if end < SystemTime::now() { "EXPIRED since" } else { "until" };
+                write!(f, "{state} {}", humantime::format_rfc3339_seconds(end))?;
+            }
         }
         self.error.iter().try_for_each(|error| write!(f, "; the last order has FAILED: {error}"))
     }

@@ -143,6 +143,8 @@ fn a_failed_renewal_keeps_the_old_certificate_and_is_tried_again() {
     let words = format!("--silent --fail --insecure --noproxy * https://{}/", edge.address);
     run(&mut system("curl", &words)).unwrap();
 
+    wait_until("its end", || edge.command("status").contains("site.example (acme): EXPIRED since"));
+
     authority.start(YEAR);
     wait_until("the renewal", || authority.vouches_for(&edge, "site.example"));
     assert_eq!(edge.status()["certificates"][0]["error"], json!(null));
