@@ -4,9 +4,10 @@ image:
   # Empty for the chart's appVersion. A node pulls each tag once, so give each build its own.
   tag: ""
   pullPolicy: IfNotPresent
+  # Such as [{ name: registry }].
   pullSecrets: []
 
-# The daemon's configuration. The chart adds state_dir, admin.http, and what `xdp` and `store` ask for.
+# The daemon's configuration. The chart overrides state_dir, admin.http, and what `xdp` and `store` ask for.
 config: |
   # As many as the pod's request for processors.
   workers = 2

@@ -8,7 +8,6 @@
 {{- if include "saip-edge.passwordSecret" . }}{{ $_ := set $fleet "password_file" "/etc/saip-store/password" }}{{ end }}
 {{- $_ := set $own "fleet" $fleet }}
 {{- end -}}
-# The daemon reloads a changed file, so no pod has to restart.
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -1,6 +1,13 @@
 {{- $capabilities := list "BPF" "PERFMON" }}
 {{- if .Values.xdp.interfaces }}{{ $capabilities = append $capabilities "NET_ADMIN" }}{{ end }}
 {{- if .Values.lowPorts }}{{ $capabilities = append $capabilities "NET_BIND_SERVICE" }}{{ end }}
+{{- $config := fromToml .Values.config }}
+{{- $fixed := pick $config "admin" "apertoid" "backend" "directories" "fleet" "kernel" "registry" "replay" "workers" }}
+{{- $low := list }}
+{{- range $config.listen }}
+{{- if lt (toString .address | splitList ":" | last | atoi) 1024 }}{{ $low = append $low .address }}{{ end }}
+{{- end }}
+{{- if and $low (not .Values.lowPorts) }}{{ fail (printf "the listener on %v needs lowPorts=true" (first $low)) }}{{ end }}
 {{- $password := include "saip-edge.passwordSecret" . -}}
 apiVersion: apps/v1
 kind: DaemonSet
@@ -18,8 +25,8 @@ spec:
     metadata:
       labels: {{ include "saip-edge.selector" . }}
       annotations:
-        # Only a new pod can attach XDP or join another store.
-        saip-edge/fixed: {{ list .Values.xdp .Values.store.urls | toJson | sha256sum | quote }}
+        # The daemon reloads most of its configuration. Only a new pod can apply these parts.
+        saip-edge/fixed: {{ list $fixed $low .Values.xdp .Values.store.enabled .Values.store.urls | toJson | sha256sum | quote }}
     spec:
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet

@@ -180,9 +180,27 @@ mod helm {
     }
 
     #[test]
-    fn the_chart_can_do_without_a_store_and_names_a_configuration_that_is_not_toml() {
+    fn pods_are_replaced_only_for_what_a_reload_cannot_apply() {
+        let pods = |config: &str, has_store: bool| {
+            let rendered = render(&json!({ "config": config, "store": { "enabled": has_store } })).unwrap();
+            rendered.lines().find(|line| line.contains("saip-edge/fixed")).unwrap().to_owned()
+        };
+        let others = [pods("mode = 'observe'", true), pods("workers = 4", true), pods("", false)];
+        assert_eq!(others.map(|other| other == pods("", true)), [true, false, false]);
+    }
+
+    #[test]
+    fn the_chart_can_do_without_a_store_and_names_a_mistake_in_its_values() {
         let all = read(&render(&json!({ "store": { "enabled": false } })).unwrap());
         assert!(!config(&all).contains_key("fleet") && all["StatefulSet"].is_null());
-        assert_holds(&render(&json!({ "config": "[[listen" })).unwrap_err(), "`config` is not TOML");
+        for (values, cause) in [
+            (json!({ "config": "[[listen" }), "`config` is not TOML"),
+            (json!({ "config": "[[listen]]\naddress = '[::]:443'" }), "needs lowPorts=true"),
+            (json!({ "image": { "tag": 1.10 } }), "/image/tag"),
+            (json!({ "store": { "enable": false } }), "enable"),
+            (json!({ "store": { "maxMemory": "1Gi" } }), "maxMemory"),
+        ] {
+            assert_holds(&render(&values).unwrap_err(), cause);
+        }
     }
 }
