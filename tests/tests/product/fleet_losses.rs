@@ -72,7 +72,7 @@ fn changes_outlive_a_store_that_restarts_from_an_older_snapshot() {
 #[test]
 fn a_change_that_is_lost_before_any_node_has_read_it_comes_back_over_the_same_connection() {
     let store = Redis::start("enable-debug-command yes");
-    let [first, second] = nodes(&format!("{}fleet.timeout = '10s'", store.setting()));
+    let [first, second] = nodes(&store.setting());
     let blocked = format!("block {ROGUE}");
     first.command(&blocked);
     assert_all_have(&[&first, &second], &[&blocked]);
