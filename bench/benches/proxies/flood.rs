@@ -192,6 +192,8 @@ impl Shape {
             // A peer may have a backlog of handshakes to work off.
             if !server.is_edge() {
                 wait_until("the server to recover", || stage.server_busy_for(Duration::from_millis(200)) < 0.5);
+                // It holds the honest addresses to their rate too, and two pairs of turns in a second are over that.
+                sleep(Duration::from_secs(2));
             }
             let calm = match &mut decoy {
                 Some(decoy) => decoy.during(|| regulars.turn()).unwrap(),
