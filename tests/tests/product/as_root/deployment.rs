@@ -84,6 +84,7 @@ fn the_packages_install_and_serve_and_systemd_accepts_their_units() {
             $(sed -n 's/^ExecStart=//p' /usr/lib/systemd/system/saip-registry.service) &
         held=+bpf,+perfmon,+net_admin,+net_bind_service
         exec setpriv --reuid saip-edge --regid saip-edge --clear-groups --inh-caps $held --ambient-caps $held \
+            --pdeathsig KILL \
             $(sed -n 's/^ExecStart=//p' /usr/lib/systemd/system/saip-edge.service)"#;
     let mut daemon = Process::start(
         system("unshare", "--pid --mount-proc --kill-child sh -ec")
