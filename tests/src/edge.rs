@@ -1,7 +1,7 @@
 //! A running `saip-edge`.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -134,6 +134,14 @@ impl Edge {
 
     pub fn client(&self) -> Client {
         Client::over(connect(None, self.address, PATIENCE).unwrap(), self.is_tls)
+    }
+
+    /// Whether curl is served when it asks for `name`, and trusts only the certificates in that file.
+    pub fn serves_as(&self, name: &str, trusted: &Path) -> bool {
+        let port = self.address.port();
+        let words =
+            format!("--silent --fail --noproxy * --resolve {name}:{port}:127.0.0.1 https://{name}:{port}/ --cacert");
+        run(system("curl", &words).arg(trusted)).is_ok()
     }
 
     pub fn http2(&self) -> Http2 {

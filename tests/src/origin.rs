@@ -72,6 +72,13 @@ pub fn echo_at(path: &Path) -> String {
     format!("unix:{}", path.display())
 }
 
+/// Starts a site that gives every request this status, and closes.
+pub fn answering(status: u16) -> String {
+    scripted(move |_, client| {
+        client.write(format!("HTTP/1.1 {status} X\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"))
+    })
+}
+
 /// Starts a site that reads the head of each connection's first request, and leaves the rest to `script`.
 pub fn scripted(script: impl Fn(HeaderMap, &mut Client) -> io::Result<()> + Send + Sync + 'static) -> String {
     scripted_over(false, script)

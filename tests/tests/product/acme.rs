@@ -74,10 +74,7 @@ impl Authority {
 
     /// Whether a client that trusts only this authority is served.
     fn vouches_for(&self, edge: &Edge, name: &str) -> bool {
-        let port = edge.address.port();
-        let words =
-            format!("--silent --fail --noproxy * --resolve {name}:{port}:127.0.0.1 https://{name}:{port}/ --cacert");
-        run(system("curl", &words).arg(self.files.path("root.crt"))).is_ok()
+        edge.serves_as(name, &self.files.path("root.crt"))
     }
 
     fn issued(&self) -> usize {

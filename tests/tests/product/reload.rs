@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use saip_tests::agent::{GOOD, ROGUE, anonymous, signed};
 use saip_tests::edge::{Edge, Setup, TLS};
-use saip_tests::origin;
-use saip_tests::process::{run, system, wait_until};
+use saip_tests::origin::{self, answering};
+use saip_tests::process::wait_until;
 use saip_tests::redis::Redis;
 
 use crate::assert_holds;
@@ -19,10 +19,7 @@ fn certify(setup: &Setup, file: &str, name: &str) {
 
 /// Whether a client that asks for `name` gets the certificate in `file`.
 fn presents(edge: &Edge, name: &str, file: &str) -> bool {
-    let port = edge.address.port();
-    let words =
-        format!("--silent --fail --noproxy * --resolve {name}:{port}:127.0.0.1 https://{name}:{port}/ --cacert");
-    run(system("curl", &words).arg(edge.setup.path(file))).is_ok()
+    edge.serves_as(name, &edge.setup.path(file))
 }
 
 #[test]
@@ -72,11 +69,6 @@ fn certificates_are_chosen_by_name_and_changed_files_are_picked_up() {
 
 #[test]
 fn upstreams_are_chosen_by_host() {
-    let answering = |status: u16| {
-        origin::scripted(move |_, client| {
-            client.write(format!("HTTP/1.1 {status} X\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"))
-        })
-    };
     let edge = Edge::before(
         "",
         &format!(

@@ -8,7 +8,7 @@ use saip_tests::agent::{GOOD, anonymous, get, key, record, signed, signed_with};
 use saip_tests::client::Client;
 use saip_tests::dns::{Dns, Signing};
 use saip_tests::edge::{Edge, TLS};
-use saip_tests::origin;
+use saip_tests::origin::{self, answering};
 use saip_tests::process::{free_address, wait_until};
 use serde_json::json;
 
@@ -24,12 +24,6 @@ pub fn reload_with(edge: &Edge, settings: &str, more: &str) -> Result<String, St
 
 pub fn listener(address: SocketAddr) -> String {
     format!("[[listen]]\naddress = '{address}'\nupstream = '{}'\n", origin::echo())
-}
-
-fn answering(status: u16) -> String {
-    origin::scripted(move |_, client| {
-        client.write(format!("HTTP/1.1 {status} X\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"))
-    })
 }
 
 #[test]
