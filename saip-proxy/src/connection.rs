@@ -1,6 +1,7 @@
 //! What is known about one client connection.
 
 use std::cell::{Cell, OnceCell, RefCell};
+use std::mem::discriminant;
 use std::net::{IpAddr, SocketAddr};
 use std::task::Waker;
 
@@ -87,6 +88,10 @@ pub struct Activity {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Shutdown {
     NotRequested,
+    /// Answer the next request too, if it comes soon, and close. A client that sends it at any moment loses nothing.
+    AfterNext {
+        since: u64,
+    },
     /// Answer the requests that have arrived, and close.
     Graceful {
         since: u64,
@@ -140,8 +145,7 @@ impl<S> Connection<S> {
     /// A shutdown is never weakened or put off.
     pub fn shut_down(&self, shutdown: Shutdown) {
         let current = self.shutdown.get();
-        if shutdown > current && !matches!((current, shutdown), (Shutdown::Graceful { .. }, Shutdown::Graceful { .. }))
-        {
+        if shutdown > current && discriminant(&shutdown) != discriminant(&current) {
             self.shutdown.set(shutdown);
             self.wake();
         }
@@ -154,6 +158,12 @@ impl<S> Connection<S> {
     /// Whether it should take no further request. A new connection first gets the chance to make one.
     pub(crate) fn is_finishing(&self) -> bool {
         matches!(self.shutdown.get(), Shutdown::Graceful { .. }) && self.activity.has_had_request.get()
+    }
+
+    /// Whether the client should be told that it takes no further request.
+    pub(crate) fn announces_close(&self) -> bool {
+        matches!(self.shutdown.get(), Shutdown::AfterNext { .. } | Shutdown::Graceful { .. })
+            && self.activity.has_had_request.get()
     }
 
     /// Whether its requests cannot be read from its packets.

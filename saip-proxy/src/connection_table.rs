@@ -112,9 +112,9 @@ impl<S> ConnectionTable<S> {
         self.connections.borrow().values().cloned().collect()
     }
 
-    /// Tells every connection to finish, and waits until all have.
-    pub async fn drain(&self) {
-        self.connections.borrow().values().for_each(|connection| connection.finish());
+    /// Tells every connection to close, and waits until all have.
+    pub async fn drain(&self, shutdown: Shutdown) {
+        self.connections.borrow().values().for_each(|connection| connection.shut_down(shutdown));
         while !self.is_empty() {
             self.emptied.notified().await;
         }

@@ -14,6 +14,8 @@ use crate::settings::Timeouts;
 
 /// How long a finishing connection waits for a request that may be on its way, or for the client's close.
 const GRACE: u64 = SECOND;
+/// How long an idle connection waits for its last request.
+const LAST_CHANCE: Duration = Duration::from_secs(2);
 /// How long an answer may stand still for a client that has closed its side. A client that has gone looks the same as
 /// one that still listens, until something is sent to it.
 const HALF_CLOSED_GRACE: u64 = SECOND / 2;
@@ -86,9 +88,10 @@ fn deadline<S>(connection: &Connection<S>, timeouts: &Timeouts) -> Option<(u64, 
         // A reset would discard an answer that is still on its way.
         Shutdown::Reset if activity.has_had_request.get() => Some((progress + GRACE, CloseReason::Shutdown)),
         Shutdown::Reset => Some((0, CloseReason::Shutdown)),
-        Shutdown::NotRequested if let Some(since) = activity.head_since.get() => {
+        Shutdown::NotRequested | Shutdown::AfterNext { .. } if let Some(since) = activity.head_since.get() => {
             after(since, timeouts.header, CloseReason::Head)
         }
+        Shutdown::AfterNext { since } => after(since.max(progress), LAST_CHANCE, CloseReason::Idle),
         Shutdown::NotRequested => after(progress, timeouts.idle, CloseReason::Idle),
     }
 }

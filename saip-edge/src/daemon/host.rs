@@ -20,7 +20,7 @@ pub fn bind(config: &Config) -> Result<Vec<BoundSockets>> {
                 || (address.port() == wanted.port() && address.ip().is_unspecified() && wanted.ip().is_unspecified())
         };
         match inherited.extract_if(.., |(address, _)| is_wanted(address)).next() {
-            Some((address, socket)) => BoundSockets::inherit(&socket, address, config.workers),
+            Some((address, socket)) => BoundSockets::inherit(socket, address),
             None => BoundSockets::new(wanted, config.workers, config.has_ipv4_on(wanted.port())),
         }
     };

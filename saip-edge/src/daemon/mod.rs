@@ -20,8 +20,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 pub use runtime::local_runtime;
-use saip_limits::clock::Now;
-use saip_proxy::{BoundSockets, ErrorLog};
+use saip_limits::clock::{Now, monotonic};
+use saip_proxy::{BoundSockets, ErrorLog, Shutdown};
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
@@ -45,7 +45,7 @@ pub struct Daemon {
     pub control: Rc<Control>,
     node: Arc<Node>,
     is_ready: Rc<Cell<bool>>,
-    stopping: watch::Sender<bool>,
+    stopping: watch::Sender<Shutdown>,
     /// Each worker's result. It is closed once all have ended.
     ended: mpsc::UnboundedReceiver<io::Result<()>>,
 }
@@ -121,7 +121,7 @@ impl Daemon {
             };
             spawn_local(follower.run());
         }
-        let (is_ready, stopping) = (Rc::new(Cell::new(true)), watch::Sender::new(false));
+        let (is_ready, stopping) = (Rc::new(Cell::new(true)), watch::Sender::new(Shutdown::NotRequested));
         if let Some(listener) = admin_http {
             tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
             spawn_local(admin::serve_probes(listener, control.clone(), is_ready.clone()));
@@ -190,7 +190,7 @@ impl Daemon {
         service_manager::notify(NotifyState::Stopping);
         self.is_ready.set(false);
         self.control.process.listeners.close();
-        self.stopping.send_replace(true);
+        self.stopping.send_replace(Shutdown::Graceful { since: monotonic() });
         // An inherited socket keeps its filter, which must not go on dropping by these rules.
         self.node.kernel.iter().for_each(|kernel| kernel.set_enforcing(false));
         while self.ended.recv().await.is_some() {}

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use saip_limits::clock::Now;
-use saip_proxy::{ErrorLog, Server};
+use saip_proxy::{ErrorLog, Server, Shutdown};
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
@@ -26,7 +26,8 @@ pub struct WorkerSetup {
     pub answers: Arc<AuthCache>,
     pub connections: Arc<[AtomicUsize]>,
     pub inbox: Inbox,
-    pub stopping: watch::Receiver<bool>,
+    /// How the connections are to close, once they are.
+    pub stopping: watch::Receiver<Shutdown>,
 }
 
 impl WorkerSetup {
@@ -69,12 +70,13 @@ impl WorkerSetup {
             tokio::select! {
                 Some(assignment) = self.assignments.recv() => acceptors.assign(assignment),
                 error = acceptors.failure() => return Err(error),
-                _ = self.stopping.wait_for(|is_stopping| *is_stopping) => break,
+                _ = self.stopping.wait_for(|shutdown| *shutdown != Shutdown::NotRequested) => break,
             }
         }
         drop(self.assignments);
         acceptors.close().await;
-        if tokio::time::timeout(worker.timeouts.get().drain, worker.server.connections.drain()).await.is_err() {
+        let drained = worker.server.connections.drain(*self.stopping.borrow());
+        if tokio::time::timeout(worker.timeouts.get().drain, drained).await.is_err() {
             tracing::warn!("timeouts.drain has passed; closing {} connections", worker.server.connections.len());
         }
         Ok(())

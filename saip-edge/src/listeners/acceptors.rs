@@ -1,5 +1,6 @@
 //! The listeners on which one worker accepts connections.
 
+use std::cell::Cell;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -17,7 +18,7 @@ use crate::config::{Limits, Listener, Timeouts};
 
 /// What a worker is to serve from now on.
 pub struct Assignment {
-    /// Each with the address that its socket has.
+    /// One for each socket, with the address that it has.
     pub listeners: Vec<(SocketAddr, Arc<Listener>, ListenSocket)>,
     /// This worker's share.
     pub limits: Limits,
@@ -37,6 +38,8 @@ struct Acceptor {
     address: SocketAddr,
     handler: Rc<RoleHandler>,
     stopping: watch::Sender<bool>,
+    /// Whether its connections end with it.
+    is_removed: Rc<Cell<bool>>,
     task: AbortHandle,
 }
 
@@ -65,7 +68,10 @@ impl Acceptors {
             };
             self.running.push(acceptor);
         }
-        former.iter().for_each(|removed| _ = removed.stopping.send_replace(true));
+        for removed in former {
+            removed.is_removed.set(true);
+            removed.stopping.send_replace(true);
+        }
         drop(done);
     }
 
@@ -91,9 +97,16 @@ impl Acceptors {
         let handler = Rc::new(RoleHandler(ListenerContext::new(self.worker.clone(), config)));
         let (stopping, worker) = (watch::Sender::new(false), self.worker.clone());
         let accepting = accept_all(handler.clone(), socket, stopping.subscribe());
-        let task =
-            self.tasks.spawn_local(async move { accepting.await.map(|()| finish_connections(&worker, address)) });
-        Acceptor { address, handler, stopping, task }
+        let is_removed = Rc::new(Cell::new(false));
+        let finishes = is_removed.clone();
+        let task = self.tasks.spawn_local(async move {
+            accepting.await?;
+            if finishes.get() {
+                finish_connections(&worker, address);
+            }
+            Ok(())
+        });
+        Acceptor { address, handler, stopping, is_removed, task }
     }
 }
 

@@ -34,7 +34,8 @@ pub struct OpenListener {
 
 /// A change for which all that can fail has been done. Dropping it undoes that.
 pub struct ListenerChange {
-    listeners: Vec<(OpenListener, Vec<ListenSocket>)>,
+    /// With the sockets of each worker.
+    listeners: Vec<(OpenListener, Vec<Vec<ListenSocket>>)>,
     limits: Limits,
     timeouts: Timeouts,
     /// The parts of it that only a restart can make.
@@ -110,9 +111,9 @@ impl OpenListeners {
         let spool = self.spool.borrow().under(&limits);
         self.spool.replace(spool.clone());
         let assign = |worker: &mpsc::UnboundedSender<Assignment>| {
-            let own = listeners
-                .iter_mut()
-                .filter_map(|(open, copies)| Some((open.sockets.address, open.config.clone(), copies.pop()?)));
+            let own = listeners.iter_mut().flat_map(|(open, copies)| {
+                copies.pop().into_iter().flatten().map(|socket| (open.sockets.address, open.config.clone(), socket))
+            });
             let (done, is_done) = oneshot::channel();
             // A worker that has ended stops the daemon.
             let _ = worker.send(Assignment { listeners: own.collect(), limits, timeouts, spool: spool.clone(), done });
@@ -128,7 +129,8 @@ impl OpenListeners {
     }
 
     fn change_to(&self, listeners: Vec<OpenListener>, config: &Config, left: Vec<String>) -> Result<ListenerChange> {
-        let copied = listeners.into_iter().map(|open| open.sockets.copies().map(|copies| (open, copies)));
+        let copied =
+            listeners.into_iter().map(|open| open.sockets.copies(self.workers.len()).map(|copies| (open, copies)));
         let (limits, timeouts) = (worker_limits(config, self.workers.len()), config.timeouts);
         Ok(ListenerChange { listeners: copied.collect::<Result<_, _>>()?, limits, timeouts, left })
     }

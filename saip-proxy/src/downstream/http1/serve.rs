@@ -147,7 +147,7 @@ impl<'a, H: Handler> Http1Session<'a, H> {
         // There is no telling whether a body that was never invited will come.
         let is_in_doubt =
             |client: &Client| client.is_broken() || (self.awaits_continue && client.framing() != Framing::Ended);
-        asked.stays_open &= !self.connection.is_finishing() && !is_in_doubt(&self.client.borrow());
+        asked.stays_open &= !self.connection.announces_close() && !is_in_doubt(&self.client.borrow());
         let sequel = answer::write_final(&mut self.output, &response, &response.body().size_hint(), asked);
 
         let mut body = ResponseBody::new(response.into_body(), exchange);

@@ -78,7 +78,7 @@ async fn accept_streams<H: Handler>(
     let mut http = builder.handshake(Scanned::new(stream, &scanner)).await.map_err(blame)?;
     let (mut is_finishing, mut ending) = (false, Ok(()));
     poll_fn(|context| {
-        if connection.is_finishing() && !std::mem::replace(&mut is_finishing, true) {
+        if connection.announces_close() && !std::mem::replace(&mut is_finishing, true) {
             http.graceful_shutdown();
         }
         while let Some((request, reply)) = ready!(http.poll_accept(context)).transpose().map_err(blame)? {
