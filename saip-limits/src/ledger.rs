@@ -3,6 +3,7 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use dashmap::mapref::one::RefMut;
 use dashmap::{DashMap, Entry};
 use foldhash::HashSet;
 use foldhash::fast::RandomState;
@@ -17,7 +18,15 @@ pub struct Ledger<Row> {
     /// It is read for each request, so it is not behind the lock.
     len: AtomicUsize,
     shares: Mutex<Shares>,
-    unwritten: Mutex<HashSet<Box<str>>>,
+    changed: Mutex<Changed>,
+}
+
+/// The names of rows.
+#[derive(Default)]
+struct Changed {
+    unwritten: HashSet<Box<str>>,
+    /// Those that have been written since a follower was last told. `None` if there is no follower.
+    untold: Option<HashSet<Box<str>>>,
 }
 
 impl<Row: Clone + Default + PartialEq> Ledger<Row> {
@@ -28,7 +37,7 @@ impl<Row: Clone + Default + PartialEq> Ledger<Row> {
             shares.add(owner(&name), 1);
             rows.insert(name, row);
         }
-        Self { len: rows.len().into(), rows, shares: shares.into(), unwritten: Mutex::default() }
+        Self { len: rows.len().into(), rows, shares: shares.into(), changed: Mutex::default() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -58,28 +67,32 @@ impl<Row: Clone + Default + PartialEq> Ledger<Row> {
         }
         // The row stays locked until it is marked, so that whoever reads it can wait for it to be written.
         let _locked = entry.insert(row);
-        self.unwritten.lock().insert(name.into());
+        self.changed.lock().unwritten.insert(name.into());
         Ok((result, true))
     }
 
     /// Sets a row for which another node has found room, whatever the bounds are here.
     pub fn set(&self, name: &str, row: Row) {
-        let mut held = self.rows.entry(name.into()).or_insert_with(|| {
-            self.shares.lock().add(owner(name), 1);
-            self.len.fetch_add(1, Relaxed);
-            Row::default()
-        });
+        let mut held = self.entry(name);
         if *held != row {
             *held = row;
-            self.unwritten.lock().insert(name.into());
+            self.changed.lock().unwritten.insert(name.into());
+        }
+    }
+
+    /// Takes a row as another process has stored it, unless it has a change here that has yet to be stored.
+    pub fn mirror(&self, name: &str, row: Option<Row>) {
+        let is_stored = || !self.changed.lock().unwritten.contains(name);
+        match row.map(|row| (self.entry(name), row)) {
+            Some((mut held, row)) if is_stored() => *held = row,
+            Some(_) => {}
+            None => drop(self.remove(name, |_| is_stored())),
         }
     }
 
     pub fn remove_if(&self, name: &str, is_unwanted: impl FnOnce(&Row) -> bool) {
-        if let Some((name, _)) = self.rows.remove_if(name, |_, row| is_unwanted(row)) {
-            self.shares.lock().remove(owner(&name), 1);
-            self.len.fetch_sub(1, Relaxed);
-            self.unwritten.lock().insert(name);
+        if let Some(name) = self.remove(name, is_unwanted) {
+            self.changed.lock().unwritten.insert(name);
         }
     }
 
@@ -93,14 +106,73 @@ impl<Row: Clone + Default + PartialEq> Ledger<Row> {
     }
 
     pub fn take_unwritten(&self) -> HashSet<Box<str>> {
-        std::mem::take(&mut self.unwritten.lock())
+        let Changed { unwritten, untold } = &mut *self.changed.lock();
+        untold.iter_mut().for_each(|untold| untold.extend(unwritten.iter().cloned()));
+        std::mem::take(unwritten)
     }
 
     pub fn mark_unwritten(&self, names: HashSet<Box<str>>) {
-        self.unwritten.lock().extend(names);
+        self.changed.lock().unwritten.extend(names);
+    }
+
+    /// For while another process has read the stored rows, and has to hear of later changes.
+    pub fn set_followed(&self, is_followed: bool) {
+        self.changed.lock().untold = is_followed.then(HashSet::default);
+    }
+
+    /// The rows that the follower may not have as they are.
+    pub fn take_untold(&self) -> HashSet<Box<str>> {
+        let Changed { unwritten, untold } = &mut *self.changed.lock();
+        untold.iter_mut().flat_map(HashSet::drain).chain(unwritten.iter().cloned()).collect()
+    }
+
+    fn entry(&self, name: &str) -> RefMut<'_, Box<str>, Row> {
+        self.rows.entry(name.into()).or_insert_with(|| {
+            self.shares.lock().add(owner(name), 1);
+            self.len.fetch_add(1, Relaxed);
+            Row::default()
+        })
+    }
+
+    fn remove(&self, name: &str, is_unwanted: impl FnOnce(&Row) -> bool) -> Option<Box<str>> {
+        let (name, _) = self.rows.remove_if(name, |_, row| is_unwanted(row))?;
+        self.shares.lock().remove(owner(&name), 1);
+        self.len.fetch_sub(1, Relaxed);
+        Some(name)
     }
 }
 
 fn owner(name: &str) -> Owner {
     Owner::domain(name.split(' ').next().unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn names(names: &[&str]) -> HashSet<Box<str>> {
+        names.iter().map(|name| (*name).into()).collect()
+    }
+
+    #[test]
+    fn a_follower_hears_of_rows_that_are_written_and_of_those_that_are_not_yet() {
+        let ledger = Ledger::new(Bounds::of(9), [("a stored".into(), 1), ("a removed".into(), 1)]);
+        ledger.set_followed(true);
+        ledger.remove_if("a removed", |_| true);
+        ledger.take_unwritten();
+        ledger.set("a unwritten", 2);
+        assert_eq!(ledger.take_untold(), names(&["a removed", "a unwritten"]));
+        assert_eq!(ledger.take_untold(), names(&["a unwritten"]));
+    }
+
+    #[test]
+    fn a_mirrored_row_is_not_written_back_and_undoes_no_change() {
+        let ledger = Ledger::new(Bounds::of(9), [("a old".into(), 1), ("a gone".into(), 1)]);
+        ledger.set("a own", 2);
+        for (name, row) in [("a old", Some(3)), ("a gone", None), ("a own", Some(3)), ("a own", None)] {
+            ledger.mirror(name, row);
+        }
+        assert_eq!(["a old", "a gone", "a own"].map(|name| ledger.get(name)), [Some(3), None, Some(2)]);
+        assert_eq!(ledger.take_unwritten(), names(&["a own"]));
+    }
 }
