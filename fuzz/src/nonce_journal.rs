@@ -89,6 +89,7 @@ impl Daemon {
         loop {
             match recording.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
                 Poll::Ready(Err(ReplayError::Journal(kind))) => panic!("the journal cannot be written: {kind}"),
+                Poll::Ready(Err(ReplayError::Unanswered)) => panic!("nothing has been handed over"),
                 Poll::Ready(result) => return result.is_ok(),
                 Poll::Pending => {}
             }

@@ -165,6 +165,7 @@ impl Check<'_> {
                 narrowed(format!("the time window is narrowed for self-asserted keys, so ts must be at most {latest}"))
             }
             ReplayError::Journal(kind) => Failure::temporary(format!("the nonce could not be written to disk: {kind}")),
+            ReplayError::Unanswered => Failure::unanswered(),
         }
     }
 }

@@ -64,6 +64,12 @@ impl Failure {
         Self { outcome, detail: detail.into(), hint: Hint::None, is_unservable: false }
     }
 
+    /// For a request to a daemon that has handed over, and cannot get what it needs from its successor.
+    #[doc(hidden)]
+    pub fn unanswered() -> Self {
+        Self::temporary("the server is being replaced; try again on a new connection")
+    }
+
     pub fn temporary(detail: impl Into<Cow<'static, str>>) -> Self {
         Self::new(Outcome::TempError, detail).with(Hint::RetryAfter { seconds: 1 })
     }

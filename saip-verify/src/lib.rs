@@ -93,8 +93,8 @@ pub mod internal {
     pub use crate::protocols::privacy_pass::attester::Attester;
     pub use crate::protocols::saip::{MAX_REPORT_AGE, SAIP, SELF_REPORT};
     pub use crate::replay::{
-        Advanced, Holder, NonceRecorder, Nonces, ReplayError, SequenceState, SharedNonce, SharedStore, Stamp, Step,
-        StoreAnswer, takes_no_writes,
+        Advanced, Holder, LateNonce, NonceRecorder, NonceVerdict, Nonces, ReplayError, SequenceState, SharedNonce,
+        SharedStore, Stamp, Step, StoreAnswer, Successor, takes_no_writes,
     };
     pub use crate::request::{
         Body, Capacity, Digests, Head, Host, Request, original_target, read_address, target_text,

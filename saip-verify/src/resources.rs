@@ -1,8 +1,10 @@
 //! The key sources, caches and stores that the verifiers of all threads share.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use saip_limits::{Ledger, LogLimiter};
+use saip_proto::PublicKey;
 
 use crate::batch::{Reputation, SignatureCache, Suspects};
 use crate::crawlers::{Confirmer, Crawler, Finding};
@@ -37,6 +39,18 @@ pub struct Recent {
 }
 
 impl Resources {
+    /// Trusts a key that has signed as `name`, unless another came first or there is no room. Gives the one that is trusted.
+    pub async fn trust(&self, name: &str, key: PublicKey, sender: IpAddr) -> anyhow::Result<Option<PublicKey>> {
+        if self.nonces.successor.get().is_none() {
+            let trusted = self.first_use.trust(name, key, sender).await;
+            // The hand-over may have come meanwhile.
+            if trusted.is_ok() || self.nonces.successor.get().is_none() {
+                return trusted;
+            }
+        }
+        self.nonces.successor.wait().trust(name, key, sender).await
+    }
+
     /// The sender's.
     pub(crate) fn reputation(&self, request: &Request<'_>) -> Reputation {
         self.recent.suspects.reputation(request.client, request.connection, request.arrived.monotonic)

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use dashmap::DashMap;
+use foldhash::HashSet;
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use saip_limits::{Bounds, Cache, KeyedHash, Owner, Party, Shares};
@@ -46,12 +47,23 @@ pub struct FirstUse {
 
 impl FirstUse {
     pub fn load(store: Option<Arc<dyn FirstUseStore>>) -> anyhow::Result<Self> {
-        let stored = store.as_deref().map(FirstUseStore::keys).transpose()?.unwrap_or_default();
+        let (trusted, shares) = (DashMap::default(), Shares::new(TRUSTED).into());
+        let first_use = Self { trusted, hash: KeyedHash::random(), watched: Cache::new(MAX_WATCHED), store, shares };
+        first_use.catch_up().map(|()| first_use)
+    }
+
+    /// Reads the store, which another process may have changed.
+    pub fn catch_up(&self) -> anyhow::Result<()> {
+        let mut shares = self.shares.lock();
+        let stored = self.store.as_deref().map(FirstUseStore::keys).transpose()?.unwrap_or_default();
+        let names = HashSet::from_iter(stored.iter().map(|(name, _)| name));
+        self.trusted.retain(|name, _| names.contains(name));
         // Who sent a key is not stored.
-        let (mut shares, nobody) = (Shares::new(TRUSTED), Party::Operator.owner());
+        let nobody = Party::Operator.owner();
+        *shares = Shares::new(TRUSTED);
         shares.add(nobody, stored.len());
-        let trusted = stored.into_iter().map(|(name, key)| (name, (key, nobody))).collect();
-        Ok(Self { trusted, hash: KeyedHash::random(), watched: Cache::new(MAX_WATCHED), store, shares: shares.into() })
+        stored.into_iter().for_each(|(name, key)| _ = self.trusted.insert(name, (key, nobody)));
+        Ok(())
     }
 
     pub fn trusted_key(&self, name: &str) -> Option<PublicKey> {
@@ -59,13 +71,13 @@ impl FirstUse {
     }
 
     /// Trusts this key unless another came first, or there is no room. Gives the one that is trusted, once it is on disk.
-    pub async fn trust(
+    pub(crate) async fn trust(
         self: &Arc<Self>,
         name: &str,
-        signed: &Signed,
+        key: PublicKey,
         sender: IpAddr,
     ) -> anyhow::Result<Option<PublicKey>> {
-        let (this, name, key, sender) = (self.clone(), name.to_owned(), *signed.key(), Owner::address(sender));
+        let (this, name, sender) = (self.clone(), name.to_owned(), Owner::address(sender));
         tokio::task::spawn_blocking(move || {
             let mut shares = this.shares.lock();
             if !this.trusted.contains_key(&name) && shares.admits(sender, 1) {
@@ -104,7 +116,7 @@ mod tests {
     async fn an_address_that_makes_up_ids_leaves_room_for_another() {
         let (first_use, [flooder, other]) = (Arc::new(FirstUse::load(None).unwrap()), [1, 2].map(|n| [192, 0, 2, n]));
         let trust = async |name: &str, sender: [u8; 4]| {
-            first_use.trust(name, &Signed::assumed(), sender.into()).await.unwrap().is_some()
+            first_use.trust(name, *Signed::assumed().key(), sender.into()).await.unwrap().is_some()
         };
         first_use.shares.lock().add(Owner::address(flooder.into()), 74_999);
         let trusted = [trust("a", flooder).await, trust("b", flooder).await, trust("c", other).await];

@@ -8,10 +8,10 @@
 //! fingerprint (8 bytes), a timestamp (4) and an owner (4), all little-endian.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, Read, Write};
+use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use anyhow::{Context, Result, ensure};
@@ -31,6 +31,8 @@ pub struct Journal {
     head: Mutex<Head>,
     /// Whether the head on disk says that the journal is open. Until then no nonce could be recovered for sure.
     has_begun: AtomicBool,
+    /// Set once another process has the files.
+    is_released: AtomicBool,
     /// Each worker appends to a file of its own.
     open: Box<[Mutex<Option<OpenSegment>>]>,
     closed: Mutex<Vec<Segment>>,
@@ -51,11 +53,14 @@ struct Head {
 struct Segment {
     path: PathBuf,
     latest_ts: u64,
+    /// How many of its records have been recovered.
+    recovered: u64,
 }
 
 type OpenSegment = (Segment, File);
 
 impl Journal {
+    /// It writes nothing, so another process may still have the journal.
     pub fn open(folder: &Path, workers: usize, now: u64) -> Result<Self> {
         let mut head = read_head(&folder.join(HEAD_FILE))?;
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned();
@@ -63,21 +68,40 @@ impl Journal {
             tracing::warn!("the machine went down with the nonce journal open; signatures made before now are refused");
             head.forgotten_up_to = head.forgotten_up_to.max(now.saturating_sub(1));
         }
-        let journal = Self {
+        Ok(Self {
             folder: folder.into(),
             head: Mutex::new(head),
             has_begun: false.into(),
+            is_released: false.into(),
             open: (0..workers).map(|_| Mutex::default()).collect(),
             closed: Mutex::default(),
             next_number: AtomicU64::new(0),
-        };
-        match journal.begin() {
+        })
+    }
+
+    /// Notes on disk that the journal is open.
+    pub fn start(&self) -> Result<()> {
+        match self.begin() {
             Err(error) if takes_no_writes(&error) => {
-                tracing::error!("cannot write to {}, so signed requests get 503: {error}", folder.display())
+                tracing::error!("cannot write to {}, so signed requests get 503: {error}", self.folder.display());
+                Ok(())
             }
-            begun => begun.with_context(|| format!("cannot write to {}", folder.display()))?,
+            begun => begun.with_context(|| format!("cannot write to {}", self.folder.display())),
         }
-        Ok(journal)
+    }
+
+    /// Goes on where a process that had it open has released it.
+    pub fn resume(&self) {
+        self.has_begun.store(true, Relaxed);
+    }
+
+    /// Nothing is written once this has returned. `before` runs when no append has failed yet, and none of this has to wait
+    /// for the disk any more.
+    pub fn release(&self, before: impl FnOnce()) {
+        let _no_rotation = self.closed.lock();
+        before();
+        self.is_released.store(true, SeqCst);
+        self.open.iter().for_each(|open| *open.lock() = None);
     }
 
     fn begin(&self) -> io::Result<()> {
@@ -97,7 +121,7 @@ impl Journal {
         self.head.lock().forgotten_up_to
     }
 
-    /// Reads the files of earlier runs, oldest first.
+    /// Reads what other processes have written since the last call, oldest first.
     pub fn recover(&self, mut each: impl FnMut(Nonce)) -> Result<()> {
         if !self.folder.try_exists()? {
             return Ok(());
@@ -109,12 +133,21 @@ impl Journal {
             files.extend(number.filter(|_| path.extension().is_some_and(|end| end == EXTENSION)).zip(Some(path)));
         }
         files.sort();
+        let (mut known, mut segments) = (std::mem::take(&mut *self.closed.lock()), Vec::new());
         for (number, path) in files {
-            let latest_ts =
-                read_segment(&path, &mut each).with_context(|| format!("cannot read {}", path.display()))?;
-            self.closed.lock().push(Segment { path, latest_ts });
-            self.next_number.store(number + 1, Relaxed);
+            let earlier = known.extract_if(.., |segment| segment.path == path).next();
+            let mut segment = earlier.unwrap_or_else(|| Segment::new(path));
+            match segment.recover(&mut each) {
+                Ok(()) => segments.push(segment),
+                // It has expired, and the head says so.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => return Err(error).with_context(|| format!("cannot read {}", segment.path.display())),
+            }
+            self.next_number.fetch_max(number + 1, Relaxed);
         }
+        *self.closed.lock() = segments;
+        let (stored, mut head) = (read_head(&self.folder.join(HEAD_FILE))?, self.head.lock());
+        head.forgotten_up_to = head.forgotten_up_to.max(stored.forgotten_up_to);
         Ok(())
     }
 
@@ -123,11 +156,12 @@ impl Journal {
         let mut open = self.open[worker].lock();
         let (segment, file) = match &mut *open {
             Some(open) => open,
+            None if self.is_released.load(SeqCst) => return Err(io::ErrorKind::ResourceBusy.into()),
             None => {
                 self.begin()?;
                 let path = self.folder.join(format!("{}.{EXTENSION}", self.next_number.fetch_add(1, Relaxed)));
                 let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
-                open.insert((Segment { path, latest_ts: 0 }, file))
+                open.insert((Segment::new(path), file))
             }
         };
         let mut bytes = Vec::with_capacity(nonces.len() * RECORD_LEN);
@@ -139,14 +173,17 @@ impl Journal {
         }
         file.write_all(&bytes).inspect_err(|_| {
             // The next record must not follow half of one.
-            let len = io::Seek::stream_position(file).unwrap_or(0);
-            let _ = io::Seek::seek(file, io::SeekFrom::Start(len - len % RECORD_LEN as u64));
+            let len = file.stream_position().unwrap_or(0);
+            let _ = file.seek(SeekFrom::Start(len - len % RECORD_LEN as u64));
         })
     }
 
     /// Closes the open files, and deletes those whose nonces are all older than `oldest`.
     pub fn rotate(&self, oldest: u64) -> io::Result<()> {
         let mut closed = self.closed.lock();
+        if self.is_released.load(SeqCst) {
+            return Ok(());
+        }
         let mut synced = Ok(());
         for open in &self.open {
             let taken = open.lock().take();
@@ -170,7 +207,7 @@ impl Journal {
 
     /// Puts everything on disk, once the workers have stopped.
     pub fn close(&self) -> io::Result<()> {
-        if !self.has_begun.load(Relaxed) {
+        if !self.has_begun.load(Relaxed) || self.is_released.load(SeqCst) {
             return Ok(());
         }
         self.rotate(0)?;
@@ -212,19 +249,25 @@ fn write_head(folder: &Path, head: &Head) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }
 
-/// Gives the latest timestamp. Half a record at the end was never acknowledged, and is passed over.
-fn read_segment(path: &Path, mut each: impl FnMut(Nonce)) -> io::Result<u64> {
-    let file = File::open(path)?;
-    let records = file.metadata()?.len() / RECORD_LEN as u64;
-    let mut reader = BufReader::with_capacity(1 << 16, file);
-    let mut latest_ts = 0;
-    for _ in 0..records {
-        let mut record = [0; RECORD_LEN];
-        reader.read_exact(&mut record)?;
-        let record = u128::from_le_bytes(record);
-        let ts = u64::from((record >> 64) as u32);
-        latest_ts = latest_ts.max(ts);
-        each(Nonce { fingerprint: record as u64, ts, owner: Owner((record >> 96) as u32) });
+impl Segment {
+    fn new(path: PathBuf) -> Self {
+        Self { path, latest_ts: 0, recovered: 0 }
     }
-    Ok(latest_ts)
+
+    /// Half a record at the end has not been acknowledged, and is passed over.
+    fn recover(&mut self, mut each: impl FnMut(Nonce)) -> io::Result<()> {
+        let mut file = File::open(&self.path)?;
+        let records = file.metadata()?.len() / RECORD_LEN as u64;
+        file.seek(SeekFrom::Start(self.recovered * RECORD_LEN as u64))?;
+        let mut reader = BufReader::with_capacity(1 << 16, file);
+        while self.recovered < records {
+            let mut record = [0; RECORD_LEN];
+            reader.read_exact(&mut record)?;
+            let record = u128::from_le_bytes(record);
+            let ts = u64::from((record >> 64) as u32);
+            (self.latest_ts, self.recovered) = (self.latest_ts.max(ts), self.recovered + 1);
+            each(Nonce { fingerprint: record as u64, ts, owner: Owner((record >> 96) as u32) });
+        }
+        Ok(())
+    }
 }

@@ -9,6 +9,7 @@ mod sequence;
 mod shard;
 mod shared;
 mod slots;
+mod successor;
 #[cfg(test)]
 mod tests;
 
@@ -17,3 +18,4 @@ pub use journal::takes_no_writes;
 pub use recorder::NonceRecorder;
 pub use sequence::{SequenceError, SequenceState, Step};
 pub use shared::{Advanced, Holder, SharedNonce, SharedStore, StoreAnswer};
+pub use successor::{LateNonce, NonceVerdict, Successor};

@@ -13,6 +13,7 @@ use saip_proto::{PublicKey, Subject};
 use super::cache::{Nonces, ReplayError, Stamp};
 use super::nonce::{Nonce, Owner};
 use super::shard::Rejection;
+use super::successor::{LateNonce, NonceVerdict};
 use crate::proof::Signer;
 
 /// By how many seconds the clock of a self-asserted sender may always be ahead.
@@ -81,7 +82,6 @@ impl NonceRecorder {
         Owner::new(*domain, hash.of(&[vendor.as_bytes(), label.as_bytes()]) as u16)
     }
 
-    /// `twin` is the fingerprint that the same signature had if its key has since been published or withdrawn.
     async fn commit(
         &self,
         nonce: Nonce,
@@ -89,12 +89,7 @@ impl NonceRecorder {
         other_owner: impl Fn() -> Owner,
         now: u64,
     ) -> Result<(), ReplayError> {
-        if twin.is_some_and(|twin| self.nonces.contains(twin, now)) {
-            return Err(ReplayError::Reused);
-        }
-        let inserted =
-            self.nonces.shard(nonce.fingerprint).insert(nonce, other_owner, now.saturating_sub(self.nonces.window));
-        inserted.map_err(|rejection| match rejection {
+        self.nonces.insert(nonce, twin, &other_owner, now).map_err(|rejection| match rejection {
             Rejection::Reused => ReplayError::Reused,
             Rejection::Forgotten(floor) => ReplayError::Forgotten(floor),
         })?;
@@ -107,7 +102,15 @@ impl NonceRecorder {
             self.gathering.take();
             journal.append(self.worker, &group.nonces.borrow()).map_err(|error| error.kind())
         });
-        written.map_err(ReplayError::Journal)
+        let Err(failure) = *written else { return Ok(()) };
+        let successor = self.nonces.successor.get().ok_or(ReplayError::Journal(failure))?;
+        let owners = [nonce.owner.0, other_owner().0];
+        match successor.use_nonce(LateNonce { fingerprint: nonce.fingerprint, ts: nonce.ts, owners, twin }).await {
+            Ok(NonceVerdict::Fresh) => Ok(()),
+            Ok(NonceVerdict::Reused) => Err(ReplayError::Reused),
+            Ok(NonceVerdict::Forgotten(floor)) => Err(ReplayError::Forgotten(floor)),
+            Err(_) => Err(ReplayError::Unanswered),
+        }
     }
 }
 

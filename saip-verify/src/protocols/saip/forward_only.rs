@@ -15,6 +15,7 @@ pub fn has_state(Attempt { check, .. }: &Attempt<'_>, sequence: Option<u64>, sou
 }
 
 pub async fn state(attempt: &Attempt<'_>) -> Result<SequenceState, Failure> {
+    catch_up(attempt).await?;
     let (check, (name, other_name)) = (attempt.check, row_names(attempt));
     let shared = if let Some(store) = check.store { check.briefly(store.sequence(&name)).await? } else { None };
     let rows = [name].into_iter().chain(other_name).filter_map(|name| check.resources.sequences.get(&name));
@@ -32,6 +33,7 @@ pub fn start_from(attempt: &Attempt<'_>, secret: &SharedSecret) {
 
 /// For a request whose nonce has been used. `number` is that of its rolling key. The inner error is a broken rule.
 pub async fn advance(attempt: &Attempt<'_>, number: Option<u64>) -> Result<Result<(), Failure>, Failure> {
+    catch_up(attempt).await?;
     let (check, (name, other_name)) = (attempt.check, row_names(attempt));
     let (rows, is_ed25519) = (&check.resources.sequences, matches!(attempt.header.signature, Signature::Ed25519(_)));
     let step = Step { number, is_ed25519, window: check.settings.sequence_window };
@@ -67,6 +69,18 @@ pub async fn advance(attempt: &Attempt<'_>, number: Option<u64>) -> Result<Resul
         });
     }
     Ok(taken.map_err(|error| report(attempt, error, number.unwrap_or_default(), state.next)))
+}
+
+/// After a hand-over, the instance's other requests move its state on in the successor.
+async fn catch_up(attempt: &Attempt<'_>) -> Result<(), Failure> {
+    let check = attempt.check;
+    let Some(successor) = check.resources.nonces.successor.get() else { return Ok(()) };
+    let (name, other_name) = row_names(attempt);
+    for name in [name].into_iter().chain(other_name) {
+        let row = check.briefly(successor.sequence(&name)).await.map_err(|_| Failure::unanswered())?;
+        check.resources.sequences.mirror(&name, row);
+    }
+    Ok(())
 }
 
 /// The subject's row and, if the id spells its vendor otherwise, that spelling's. So a change to `[vendors]`

@@ -36,7 +36,7 @@ pub async fn prove<'a>(attempt: &Attempt<'a>, found: &Found) -> Result<Shown<'a>
     let signed = attempt.signed_by(key, remembered.is_some()).await?;
     let trusted = match remembered {
         None if trusts_first_use => {
-            first_use.trust(names[0], &signed, check.request.client).await.map_err(|error| {
+            check.resources.trust(names[0], *signed.key(), check.request.client).await.map_err(|error| {
                 if check.resources.recent.sender_log.admits() {
                     tracing::error!("cannot store a key: {error:#}");
                 }
