@@ -47,8 +47,8 @@ pub fn run(arguments: Arguments) -> Result<()> {
     config.kernel.interfaces.dedup();
     config.kernel.interfaces.retain(|name| hooks.iter().all(|hook| hook.interface != *name));
 
-    let kernel =
-        Kernel::start(&config, 0, &SubjectHasher::random(), &[]).map(|kernel| hooks.extend(kernel.xdp_hooks()));
+    let kernel = Kernel::start(&config, 0, &SubjectHasher::random(), &[], Vec::new())
+        .map(|kernel| hooks.extend(kernel.xdp_hooks()));
     let mut findings = vec![
         version(),
         capabilities(),

@@ -55,7 +55,7 @@ pub fn start_kernel(
         return Ok(Err("kernel.mode is \"off\"".into()));
     }
     let listeners = Vec::from_iter(config.listeners.iter().map(Arc::as_ref).zip(bound));
-    let kernel = match Kernel::start(config, store.rule_count()?, hasher, &listeners) {
+    let kernel = match Kernel::start(config, store.rule_count()?, hasher, &listeners, Vec::new()) {
         Ok(kernel) => kernel,
         Err(reason) if mode == KernelMode::Require => bail!("kernel.mode is \"require\", but {reason}"),
         Err(reason) => {

@@ -48,6 +48,10 @@ impl Framings {
     }
 }
 
+pub fn index_of(name: &str) -> io::Result<u32> {
+    link(name).map(|(index, _)| index)
+}
+
 /// Its index and link type. `/sys` would give those of the namespace that mounted it.
 fn link(name: &str) -> io::Result<(u32, u16)> {
     let socket = socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?;

@@ -9,6 +9,7 @@ mod drops;
 mod framing;
 mod keys;
 mod layout;
+mod link;
 mod load;
 mod networks;
 mod ports;
@@ -49,7 +50,7 @@ use saip_verify::internal::Vendors;
 pub use status::{Dropped, KernelStatus};
 use switches::SwitchMap;
 pub use throttled::{Generation, Throttled};
-pub use xdp::{HookMode, XdpHook};
+pub use xdp::{HeldHook, HookMode, XdpHook};
 
 use crate::config::{Config, Listener};
 
@@ -86,14 +87,16 @@ struct RuleMaps {
 }
 
 impl Kernel {
-    /// `live_rules` are those on subjects that are stored. The error says what is missing.
+    /// `live_rules` are those on subjects that are stored, and `hooks` are those of a daemon that this one is to
+    /// replace. The error says what is missing.
     pub fn start(
         config: &Config,
         live_rules: usize,
         hasher: &SubjectHasher,
         listeners: &[(&Listener, &BoundSockets)],
+        hooks: Vec<HeldHook>,
     ) -> Result<Self, String> {
-        Self::load(config, live_rules, hasher, listeners)
+        Self::load(config, live_rules, hasher, listeners, hooks)
             .map_err(|error| diagnosis::explain(&error, !config.kernel.interfaces.is_empty()))
     }
 
@@ -109,11 +112,12 @@ impl Kernel {
         live_rules: usize,
         hasher: &SubjectHasher,
         listeners: &[(&Listener, &BoundSockets)],
+        hooks: Vec<HeldHook>,
     ) -> Result<Self> {
         let hashed = block_map::hash_size(config.rules.subjects.len() + live_rules, config.kernel.max_subjects);
         let framings = Framings::of(&config.kernel.interfaces);
         let mut ebpf = load::load(config, hashed, &framings, &hasher.0)?;
-        let xdp = xdp::attach(&mut ebpf, &config.kernel.interfaces, &framings);
+        let xdp = xdp::attach(&mut ebpf, &config.kernel.interfaces, &framings, hooks);
         let mut ports = Ports::new(&mut ebpf)?;
         ports.set(listeners)?;
         ports::attach_filter(&ebpf, listeners)?;
@@ -178,6 +182,22 @@ impl Kernel {
     pub fn xdp_hooks(&self) -> Vec<XdpHook> {
         self.check_xdp_hooks();
         self.xdp.lock().iter().map(|attachment| attachment.hook.clone()).collect()
+    }
+
+    /// For a daemon that is to replace this one.
+    pub fn copy_hooks(&self) -> std::io::Result<Vec<HeldHook>> {
+        self.check_xdp_hooks();
+        self.xdp.lock().iter().filter_map(xdp::Attachment::copy).collect()
+    }
+
+    /// Runs this daemon's program on the hooks that it has been given.
+    pub fn claim_hooks(&self) {
+        self.xdp.lock().iter_mut().for_each(|attachment| attachment.claim(&self.ebpf));
+    }
+
+    /// Each stays attached only if another daemon holds it too.
+    pub fn release_hooks(&self) {
+        self.xdp.lock().clear();
     }
 
     /// Brings some patterns up to date.
@@ -340,7 +360,7 @@ impl Kernel {
         if maps.switches.set(|switches| switches.is_on = 0).is_err() {
             fault += ", nor the programs stopped, so they may drop by old rules";
         }
-        tracing::error!("the daemon enforces every rule itself until it restarts: {fault}");
+        tracing::error!("the daemon enforces every rule itself until a restart or a take-over: {fault}");
         let _ = self.fault.set(fault);
     }
 }
