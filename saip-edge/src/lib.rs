@@ -21,8 +21,10 @@ mod pipeline;
 mod report;
 mod resolver;
 mod robots_cache;
+mod rulebook;
 mod snapshot;
 mod state;
+mod successor;
 
 use std::process::ExitCode;
 

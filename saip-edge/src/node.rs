@@ -24,8 +24,10 @@ use crate::fleet::{FleetConfig, FleetStore, Health};
 use crate::kernel::{Kernel, SubjectHasher, Throttled};
 use crate::report::{Logs, QueueCounts, RecentLimits, Report};
 use crate::robots_cache::RobotsCache;
-use crate::snapshot::{Snapshot, selector_rules};
+use crate::rulebook::Rulebook;
+use crate::snapshot::Snapshot;
 use crate::state::{Ledgers, Store};
+use crate::successor::Successor;
 
 pub struct Node {
     pub settings: ArcSwap<Snapshot>,
@@ -64,6 +66,7 @@ impl Node {
     ) -> anyhow::Result<Self> {
         let (dns, ledgers) = (Dns::new(&config.dns, dns_runtime.clone()), Arc::new(Ledgers::load(store.clone())?));
         let nonces = Nonces::in_memory(config.max_nonces, config.windows.longest());
+        let open_journal = if store.is_writer() { Nonces::with_journal } else { Nonces::following_journal };
         let lists =
             RangeLists::new(config.directories.clone(), dns.clone(), dns_runtime.clone(), Some(config.ranges_dir()));
         let verification = Resources {
@@ -73,13 +76,14 @@ impl Node {
             dns,
             first_use: Arc::new(FirstUse::load(Some(store.clone()))?),
             ed25519: Arc::new(start_verifier(config)),
-            nonces: Arc::new(nonces.with_journal(&config.state_dir.join("nonces"), config.workers, now.unix())?),
+            nonces: Arc::new(open_journal(nonces, &config.state_dir.join("nonces"), config.workers, now.unix())?),
             sequences: ledgers.instances.clone(),
             recent: Recent::default(),
         };
+        let Rulebook { settings, networks, selectors } = Rulebook::read(config, store)?;
         let answers = AnswerRate::per_second(config.kernel.answers_per_second);
         Ok(Self {
-            settings: ArcSwap::from_pointee(Snapshot::new(config, store.rules()?, &store.registry_names()?)),
+            settings: ArcSwap::from_pointee(settings),
             verification: Arc::new(verification),
             ledgers,
             policy: Policy::new(config.fleet.is_some()),
@@ -88,10 +92,8 @@ impl Node {
             answers,
             sender_answers: SenderAnswers::new(config.kernel.answers_per_second),
             search_ranges: ArcSwap::default(),
-            networks: ArcSwap::from_pointee(NetworkRules::new(
-                config.rules.networks.iter().copied().chain(store.network_rules()?),
-            )),
-            selectors: ArcSwap::from_pointee(selector_rules(config, store.selector_rules()?)),
+            networks: ArcSwap::from_pointee(networks),
+            selectors: ArcSwap::from_pointee(selectors),
             robots: RobotsCache::default(),
             certificates: Arc::default(),
             shut_outs: config.kernel.shut_out.then(ShutOuts::default),
@@ -102,6 +104,27 @@ impl Node {
             kernel,
             report: Report::new(config.workers, logs, config.dashboard().is_some()).into(),
         })
+    }
+
+    /// Goes by these from now on.
+    pub fn follow(&self, Rulebook { mut settings, networks, selectors }: Rulebook) {
+        // The nonce cache was made for the windows that the daemon started with.
+        settings.verify.windows = self.settings.load().verify.windows;
+        self.settings.store(settings.into());
+        self.networks.store(networks.into());
+        self.selectors.store(selectors.into());
+    }
+
+    /// Reads what another daemon has changed of the live rules, and of the keys that are trusted on first use.
+    pub fn follow_stored_rules(&self) -> anyhow::Result<()> {
+        let store = &self.ledgers.store;
+        self.follow(Rulebook::renew(&self.settings.load(), &self.networks.load(), &self.selectors.load(), store)?);
+        self.verification.first_use.catch_up()
+    }
+
+    /// The daemon that has taken over from this one.
+    pub fn successor(&self) -> Option<&Successor> {
+        self.ledgers.successor.get()
     }
 
     /// Hands `work` what a decision goes by, under the rules of this moment. That is without scores and robots.txt.

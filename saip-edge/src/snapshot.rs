@@ -4,10 +4,10 @@ use std::borrow::Borrow;
 use std::sync::Arc;
 
 use saip_limits::clock::Now;
-use saip_policy::{ClassLimit, Matches, Origin, Rule, RuleSet, SelectorRule, SelectorRules};
+use saip_policy::{ClassLimit, Matches, Origin, Rule, RuleSet};
 use saip_proto::Subject;
 
-use crate::config::{Config, respelled};
+use crate::config::Config;
 
 pub struct Snapshot {
     pub verify: saip_verify::internal::Settings,
@@ -39,9 +39,19 @@ impl Snapshot {
 
     /// With the short names that registries have given domains. What the configuration says of a name comes first.
     pub fn with_names(&self, names: &[(String, String)]) -> Self {
+        self.without_rules().completed(names, self.policy.rules.all())
+    }
+
+    /// The same, with other live rules.
+    pub fn with_live_rules(&self, live_rules: Vec<Rule>, names: &[(String, String)]) -> Self {
+        let from_file = self.policy.rules.all().into_iter().filter(|rule| rule.origin == Origin::File);
+        self.without_rules().completed(names, from_file.chain(live_rules.into_iter().map(Arc::new)))
+    }
+
+    fn without_rules(&self) -> Self {
         let policy =
             saip_policy::Settings { paths: self.policy.paths.clone(), rules: RuleSet::default(), ..self.policy };
-        Self { verify: self.verify.clone(), policy }.completed(names, self.policy.rules.all())
+        Self { verify: self.verify.clone(), policy }
     }
 
     fn completed(mut self, names: &[(String, String)], rules: impl IntoIterator<Item: Borrow<Rule>>) -> Self {
@@ -66,10 +76,4 @@ impl Snapshot {
         let matches = Matches::of_subject(self.verify.vendors.resolve(subject), &self.policy.rules, now);
         matches.enforced().block_before_proof().cloned()
     }
-}
-
-/// The file's rules on selectors, and the live ones. A live rule stays even if its crawler is no longer known.
-pub fn selector_rules(config: &Config, live_rules: Vec<SelectorRule>) -> SelectorRules {
-    let spelled = |rule: SelectorRule| SelectorRule { selector: respelled(rule.selector, &config.crawlers), ..rule };
-    SelectorRules::new(config.rules.selectors.iter().cloned().chain(live_rules.into_iter().map(spelled).map(Arc::new)))
 }

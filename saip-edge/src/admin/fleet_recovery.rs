@@ -140,7 +140,8 @@ impl FleetRecovery {
         let progress = self.members().into_iter().map(|member| member.restored_after);
         let slowest = progress.filter(|loss| *loss >= self.given_up_after.get()).fold(restored_after, u64::min);
         health.restored_after.store(slowest, Relaxed);
-        if let Err(error) = self.node.ledgers.write()
+        if self.node.ledgers.store.is_writer()
+            && let Err(error) = self.node.ledgers.write()
             && self.failures.admits()
         {
             tracing::error!("cannot store the fleet's notes: {error:#}");
@@ -149,7 +150,8 @@ impl FleetRecovery {
     }
 
     async fn restore_sequences(self: Rc<Self>) {
-        loop {
+        // A successor has the same name among the members, and the later copies.
+        while self.node.successor().is_none() {
             sleep(PERIOD).await;
             let loss = self.latest_loss();
             if loss > self.restored_after.get() {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use saip_limits::clock::monotonic;
-use saip_policy::NetworkRules;
+use saip_limits::common_hash;
 
 use super::live_rules::LiveRules;
 use super::status::{ListenerStatus, Reloads};
@@ -19,8 +19,9 @@ use crate::listeners::OpenListeners;
 use crate::node::Node;
 use crate::report::LineLog;
 use crate::resolver::Resolver;
-use crate::snapshot::{Snapshot, selector_rules};
+use crate::rulebook::Rulebook;
 use crate::state::Store;
+use crate::successor::Edition;
 
 /// A file is read once it has been left alone for this long, since a certificate and its key change in turn.
 const PERIOD: Duration = Duration::from_secs(1);
@@ -36,6 +37,7 @@ pub struct Reloader {
     fixed_parts: Vec<FixedPart>,
     watched: RefCell<Watched>,
     reloads: RefCell<Reloads>,
+    config_edition: RefCell<Option<(String, u64)>>,
 }
 
 struct Watched {
@@ -71,11 +73,16 @@ impl Reloader {
             renewer,
             watched: watched.into(),
             reloads: RefCell::default(),
+            config_edition: config_edition(config).into(),
         }
     }
 
     pub fn reloads(&self) -> Reloads {
         self.reloads.borrow().clone()
+    }
+
+    pub fn edition(&self) -> Edition {
+        Edition { config: self.config_edition.borrow().clone(), rules: self.store.edition() }
     }
 
     /// Gives warnings. After an error nothing has changed.
@@ -117,20 +124,15 @@ impl Reloader {
         self.watched.borrow_mut().stamps.clone_from(&before);
         let mut config = config::load(files.first().context("there is no configuration file to reload")?)?;
         let dns_client = self.resolver.prepare(&config.dns).await?;
-        let networks = NetworkRules::new(config.rules.networks.iter().copied().chain(self.store.network_rules()?));
-        let selectors = selector_rules(&config, self.store.selector_rules()?);
-        // The nonce cache was made for the windows that the daemon started with.
-        let mut settings = Snapshot::new(&config, self.store.rules()?, &self.store.registry_names()?);
-        settings.verify.windows = self.node.settings.load().verify.windows;
+        let rulebook = Rulebook::read(&config, &self.store)?;
         let mut change = self.listeners.prepare(&config)?;
         let logs = self.node.report.logs.load().open(&config)?;
         logs.all().try_for_each(LineLog::start)?;
 
         dns_client.into_iter().for_each(|client| self.resolver.replace(client));
         self.node.report.logs.store(logs.into());
-        self.node.settings.store(settings.into());
-        self.node.networks.store(networks.into());
-        self.node.selectors.store(selectors.into());
+        self.node.follow(rulebook);
+        self.config_edition.replace(config_edition(&config));
         self.node.robots.outdate(monotonic());
         self.renewer.configure(config.acme.clone());
         let mut left = std::mem::take(&mut change.left);
@@ -142,7 +144,8 @@ impl Reloader {
         self.rules.notify_workers().await;
         let changed = config.fixed_parts().into_iter().filter(|part| !self.fixed_parts.contains(part));
         left.extend(changed.map(|part| part.name.to_owned()));
-        config.warnings.extend(left.iter().map(|name| format!("the change to {name} needs a restart")));
+        let remedy = |name: &str| if name == "state_dir" { "a restart" } else { "a restart or a take-over" };
+        config.warnings.extend(left.iter().map(|name| format!("the change to {name} needs {}", remedy(name))));
         self.reloads.borrow_mut().needs_restart = left;
         let stamps = if config.files == files { before } else { stamps(&config.files) };
         self.watched.replace(Watched { is_on: config.watches_files, files: config.files, stamps });
@@ -155,6 +158,11 @@ fn log_changes(former: &[ListenerStatus], open: &[ListenerStatus]) {
     for closed in former.iter().filter(|it| open.iter().all(|open| open.address != it.address)) {
         tracing::info!("the listener on {} is closed", closed.address);
     }
+}
+
+fn config_edition(config: &Config) -> Option<(String, u64)> {
+    let path = std::path::absolute(config.files.first()?).ok()?;
+    Some((path.display().to_string(), common_hash(&[format!("{:?}", stamps(&config.files)).as_bytes()]) as u64))
 }
 
 fn stamps(files: &[PathBuf]) -> Vec<FileStamp> {

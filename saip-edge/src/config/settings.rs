@@ -88,7 +88,7 @@ pub struct Limits {
     pub held_body_bytes: usize,
 }
 
-/// A setting that only a restart can change.
+/// A setting that only a new process can change.
 #[derive(PartialEq, Eq)]
 #[cfg_attr(test, derive(Debug))]
 pub struct FixedPart {
@@ -125,11 +125,12 @@ impl Config {
     /// Everything that a reload cannot change.
     pub fn fixed_parts(&self) -> Vec<FixedPart> {
         let fleet = self.fleet.as_ref().map(|fleet| (fleet, fleet.credentials()));
+        let socket = self.admin_socket.strip_prefix(&self.state_dir).unwrap_or(&self.admin_socket);
         let parts: [(_, &dyn std::fmt::Debug); _] = [
             ("state_dir", &self.state_dir),
             ("workers", &self.workers),
             ("backend", &self.backend),
-            ("[admin]", &(&self.admin_socket, self.admin_http, self.admin_dashboard)),
+            ("[admin]", &(socket, self.admin_http, self.admin_dashboard)),
             ("[kernel]", &self.kernel),
             ("limits.key_table_mib", &self.limits.key_table_bytes),
             ("[fleet]", &fleet),

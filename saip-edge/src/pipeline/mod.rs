@@ -27,6 +27,7 @@ use crate::node::Node;
 use crate::report::Reporter;
 use crate::snapshot::Snapshot;
 use crate::state::Committer;
+use crate::successor::Question;
 
 /// The furthest ahead that the kernel is told of a throttle, so that a stale entry does not last.
 const MAX_PUBLISHED_WAIT: u64 = 60 * SECOND;
@@ -75,6 +76,8 @@ impl Pipeline {
 
     /// Works out who is calling. A request waits only for the checks that can change its verdict.
     pub async fn identify(&self, request: &Request<'_>) -> Caller {
+        // If this fails, so does the decision.
+        let _ = self.follow_successor().await;
         let crawler = self.node.settings.load().verify.crawlers.claimed(request.headers).cloned();
         let may_decide = |crawler: &Arc<Crawler>| crawler.is_enforced || !self.node.selectors.load().all().is_empty();
         // Most requests have no claim that could decide anything, and should not carry the room for one.
@@ -101,7 +104,9 @@ impl Pipeline {
     /// Decides on a request, and counts and logs that. `robots` is what its host's robots.txt says of it.
     pub async fn decide(&self, request: &Request<'_>, caller: &Caller, robots: Option<&Directive>) -> Decision {
         let generation = self.generation();
-        let mut decision = if Scoring::is_needed(&self.node, caller) {
+        let mut decision = if let Err(failure) = self.follow_successor().await {
+            Decision::new(Err(failure.into()))
+        } else if Scoring::is_needed(&self.node, caller) {
             Box::pin(self.score_and_apply_policy(request, caller, robots)).await
         } else {
             self.apply_policy(request, caller, &[], robots).await
@@ -121,6 +126,12 @@ impl Pipeline {
         }
         self.reporter.record(request, caller, &decision);
         decision
+    }
+
+    /// After a hand-over, waits until this daemon has the rules of the one that has taken over.
+    async fn follow_successor(&self) -> Result<(), Failure> {
+        let Some(successor) = self.node.successor() else { return Ok(()) };
+        successor.ask(Question::Rules).await.map_err(|_| Failure::unanswered())
     }
 
     /// A worker's requests share one reference, so that they do not each write to a counter that all workers use.

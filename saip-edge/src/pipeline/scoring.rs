@@ -11,6 +11,7 @@ use saip_verify::{Caller, Failure};
 
 use crate::fleet::FleetStore;
 use crate::node::Node;
+use crate::successor::Question;
 
 /// The scoring of one request.
 pub struct Scoring<'a> {
@@ -26,7 +27,9 @@ impl<'a> Scoring<'a> {
     /// A score binds an agent even if it has withdrawn its letter since.
     pub fn is_needed(node: &Node, caller: &Caller) -> bool {
         caller.identities().iter().any(|identity| {
-            let may_have_score = |signer: &Signer| signer.letter().is_some() || !node.ledgers.scores.is_empty();
+            let may_have_score = |signer: &Signer| {
+                signer.letter().is_some() || !node.ledgers.scores.is_empty() || node.successor().is_some()
+            };
             identity.findings.is_some() || identity.proof.signer().is_some_and(may_have_score)
         })
     }
@@ -42,6 +45,7 @@ impl<'a> Scoring<'a> {
             let findings = identity.findings.as_deref().unwrap_or(&no_findings);
             self.notices.next_sequence = self.notices.next_sequence.or(findings.next_sequence);
             self.needs_commit |= findings.needs_commit;
+            self.catch_up(identity, findings).await?;
             if let Some(report) = &findings.self_report {
                 self.take_report(identity, report).await?;
             }
@@ -56,6 +60,18 @@ impl<'a> Scoring<'a> {
             scores.push(score);
         }
         Ok(scores)
+    }
+
+    /// After a hand-over, the agent's other requests change its score in the successor.
+    async fn catch_up(&self, identity: &Identity, findings: &Findings) -> Result<(), Failure> {
+        let Some(successor) = self.node.successor() else { return Ok(()) };
+        let (report, wrong_letter) = (findings.self_report.as_ref(), findings.wrong_letter.as_ref());
+        let signers = [identity.proof.signer(), report.map(|it| &it.signer), wrong_letter.map(|it| &it.signer)];
+        for name in signers.into_iter().flatten().map(|signer| row_name(identity, signer)) {
+            let score = successor.ask(Question::Score(name.clone())).await.map_err(|_| Failure::unanswered())?;
+            self.node.ledgers.scores.mirror(&name, score);
+        }
+        Ok(())
     }
 
     async fn take_report(&mut self, identity: &Identity, report: &SignedReport) -> Result<(), Failure> {

@@ -17,13 +17,15 @@ pub struct Database {
     path: PathBuf,
     /// Set while `connection` is the copy: why the file could not be used, and when.
     outage: Option<(String, Instant)>,
+    /// Of two daemons that have the file open, only one is its writer.
+    is_writer: bool,
 }
 
 impl Database {
     pub fn open(path: PathBuf) -> Result<Self> {
         use ErrorCode::{CannotOpen, DatabaseCorrupt, DiskFull, NotADatabase, ReadOnly, SystemIoFailure};
         let error = match open_file(&path) {
-            Ok(connection) => return Ok(Self { connection, path, outage: None }),
+            Ok(connection) => return Ok(Self { connection, path, outage: None, is_writer: true }),
             Err(error) => error,
         };
         let remedy = match code(&error) {
@@ -32,7 +34,12 @@ impl Database {
                     "cannot write to {}: {error}; the stored rules hold, and none can change until that is mended",
                     path.display()
                 );
-                return Ok(Self { connection, path, outage: Some((error.to_string(), Instant::now())) });
+                return Ok(Self {
+                    connection,
+                    path,
+                    outage: Some((error.to_string(), Instant::now())),
+                    is_writer: true,
+                });
             }
             Some(NotADatabase | DatabaseCorrupt) => {
                 "; restore it, or move it away and lose the live rules, sequences and scores"
@@ -42,8 +49,18 @@ impl Database {
         Err(anyhow!("cannot open {}: {error}{remedy}", path.display()))
     }
 
+    pub fn is_writer(&self) -> bool {
+        self.is_writer
+    }
+
+    pub fn set_writer(&mut self, is_writer: bool) -> Result<()> {
+        self.connection.pragma_update(None, "query_only", !is_writer || self.outage.is_some())?;
+        self.is_writer = is_writer;
+        Ok(())
+    }
+
     pub fn run<T>(&mut self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
-        if self.outage.as_ref().is_some_and(|(_, tried)| tried.elapsed() > RETRY) {
+        if self.is_writer && self.outage.as_ref().is_some_and(|(_, tried)| tried.elapsed() > RETRY) {
             let opened = open_file(&self.path).map(|connection| self.connection = connection);
             self.outage = opened.err().map(|error| (error.to_string(), Instant::now()));
             if self.outage.is_none() {

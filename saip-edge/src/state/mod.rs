@@ -5,29 +5,39 @@ mod commit;
 mod database;
 mod fleet_rows;
 mod ledger_table;
+mod ledgers;
 mod schema;
+mod succession;
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result, bail};
 pub use backup::back_up;
-pub use commit::{Committer, Ledgers};
+pub use commit::Committer;
 use database::Database;
+pub use ledgers::Ledgers;
 use parking_lot::Mutex;
 use rusqlite::{Connection, params};
+use saip_limits::random_bytes;
 use saip_policy::{Access, ActionSpec, NetworkRule, Origin, Rule, Selector, SelectorRule};
 use saip_proto::{Pattern, PublicKey, Subject};
 use saip_verify::internal::{FirstUseStore, takes_no_writes};
 
 /// The database's name in the state folder.
 pub const DATABASE: &str = "state.db";
+const LOCK: &str = "lock";
 
 /// The state folder, locked for this daemon. Each change is on disk when its method returns.
 pub struct Store {
     database: Mutex<Database>,
-    _lock: File,
+    /// `None` once it has been handed over.
+    lock: Mutex<Option<File>>,
+    /// Counts the changes to rules, from a random start.
+    edition: AtomicU64,
 }
 
 /// A live rule on a subject, to be stored once for each way in which the subject is spelled.
@@ -43,18 +53,26 @@ impl Store {
         let unusable =
             || format!("cannot use {} for state; set state_dir to a folder that this user can write", folder.display());
         DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(unusable)?;
-        let lock = match File::create(folder.join("lock")) {
-            Err(error) if takes_no_writes(&error) => File::open(folder.join("lock")).or(Err(error)),
+        let lock = match File::create(folder.join(LOCK)) {
+            Err(error) if takes_no_writes(&error) => File::open(folder.join(LOCK)).or(Err(error)),
             lock => lock,
         };
         let lock = lock.with_context(unusable)?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => {
-                bail!("another saip-edge is using {}; stop it, or set another state_dir", folder.display())
+                bail!(
+                    "another saip-edge is using {}; stop it, replace it with --take-over, or set another state_dir",
+                    folder.display()
+                )
             }
             locked => locked.with_context(unusable)?,
         }
-        Ok(Self { database: Database::open(folder.join(DATABASE))?.into(), _lock: lock })
+        Self::under(lock, folder)
+    }
+
+    /// It changes whenever the rules do, or a key is no longer trusted.
+    pub fn edition(&self) -> u64 {
+        self.edition.load(SeqCst)
     }
 
     pub fn rule_count(&self) -> Result<usize> {
@@ -79,7 +97,7 @@ impl Store {
 
     /// Removes some rows of rules and adds some rules, all or nothing. Gives a row for each spelling of each.
     pub fn change_rules(&self, removed: &[i64], added: &[NewRule<'_>]) -> Result<Vec<i64>> {
-        self.with_database(|database| {
+        self.with_new_edition(|database| {
             let transaction = database.transaction()?;
             for row in removed {
                 transaction.prepare_cached("DELETE FROM rules WHERE id = ?")?.execute([row])?;
@@ -114,7 +132,7 @@ impl Store {
 
     /// Removes some rules on networks and adds some, all or nothing.
     pub fn change_network_rules(&self, removed: &[NetworkRule], added: &[NetworkRule]) -> Result<()> {
-        self.with_database(|database| {
+        self.with_new_edition(|database| {
             let transaction = database.transaction()?;
             for NetworkRule { network, access, .. } in removed {
                 let mut delete =
@@ -145,7 +163,7 @@ impl Store {
 
     /// Removes some rows of rules on selectors and adds some rules, all or nothing. Gives those with their rows.
     pub fn change_selector_rules(&self, removed: &[i64], added: Vec<SelectorRule>) -> Result<Vec<SelectorRule>> {
-        self.with_database(|database| {
+        self.with_new_edition(|database| {
             let transaction = database.transaction()?;
             for row in removed {
                 transaction.prepare_cached("DELETE FROM selector_rules WHERE id = ?")?.execute([row])?;
@@ -188,7 +206,16 @@ impl Store {
     pub fn add_registry_name(&self, short: &str, domain: &str) -> Result<usize> {
         let add =
             "INSERT OR IGNORE INTO registry_names SELECT ?, ? WHERE (SELECT count(*) FROM registry_names) < 10000";
-        self.with_database(|database| Ok(database.execute(add, [short, domain])?))
+        self.with_new_edition(|database| Ok(database.execute(add, [short, domain])?))
+    }
+
+    fn under(lock: File, folder: &Path) -> Result<Self> {
+        let (database, edition) = (Database::open(folder.join(DATABASE))?, u64::from_ne_bytes(random_bytes()));
+        Ok(Self { database: database.into(), lock: Some(lock).into(), edition: edition.into() })
+    }
+
+    fn with_new_edition<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
+        self.with_database(|database| work(database).inspect(|_| _ = self.edition.fetch_add(1, SeqCst)))
     }
 
     fn with_database<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
@@ -214,7 +241,7 @@ impl FirstUseStore for Store {
     }
 
     fn remove(&self, subject: &str) -> Result<()> {
-        self.with_database(|database| {
+        self.with_new_edition(|database| {
             Ok(database.execute("DELETE FROM first_use_keys WHERE subject = ?", [subject]).map(drop)?)
         })
     }

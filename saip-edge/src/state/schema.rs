@@ -6,7 +6,8 @@ use rusqlite::Connection;
 /// SQLite's `user_version`.
 pub const VERSION: u32 = MIGRATIONS.len() as u32;
 
-/// Each takes a database from one version to the next.
+/// Each takes a database from one version to the next. They may only add, since a daemon that is being replaced goes on
+/// using the tables that it knows.
 const MIGRATIONS: [&str; 5] = [
     "
     CREATE TABLE rules (

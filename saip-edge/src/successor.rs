@@ -1,0 +1,96 @@
+//! What a daemon that has handed over asks of the one that keeps the state now. `take_over` carries the questions.
+//!
+//! They pass between releases, so a later one has to answer these as they are.
+
+use std::net::IpAddr;
+use std::sync::mpsc;
+
+use anyhow::{Context, Result};
+use futures_util::future::LocalBoxFuture;
+use saip_policy::Score;
+use saip_proto::PublicKey;
+use saip_verify::internal::{LateNonce, NonceVerdict, SequenceState};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+
+#[derive(Clone)]
+pub struct Successor(mpsc::Sender<Pending>);
+
+/// A question, and where its answer goes.
+pub type Pending = (Question, oneshot::Sender<Answer>);
+
+pub type Answer = Result<serde_json::Value, String>;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Question {
+    /// It is answered once the asker has the successor's rules.
+    Rules,
+    Nonce(LateNonce),
+    Sequence(String),
+    Score(String),
+    /// It is answered once these, and all earlier ones, are on disk.
+    Commit(Rows),
+    Trust {
+        name: String,
+        key: [u8; 32],
+        sender: IpAddr,
+    },
+}
+
+/// Rows of the ledgers, by name. `None` is one that has been removed.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Rows {
+    pub sequences: Vec<(Box<str>, Option<SequenceState>)>,
+    pub scores: Vec<(Box<str>, Option<Score>)>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Answers {
+    pub edition: Edition,
+    /// One for each question.
+    pub answers: Vec<Answer>,
+}
+
+/// Tells whether two daemons go by the same rules.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Edition {
+    /// The configuration's path, and a hash of what its files were when they were read.
+    pub config: Option<(String, u64)>,
+    /// It changes whenever the stored rules do.
+    pub rules: u64,
+}
+
+impl Successor {
+    pub fn new() -> (Self, mpsc::Receiver<Pending>) {
+        let (sender, receiver) = mpsc::channel();
+        (Self(sender), receiver)
+    }
+
+    /// The question has its place in the line when this returns. Each request has one there at most.
+    pub fn ask<T: DeserializeOwned>(&self, question: Question) -> LocalBoxFuture<'static, Result<T>> {
+        let (sender, answer) = oneshot::channel();
+        // If nothing carries it, the answer says so.
+        let _ = self.0.send((question, sender));
+        Box::pin(async move {
+            let answer = answer.await.context("the question has been lost")?;
+            Ok(serde_json::from_value(answer.map_err(anyhow::Error::msg)?)?)
+        })
+    }
+}
+
+impl saip_verify::internal::Successor for Successor {
+    fn use_nonce(&self, nonce: LateNonce) -> LocalBoxFuture<'_, Result<NonceVerdict>> {
+        self.ask(Question::Nonce(nonce))
+    }
+
+    fn sequence(&self, name: &str) -> LocalBoxFuture<'_, Result<Option<SequenceState>>> {
+        self.ask(Question::Sequence(name.into()))
+    }
+
+    fn trust(&self, name: &str, key: PublicKey, sender: IpAddr) -> LocalBoxFuture<'_, Result<Option<PublicKey>>> {
+        let trusted = self.ask::<Option<_>>(Question::Trust { name: name.into(), key: *key.as_bytes(), sender });
+        Box::pin(async { Ok(trusted.await?.map(PublicKey::from_bytes)) })
+    }
+}
