@@ -22,9 +22,11 @@ mod report;
 mod resolver;
 mod robots_cache;
 mod rulebook;
+mod service_manager;
 mod snapshot;
 mod state;
 mod successor;
+mod take_over;
 
 use std::process::ExitCode;
 

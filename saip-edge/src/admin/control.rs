@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use saip_limits::clock::{Now, monotonic};
 use saip_policy::{
     Access, Action, ActionSpec, CrawlerName, Origin, Rule, Selector, SelectorRule, Target, Verb, pattern_mistake,
@@ -13,7 +13,9 @@ use saip_policy::{
 use saip_proto::{AgentId, Pattern, Penalty};
 
 use super::agents::AgentControl;
+use super::answers::answer_all;
 use super::live_rules::{Change, LiveRules};
+use super::process::Process;
 use super::protocol::{Command, Done, Reply};
 use super::reload::Reloader;
 use super::selectors::unstored;
@@ -23,6 +25,7 @@ use crate::fleet::FleetStore;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
 use crate::state::NewRule;
+use crate::successor::Answers;
 
 pub struct Control {
     pub node: Arc<Node>,
@@ -51,6 +54,12 @@ impl Control {
             Command::Scores { subject } => Reply::Scores(agents.scores(&subject.parse()?)),
             Command::Sequence { id } => {
                 Reply::Done(Done::without_warnings(agents.next_sequence(AgentId::parse(&id)?).await?.to_string()))
+            }
+            Command::Process => Reply::Process(Process::this(!self.reloader.reloads().needs_restart.is_empty())?),
+            Command::TakeOver => bail!("the daemon is stopping, or has just been replaced"),
+            Command::Questions { questions } => {
+                let answers = answer_all(&self.node, questions).await;
+                Reply::Answers(Answers { edition: self.reloader.edition(), answers })
             }
             Command::Reload => Reply::Done(Done {
                 warnings: self.reloader.reload().await?,

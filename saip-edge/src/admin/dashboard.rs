@@ -10,7 +10,7 @@ use saip_policy::RobotsMode;
 use saip_traffic::{About, CONTENT_SECURITY_POLICY};
 use saip_verify::internal::Host;
 use tokio::net::TcpListener;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 
 use super::crawlers::CrawlerStatus;
 use super::http::{self as server, TEXT, response};
@@ -26,10 +26,15 @@ struct Dashboard {
     turn: Arc<Mutex<()>>,
 }
 
-pub async fn serve(listener: TcpListener, node: Arc<Node>, command_suffix: Vec<String>) {
+pub async fn serve(
+    listener: TcpListener,
+    handed_over: watch::Receiver<bool>,
+    node: Arc<Node>,
+    command_suffix: Vec<String>,
+) {
     let is_on_loopback = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
     let dashboard = Arc::new(Dashboard { node, command_suffix, is_on_loopback, turn: Arc::default() });
-    server::serve(listener, move |request| dashboard.clone().route(request)).await;
+    server::serve(listener, handed_over, move |request| dashboard.clone().route(request)).await;
 }
 
 impl Dashboard {

@@ -54,7 +54,6 @@ impl FleetSync {
     /// Catches up if the store is there, and follows it from then on.
     pub async fn start(self) -> Result<()> {
         let mut progress = Progress { cursor: self.store.fleet_cursor()?, ..Progress::default() };
-        self.fleet.link.first_attempt().await;
         self.follow(&mut progress).await;
         tokio::task::spawn_local(async move {
             for round in (1..=PERIODS_BETWEEN_SWEEPS).cycle() {

@@ -61,7 +61,7 @@ impl LiveRules {
     }
 
     /// Held for each change, so that one from the fleet never comes between a command's two halves.
-    pub(super) async fn lock(&self) -> MutexGuard<'_, ()> {
+    pub async fn lock(&self) -> MutexGuard<'_, ()> {
         self.changing.lock().await
     }
 
@@ -72,6 +72,7 @@ impl LiveRules {
 
     /// Clears away the live rules that have ended. They had no effect from that moment.
     pub fn expire(&self, now: Now) -> Result<()> {
+        let Ok(_lock) = self.changing.try_lock() else { return Ok(()) };
         let settings = self.node.settings.load();
         let due: Vec<_> = self
             .expiries

@@ -130,7 +130,7 @@ pub fn open(control: &Control) -> String {
     for (name, help, value) in [
         ("observing", "1 if the mode is observe", usize::from(!status.mode.is_enforced())),
         ("last_reload_failed", "1 if the last reload has kept the old configuration", status.last_reload_failed.into()),
-        ("needs_restart", "Changed settings that only a restart can apply", status.needs_restart.len()),
+        ("needs_restart", "Changed settings that only a restart or a take-over can apply", status.needs_restart.len()),
         ("connections", "Open client connections", status.connections),
         ("upstream_servers_down", "Upstream servers that are down", status.upstreams_down.len()),
         ("nonces", "Nonces in the cache", status.nonces),

@@ -1,7 +1,9 @@
 //! The operator's view of a running daemon: the admin socket, the metrics and the dashboard.
 
 mod agents;
+mod answers;
 mod certificates;
+mod client;
 mod control;
 mod crawlers;
 mod dashboard;
@@ -16,6 +18,7 @@ mod live_rules;
 mod metrics;
 mod networks;
 mod probes;
+mod process;
 pub mod protocol;
 mod reload;
 mod rule_row;
@@ -24,6 +27,7 @@ mod socket;
 mod status;
 
 pub use agents::ScoreStatus;
+pub use client::{ask, connect, connect_as_same_user};
 pub use control::Control;
 pub use crawlers::CrawlerStatus;
 pub use dashboard::serve as serve_dashboard;
@@ -32,6 +36,7 @@ pub use fleet_recovery::FleetRecovery;
 pub use fleet_sync::FleetSync;
 pub use live_rules::LiveRules;
 pub use probes::serve as serve_probes;
+pub use process::Process;
 pub use reload::Reloader;
-pub use socket::{AdminSocket, ask, connect};
+pub use socket::{AdminSocket, Bid};
 pub use status::{ListenerStatus, ProcessState, Status};

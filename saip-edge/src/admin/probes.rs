@@ -6,12 +6,19 @@ use std::rc::Rc;
 use http::{Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 
 use super::http::{TEXT, response};
 use super::{Control, http as server, metrics};
 
-pub async fn serve(listener: TcpListener, control: Rc<Control>, is_ready: Rc<Cell<bool>>) {
-    server::serve(listener, move |request| std::future::ready(route(&request, &control, is_ready.get()))).await;
+pub async fn serve(
+    listener: TcpListener,
+    handed_over: watch::Receiver<bool>,
+    control: Rc<Control>,
+    is_ready: Rc<Cell<bool>>,
+) {
+    server::serve(listener, handed_over, move |request| std::future::ready(route(&request, &control, is_ready.get())))
+        .await;
 }
 
 fn route(request: &Request<Incoming>, control: &Control, is_ready: bool) -> Response<String> {

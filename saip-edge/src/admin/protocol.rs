@@ -3,8 +3,13 @@
 use saip_policy::ActionSpec;
 use serde::{Deserialize, Serialize};
 
+use super::process::Process;
 use super::{CrawlerStatus, ScoreStatus, Status};
 use crate::report::CallerStatus;
+use crate::successor::{Answers, Question};
+
+/// What every release answers to a command that it does not have.
+pub const UNKNOWN_COMMAND: &str = "the daemon does not know this command";
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
@@ -37,6 +42,13 @@ pub enum Command {
     Sequence {
         id: String,
     },
+    Process,
+    /// The connection then carries the messages of `take_over`.
+    TakeOver,
+    /// From a daemon that has handed over.
+    Questions {
+        questions: Vec<Question>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -46,6 +58,8 @@ pub enum Reply {
     Scores(Vec<ScoreStatus>),
     Callers(Box<Status>, Vec<CallerStatus>),
     Crawlers(Vec<CrawlerStatus>),
+    Process(Process),
+    Answers(Answers),
     Done(Done),
     Error(String),
 }

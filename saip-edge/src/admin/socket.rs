@@ -1,32 +1,50 @@
-//! The admin socket, from both ends. Only its owner can connect.
+//! The admin socket, from the daemon's end. Only its owner can connect.
 
-use std::fs::{self, File};
-use std::io::{self, BufRead, Write};
-use std::os::fd::AsRawFd;
+use std::cell::Cell;
+use std::fs;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileTypeExt;
-use std::os::unix::net;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use saip_verify::internal::takes_no_writes;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{mpsc, watch};
+use tokio::task::{spawn_blocking, spawn_local};
 use tokio::time::timeout;
 
 use super::Control;
-use super::protocol::{Command, Reply};
+use super::client::{COMMAND_TIMEOUT, connect, exchange, with_short_path};
+use super::protocol::{Command, Reply, UNKNOWN_COMMAND};
 
-const MAX_COMMAND_LEN: u64 = 4096;
-const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
+/// The questions of a daemon that has handed over are the longest.
+const MAX_COMMAND_LEN: u64 = 64 << 20;
 const RETRY: Duration = Duration::from_secs(1);
 
-/// Removes its file when dropped.
+/// Removes its file when dropped, unless another daemon has it by then.
 pub struct AdminSocket {
     listener: UnixListener,
     path: PathBuf,
+    is_handed_over: Cell<bool>,
+}
+
+/// A daemon that asks to take over.
+pub struct Bid {
+    pub stream: UnixStream,
+    /// A copy of the admin socket.
+    pub listener: OwnedFd,
+}
+
+/// One connection to the socket.
+struct Session {
+    socket: Rc<AdminSocket>,
+    control: Rc<Control>,
+    bids: mpsc::UnboundedSender<Bid>,
+    handed_over: watch::Receiver<bool>,
 }
 
 impl AdminSocket {
@@ -49,6 +67,11 @@ impl AdminSocket {
                 socket = Self::bind(&path).ok();
             }
         })
+    }
+
+    /// That of the daemon which this one has replaced.
+    pub fn adopt(listener: OwnedFd, path: &Path) -> Result<Self> {
+        Ok(Self { listener: UnixListener::from_std(listener.into())?, path: path.into(), is_handed_over: false.into() })
     }
 
     fn bind(path: &Path) -> Result<Self> {
@@ -74,62 +97,83 @@ impl AdminSocket {
             socket.listen(128)?;
             UnixListener::from_std(socket.into())
         };
-        Ok(Self { listener: with_short_path(path, bind).with_context(failed)?, path: path.into() })
+        Ok(Self {
+            listener: with_short_path(path, bind).with_context(failed)?,
+            path: path.into(),
+            is_handed_over: false.into(),
+        })
     }
 
-    pub async fn serve(&self, control: Rc<Control>) {
+    /// Serves until `handed_over` is set. Each connection holds a copy of that until it has been answered.
+    pub async fn serve(
+        self,
+        control: Rc<Control>,
+        bids: mpsc::UnboundedSender<Bid>,
+        mut handed_over: watch::Receiver<bool>,
+    ) {
+        let socket = Rc::new(self);
         loop {
-            match self.listener.accept().await {
-                Ok((stream, _)) => {
-                    drop(tokio::task::spawn_local(timeout(COMMAND_TIMEOUT, answer(stream, control.clone()))))
-                }
-                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
-            }
+            let accepted = tokio::select! {
+                biased;
+                Ok(_) = handed_over.wait_for(|is_so| *is_so) => return socket.is_handed_over.set(true),
+                accepted = socket.listener.accept() => accepted,
+            };
+            let Ok((stream, _)) = accepted else {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let (socket, control, bids) = (socket.clone(), control.clone(), bids.clone());
+            let session = Session { socket, control, bids, handed_over: handed_over.clone() };
+            spawn_local(timeout(COMMAND_TIMEOUT, session.answer(stream)));
         }
     }
 }
 
 impl Drop for AdminSocket {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
-    }
-}
-
-async fn answer(mut stream: UnixStream, control: Rc<Control>) -> io::Result<()> {
-    let mut line = Vec::new();
-    BufReader::new(&mut stream).take(MAX_COMMAND_LEN).read_until(b'\n', &mut line).await?;
-    let command = serde_json::from_slice(&line).context("the daemon does not know this command");
-    let reply = async { control.run(command?).await }.await.unwrap_or_else(|error| Reply::Error(format!("{error:#}")));
-    stream.write_all((serde_json::to_string(&reply)? + "\n").as_bytes()).await
-}
-
-/// Sends a command to a running daemon. [`Reply::Error`] becomes the error.
-pub fn ask(path: &Path, command: &Command) -> Result<Reply> {
-    let mut stream = connect(path).map_err(|error| match error.kind() {
-        io::ErrorKind::PermissionDenied => anyhow!("only the daemon's user and root may use {}", path.display()),
-        _ => anyhow!("no saip-edge answers on {} ({error}); is it running?", path.display()),
-    })?;
-    stream.set_read_timeout(Some(COMMAND_TIMEOUT))?;
-    stream.write_all((serde_json::to_string(command)? + "\n").as_bytes())?;
-    let mut line = String::new();
-    io::BufReader::new(stream).read_line(&mut line).context("the daemon did not answer")?;
-    match serde_json::from_str(&line).context("the daemon's answer cannot be read")? {
-        Reply::Error(message) => bail!(message),
-        reply => Ok(reply),
-    }
-}
-
-pub fn connect(path: &Path) -> io::Result<net::UnixStream> {
-    with_short_path(path, |short| net::UnixStream::connect(short))
-}
-
-/// A socket's address holds only 107 bytes. A longer path is reached through its folder's descriptor.
-fn with_short_path<T>(path: &Path, work: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
-    match (path.parent(), path.file_name()) {
-        (Some(folder), Some(name)) if path.as_os_str().len() > 107 => {
-            let folder = File::open(folder)?;
-            work(&Path::new("/proc/self/fd").join(folder.as_raw_fd().to_string()).join(name))
+        if !self.is_handed_over.get() {
+            let _ = fs::remove_file(&self.path);
         }
-        _ => work(path),
+    }
+}
+
+impl Session {
+    async fn answer(mut self, mut stream: UnixStream) -> Result<()> {
+        let mut line = Vec::new();
+        BufReader::new(&mut stream).take(MAX_COMMAND_LEN).read_until(b'\n', &mut line).await?;
+        let reply = match serde_json::from_slice(&line).context(UNKNOWN_COMMAND) {
+            Ok(Command::TakeOver) if !self.bids.is_closed() => {
+                let listener = self.socket.listener.as_fd().try_clone_to_owned()?;
+                return Ok(self.bids.send(Bid { stream, listener })?);
+            }
+            Ok(command) => self.run(command).await,
+            Err(error) => Some(Err(error)),
+        };
+        let text = match reply {
+            Some(reply) => {
+                serde_json::to_string(&reply.unwrap_or_else(|error| Reply::Error(format!("{error:#}"))))? + "\n"
+            }
+            None => {
+                let path = self.socket.path.clone();
+                spawn_blocking(move || exchange(&path, &line)).await??
+            }
+        };
+        Ok(stream.write_all(text.as_bytes()).await?)
+    }
+
+    /// `None` if it is for the daemon that has taken over. No change is ever half made by then, since a hand-over holds the
+    /// lock on the rules.
+    async fn run(&mut self, command: Command) -> Option<Result<Reply>> {
+        // Questions take no lock, and a nonce must not be asked about twice.
+        let must_finish = match command {
+            Command::Questions { .. } => !*self.handed_over.borrow(),
+            Command::TakeOver => true,
+            _ => false,
+        };
+        tokio::select! {
+            biased;
+            Ok(_) = self.handed_over.wait_for(|is_so| *is_so), if !must_finish => None,
+            reply = self.control.run(command) => Some(reply),
+        }
     }
 }

@@ -4,6 +4,7 @@ mod crawlers;
 mod daemon_address;
 mod doctor;
 mod explain;
+mod reload;
 mod report;
 mod rules;
 mod run;
@@ -56,7 +57,7 @@ enum Command {
     /// List the crawlers that are known by name, how each is confirmed, and the state of their range lists
     Crawlers(crawlers::Arguments),
     /// Have a running daemon read its configuration again
-    Reload(DaemonAddress),
+    Reload(reload::Arguments),
     /// Copy the live rules, revocations, sequences and scores to one file, even while the daemon runs
     Backup {
         /// The file to write. It gets mode 0600, and replaces any of that name
@@ -104,7 +105,7 @@ pub fn run() -> Result<()> {
         Command::Status { json, daemon } => status::run(&daemon.socket()?, json),
         Command::Crawlers(arguments) => crawlers::run(arguments),
         Command::Top(arguments) => top::run(arguments),
-        Command::Reload(daemon) => rules::order(daemon, &crate::admin::protocol::Command::Reload),
+        Command::Reload(arguments) => reload::run(arguments),
         Command::Backup { file, daemon } => {
             let database = daemon.state_dir()?.join(state::DATABASE);
             state::back_up(&database, &file)?;

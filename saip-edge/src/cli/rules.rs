@@ -113,12 +113,12 @@ pub fn run(command: Command) -> Result<()> {
         Command::Sequence { id, daemon } => (daemon, protocol::Command::Sequence { id }),
         Command::Forget { id, daemon } => (daemon, protocol::Command::Forget { id }),
     };
-    order(daemon, &command)
+    order(&daemon.socket()?, &command)
 }
 
 /// Gives the daemon a command, and prints what it has done.
-pub fn order(daemon: DaemonAddress, command: &protocol::Command) -> Result<()> {
-    let protocol::Reply::Done(protocol::Done { message, warnings }) = admin::ask(&daemon.socket()?, command)? else {
+pub fn order(socket: &std::path::Path, command: &protocol::Command) -> Result<()> {
+    let protocol::Reply::Done(protocol::Done { message, warnings }) = admin::ask(socket, command)? else {
         bail!("the daemon answered another question");
     };
     say(message)?;

@@ -25,6 +25,9 @@ pub struct Arguments {
     /// The configuration file
     #[arg(long, short, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Replace the daemon that is running with this state, if there is one, and lose no request
+    #[arg(long)]
+    take_over: bool,
     /// Serve a read-only page there that shows who is calling, such as 127.0.0.1:9465
     #[arg(long, value_name = "ADDR")]
     dashboard: Option<LocalAddress>,
@@ -43,23 +46,26 @@ pub fn run(arguments: Arguments) -> Result<()> {
     };
     config.dashboard_option = arguments.dashboard.map(|address| address.0);
     let _log = start_log(arguments.log_level, arguments.log_format);
-    local_runtime()?.block_on(serve(config))
+    local_runtime()?.block_on(serve(config, arguments.take_over))
 }
 
-async fn serve(config: Config) -> Result<()> {
+async fn serve(config: Config, takes_over: bool) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
-    let mut daemon = Daemon::start(&config).await?;
+    let mut daemon = Daemon::start(&config, takes_over).await?;
 
     drop(config);
     loop {
         tokio::select! {
             _ = terminate.recv() => break tokio::select! { () = daemon.withdraw() => {}, _ = interrupt.recv() => {} },
             _ = interrupt.recv() => break,
-            // The result has been logged.
-            _ = hangup.recv() => drop(daemon.control.reloader.reload().await),
-            error = daemon.failure() => return Err(error),
+            _ = hangup.recv() => {
+                let reloader = daemon.control.reloader.clone();
+                // It may wait for a take-over, and its result is logged.
+                tokio::task::spawn_local(async move { reloader.reload().await });
+            }
+            replaced = daemon.replaced() => break replaced?,
         }
     }
     tracing::info!("draining; interrupt to stop at once");

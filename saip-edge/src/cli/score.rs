@@ -28,7 +28,7 @@ pub struct Arguments {
 pub fn run(Arguments { subject, reset, json, daemon }: Arguments) -> Result<()> {
     let subject = subject.map_or(Pattern::ANY.into(), |subject| subject.to_string());
     if reset {
-        return rules::order(daemon, &Command::ResetScores { subject });
+        return rules::order(&daemon.socket()?, &Command::ResetScores { subject });
     }
     let Reply::Scores(scores) = admin::ask(&daemon.socket()?, &Command::Scores { subject })? else {
         bail!("the daemon answered another question");

@@ -75,7 +75,19 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 24] {
                     .then(|| "FAILED, so the old configuration is in use; `saip-edge reload` says why".into()),
             ),
         ),
-        ("restart", status.needs_restart.iter().map(|name| format!("NEEDED for the change to {name}")).collect()),
+        (
+            "restart",
+            status
+                .needs_restart
+                .iter()
+                .map(|name| {
+                    format!(
+                        "NEEDED for the change to {name}{}",
+                        if name == "state_dir" { "" } else { ", or a take-over" }
+                    )
+                })
+                .collect(),
+        ),
         ("connections", vec![status.connections.to_string()]),
         ("requests", or_none(requests.collect())),
         (

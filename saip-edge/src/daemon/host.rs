@@ -1,6 +1,6 @@
 //! What the daemon asks of the host before it serves: sockets and the kernel programs.
 
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
@@ -8,29 +8,52 @@ use saip_proxy::BoundSockets;
 use socket2::Socket;
 
 use crate::config::{Config, KernelMode, Listener};
-use crate::kernel::{HookMode, Kernel, SubjectHasher};
+use crate::kernel::{HeldHook, HookMode, Kernel, SubjectHasher};
 use crate::state::Store;
+use crate::take_over::{HeldListener, HeldPage};
 
-pub fn bind(config: &Config) -> Result<Vec<BoundSockets>> {
-    let mut inherited = inherited_sockets()?;
+/// `held` are the sockets of a daemon that this one is to replace.
+pub fn bind(config: &Config, mut held: Vec<HeldListener>) -> Result<Vec<BoundSockets>> {
+    let held_ports = Vec::from_iter(held.iter().map(|(_, bound)| bound.address.port()));
+    for (address, socket) in inherited_sockets()? {
+        held.push((address, BoundSockets::inherit(socket, address)?));
+    }
     let bind = |listener: &Arc<Listener>| {
-        let wanted = listener.address;
-        let is_wanted = |address: &SocketAddr| {
-            *address == wanted
-                || (address.port() == wanted.port() && address.ip().is_unspecified() && wanted.ip().is_unspecified())
+        let (wanted, is_v6_only) = (listener.address, config.has_ipv4_on(listener.address.port()));
+        let takes_any = |address: SocketAddr| address.port() == wanted.port() && address.ip().is_unspecified();
+        let is_wanted = |(address, bound): &mut HeldListener| match bound.is_inherited {
+            true => bound.address == wanted || (takes_any(bound.address) && takes_any(wanted)),
+            false => *address == wanted && (wanted.ip() != Ipv6Addr::UNSPECIFIED || bound.is_v6_only() == is_v6_only),
         };
-        match inherited.extract_if(.., |(address, _)| is_wanted(address)).next() {
-            Some((address, socket)) => BoundSockets::inherit(socket, address),
-            None => BoundSockets::new(wanted, config.workers, config.has_ipv4_on(wanted.port())),
+        match held.extract_if(.., is_wanted).next() {
+            Some((_, mut bound)) => {
+                bound.widen(config.workers);
+                Ok(bound)
+            }
+            None if held_ports.contains(&wanted.port()) => {
+                BoundSockets::sharing_port(wanted, config.workers, is_v6_only)
+            }
+            None => BoundSockets::new(wanted, config.workers, is_v6_only),
         }
     };
     let bound = config.listeners.iter().map(bind).collect::<Result<_, _>>()?;
-    match inherited.first() {
-        Some((address, _)) => {
+    match held.iter().find(|(_, bound)| bound.is_inherited) {
+        Some((_, BoundSockets { address, .. })) => {
             bail!("the service manager has passed a socket on {address}, and no [[listen]] has that address")
         }
         None => Ok(bound),
     }
+}
+
+/// The socket of `admin.http` or of the dashboard, with the address that the configuration gives it.
+pub fn bind_page(wanted: Option<SocketAddr>, held: &mut Vec<HeldPage>, purpose: &str) -> Result<Option<HeldPage>> {
+    let Some(wanted) = wanted else { return Ok(None) };
+    if let Some(page) = held.extract_if(.., |(address, _)| *address == wanted).next() {
+        return Ok(Some(page));
+    }
+    let listener = TcpListener::bind(wanted).with_context(|| format!("cannot listen on {wanted} for {purpose}"))?;
+    listener.set_nonblocking(true)?;
+    Ok(Some((wanted, listener)))
 }
 
 /// Those of systemd's socket activation.
@@ -49,13 +72,14 @@ pub fn start_kernel(
     store: &Store,
     hasher: &SubjectHasher,
     bound: &[BoundSockets],
+    hooks: Vec<HeldHook>,
 ) -> Result<Result<Kernel, String>> {
     let mode = config.kernel.mode;
     if mode == KernelMode::Off {
         return Ok(Err("kernel.mode is \"off\"".into()));
     }
     let listeners = Vec::from_iter(config.listeners.iter().map(Arc::as_ref).zip(bound));
-    let kernel = match Kernel::start(config, store.rule_count()?, hasher, &listeners, Vec::new()) {
+    let kernel = match Kernel::start(config, store.rule_count()?, hasher, &listeners, hooks) {
         Ok(kernel) => kernel,
         Err(reason) if mode == KernelMode::Require => bail!("kernel.mode is \"require\", but {reason}"),
         Err(reason) => {

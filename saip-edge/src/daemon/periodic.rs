@@ -9,10 +9,10 @@ use saip_limits::clock::Now;
 use saip_proxy::ErrorLog;
 use tokio::time::sleep;
 
-use super::service_manager;
 use crate::admin::LiveRules;
 use crate::listeners::Notifier;
 use crate::node::Node;
+use crate::service_manager;
 
 const CLOCK_STEP_MS: i64 = 2000;
 /// For how many seconds after a step nothing is cleared away as expired.

@@ -86,7 +86,7 @@ impl Demo {
         );
         std::fs::write(&config_path, text)?;
         let config = config::load(&config_path)?;
-        let daemon = Daemon::start(&config).await?;
+        let daemon = Daemon::start(&config, false).await?;
         let edge = daemon.control.status().listeners[0].address;
 
         say(format_args!(

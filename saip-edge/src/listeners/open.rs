@@ -38,8 +38,14 @@ pub struct ListenerChange {
     listeners: Vec<(OpenListener, Vec<Vec<ListenSocket>>)>,
     limits: Limits,
     timeouts: Timeouts,
-    /// The parts of it that only a restart can make.
+    /// The parts of it that only a new process can make.
     pub left: Vec<String>,
+}
+
+impl ListenerChange {
+    pub fn without_listeners(&self) -> Self {
+        Self { listeners: Vec::new(), left: Vec::new(), ..*self }
+    }
 }
 
 impl OpenListeners {

@@ -7,6 +7,10 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use sd_notify::NotifyState;
 
+pub fn is_there() -> bool {
+    std::env::var_os("NOTIFY_SOCKET").is_some()
+}
+
 pub fn notify(state: NotifyState<'_>) {
     let socket = std::env::var_os("NOTIFY_SOCKET").unwrap_or_default();
     let sent = match socket.as_bytes().strip_prefix(b"@") {

@@ -1,0 +1,77 @@
+//! What two daemons say to each other. It passes between releases, so a later one may only add fields that have defaults.
+
+use std::fs;
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::channel::Descriptor;
+use crate::admin::protocol::UNKNOWN_COMMAND;
+use crate::kernel::XdpHook;
+use crate::successor::Rows;
+
+pub const VERSION: u32 = 1;
+
+/// What the new daemon sends, in this order.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Step {
+    /// Gets the offer. `cgroup` tells which service the sender belongs to.
+    Inherit { cgroup: String },
+    /// Keeps the rules from changing, and gets the changes so far.
+    Hold,
+    /// Makes the sender the daemon, and gets the last changes.
+    Release,
+}
+
+/// An error has the form that it has on the admin socket.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    /// The answer to the command itself.
+    Version(u32),
+    Offer(Offer),
+    Changes(Changes),
+    Error(String),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Offer {
+    pub lock: Descriptor,
+    pub admin_socket: Descriptor,
+    pub listeners: Vec<OfferedListener>,
+    /// The sockets of `admin.http` and of the dashboard, by the addresses in the configuration.
+    pub pages: Vec<(SocketAddr, Descriptor)>,
+    pub hooks: Vec<(XdpHook, Descriptor)>,
+    pub journal: u64,
+    pub rules_edition: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct OfferedListener {
+    /// As the configuration has it.
+    pub wanted: SocketAddr,
+    pub address: SocketAddr,
+    pub is_inherited: bool,
+    pub sockets: Vec<Descriptor>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Changes {
+    pub rows: Rows,
+    pub rules_edition: u64,
+}
+
+pub fn own_cgroup() -> String {
+    fs::read_to_string("/proc/self/cgroup").unwrap_or_default()
+}
+
+/// Says what it means that a daemon does not know a command of the take-over.
+pub fn explain(error: anyhow::Error) -> anyhow::Error {
+    if !error.to_string().starts_with(UNKNOWN_COMMAND) {
+        return error;
+    }
+    anyhow::anyhow!(
+        "the running daemon is of a release that cannot hand over, so nothing has changed; restart it to upgrade"
+    )
+}

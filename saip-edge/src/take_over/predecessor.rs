@@ -1,0 +1,119 @@
+//! The new daemon's side of a take-over.
+
+use std::net::{SocketAddr, TcpListener};
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail, ensure};
+use saip_limits::clock::Now;
+use saip_proxy::BoundSockets;
+use serde::Serialize;
+use tokio::net::UnixStream;
+
+use super::channel::Channel;
+use super::messages::{Changes, Offer, OfferedListener, Reply, Step, VERSION, explain, own_cgroup};
+use crate::admin::protocol::Command;
+use crate::admin::{self, AdminSocket, LiveRules};
+use crate::config::Config;
+use crate::kernel::HeldHook;
+use crate::node::Node;
+use crate::state::Store;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The daemon that is being replaced. It carries on if this is dropped.
+pub struct Predecessor {
+    channel: Channel,
+    admin_socket: OwnedFd,
+    journal: u64,
+}
+
+/// Copies of what it has open. It goes on using them for now.
+#[derive(Default)]
+pub struct Inheritance {
+    pub store: Option<Store>,
+    pub listeners: Vec<HeldListener>,
+    pub pages: Vec<HeldPage>,
+    pub hooks: Vec<HeldHook>,
+}
+
+/// Each of these has the address that the configuration gives it.
+pub type HeldListener = (SocketAddr, BoundSockets);
+pub type HeldPage = (SocketAddr, TcpListener);
+
+impl Predecessor {
+    /// `None` if no daemon is running.
+    pub async fn find(config: &Config) -> Result<Option<(Self, Inheritance)>> {
+        let Some(stream) = admin::connect_as_same_user(&config.admin_socket)? else { return Ok(None) };
+        stream.set_nonblocking(true)?;
+        let mut channel = Channel::new(UnixStream::from_std(stream)?);
+        let Reply::Version(VERSION) = ask(&mut channel, &Command::TakeOver).await.map_err(explain)? else {
+            bail!("the running daemon is of a later release, which this one cannot take over from; restart it");
+        };
+        let Reply::Offer(offer) = ask(&mut channel, &Step::Inherit { cgroup: own_cgroup() }).await? else {
+            bail!("the running daemon has answered another question");
+        };
+        let (admin_socket, journal) = (channel.take(offer.admin_socket)?, offer.journal);
+        let inheritance = inherit(offer, &mut channel, &config.state_dir)?;
+        Ok(Some((Self { channel, admin_socket, journal }, inheritance)))
+    }
+
+    /// Brings `node` up to date, and makes it the one that keeps the state. Nothing serves new connections from then on, so
+    /// the caller has to be ready.
+    pub async fn replace(mut self, node: &Node, rules: &LiveRules, admin_path: &Path) -> Result<AdminSocket> {
+        let (nonces, store) = (&node.verification.nonces, &node.ledgers.store);
+        ensure!(
+            nonces.journal_id() as u64 == self.journal,
+            "the running daemon's nonce journal is not on disk, so it cannot hand over; mend the disk, or restart it"
+        );
+        // The first round takes the bulk, so that the second keeps nobody waiting.
+        nonces.catch_up(Now::read().unix())?;
+        let Changes { rows, rules_edition } = self.changes(Step::Hold).await?;
+        node.ledgers.adopt(rows);
+        if rules_edition != store.edition() {
+            node.follow_stored_rules()?;
+            rules.publish_all();
+            store.set_edition(rules_edition);
+        }
+        nonces.catch_up(Now::read().unix())?;
+
+        node.ledgers.adopt(self.changes(Step::Release).await?.rows);
+        nonces.take_over(Now::read().unix())?;
+        node.verification.first_use.catch_up()?;
+        store.set_writer(true)?;
+        node.kernel.iter().for_each(|kernel| kernel.claim_hooks());
+        AdminSocket::adopt(self.admin_socket, admin_path)
+    }
+
+    async fn changes(&mut self, step: Step) -> Result<Changes> {
+        match ask(&mut self.channel, &step).await? {
+            Reply::Changes(changes) => Ok(changes),
+            _ => bail!("the running daemon has answered another question"),
+        }
+    }
+}
+
+async fn ask(channel: &mut Channel, message: &impl Serialize) -> Result<Reply> {
+    channel.send(message).await?;
+    match channel.receive(PATIENCE).await? {
+        Reply::Error(cause) => Err(anyhow!(cause)),
+        reply => Ok(reply),
+    }
+}
+
+fn inherit(offer: Offer, channel: &mut Channel, state_dir: &Path) -> Result<Inheritance> {
+    let store = Store::join(state_dir, channel.take(offer.lock)?, offer.rules_edition)?;
+    let mut inheritance = Inheritance { store: Some(store), ..Inheritance::default() };
+    for OfferedListener { wanted, address, is_inherited, sockets } in offer.listeners {
+        let sockets = sockets.into_iter().map(|socket| channel.take(socket).map(Into::into)).collect::<Result<_>>()?;
+        inheritance.listeners.push((wanted, BoundSockets { address, sockets, is_inherited }));
+    }
+    for (address, socket) in offer.pages {
+        inheritance.pages.push((address, channel.take(socket)?.into()));
+    }
+    for (hook, link) in offer.hooks {
+        inheritance.hooks.push((hook, channel.take(link)?));
+    }
+    Ok(inheritance)
+}
