@@ -109,18 +109,21 @@ impl Edge {
     }
 
     pub fn once_listening(mut process: Process, setup: Setup) -> Self {
-        let url = wait_for("the edge to listen", || {
-            assert_eq!(process.exit_status(), None, "the edge has exited");
-            Some(process.log().split_once("listening on ")?.1.split_once(',')?.0.to_owned())
-        });
-        let (scheme, address) = url.split_once("://").unwrap();
-        Self { process, address: address.parse().unwrap(), is_tls: scheme == "https", setup }
+        let (scheme, address) = listening_url(&mut process);
+        Self { process, address, is_tls: scheme == "https", setup }
     }
 
     pub fn restart_after(mut self, signal: Signal) -> Self {
         self.process.signal(signal);
         self.process.wait();
         self.setup.start()
+    }
+
+    /// Has a new daemon take over, and gives the old one.
+    pub fn take_over(&mut self) -> Process {
+        let mut new = Process::start(self.setup.daemon().arg("--take-over"));
+        self.address = listening_url(&mut new).1;
+        std::mem::replace(&mut self.process, new)
     }
 
     /// Rewrites the configuration, and waits until the daemon has read it.
@@ -178,4 +181,14 @@ impl Edge {
     pub fn count(&self, pointer: &str) -> u64 {
         self.status().pointer(pointer).and_then(Value::as_u64).unwrap()
     }
+}
+
+/// Waits for the scheme and the address of a daemon's first listener.
+fn listening_url(process: &mut Process) -> (String, SocketAddr) {
+    let url = wait_for("the edge to listen", || {
+        assert_eq!(process.exit_status(), None, "the edge has exited");
+        Some(process.log().split_once("listening on ")?.1.split_once(',')?.0.to_owned())
+    });
+    let (scheme, address) = url.split_once("://").unwrap();
+    (scheme.into(), address.parse().unwrap())
 }

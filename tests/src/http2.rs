@@ -44,6 +44,12 @@ impl Http2 {
         self.ask(request.header("saip", signing.value()).body(Body::default()).unwrap())
     }
 
+    /// Whether the server had said that it takes no more, so that the request has not left.
+    pub fn was_not_sent(error: &hyper::Error) -> bool {
+        let cause = std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<h2::Error>());
+        error.is_canceled() || error.is_closed() || cause.is_some_and(|it| it.reason() == Some(h2::Reason::NO_ERROR))
+    }
+
     pub fn ask(&mut self, request: Request<Body>) -> hyper::Result<Reply> {
         let exchange = async {
             let (head, body) = self.sender.send_request(request).await?.into_parts();

@@ -73,6 +73,7 @@ mod signed_crawlers;
 mod signing_proxy;
 mod spellings;
 mod streaming;
+mod take_over;
 mod tls_peers;
 mod unproved_types;
 mod upstream_groups;

@@ -18,6 +18,7 @@ mod published_ranges;
 mod reloaded_listeners;
 mod revocation;
 mod shut_out;
+mod take_over;
 mod ties;
 
 use saip_tests::client::Client;
