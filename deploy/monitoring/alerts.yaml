@@ -40,7 +40,7 @@ groups:
         expr: saip_needs_restart > 0
         for: 1h
         labels: { severity: warning }
-        annotations: { summary: "{{ $labels.instance }} has a changed setting that only a restart can apply" }
+        annotations: { summary: "{{ $labels.instance }} has a changed setting that only a restart or a take-over can apply" }
       - alert: SaipEdgeNonceCacheFull
         expr: increase(saip_window_narrowings_total[15m]) > 0
         for: 0m
