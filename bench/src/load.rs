@@ -231,7 +231,7 @@ impl<'a> Runner<'a> {
                     Ok(())
                 };
                 let is_open = read.and_then(|()| connection.flush()).is_ok();
-                let was_answered = !answers.is_empty();
+                let was_answered = !answers.is_empty() || !connection.has_room(0);
                 self.take_answers(event.token().0, &mut answers, is_open);
                 // A server may close after each answer. One that only resets is left until the sweep.
                 if was_answered && self.slots[event.token().0].is_none() {
@@ -299,7 +299,7 @@ impl<'a> Runner<'a> {
                 self.tally.note(kind, answer.into(), now - due, now - self.start);
             }
         }
-        if !is_open {
+        if !is_open || (slot.waiting.is_empty() && !slot.connection.has_room(0)) {
             self.close(place, Fate::Reset, now);
         } else if was_waiting && slot.waiting.is_empty() {
             self.idle.push_back(place);
