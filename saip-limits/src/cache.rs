@@ -98,6 +98,17 @@ impl<V: Clone> Cache<V> {
         }
     }
 
+    /// The entries that `picks`, by owner.
+    pub fn select(&self, picks: impl Fn(&V) -> bool) -> Vec<Vec<(u128, V)>> {
+        let mut owners = HashMap::<_, Vec<_>>::default();
+        for shard in &self.shards {
+            for (key, entry) in shard.read().entries.iter().filter(|(_, entry)| picks(&entry.value)) {
+                owners.entry(entry.owner).or_default().push((u128::from_le_bytes(*key), entry.value.clone()));
+            }
+        }
+        owners.into_values().collect()
+    }
+
     pub fn remove(&self, key: u128) -> Option<V> {
         self.shard(key).write().remove(key.to_le_bytes(), self.weigh)
     }

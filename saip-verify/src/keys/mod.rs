@@ -16,7 +16,9 @@ pub use apertoid::{ApertoSearch, LastKeys};
 pub use asns::Asns;
 pub use candidate::{Candidate, Candidates, MAX_KEYS};
 pub use directory::{Directories, Directory, DirectoryConfig, Listed};
-pub use dns::{Dns, DnsConfig, DnsError, Dnssec, RefreshReason, addresses, confirmed_host, names_networks};
+pub use dns::{
+    Dns, DnsConfig, DnsError, Dnssec, ProvenNames, RefreshReason, addresses, confirmed_host, names_networks,
+};
 pub use first_use::{FirstUse, FirstUseStore, Stateless};
 pub use found::{FlawedRecord, Found, NoKey, Source};
 pub use pinned::{Pinned, PinnedKey, SharedSecret};

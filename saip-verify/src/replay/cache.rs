@@ -133,6 +133,11 @@ impl Nonces {
         self.hash.of(&[])
     }
 
+    /// A hash for another purpose, which every process that has this journal shares.
+    pub fn derive_hash(&self, purpose: &str) -> KeyedHash {
+        KeyedHash::new(&self.hash.of(&[purpose.as_bytes()]).to_le_bytes())
+    }
+
     /// Whether a verified request has used this nonce.
     pub fn is_used(&self, stamp: Stamp<'_>, now: u64) -> bool {
         self.contains(self.fingerprint(stamp, None), now)

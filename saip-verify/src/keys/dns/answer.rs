@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use hickory_resolver::proto::rr::RData;
 use saip_proto::{AgentId, Record, RecordFlaw, apertoid};
+use serde::{Deserialize, Serialize};
 
 use crate::keys::{Candidate, Candidates, MAX_KEYS};
 
@@ -25,12 +26,25 @@ struct Rest {
     addresses: Vec<IpAddr>,
     apertoid: Vec<apertoid::Record>,
     registries: Vec<String>,
+    /// The records that all of it was read from. Empty if they have only keys.
+    texts: Vec<Vec<u8>>,
+}
+
+/// What an answer can be read from again.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Records {
+    texts: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    hosts: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    addresses: Vec<IpAddr>,
 }
 
 impl Answer {
     /// The answer, and roughly how many answers with one key take as much memory.
     pub(super) fn of(records: &[RData]) -> (Self, u32) {
-        let (mut texts, mut keys, mut rest, mut weight) = (Vec::new(), Vec::new(), Rest::default(), 1);
+        let (mut texts, mut rest) = (Vec::new(), Rest::default());
         for record in records {
             match record {
                 RData::TXT(text) => texts.push(text.txt_data.concat()),
@@ -38,6 +52,30 @@ impl Answer {
                 other => rest.addresses.extend(other.ip_addr()),
             }
         }
+        Self::read(texts, rest)
+    }
+
+    pub(super) fn from_records(Records { texts, hosts, addresses }: Records) -> (Self, u32) {
+        Self::read(texts.into_iter().map(String::into_bytes).collect(), Rest { hosts, addresses, ..Rest::default() })
+    }
+
+    /// `None` if one of them is no text.
+    pub(super) fn records(&self) -> Option<Records> {
+        let plain = |candidate: &Candidate| {
+            let mut record = Record::for_key(candidate.key);
+            record.expires = candidate.expires;
+            record.to_string()
+        };
+        let texts = match self.rest.as_ref().map(|rest| &rest.texts).filter(|texts| !texts.is_empty()) {
+            Some(texts) => texts.iter().map(|text| String::from_utf8(text.clone()).ok()).collect::<Option<_>>()?,
+            None => self.keys.iter().map(plain).collect(),
+        };
+        Some(Records { texts, hosts: self.hosts().into(), addresses: self.addresses().into() })
+    }
+
+    /// `rest` has the hosts and the addresses.
+    fn read(mut texts: Vec<Vec<u8>>, mut rest: Rest) -> (Self, u32) {
+        let (mut keys, mut weight) = (Vec::new(), 1);
         // Servers shuffle records. These orders are the same every time, with the longest-lived keys first.
         texts.sort();
         rest.hosts.sort();
@@ -66,6 +104,15 @@ impl Answer {
         keys.dedup();
         keys.truncate(MAX_KEYS);
         weight += keys.len() / 4 + rest.hosts.len() + rest.addresses.len() / 8 + 3 * rest.flaw.iter().len();
+        if rest != Rest::default() || keys.iter().any(|candidate| candidate.terms.is_some()) {
+            let is_ours = |text: &Vec<u8>| {
+                Record::parse(text).is_some()
+                    || apertoid::Record::parse(text).is_some()
+                    || RecordFlaw::of(text).is_some()
+            };
+            rest.texts = texts.into_iter().filter(is_ours).collect::<Box<[_]>>().into();
+            weight += rest.texts.iter().map(|text| 32 + text.len()).sum::<usize>() / 128;
+        }
         (Self { keys: keys.into(), rest: (rest != Rest::default()).then(|| rest.into()) }, weight as u32)
     }
 
@@ -111,4 +158,31 @@ pub fn names_networks(record: &Record) -> bool {
 fn host(name: &str) -> Option<String> {
     let host = name.strip_suffix('.')?.to_ascii_lowercase();
     host.split('.').all(|label| AgentId::parse(label).is_ok()).then_some(host)
+}
+
+#[cfg(test)]
+mod tests {
+    use hickory_resolver::proto::rr::rdata::{A, TXT};
+    use saip_proto::PrivateKey;
+
+    use super::*;
+
+    #[test]
+    fn an_answer_is_the_same_when_it_is_read_from_its_own_records() {
+        let [one, other] = [1, 2].map(|seed| Record::for_key(PrivateKey::from_seed(&[seed; 32]).public_key()));
+        for texts in [
+            vec![],
+            vec![one.to_string(), format!("{other}; exp=1900000000"), "v=spf1 -all".into()],
+            vec![format!("{one}; ip=192.0.2.0/24"), other.to_string()],
+            vec![format!("{one}; re=registry.example")],
+            vec!["v=saip1; pk=broken".into(), "v=APERTOID1; p=reject".into()],
+        ] {
+            let texts =
+                texts.into_iter().map(|text| RData::TXT(TXT::try_new([text.into_bytes()].into_iter()).unwrap()));
+            for records in [texts.collect(), vec![RData::A(A::new(192, 0, 2, 1))]] {
+                let first = Answer::of(&records);
+                assert_eq!(format!("{:?}", Answer::from_records(first.0.records().unwrap())), format!("{first:?}"));
+            }
+        }
+    }
 }

@@ -4,6 +4,8 @@
 //! lookups to themselves, so that made-up ids cannot push them out or hold them up.
 
 mod answer;
+mod cached;
+mod proven;
 mod reverse;
 
 use std::collections::hash_map::Entry as MapEntry;
@@ -12,9 +14,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 pub use answer::{Answer, names_networks};
+use cached::Cached;
 use foldhash::HashMap;
-use hickory_resolver::proto::rr::{RData, RecordType};
+use hickory_resolver::proto::rr::RecordType;
 use parking_lot::Mutex;
+pub use proven::ProvenNames;
 pub use reverse::{addresses, confirmed_host};
 use saip_limits::clock::{SECOND, monotonic};
 use saip_limits::{Cache, KeyedHash, Owner, Ticket};
@@ -31,9 +35,6 @@ const PROVEN_NAMES: usize = 1 << 21;
 const UNPROVEN_NAMES: usize = 1 << 15;
 /// The number of names whose last early refresh is remembered.
 const REFRESHED_NAMES: usize = 1 << 12;
-/// The longest that an answer is kept, in seconds, with keys and without.
-const MAX_TTL: u32 = 3600;
-const MAX_NEGATIVE_TTL: u32 = 300;
 /// A failure is kept this long, so that a dead resolver is not asked again by every request.
 const FAILURE_TTL: u64 = SECOND;
 /// The longest that a request waits for one name, its time in the queue included.
@@ -63,14 +64,6 @@ struct Question<'a> {
 /// A cached answer, to be given to [`Dns::prove`] if its request verifies.
 pub struct Unproven(u128, Owner, Cached);
 
-#[derive(Clone)]
-struct Cached {
-    result: Result<Answer, DnsError>,
-    refresh_at: u64,
-    expires_at: u64,
-    weight: u32,
-}
-
 type Arrival = watch::Receiver<Option<Cached>>;
 
 #[derive(Clone)]
@@ -94,12 +87,17 @@ struct Inner {
 
 impl Dns {
     pub fn new(config: &DnsConfig, runtime: Handle) -> Self {
+        Self::with_hash(config, runtime, KeyedHash::random())
+    }
+
+    /// Two that have the same hash can pass names from one to the other.
+    pub fn with_hash(config: &DnsConfig, runtime: Handle, hash: KeyedHash) -> Self {
         let cache = |names| Cache::weighted(names, names, |cached: &Cached| cached.weight as usize);
         Self(Arc::new(Inner {
             client: Mutex::new(Client::new(config).into()),
             generation: AtomicU64::new(0),
             runtime,
-            hash: KeyedHash::random(),
+            hash,
             proven: cache(PROVEN_NAMES),
             unproven: cache(UNPROVEN_NAMES),
             refreshed: Cache::new(REFRESHED_NAMES),
@@ -117,6 +115,16 @@ impl Dns {
     pub fn replace_client(&self, client: Arc<Client>) {
         *self.0.client.lock() = client;
         self.0.generation.fetch_add(1, Ordering::Release);
+    }
+
+    pub fn proven_names(&self) -> ProvenNames {
+        ProvenNames::of(&self.0.proven, self.0.generation.load(Ordering::Acquire))
+    }
+
+    /// For a cache that is still empty, and whose client accepts what the other's did.
+    pub fn adopt(&self, names: ProvenNames) {
+        self.0.generation.store(names.generation, Ordering::Release);
+        names.put_in(&self.0.proven);
     }
 
     /// The SAIP records at an absolute `name` under `vendor`.
@@ -251,14 +259,6 @@ impl Inner {
         }
         self.under_way.lock().remove(&key);
         waiting.send_replace(Some(cached));
-    }
-}
-
-impl Cached {
-    fn answer(records: &[RData], ttl: u32, asked_at: u64) -> Self {
-        let (answer, weight) = Answer::of(records);
-        let lifetime = u64::from(ttl.min(if answer.keys.is_empty() { MAX_NEGATIVE_TTL } else { MAX_TTL })) * SECOND;
-        Self { result: Ok(answer), refresh_at: asked_at + lifetime / 4 * 3, expires_at: asked_at + lifetime, weight }
     }
 }
 
