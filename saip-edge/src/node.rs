@@ -64,9 +64,11 @@ impl Node {
         logs: Logs,
         now: Now,
     ) -> anyhow::Result<Self> {
-        let (dns, ledgers) = (Dns::new(&config.dns, dns_runtime.clone()), Arc::new(Ledgers::load(store.clone())?));
-        let nonces = Nonces::in_memory(config.max_nonces, config.windows.longest());
+        let ledgers = Arc::new(Ledgers::load(store.clone())?);
         let open_journal = if store.is_writer() { Nonces::with_journal } else { Nonces::following_journal };
+        let nonces = Nonces::in_memory(config.max_nonces, config.windows.longest());
+        let nonces = open_journal(nonces, &config.state_dir.join("nonces"), config.workers, now.unix())?;
+        let dns = Dns::with_hash(&config.dns, dns_runtime.clone(), nonces.derive_hash("dns"));
         let lists =
             RangeLists::new(config.directories.clone(), dns.clone(), dns_runtime.clone(), Some(config.ranges_dir()));
         let verification = Resources {
@@ -76,7 +78,7 @@ impl Node {
             dns,
             first_use: Arc::new(FirstUse::load(Some(store.clone()))?),
             ed25519: Arc::new(start_verifier(config)),
-            nonces: Arc::new(open_journal(nonces, &config.state_dir.join("nonces"), config.workers, now.unix())?),
+            nonces: Arc::new(nonces),
             sequences: ledgers.instances.clone(),
             recent: Recent::default(),
         };
@@ -120,6 +122,11 @@ impl Node {
         let store = &self.ledgers.store;
         self.follow(Rulebook::renew(&self.settings.load(), &self.networks.load(), &self.selectors.load(), store)?);
         self.verification.first_use.catch_up()
+    }
+
+    /// Whether it is in a fleet whose store does not answer.
+    pub fn is_store_down(&self) -> bool {
+        self.fleet.as_ref().is_some_and(|(_, health)| !health.is_up())
     }
 
     /// The daemon that has taken over from this one.

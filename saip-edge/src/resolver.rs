@@ -17,7 +17,7 @@ pub struct Resolver {
 }
 
 /// A client that has been checked, and is not yet in use.
-pub struct Successor(String, Arc<Client>);
+pub struct Replacement(String, Arc<Client>);
 
 impl Resolver {
     /// `dns` has been made from `config`.
@@ -27,18 +27,23 @@ impl Resolver {
         Ok(Self { dns, runtime, current })
     }
 
+    /// It is the same for two daemons that accept the same answers.
+    pub fn edition(&self) -> u64 {
+        saip_limits::common_hash(&[self.current.borrow().0.as_bytes()]) as u64
+    }
+
     /// `None` if nothing has changed.
-    pub async fn prepare(&self, config: &DnsConfig) -> Result<Option<Successor>> {
+    pub async fn prepare(&self, config: &DnsConfig) -> Result<Option<Replacement>> {
         let description = describe(config);
         if description == self.current.borrow().0 {
             return Ok(None);
         }
         let client = Arc::new(Client::new(config));
         check(&self.runtime, client.clone()).await?;
-        Ok(Some(Successor(description, client)))
+        Ok(Some(Replacement(description, client)))
     }
 
-    pub fn replace(&self, Successor(description, client): Successor) {
+    pub fn replace(&self, Replacement(description, client): Replacement) {
         self.dns.replace_client(client.clone());
         self.current.replace((description, watch(&self.runtime, client))).1.abort();
     }

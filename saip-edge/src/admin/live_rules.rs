@@ -66,7 +66,7 @@ impl LiveRules {
     }
 
     /// Returns when the open connections are under the new rules.
-    pub(super) async fn notify_workers(&self) {
+    pub async fn notify_workers(&self) {
         self.workers.rules_changed().await;
     }
 

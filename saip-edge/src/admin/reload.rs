@@ -1,7 +1,6 @@
 //! Reads the configuration again: on a signal, on a command, and when one of its files changes.
 
 use std::cell::RefCell;
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -14,7 +13,7 @@ use saip_limits::common_hash;
 use super::live_rules::LiveRules;
 use super::status::{ListenerStatus, Reloads};
 use crate::acme::Renewer;
-use crate::config::{self, Config, FixedPart};
+use crate::config::{self, Config, FileStamp, FixedPart, stamps};
 use crate::listeners::OpenListeners;
 use crate::node::Node;
 use crate::report::LineLog;
@@ -48,9 +47,6 @@ struct Watched {
     stamps: Vec<FileStamp>,
 }
 
-/// Follows links, which is how Kubernetes swaps what it mounts.
-type FileStamp = Option<(u64, u64, i64, i64)>;
-
 impl Reloader {
     pub fn new(
         node: Arc<Node>,
@@ -62,7 +58,7 @@ impl Reloader {
         config: &Config,
     ) -> Self {
         let watched =
-            Watched { is_on: config.watches_files, files: config.files.clone(), stamps: stamps(&config.files) };
+            Watched { is_on: config.watches_files, files: config.files.clone(), stamps: config.stamps.clone() };
         Self {
             node,
             store,
@@ -85,6 +81,11 @@ impl Reloader {
         Edition { config: self.config_edition.borrow().clone(), rules: self.store.edition() }
     }
 
+    /// That of the resolver's settings.
+    pub fn dns_edition(&self) -> u64 {
+        self.resolver.edition()
+    }
+
     /// Gives warnings. After an error nothing has changed.
     pub async fn reload(&self) -> Result<Vec<String>> {
         let _lock = self.rules.lock().await;
@@ -99,6 +100,12 @@ impl Reloader {
         let reloads = &mut *self.reloads.borrow_mut();
         (reloads.count, reloads.has_last_failed) = (reloads.count + 1, reloaded.is_err());
         reloaded.context("the old configuration is kept")
+    }
+
+    /// The result is logged. It may have to wait for a take-over.
+    pub fn reload_soon(self: &Rc<Self>) {
+        let this = self.clone();
+        tokio::task::spawn_local(async move { this.reload().await });
     }
 
     pub async fn watch_files(&self) {
@@ -147,7 +154,7 @@ impl Reloader {
         let remedy = |name: &str| if name == "state_dir" { "a restart" } else { "a restart or a take-over" };
         config.warnings.extend(left.iter().map(|name| format!("the change to {name} needs {}", remedy(name))));
         self.reloads.borrow_mut().needs_restart = left;
-        let stamps = if config.files == files { before } else { stamps(&config.files) };
+        let stamps = if config.files == files { before } else { config.stamps };
         self.watched.replace(Watched { is_on: config.watches_files, files: config.files, stamps });
         Ok(config.warnings)
     }
@@ -162,12 +169,5 @@ fn log_changes(former: &[ListenerStatus], open: &[ListenerStatus]) {
 
 fn config_edition(config: &Config) -> Option<(String, u64)> {
     let path = std::path::absolute(config.files.first()?).ok()?;
-    Some((path.display().to_string(), common_hash(&[format!("{:?}", stamps(&config.files)).as_bytes()]) as u64))
-}
-
-fn stamps(files: &[PathBuf]) -> Vec<FileStamp> {
-    files
-        .iter()
-        .map(|path| path.metadata().ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec())))
-        .collect()
+    Some((path.display().to_string(), common_hash(&[format!("{:?}", config.stamps).as_bytes()]) as u64))
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
@@ -53,18 +53,20 @@ async fn serve(config: Config, takes_over: bool) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
-    let mut daemon = Daemon::start(&config, takes_over).await?;
+    let mut daemon = tokio::select! {
+        biased;
+        _ = async { tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} } }, if takes_over => {
+            bail!("it has been stopped before it could take over");
+        }
+        daemon = Daemon::start(&config, takes_over) => daemon?,
+    };
 
     drop(config);
     loop {
         tokio::select! {
             _ = terminate.recv() => break tokio::select! { () = daemon.withdraw() => {}, _ = interrupt.recv() => {} },
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => {
-                let reloader = daemon.control.reloader.clone();
-                // It may wait for a take-over, and its result is logged.
-                tokio::task::spawn_local(async move { reloader.reload().await });
-            }
+            _ = hangup.recv() => daemon.control.reloader.reload_soon(),
             replaced = daemon.replaced() => break replaced?,
         }
     }

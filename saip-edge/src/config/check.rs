@@ -81,6 +81,7 @@ pub fn check(file: File, source: &Source) -> Checked<Config> {
     });
     let config = Config {
         mode: file.mode,
+        stamps: Vec::new(),
         watches_files: file.watch.unwrap_or(true),
         registries: file.registry.into_iter().map(|entry| registries::check(entry, source)).collect::<Checked<_>>()?,
         fleet: file.fleet.map(|entry| fleet::check(entry, source)).transpose()?,

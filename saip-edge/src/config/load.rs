@@ -7,12 +7,16 @@ use saip_proxy::UpstreamUrl;
 
 use super::error::{self, ConfigError};
 use super::settings::Config;
+use super::stamps::stamps;
 use super::state_dir::{self, StatePaths, default_state_root};
 use super::{check, file};
 
 pub fn load(path: &Path) -> Result<Config, ConfigError> {
+    // A change during the reading has to show as one.
+    let own = stamps(&[path]);
     let source = error::Source::read(path)?;
-    check::check(source.parse()?, &source)
+    let config = check::check(source.parse()?, &source)?;
+    Ok(Config { stamps: [own, stamps(config.files.get(1..).unwrap_or_default())].concat(), ..config })
 }
 
 /// The defaults, for one listener and no file.

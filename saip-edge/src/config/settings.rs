@@ -14,12 +14,15 @@ use super::acme::AcmeConfig;
 use super::file::{KernelMode, Timeouts};
 use super::listeners::Listener;
 use super::rules::Rules;
+use super::stamps::{FileStamp, stamps};
 use super::state_dir::default_state_root;
 use crate::fleet::FleetConfig;
 
 pub struct Config {
     /// The files that it was read from, which a reload reads again.
     pub files: Vec<PathBuf>,
+    /// What those were when they were read.
+    pub stamps: Vec<FileStamp>,
     pub watches_files: bool,
     pub mode: Mode,
     pub fleet: Option<Arc<FleetConfig>>,
@@ -98,6 +101,10 @@ pub struct FixedPart {
 }
 
 impl Config {
+    pub fn has_changed_on_disk(&self) -> bool {
+        stamps(&self.files) != self.stamps
+    }
+
     /// Where crawlers' fetched ranges are kept.
     pub fn ranges_dir(&self) -> PathBuf {
         self.state_dir.join("ranges")

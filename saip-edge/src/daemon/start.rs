@@ -101,9 +101,12 @@ impl Daemon {
                 let (ended, serving) = (start_workers()?, listeners.prepare_first(config, bound)?);
                 // With no listener yet, the workers get ready.
                 listeners.apply(serving.without_listeners()).await;
-                let admin_socket = predecessor.replace(&node, &control.rules, &config.admin_socket).await?;
+                let admin_socket = predecessor.replace(&control, config).await?;
                 drop(listeners.apply(serving));
                 tracing::info!("has taken over from the daemon that was running");
+                if config.has_changed_on_disk() {
+                    control.reloader.reload_soon();
+                }
                 // The predecessor has kept the rules current, so no request has to wait for this.
                 if let Some(sync) = fleet_sync(&control) {
                     tasks.spawn_local(async {

@@ -9,19 +9,21 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use sd_notify::NotifyState;
 use tokio::sync::{mpsc, watch};
+use tokio::task::{spawn_blocking, spawn_local};
 
 use super::channel::Channel;
-use super::messages::{Changes, Offer, OfferedListener, Reply, Step, VERSION, own_cgroup};
+use super::messages::{Changes, Offer, OfferedListener, Reply, Step, Summary, VERSION, own_cgroup};
 use super::predecessor::HeldPage;
 use super::relay;
 use crate::admin::{Bid, Control};
 use crate::service_manager;
-use crate::successor::Rows;
+use crate::successor::{Question, Rows, Successor};
 
 /// For the new daemon to read the state and load its programs.
 const START_TIME: Duration = Duration::from_mins(5);
 /// For each of its other steps. Commands wait during the last.
 const STEP_TIME: Duration = Duration::from_secs(10);
+const REVIEW_PERIOD: Duration = Duration::from_millis(200);
 
 pub struct HandOver {
     pub control: Rc<Control>,
@@ -61,7 +63,13 @@ impl HandOver {
         let offer = self.offer(channel, admin_socket)?;
         channel.send(&Reply::Offer(offer)).await?;
 
-        ensure!(channel.receive::<Step>(START_TIME).await? == Step::Hold, "it has left out a step");
+        let mut step: Step = channel.receive(START_TIME).await?;
+        if step == Step::Names {
+            let dns = node.verification.dns.clone();
+            channel.send(&Reply::Names(spawn_blocking(move || dns.proven_names()).await?)).await?;
+            step = channel.receive(START_TIME).await?;
+        }
+        ensure!(step == Step::Hold, "it has left out a step");
         let lock = rules.lock().await;
         channel.send(&self.changes(node.ledgers.take_untold())).await?;
 
@@ -84,7 +92,7 @@ impl HandOver {
             listeners: Vec::new(),
             pages: Vec::new(),
             hooks: Vec::new(),
-            journal: node.verification.nonces.journal_id() as u64,
+            summary: Summary::of(&self.control),
             rules_edition: node.ledgers.store.edition(),
         };
         for open in self.control.process.listeners.all() {
@@ -108,7 +116,8 @@ impl HandOver {
         let node = &self.control.node;
         let successor = relay::start(node.clone(), self.admin_socket.clone(), self.control.reloader.edition())?;
         let rows = node.ledgers.hand_over(successor.clone())?;
-        node.verification.nonces.hand_over(Arc::new(successor));
+        node.verification.nonces.hand_over(Arc::new(successor.clone()));
+        spawn_local(review_connections(self.control.clone(), successor));
         node.ledgers.store.release_lock();
         if let Some(kernel) = &node.kernel {
             kernel.set_enforcing(false);
@@ -122,6 +131,19 @@ impl HandOver {
 
     fn changes(&self, rows: Rows) -> Reply {
         Reply::Changes(Changes { rows, rules_edition: self.control.node.ledgers.store.edition() })
+    }
+}
+
+/// A block on an address also ends the connections that make no further request, such as WebSockets.
+async fn review_connections(control: Rc<Control>, successor: Successor) {
+    let mut reviewed = control.node.networks.load_full();
+    loop {
+        tokio::time::sleep(REVIEW_PERIOD).await;
+        // A failure has been logged.
+        let _ = successor.ask::<()>(Question::Rules).await;
+        if !Arc::ptr_eq(&std::mem::replace(&mut reviewed, control.node.networks.load_full()), &reviewed) {
+            control.rules.notify_workers().await;
+        }
     }
 }
 

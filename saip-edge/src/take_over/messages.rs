@@ -3,9 +3,11 @@
 use std::fs;
 use std::net::SocketAddr;
 
+use saip_verify::internal::ProvenNames;
 use serde::{Deserialize, Serialize};
 
 use super::channel::Descriptor;
+use crate::admin::Control;
 use crate::admin::protocol::UNKNOWN_COMMAND;
 use crate::kernel::XdpHook;
 use crate::successor::Rows;
@@ -18,6 +20,8 @@ pub const VERSION: u32 = 1;
 pub enum Step {
     /// Gets the offer. `cgroup` tells which service the sender belongs to.
     Inherit { cgroup: String },
+    /// Gets the DNS answers that verified requests have needed. It may be left out.
+    Names,
     /// Keeps the rules from changing, and gets the changes so far.
     Hold,
     /// Makes the sender the daemon, and gets the last changes.
@@ -31,6 +35,7 @@ pub enum Reply {
     /// The answer to the command itself.
     Version(u32),
     Offer(Offer),
+    Names(ProvenNames),
     Changes(Changes),
     Error(String),
 }
@@ -43,8 +48,23 @@ pub struct Offer {
     /// The sockets of `admin.http` and of the dashboard, by the addresses in the configuration.
     pub pages: Vec<(SocketAddr, Descriptor)>,
     pub hooks: Vec<(XdpHook, Descriptor)>,
-    pub journal: u64,
+    pub summary: Summary,
     pub rules_edition: u64,
+}
+
+/// What the new daemon compares itself with.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Summary {
+    pub journal: u64,
+    pub dns_edition: u64,
+    pub is_store_down: bool,
+}
+
+impl Summary {
+    pub fn of(Control { node, reloader, .. }: &Control) -> Self {
+        let journal = node.verification.nonces.journal_id() as u64;
+        Self { journal, dns_edition: reloader.dns_edition(), is_store_down: node.is_store_down() }
+    }
 }
 
 #[derive(Serialize, Deserialize)]

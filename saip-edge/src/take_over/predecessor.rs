@@ -12,12 +12,12 @@ use serde::Serialize;
 use tokio::net::UnixStream;
 
 use super::channel::Channel;
-use super::messages::{Changes, Offer, OfferedListener, Reply, Step, VERSION, explain, own_cgroup};
+use super::messages::{Changes, Offer, OfferedListener, Reply, Step, Summary, VERSION, explain, own_cgroup};
 use crate::admin::protocol::Command;
-use crate::admin::{self, AdminSocket, LiveRules};
-use crate::config::Config;
+use crate::admin::{self, AdminSocket, Control};
+use crate::config::{self, Config};
 use crate::kernel::HeldHook;
-use crate::node::Node;
+use crate::rulebook::Rulebook;
 use crate::state::Store;
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -26,7 +26,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 pub struct Predecessor {
     channel: Channel,
     admin_socket: OwnedFd,
-    journal: u64,
+    summary: Summary,
 }
 
 /// Copies of what it has open. It goes on using them for now.
@@ -45,7 +45,13 @@ pub type HeldPage = (SocketAddr, TcpListener);
 impl Predecessor {
     /// `None` if no daemon is running.
     pub async fn find(config: &Config) -> Result<Option<(Self, Inheritance)>> {
-        let Some(stream) = admin::connect_as_same_user(&config.admin_socket)? else { return Ok(None) };
+        let Some(stream) = admin::connect_as_same_user(&config.admin_socket)? else {
+            tracing::info!(
+                "no daemon answers on {}, so there is none to take over from",
+                config.admin_socket.display()
+            );
+            return Ok(None);
+        };
         stream.set_nonblocking(true)?;
         let mut channel = Channel::new(UnixStream::from_std(stream)?);
         let Reply::Version(VERSION) = ask(&mut channel, &Command::TakeOver).await.map_err(explain)? else {
@@ -54,36 +60,53 @@ impl Predecessor {
         let Reply::Offer(offer) = ask(&mut channel, &Step::Inherit { cgroup: own_cgroup() }).await? else {
             bail!("the running daemon has answered another question");
         };
-        let (admin_socket, journal) = (channel.take(offer.admin_socket)?, offer.journal);
+        let (admin_socket, summary) = (channel.take(offer.admin_socket)?, offer.summary);
         let inheritance = inherit(offer, &mut channel, &config.state_dir)?;
-        Ok(Some((Self { channel, admin_socket, journal }, inheritance)))
+        Ok(Some((Self { channel, admin_socket, summary }, inheritance)))
     }
 
-    /// Brings `node` up to date, and makes it the one that keeps the state. Nothing serves new connections from then on, so
-    /// the caller has to be ready.
-    pub async fn replace(mut self, node: &Node, rules: &LiveRules, admin_path: &Path) -> Result<AdminSocket> {
+    /// Brings this daemon up to date, and makes it the one that keeps the state. Nothing serves new connections from then on,
+    /// so the caller has to be ready.
+    pub async fn replace(mut self, control: &Control, config: &Config) -> Result<AdminSocket> {
+        let (Control { node, rules, .. }, own, other) = (control, Summary::of(control), self.summary);
         let (nonces, store) = (&node.verification.nonces, &node.ledgers.store);
         ensure!(
-            nonces.journal_id() as u64 == self.journal,
+            own.journal == other.journal,
             "the running daemon's nonce journal is not on disk, so it cannot hand over; mend the disk, or restart it"
         );
+        ensure!(
+            !own.is_store_down || other.is_store_down,
+            "the fleet's store does not answer, so a take-over would refuse signatures that are now served; check [fleet]"
+        );
+        if own.dns_edition == other.dns_edition
+            && let Reply::Names(names) = ask(&mut self.channel, &Step::Names).await?
+        {
+            node.verification.dns.adopt(names);
+        }
         // The first round takes the bulk, so that the second keeps nobody waiting.
         nonces.catch_up(Now::read().unix())?;
         let Changes { rows, rules_edition } = self.changes(Step::Hold).await?;
         node.ledgers.adopt(rows);
+        if config.has_changed_on_disk() {
+            // The other daemon may have reloaded it. This one does that in full once it serves.
+            node.follow(Rulebook::read(&config::load(&config.files[0])?, store)?);
+            rules.publish_all();
+        }
         if rules_edition != store.edition() {
             node.follow_stored_rules()?;
             rules.publish_all();
             store.set_edition(rules_edition);
         }
         nonces.catch_up(Now::read().unix())?;
+        // This is the last chance for a signal to call it off.
+        tokio::task::yield_now().await;
 
         node.ledgers.adopt(self.changes(Step::Release).await?.rows);
         nonces.take_over(Now::read().unix())?;
         node.verification.first_use.catch_up()?;
         store.set_writer(true)?;
         node.kernel.iter().for_each(|kernel| kernel.claim_hooks());
-        AdminSocket::adopt(self.admin_socket, admin_path)
+        AdminSocket::adopt(self.admin_socket, &config.admin_socket)
     }
 
     async fn changes(&mut self, step: Step) -> Result<Changes> {

@@ -28,6 +28,7 @@ fn the_old_daemon_carries_on_if_the_new_one_cannot_start() {
         ("workerz = 2".into(), "workerz"),
         (format!("listen.address = '{taken}'"), "stop what is using it"),
         (format!("admin.http = '{taken}'"), "for admin.http"),
+        ("fleet.redis = 'redis://127.0.0.1:9'".into(), "the fleet's store does not answer"),
         ("audit.file = 'absent/audit'".into(), "cannot open the audit log"),
         ("state_dir = 'other'\nadmin.socket = 'state/admin.sock'".into(), "a change of state_dir needs a restart"),
     ] {
@@ -45,6 +46,7 @@ fn it_carries_on_if_the_new_one_dies_after_any_step_but_the_last_and_deals_with_
     let steps = [
         (r#"{"command":"take_over"}"#, r#"{"version":1}"#),
         (r#"{"inherit":{"cgroup":""}}"#, r#"{"offer":{"lock":0,"admin_socket":1,"listeners":[{"wanted":"127.0.0.1:0""#),
+        (r#""names""#, r#"{"names":{"generation":0,"by_owner":[]}}"#),
         (r#""hold""#, r#"{"changes":{"rows":{"sequences":[],"scores":[]},"rules_edition":"#),
     ];
     for count in 1..=steps.len() {

@@ -52,7 +52,7 @@ fn a_signature_is_served_once_whichever_daemon_gets_it_first_and_after_a_kill() 
 #[test]
 fn the_old_daemon_goes_by_the_rules_of_the_latest_even_when_its_own_successor_has_gone() {
     let mut edge = Edge::start(PATIENT);
-    let (_first, mut late) = take_over(&mut edge, 8);
+    let (_first, mut late) = take_over(&mut edge, 7);
     edge.command(&format!("block {ROGUE}"));
     assert_eq!([ROGUE, GOOD].map(|id| late(&signed(id)).verdict()), ["403 blocked", "200 pass"]);
 
@@ -63,8 +63,6 @@ fn the_old_daemon_goes_by_the_rules_of_the_latest_even_when_its_own_successor_ha
     assert_eq!([ROGUE, GOOD].map(|id| late(&signed(id)).verdict()), ["200 pass", "403 blocked"]);
     edge.command("block crawler:GPTBot");
     assert_eq!([get("/", "User-Agent: GPTBot\r\n"), anonymous()].map(|request| late(&request).status), [403, 200]);
-    edge.command("block 127.0.0.1");
-    assert_eq!(late(&anonymous()).status, 403);
 }
 
 #[test]
@@ -123,5 +121,13 @@ fn a_connection_that_stays_idle_does_not_hold_the_old_daemon() {
     assert_eq!(idle.ask(anonymous()).status, 200);
     let mut old = edge.take_over();
     assert!(idle.is_closed());
+    assert!(old.wait().success());
+}
+
+#[test]
+fn a_block_on_an_address_ends_its_connections_to_the_old_daemon() {
+    let mut edge = Edge::start(PATIENT);
+    let (mut old, _open) = take_over(&mut edge, 1);
+    edge.command("block 127.0.0.1");
     assert!(old.wait().success());
 }

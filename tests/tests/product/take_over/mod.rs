@@ -2,6 +2,7 @@
 
 mod failures;
 mod last_requests;
+mod meanwhile;
 mod sockets;
 
 use std::sync::atomic::AtomicBool;
@@ -142,4 +143,18 @@ fn a_reload_starts_a_successor_only_for_another_program_or_a_change_that_needs_o
         ]
     );
     assert!(edge.process.wait().success());
+}
+
+#[test]
+fn the_load_tester_loses_no_request_over_http2_when_its_server_goes_away() {
+    let mut edge = Edge::start("kernel.mode = 'off'");
+    let mut bench = std::process::Command::new(saip_tests::process::built("saip-bench"));
+    bench.args("--mix anonymous --http2 --rate 100 --duration 4s --timeout 60s --connections 16 --out".split(' '));
+    let mut bench = Process::start(bench.arg(edge.setup.path("")).arg(format!("http://{}/", edge.address)));
+    while bench.exit_status().is_none() {
+        assert!(edge.take_over().wait().success());
+    }
+    let report: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(edge.setup.path("report.json")).unwrap()).unwrap();
+    assert_eq!(report["kinds"]["anonymous"]["outcomes"], serde_json::json!({ "200": 400 }));
 }
