@@ -1,5 +1,6 @@
 //! Runs other programs.
 
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -27,6 +28,10 @@ pub fn run(command: &mut Command) -> Result<()> {
     let status = command.status().with_context(|| format!("cannot start `{line}`"))?;
     ensure!(status.success(), "`{line}` failed with {status}");
     Ok(())
+}
+
+pub fn shell(folder: &Path, line: &str) -> Result<()> {
+    run(command("sh", "-ec").arg(line).current_dir(folder))
 }
 
 /// What the command prints, if it runs and succeeds.

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::command::{as_root, command, output, run};
+use crate::command::{as_root, command, output, run, shell};
 use crate::install;
 
 const SERIES: [&str; 2] = ["6.1", "6.12"];
@@ -61,7 +61,7 @@ fn build_tests() -> Result<PathBuf> {
 }
 
 /// Unpacks the latest cloud kernel of a series, and gives its folder.
-fn fetch(series: &str) -> Result<PathBuf> {
+pub fn fetch(series: &str) -> Result<PathBuf> {
     let pattern = format!("^linux-image-{}\\.[0-9].*-cloud-amd64-unsigned$", series.replace('.', "\\."));
     let found = output(command("apt-cache", "search --names-only").arg(pattern)).unwrap_or_default();
     let numbers = |name: &&str| {
@@ -140,8 +140,4 @@ fn boot(folder: &Path) -> Result<()> {
         log.display()
     );
     Ok(())
-}
-
-fn shell(folder: &Path, line: &str) -> Result<()> {
-    run(command("sh", "-c").arg(line).current_dir(folder))
 }

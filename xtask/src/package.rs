@@ -26,6 +26,11 @@ struct Tree {
     root: PathBuf,
 }
 
+/// Packs the programs that are in `from`.
+pub fn pack(from: &Path, out: &Path) -> Result<()> {
+    build(Arguments { from: Some(from.into()), pgo: false, out: out.into() })
+}
+
 pub fn build(Arguments { from, pgo, out }: Arguments) -> Result<()> {
     if from.is_none() {
         run(&mut command(
