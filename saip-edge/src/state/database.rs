@@ -54,9 +54,8 @@ impl Database {
     }
 
     pub fn set_writer(&mut self, is_writer: bool) -> Result<()> {
-        self.connection.pragma_update(None, "query_only", !is_writer || self.outage.is_some())?;
         self.is_writer = is_writer;
-        Ok(())
+        Ok(self.connection.pragma_update(None, "query_only", !is_writer || self.outage.is_some())?)
     }
 
     pub fn run<T>(&mut self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {

@@ -87,12 +87,14 @@ impl Ledgers {
     }
 
     /// Gives the last that it has to be told. From now on it writes them, and is sent any later change.
-    pub fn hand_over(&self, successor: Successor) -> Result<Rows> {
+    pub fn hand_over(&self, successor: Successor) -> Rows {
         let mut database = self.store.database.lock();
-        database.set_writer(false)?;
+        if let Err(error) = database.set_writer(false) {
+            tracing::error!("cannot make the database read-only: {error:#}");
+        }
         self.successor.get_or_init(|| successor);
         drop((self.instances.take_unwritten(), self.scores.take_unwritten()));
-        Ok(self.take_untold())
+        self.take_untold()
     }
 
     /// Takes the rows of the daemon that has kept them so far.

@@ -115,8 +115,9 @@ impl HandOver {
     fn release(&self, successor_id: Option<u32>) -> Result<Rows> {
         let node = &self.control.node;
         let successor = relay::start(node.clone(), self.admin_socket.clone(), self.control.reloader.edition())?;
-        let rows = node.ledgers.hand_over(successor.clone())?;
+        // This may wait for the disk, and no request does until it has.
         node.verification.nonces.hand_over(Arc::new(successor.clone()));
+        let rows = node.ledgers.hand_over(successor.clone());
         spawn_local(review_connections(self.control.clone(), successor));
         node.ledgers.store.release_lock();
         if let Some(kernel) = &node.kernel {
