@@ -28,7 +28,7 @@ impl Resolver {
     }
 
     /// It is the same for two daemons that accept the same answers.
-    pub fn edition(&self) -> u64 {
+    pub fn version(&self) -> u64 {
         saip_limits::common_hash(&[self.current.borrow().0.as_bytes()]) as u64
     }
 

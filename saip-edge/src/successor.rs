@@ -1,4 +1,4 @@
-//! What a daemon that has handed over asks of the one that keeps the state now. `take_over` carries the questions.
+//! What a daemon that has handed over asks of the one that keeps the state now. `take_over` carries the queries.
 //!
 //! They pass between releases, so a later one has to answer these as they are.
 
@@ -17,14 +17,14 @@ use tokio::sync::oneshot;
 #[derive(Clone)]
 pub struct Successor(mpsc::Sender<Pending>);
 
-/// A question, and where its answer goes.
-pub type Pending = (Question, oneshot::Sender<Answer>);
+/// A query, and where its answer goes.
+pub type Pending = (Query, oneshot::Sender<Answer>);
 
 pub type Answer = Result<serde_json::Value, String>;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Question {
+pub enum Query {
     /// It is answered once the asker has the successor's rules.
     Rules,
     Nonce(LateNonce),
@@ -48,14 +48,14 @@ pub struct Rows {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Answers {
-    pub edition: Edition,
-    /// One for each question.
+    pub rules_version: RulesVersion,
+    /// One for each query.
     pub answers: Vec<Answer>,
 }
 
 /// Tells whether two daemons go by the same rules.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Edition {
+pub struct RulesVersion {
     /// The configuration's path, and a hash of what its files were when they were read.
     pub config: Option<(String, u64)>,
     /// It changes whenever the stored rules do.
@@ -68,13 +68,13 @@ impl Successor {
         (Self(sender), receiver)
     }
 
-    /// The question has its place in the line when this returns. Each request has one there at most.
-    pub fn ask<T: DeserializeOwned>(&self, question: Question) -> LocalBoxFuture<'static, Result<T>> {
+    /// The query has its place in the line when this returns. Each request has one there at most.
+    pub fn ask<T: DeserializeOwned>(&self, query: Query) -> LocalBoxFuture<'static, Result<T>> {
         let (sender, answer) = oneshot::channel();
         // If nothing carries it, the answer says so.
-        let _ = self.0.send((question, sender));
+        let _ = self.0.send((query, sender));
         Box::pin(async move {
-            let answer = answer.await.context("the question has been lost")?;
+            let answer = answer.await.context("the query has been lost")?;
             Ok(serde_json::from_value(answer.map_err(anyhow::Error::msg)?)?)
         })
     }
@@ -82,15 +82,15 @@ impl Successor {
 
 impl saip_verify::internal::Successor for Successor {
     fn use_nonce(&self, nonce: LateNonce) -> LocalBoxFuture<'_, Result<NonceVerdict>> {
-        self.ask(Question::Nonce(nonce))
+        self.ask(Query::Nonce(nonce))
     }
 
     fn sequence(&self, name: &str) -> LocalBoxFuture<'_, Result<Option<SequenceState>>> {
-        self.ask(Question::Sequence(name.into()))
+        self.ask(Query::Sequence(name.into()))
     }
 
     fn trust(&self, name: &str, key: PublicKey, sender: IpAddr) -> LocalBoxFuture<'_, Result<Option<PublicKey>>> {
-        let trusted = self.ask::<Option<_>>(Question::Trust { name: name.into(), key: *key.as_bytes(), sender });
+        let trusted = self.ask::<Option<_>>(Query::Trust { name: name.into(), key: *key.as_bytes(), sender });
         Box::pin(async { Ok(trusted.await?.map(PublicKey::from_bytes)) })
     }
 }

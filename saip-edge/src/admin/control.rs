@@ -57,9 +57,9 @@ impl Control {
             }
             Command::Process => Reply::Process(Process::this(!self.reloader.reloads().needs_restart.is_empty())?),
             Command::TakeOver => bail!("the daemon is stopping, or has just been replaced"),
-            Command::Questions { questions } => {
-                let answers = answer_all(&self.node, questions).await;
-                Reply::Answers(Answers { edition: self.reloader.edition(), answers })
+            Command::Queries { queries } => {
+                let answers = answer_all(&self.node, queries).await;
+                Reply::Answers(Answers { rules_version: self.reloader.rules_version(), answers })
             }
             Command::Reload => Reply::Done(Done {
                 warnings: self.reloader.reload().await?,

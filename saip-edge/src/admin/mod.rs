@@ -38,5 +38,5 @@ pub use live_rules::LiveRules;
 pub use probes::serve as serve_probes;
 pub use process::Process;
 pub use reload::Reloader;
-pub use socket::{AdminSocket, Bid};
+pub use socket::{AdminSocket, TakeOverRequest};
 pub use status::{ListenerStatus, ProcessState, Status};

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::process::Process;
 use super::{CrawlerStatus, ScoreStatus, Status};
 use crate::report::CallerStatus;
-use crate::successor::{Answers, Question};
+use crate::successor::{Answers, Query};
 
 /// What every release answers to a command that it does not have.
 pub const UNKNOWN_COMMAND: &str = "the daemon does not know this command";
@@ -46,8 +46,8 @@ pub enum Command {
     /// The connection then carries the messages of `take_over`.
     TakeOver,
     /// From a daemon that has handed over.
-    Questions {
-        questions: Vec<Question>,
+    Queries {
+        queries: Vec<Query>,
     },
 }
 

@@ -20,7 +20,7 @@ use crate::report::LineLog;
 use crate::resolver::Resolver;
 use crate::rulebook::Rulebook;
 use crate::state::Store;
-use crate::successor::Edition;
+use crate::successor::RulesVersion;
 
 /// A file is read once it has been left alone for this long, since a certificate and its key change in turn.
 const PERIOD: Duration = Duration::from_secs(1);
@@ -36,7 +36,7 @@ pub struct Reloader {
     fixed_parts: Vec<FixedPart>,
     watched: RefCell<Watched>,
     reloads: RefCell<Reloads>,
-    config_edition: RefCell<Option<(String, u64)>>,
+    config_version: RefCell<Option<(String, u64)>>,
 }
 
 struct Watched {
@@ -69,7 +69,7 @@ impl Reloader {
             renewer,
             watched: watched.into(),
             reloads: RefCell::default(),
-            config_edition: config_edition(config).into(),
+            config_version: config_version(config).into(),
         }
     }
 
@@ -77,13 +77,13 @@ impl Reloader {
         self.reloads.borrow().clone()
     }
 
-    pub fn edition(&self) -> Edition {
-        Edition { config: self.config_edition.borrow().clone(), rules: self.store.edition() }
+    pub fn rules_version(&self) -> RulesVersion {
+        RulesVersion { config: self.config_version.borrow().clone(), rules: self.store.rules_version() }
     }
 
     /// That of the resolver's settings.
-    pub fn dns_edition(&self) -> u64 {
-        self.resolver.edition()
+    pub fn dns_version(&self) -> u64 {
+        self.resolver.version()
     }
 
     /// Gives warnings. After an error nothing has changed.
@@ -139,7 +139,7 @@ impl Reloader {
         dns_client.into_iter().for_each(|client| self.resolver.replace(client));
         self.node.report.logs.store(logs.into());
         self.node.follow(rulebook);
-        self.config_edition.replace(config_edition(&config));
+        self.config_version.replace(config_version(&config));
         self.node.robots.outdate(monotonic());
         self.renewer.configure(config.acme.clone());
         let mut left = std::mem::take(&mut change.left);
@@ -167,7 +167,7 @@ fn log_changes(former: &[ListenerStatus], open: &[ListenerStatus]) {
     }
 }
 
-fn config_edition(config: &Config) -> Option<(String, u64)> {
+fn config_version(config: &Config) -> Option<(String, u64)> {
     let path = std::path::absolute(config.files.first()?).ok()?;
     Some((path.display().to_string(), common_hash(&[format!("{:?}", config.stamps).as_bytes()]) as u64))
 }

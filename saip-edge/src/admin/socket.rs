@@ -21,7 +21,7 @@ use super::Control;
 use super::client::{COMMAND_TIMEOUT, connect, exchange, with_short_path};
 use super::protocol::{Command, Reply, UNKNOWN_COMMAND};
 
-/// The questions of a daemon that has handed over are the longest.
+/// The queries of a daemon that has handed over are the longest.
 const MAX_COMMAND_LEN: u64 = 64 << 20;
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -33,7 +33,7 @@ pub struct AdminSocket {
 }
 
 /// A daemon that asks to take over.
-pub struct Bid {
+pub struct TakeOverRequest {
     pub stream: UnixStream,
     /// A copy of the admin socket.
     pub listener: OwnedFd,
@@ -43,7 +43,7 @@ pub struct Bid {
 struct Session {
     socket: Rc<AdminSocket>,
     control: Rc<Control>,
-    bids: mpsc::UnboundedSender<Bid>,
+    take_overs: mpsc::UnboundedSender<TakeOverRequest>,
     handed_over: watch::Receiver<bool>,
 }
 
@@ -108,7 +108,7 @@ impl AdminSocket {
     pub async fn serve(
         self,
         control: Rc<Control>,
-        bids: mpsc::UnboundedSender<Bid>,
+        take_overs: mpsc::UnboundedSender<TakeOverRequest>,
         mut handed_over: watch::Receiver<bool>,
     ) {
         let socket = Rc::new(self);
@@ -122,8 +122,8 @@ impl AdminSocket {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let (socket, control, bids) = (socket.clone(), control.clone(), bids.clone());
-            let session = Session { socket, control, bids, handed_over: handed_over.clone() };
+            let (socket, control, take_overs) = (socket.clone(), control.clone(), take_overs.clone());
+            let session = Session { socket, control, take_overs, handed_over: handed_over.clone() };
             spawn_local(timeout(COMMAND_TIMEOUT, session.answer(stream)));
         }
     }
@@ -142,9 +142,9 @@ impl Session {
         let mut line = Vec::new();
         BufReader::new(&mut stream).take(MAX_COMMAND_LEN).read_until(b'\n', &mut line).await?;
         let reply = match serde_json::from_slice(&line).context(UNKNOWN_COMMAND) {
-            Ok(Command::TakeOver) if !self.bids.is_closed() => {
+            Ok(Command::TakeOver) if !self.take_overs.is_closed() => {
                 let listener = self.socket.listener.as_fd().try_clone_to_owned()?;
-                return Ok(self.bids.send(Bid { stream, listener })?);
+                return Ok(self.take_overs.send(TakeOverRequest { stream, listener })?);
             }
             Ok(command) => self.run(command).await,
             Err(error) => Some(Err(error)),
@@ -164,9 +164,9 @@ impl Session {
     /// `None` if it is for the daemon that has taken over. No change is ever half made by then, since a hand-over holds the
     /// lock on the rules.
     async fn run(&mut self, command: Command) -> Option<Result<Reply>> {
-        // Questions take no lock, and a nonce must not be asked about twice.
+        // Queries take no lock, and a nonce must not be asked about twice.
         let must_finish = match command {
-            Command::Questions { .. } => !*self.handed_over.borrow(),
+            Command::Queries { .. } => !*self.handed_over.borrow(),
             Command::TakeOver => true,
             _ => false,
         };

@@ -128,15 +128,16 @@ impl Daemon {
             tracing::info!("the dashboard is at http://{}/", listener.local_addr()?);
             spawn_local(admin::serve_dashboard(listener, handed_over.subscribe(), node, config.daemon_options()));
         }
-        let ((bid, bids), served, until) = (mpsc::unbounded_channel(), control.clone(), handed_over.subscribe());
-        spawn_local(async move { admin_socket.await.serve(served, bid, until).await });
+        let ((take_over, take_overs), served, until) =
+            (mpsc::unbounded_channel(), control.clone(), handed_over.subscribe());
+        spawn_local(async move { admin_socket.await.serve(served, take_over, until).await });
         let hand_over = HandOver {
             control: control.clone(),
             admin_socket: config.admin_socket.clone(),
             pages: probes.into_iter().chain(dashboard).collect(),
             is_done: handed_over.clone(),
         };
-        let hand_over = spawn_local(hand_over.run(bids));
+        let hand_over = spawn_local(hand_over.run(take_overs));
         start_tasks(&control, notifier, &mut tasks);
         tracing::info!(
             "state is in {}, and the admin socket is {}",

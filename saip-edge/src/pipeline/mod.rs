@@ -27,7 +27,7 @@ use crate::node::Node;
 use crate::report::Reporter;
 use crate::snapshot::Snapshot;
 use crate::state::Committer;
-use crate::successor::Question;
+use crate::successor::Query;
 
 /// The furthest ahead that the kernel is told of a throttle, so that a stale entry does not last.
 const MAX_PUBLISHED_WAIT: u64 = 60 * SECOND;
@@ -131,7 +131,7 @@ impl Pipeline {
     /// After a hand-over, waits until this daemon has the rules of the one that has taken over.
     async fn follow_successor(&self) -> Result<(), Failure> {
         let Some(successor) = self.node.successor() else { return Ok(()) };
-        successor.ask(Question::Rules).await.map_err(|_| Failure::unanswered())
+        successor.ask(Query::Rules).await.map_err(|_| Failure::unanswered())
     }
 
     /// A worker's requests share one reference, so that they do not each write to a counter that all workers use.

@@ -11,7 +11,7 @@ use saip_verify::{Caller, Failure};
 
 use crate::fleet::FleetStore;
 use crate::node::Node;
-use crate::successor::Question;
+use crate::successor::Query;
 
 /// The scoring of one request.
 pub struct Scoring<'a> {
@@ -68,7 +68,7 @@ impl<'a> Scoring<'a> {
         let (report, wrong_letter) = (findings.self_report.as_ref(), findings.wrong_letter.as_ref());
         let signers = [identity.proof.signer(), report.map(|it| &it.signer), wrong_letter.map(|it| &it.signer)];
         for name in signers.into_iter().flatten().map(|signer| row_name(identity, signer)) {
-            let score = successor.ask(Question::Score(name.clone())).await.map_err(|_| Failure::unanswered())?;
+            let score = successor.ask(Query::Score(name.clone())).await.map_err(|_| Failure::unanswered())?;
             self.node.ledgers.scores.mirror(&name, score);
         }
         Ok(())

@@ -11,7 +11,7 @@ use saip_verify::internal::SequenceState;
 use super::Store;
 use super::ledger_table::{self, Stored};
 use crate::fleet::{Lead, Member};
-use crate::successor::{Question, Rows, Successor};
+use crate::successor::{Query, Rows, Successor};
 
 const INSTANCES: Bounds = Bounds { total: 1 << 22, each: 1 << 21 };
 /// Anyone with a domain can earn a score.
@@ -68,7 +68,7 @@ impl Ledgers {
         let stored = {
             // Another thread must not find these gone, and be answered, before they are on their way.
             let _turn = self.store.database.lock();
-            successor.ask(Question::Commit(self.rows(self.instances.take_unwritten(), self.scores.take_unwritten())))
+            successor.ask(Query::Commit(self.rows(self.instances.take_unwritten(), self.scores.take_unwritten())))
         };
         stored.await
     }

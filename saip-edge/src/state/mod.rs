@@ -37,7 +37,7 @@ pub struct Store {
     /// `None` once it has been handed over.
     lock: Mutex<Option<File>>,
     /// Counts the changes to rules, from a random start.
-    edition: AtomicU64,
+    rules_version: AtomicU64,
 }
 
 /// A live rule on a subject, to be stored once for each way in which the subject is spelled.
@@ -71,8 +71,8 @@ impl Store {
     }
 
     /// It changes whenever the rules do, or a key is no longer trusted.
-    pub fn edition(&self) -> u64 {
-        self.edition.load(SeqCst)
+    pub fn rules_version(&self) -> u64 {
+        self.rules_version.load(SeqCst)
     }
 
     pub fn rule_count(&self) -> Result<usize> {
@@ -97,7 +97,7 @@ impl Store {
 
     /// Removes some rows of rules and adds some rules, all or nothing. Gives a row for each spelling of each.
     pub fn change_rules(&self, removed: &[i64], added: &[NewRule<'_>]) -> Result<Vec<i64>> {
-        self.with_new_edition(|database| {
+        self.with_new_rules_version(|database| {
             let transaction = database.transaction()?;
             for row in removed {
                 transaction.prepare_cached("DELETE FROM rules WHERE id = ?")?.execute([row])?;
@@ -132,7 +132,7 @@ impl Store {
 
     /// Removes some rules on networks and adds some, all or nothing.
     pub fn change_network_rules(&self, removed: &[NetworkRule], added: &[NetworkRule]) -> Result<()> {
-        self.with_new_edition(|database| {
+        self.with_new_rules_version(|database| {
             let transaction = database.transaction()?;
             for NetworkRule { network, access, .. } in removed {
                 let mut delete =
@@ -163,7 +163,7 @@ impl Store {
 
     /// Removes some rows of rules on selectors and adds some rules, all or nothing. Gives those with their rows.
     pub fn change_selector_rules(&self, removed: &[i64], added: Vec<SelectorRule>) -> Result<Vec<SelectorRule>> {
-        self.with_new_edition(|database| {
+        self.with_new_rules_version(|database| {
             let transaction = database.transaction()?;
             for row in removed {
                 transaction.prepare_cached("DELETE FROM selector_rules WHERE id = ?")?.execute([row])?;
@@ -206,16 +206,16 @@ impl Store {
     pub fn add_registry_name(&self, short: &str, domain: &str) -> Result<usize> {
         let add =
             "INSERT OR IGNORE INTO registry_names SELECT ?, ? WHERE (SELECT count(*) FROM registry_names) < 10000";
-        self.with_new_edition(|database| Ok(database.execute(add, [short, domain])?))
+        self.with_new_rules_version(|database| Ok(database.execute(add, [short, domain])?))
     }
 
     fn under(lock: File, folder: &Path) -> Result<Self> {
-        let (database, edition) = (Database::open(folder.join(DATABASE))?, u64::from_ne_bytes(random_bytes()));
-        Ok(Self { database: database.into(), lock: Some(lock).into(), edition: edition.into() })
+        let (database, rules_version) = (Database::open(folder.join(DATABASE))?, u64::from_ne_bytes(random_bytes()));
+        Ok(Self { database: database.into(), lock: Some(lock).into(), rules_version: rules_version.into() })
     }
 
-    fn with_new_edition<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
-        self.with_database(|database| work(database).inspect(|_| _ = self.edition.fetch_add(1, SeqCst)))
+    fn with_new_rules_version<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
+        self.with_database(|database| work(database).inspect(|_| _ = self.rules_version.fetch_add(1, SeqCst)))
     }
 
     fn with_database<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
@@ -241,7 +241,7 @@ impl FirstUseStore for Store {
     }
 
     fn remove(&self, subject: &str) -> Result<()> {
-        self.with_new_edition(|database| {
+        self.with_new_rules_version(|database| {
             Ok(database.execute("DELETE FROM first_use_keys WHERE subject = ?", [subject]).map(drop)?)
         })
     }

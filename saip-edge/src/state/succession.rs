@@ -11,8 +11,8 @@ use anyhow::{Context, Result, ensure};
 use super::{LOCK, Store};
 
 impl Store {
-    /// Opens it for reading, beside the daemon whose `lock` and `edition` these are.
-    pub fn join(folder: &Path, lock: OwnedFd, edition: u64) -> Result<Self> {
+    /// Opens it for reading, beside the daemon whose `lock` and `rules_version` these are.
+    pub fn join(folder: &Path, lock: OwnedFd, rules_version: u64) -> Result<Self> {
         let (lock, identity) = (File::from(lock), |file: std::fs::Metadata| (file.dev(), file.ino()));
         ensure!(
             folder.join(LOCK).metadata().map(identity).ok() == Some(lock.metadata().map(identity)?),
@@ -20,7 +20,7 @@ impl Store {
             folder.display()
         );
         let store = Self::under(lock, folder)?;
-        store.set_edition(edition);
+        store.set_rules_version(rules_version);
         store.set_writer(false).map(|()| store)
     }
 
@@ -42,7 +42,7 @@ impl Store {
         self.database.lock().set_writer(is_writer)
     }
 
-    pub fn set_edition(&self, edition: u64) {
-        self.edition.store(edition, SeqCst);
+    pub fn set_rules_version(&self, rules_version: u64) {
+        self.rules_version.store(rules_version, SeqCst);
     }
 }

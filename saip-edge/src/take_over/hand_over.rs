@@ -15,9 +15,9 @@ use super::channel::Channel;
 use super::messages::{Changes, Offer, OfferedListener, Reply, Step, Summary, VERSION, own_cgroup};
 use super::predecessor::HeldPage;
 use super::relay;
-use crate::admin::{Bid, Control};
+use crate::admin::{Control, TakeOverRequest};
 use crate::service_manager;
-use crate::successor::{Question, Rows, Successor};
+use crate::successor::{Query, Rows, Successor};
 
 /// For the new daemon to read the state and load its programs.
 const START_TIME: Duration = Duration::from_mins(5);
@@ -34,13 +34,15 @@ pub struct HandOver {
 
 impl HandOver {
     /// Deals with one daemon at a time, and returns once one has taken over.
-    pub async fn run(self, mut bids: mpsc::UnboundedReceiver<Bid>) {
+    pub async fn run(self, mut take_overs: mpsc::UnboundedReceiver<TakeOverRequest>) {
         loop {
-            let Some(Bid { stream, listener }) = bids.recv().await else { return std::future::pending().await };
+            let Some(TakeOverRequest { stream, listener }) = take_overs.recv().await else {
+                return std::future::pending().await;
+            };
             let mut channel = Channel::new(stream);
             let dealt = tokio::select! {
                 dealt = self.deal(&mut channel, listener) => dealt,
-                never = refuse_all(&mut bids) => never,
+                never = refuse_all(&mut take_overs) => never,
             };
             self.control.node.ledgers.set_followed(false);
             let Err(error) = dealt else { return };
@@ -93,7 +95,7 @@ impl HandOver {
             pages: Vec::new(),
             hooks: Vec::new(),
             summary: Summary::of(&self.control),
-            rules_edition: node.ledgers.store.edition(),
+            rules_version: node.ledgers.store.rules_version(),
         };
         for open in self.control.process.listeners.all() {
             let sockets =
@@ -114,7 +116,7 @@ impl HandOver {
     /// The one moment at which the state changes hands. Gives the last changes.
     fn release(&self, successor_id: Option<u32>) -> Result<Rows> {
         let node = &self.control.node;
-        let successor = relay::start(node.clone(), self.admin_socket.clone(), self.control.reloader.edition())?;
+        let successor = relay::start(node.clone(), self.admin_socket.clone(), self.control.reloader.rules_version())?;
         // This may wait for the disk, and no request does until it has.
         node.verification.nonces.hand_over(Arc::new(successor.clone()));
         let rows = node.ledgers.hand_over(successor.clone());
@@ -131,7 +133,7 @@ impl HandOver {
     }
 
     fn changes(&self, rows: Rows) -> Reply {
-        Reply::Changes(Changes { rows, rules_edition: self.control.node.ledgers.store.edition() })
+        Reply::Changes(Changes { rows, rules_version: self.control.node.ledgers.store.rules_version() })
     }
 }
 
@@ -141,15 +143,15 @@ async fn review_connections(control: Rc<Control>, successor: Successor) {
     loop {
         tokio::time::sleep(REVIEW_PERIOD).await;
         // A failure has been logged.
-        let _ = successor.ask::<()>(Question::Rules).await;
+        let _ = successor.ask::<()>(Query::Rules).await;
         if !Arc::ptr_eq(&std::mem::replace(&mut reviewed, control.node.networks.load_full()), &reviewed) {
             control.rules.notify_workers().await;
         }
     }
 }
 
-async fn refuse_all<T>(bids: &mut mpsc::UnboundedReceiver<Bid>) -> T {
-    while let Some(Bid { stream, .. }) = bids.recv().await {
+async fn refuse_all<T>(take_overs: &mut mpsc::UnboundedReceiver<TakeOverRequest>) -> T {
+    while let Some(TakeOverRequest { stream, .. }) = take_overs.recv().await {
         // It may be gone.
         let _ = Channel::new(stream).send(&Reply::Error("another daemon is taking over just now".into())).await;
     }

@@ -49,21 +49,21 @@ pub struct Offer {
     pub pages: Vec<(SocketAddr, Descriptor)>,
     pub hooks: Vec<(XdpHook, Descriptor)>,
     pub summary: Summary,
-    pub rules_edition: u64,
+    pub rules_version: u64,
 }
 
 /// What the new daemon compares itself with.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Summary {
     pub journal: u64,
-    pub dns_edition: u64,
+    pub dns_version: u64,
     pub is_store_down: bool,
 }
 
 impl Summary {
     pub fn of(Control { node, reloader, .. }: &Control) -> Self {
         let journal = node.verification.nonces.journal_id() as u64;
-        Self { journal, dns_edition: reloader.dns_edition(), is_store_down: node.is_store_down() }
+        Self { journal, dns_version: reloader.dns_version(), is_store_down: node.is_store_down() }
     }
 }
 
@@ -79,7 +79,7 @@ pub struct OfferedListener {
 #[derive(Serialize, Deserialize)]
 pub struct Changes {
     pub rows: Rows,
-    pub rules_edition: u64,
+    pub rules_version: u64,
 }
 
 pub fn own_cgroup() -> String {

@@ -78,24 +78,24 @@ impl Predecessor {
             !own.is_store_down || other.is_store_down,
             "the fleet's store does not answer, so a take-over would refuse signatures that are now served; check [fleet]"
         );
-        if own.dns_edition == other.dns_edition
+        if own.dns_version == other.dns_version
             && let Reply::Names(names) = ask(&mut self.channel, &Step::Names).await?
         {
             node.verification.dns.adopt(names);
         }
         // The first round takes the bulk, so that the second keeps nobody waiting.
         nonces.catch_up(Now::read().unix())?;
-        let Changes { rows, rules_edition } = self.changes(Step::Hold).await?;
+        let Changes { rows, rules_version } = self.changes(Step::Hold).await?;
         node.ledgers.adopt(rows);
         if config.has_changed_on_disk() {
             // The other daemon may have reloaded it. This one does that in full once it serves.
             node.follow(Rulebook::read(&config::load(&config.files[0])?, store)?);
             rules.publish_all();
         }
-        if rules_edition != store.edition() {
+        if rules_version != store.rules_version() {
             node.follow_stored_rules()?;
             rules.publish_all();
-            store.set_edition(rules_edition);
+            store.set_rules_version(rules_version);
         }
         nonces.catch_up(Now::read().unix())?;
         // This is the last chance for a signal to call it off.
@@ -126,7 +126,7 @@ async fn ask(channel: &mut Channel, message: &impl Serialize) -> Result<Reply> {
 }
 
 fn inherit(offer: Offer, channel: &mut Channel, state_dir: &Path) -> Result<Inheritance> {
-    let store = Store::join(state_dir, channel.take(offer.lock)?, offer.rules_edition)?;
+    let store = Store::join(state_dir, channel.take(offer.lock)?, offer.rules_version)?;
     let mut inheritance = Inheritance { store: Some(store), ..Inheritance::default() };
     for OfferedListener { wanted, address, is_inherited, sockets } in offer.listeners {
         let sockets = sockets.into_iter().map(|socket| channel.take(socket).map(Into::into)).collect::<Result<_>>()?;

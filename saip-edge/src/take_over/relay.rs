@@ -1,4 +1,4 @@
-//! Carries the questions of a daemon that has handed over, and keeps its rules those of its successor.
+//! Carries the queries of a daemon that has handed over, and keeps its rules those of its successor.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -9,22 +9,23 @@ use anyhow::{Result, bail};
 use crate::admin::protocol::{Command, Reply};
 use crate::node::Node;
 use crate::rulebook::Rulebook;
-use crate::successor::{Answer, Answers, Edition, Pending, Question, Successor};
+use crate::successor::{Answer, Answers, Pending, Query, RulesVersion, Successor};
 use crate::{admin, config};
 
-const MAX_QUESTIONS: usize = 1024;
+const MAX_QUERIES: usize = 1024;
 
 struct Relay {
     node: Arc<Node>,
     admin_socket: PathBuf,
     /// That of the rules which this daemon goes by.
-    edition: Edition,
+    rules_version: RulesVersion,
     has_warned: bool,
 }
 
-/// Starts a thread that sends together whatever questions are waiting.
-pub fn start(node: Arc<Node>, admin_socket: PathBuf, edition: Edition) -> io::Result<Successor> {
-    let ((successor, waiting), relay) = (Successor::new(), Relay { node, admin_socket, edition, has_warned: false });
+/// Starts a thread that sends together whatever queries are waiting.
+pub fn start(node: Arc<Node>, admin_socket: PathBuf, rules_version: RulesVersion) -> io::Result<Successor> {
+    let ((successor, waiting), relay) =
+        (Successor::new(), Relay { node, admin_socket, rules_version, has_warned: false });
     std::thread::Builder::new().name("relay".into()).spawn(move || relay.run(&waiting))?;
     Ok(successor)
 }
@@ -32,28 +33,30 @@ pub fn start(node: Arc<Node>, admin_socket: PathBuf, edition: Edition) -> io::Re
 impl Relay {
     fn run(mut self, waiting: &mpsc::Receiver<Pending>) {
         while let Ok(first) = waiting.recv() {
-            let batch = [first].into_iter().chain(waiting.try_iter()).take(MAX_QUESTIONS);
-            let (questions, askers): (Vec<_>, Vec<_>) = batch.unzip();
-            let are_on_rules = Vec::from_iter(questions.iter().map(|question| matches!(question, Question::Rules)));
-            let answers = self.ask(questions).unwrap_or_else(|error| self.stand_in(&error, &are_on_rules));
+            let batch = [first].into_iter().chain(waiting.try_iter()).take(MAX_QUERIES);
+            let (queries, askers): (Vec<_>, Vec<_>) = batch.unzip();
+            let are_on_rules = Vec::from_iter(queries.iter().map(|query| matches!(query, Query::Rules)));
+            let answers = self.ask(queries).unwrap_or_else(|error| self.stand_in(&error, &are_on_rules));
             // A request is gone if its client is.
             askers.into_iter().zip(answers).for_each(|(asker, answer)| drop(asker.send(answer)));
         }
     }
 
-    fn ask(&mut self, questions: Vec<Question>) -> Result<Vec<Answer>> {
-        let Reply::Answers(Answers { edition, answers }) =
-            admin::ask(&self.admin_socket, &Command::Questions { questions })?
+    fn ask(&mut self, queries: Vec<Query>) -> Result<Vec<Answer>> {
+        let Reply::Answers(Answers { rules_version, answers }) =
+            admin::ask(&self.admin_socket, &Command::Queries { queries })?
         else {
             bail!("it has answered another question");
         };
-        if let Some((path, _)) = edition.config.as_ref().filter(|_| edition.config != self.edition.config) {
+        if let Some((path, _)) =
+            rules_version.config.as_ref().filter(|_| rules_version.config != self.rules_version.config)
+        {
             self.read_config(Path::new(path))?;
         }
-        if edition.rules != self.edition.rules {
+        if rules_version.rules != self.rules_version.rules {
             self.node.follow_stored_rules()?;
         }
-        self.edition = edition;
+        self.rules_version = rules_version;
         Ok(answers)
     }
 
