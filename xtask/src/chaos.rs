@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 
 use crate::command::{command, is_root, run};
+use crate::history::export;
 use crate::install;
 
 /// A single store, Sentinel and Cluster.
@@ -38,14 +39,7 @@ pub fn run_all(Arguments { faults, seed, commit }: Arguments) -> Result<()> {
 
 fn build(commit: &str) -> Result<PathBuf> {
     let folder = std::path::absolute("target/chaos")?;
-    let (archive, source) = (folder.join("source.tar"), folder.join("source"));
-    if source.exists() {
-        std::fs::remove_dir_all(&source)?;
-    }
-    std::fs::create_dir_all(&source)?;
-    run(command("git", "archive --output").arg(&archive).arg("--end-of-options").arg(commit))?;
-    // With the files' own times, cargo could take another commit's build for this one's.
-    run(command("tar", "--extract --touch --file").arg(&archive).current_dir(&source))?;
-    run(command("cargo", "build --locked --package saip-edge --target-dir").arg(&folder).current_dir(&source))?;
+    let source = export(commit, &folder)?;
+    run(command("cargo", "build --locked --package saip-edge --target-dir").arg(&folder).current_dir(source))?;
     Ok(folder.join("debug/saip-edge"))
 }

@@ -3,9 +3,11 @@
 mod arm64;
 mod bench;
 mod chaos;
+mod cluster;
 mod command;
 mod ebpf;
 mod fuzz;
+mod history;
 mod install;
 mod kernels;
 mod package;
@@ -23,6 +25,8 @@ enum Task {
     Test,
     /// Boot Debian's 6.1 and 6.12 kernels in QEMU, and run the kernel tests in each
     TestKernels,
+    /// Run the package under systemd, and the chart on a live node, in QEMU. It needs root
+    TestCluster(cluster::Arguments),
     /// Build for arm64, and run the unit tests of verification under qemu-user
     TestArm64,
     /// Run benchmarks, by default those beside other verifiers and proxies. Most need root
@@ -53,6 +57,7 @@ fn main() -> anyhow::Result<()> {
         Task::Pgo => pgo::build().map(drop),
         Task::Package(arguments) => package::build(arguments),
         Task::TestKernels => kernels::test_all(),
+        Task::TestCluster(arguments) => cluster::test_all(arguments),
         Task::TestArm64 => arm64::test_all(),
         Task::Bench { benchmarks } => bench::run_all(&benchmarks),
         Task::Ebpf { check: false } => ebpf::rebuild(&toolchain::Toolchain::find()?),
