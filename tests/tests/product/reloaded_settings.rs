@@ -154,3 +154,11 @@ fn another_resolver_or_a_stricter_check_holds_at_once_for_names_that_are_cached(
     assert!(!statuses().contains(&200));
     assert_eq!(edge.status()["dnssec"], "required");
 }
+
+#[test]
+fn another_state_folder_needs_a_restart_and_is_no_change_to_the_admin_section() {
+    let edge = Edge::start("");
+    edge.reload("state_dir = 'other'");
+    assert_eq!(edge.process.logged("the change to state_dir needs "), "a restart");
+    assert!(!edge.process.log().contains("[admin]"));
+}
