@@ -207,3 +207,18 @@ fn without_the_store_a_node_refuses_or_goes_on_and_an_emptied_store_gets_the_rul
     wait_for_verdict(&strict, GOOD, "200 pass");
     assert_eq!(Edge::start(&store.setting()).verdict(signed(ROGUE)), "403 blocked");
 }
+
+#[test]
+fn an_outage_of_the_store_is_logged_at_most_once_by_each_thread_and_its_cause_is_not_doubled() {
+    let store = Redis::start("");
+    let edge = Edge::start(&store.setting().replace("10s", "2s"));
+    let before = edge.process.log().len();
+    store.ask("CLIENT PAUSE 60000");
+    wait_until("the outage", || edge.status()["fleet"]["store_up"] == false);
+    (0..5).for_each(|_| assert_eq!(edge.ask(signed(GOOD)).status, 503));
+    let log = edge.process.log().split_off(before);
+    let warnings = Vec::from_iter(log.lines().filter(|line| line.contains(" WARN ") || line.contains(" ERROR ")));
+    // Two workers and the main thread each have a connection.
+    assert!((1..=3).contains(&warnings.len()), "{log}");
+    assert!(warnings.iter().all(|line| line.ends_with(": it has not answered within fleet.timeout\"")), "{log}");
+}

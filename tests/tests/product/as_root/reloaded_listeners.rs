@@ -38,3 +38,12 @@ fn a_new_port_below_1024_waits_for_a_restart() {
     assert_eq!(Client::new(address).ask(signed(GOOD)).verdict(), "200 pass");
     assert_eq!(edge.status()["needs_restart"], json!([]));
 }
+
+#[test]
+fn root_without_the_capability_is_told_what_a_port_below_1024_needs() {
+    Namespace::default().enter();
+    let mut setup = saip_tests::edge::Setup::new("http://127.0.0.1:9", "listen.address = '127.0.0.1:80'");
+    setup.wrapper = ["setpriv", "--bounding-set=-net_bind_service"].map(String::from).into();
+    let error = saip_tests::process::run(&mut setup.daemon()).unwrap_err();
+    crate::assert_holds(&error, "needs CAP_NET_BIND_SERVICE, which in a container even root may lack");
+}
