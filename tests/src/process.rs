@@ -1,10 +1,12 @@
 //! Other programs, and waiting for what they do.
 
 use std::io::{BufRead, BufReader};
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -152,9 +154,14 @@ pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
     wait_for(what, || is_so().then_some(()));
 }
 
-/// For a program that cannot be given port 0. The port lies below the range that the kernel hands
-/// out, so no other test's socket takes it meanwhile.
+/// For a program that cannot be given port 0, or that will bind the port on a second address. It lies below the range from
+/// which the kernel gives ports to clients, and no other test gets it or the next one.
 pub fn free_address() -> SocketAddr {
-    let candidate = || SocketAddr::from(([127, 0, 0, 1], 10_000 + (getrandom::u32().unwrap() % 20_000) as u16));
-    std::iter::repeat_with(candidate).find(|it| TcpListener::bind(it).is_ok() && UdpSocket::bind(it).is_ok()).unwrap()
+    // Another run on this host starts elsewhere.
+    static PAIRS: LazyLock<AtomicU32> = LazyLock::new(|| (getrandom::u32().unwrap() >> 1).into());
+    let next = || 10_000 + 2 * (PAIRS.fetch_add(1, Relaxed) % 10_000) as u16;
+    let is_free = |port| {
+        TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok() && UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
+    };
+    (Ipv4Addr::LOCALHOST, std::iter::repeat_with(next).find(|port| is_free(*port) && is_free(port + 1)).unwrap()).into()
 }

@@ -19,9 +19,7 @@ impl Tpm {
 
     /// The chip whose state swtpm has left in this folder.
     pub fn with_state(state: TempDir) -> Self {
-        // Its control port is the next one.
-        let is_pair = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", port + 1)).is_ok();
-        let port = std::iter::repeat_with(|| free_address().port()).find(is_pair).unwrap();
+        let port = free_address().port();
         let control = port + 1;
         let arguments = format!(
             "socket --tpm2 --tpmstate dir={} --server type=tcp,port={port},bindaddr=127.0.0.1 \

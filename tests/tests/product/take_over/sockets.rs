@@ -23,8 +23,9 @@ fn every_socket_is_served_with_fewer_workers_and_with_more() {
 
 #[test]
 fn a_listener_moves_to_an_overlapping_address_or_to_another_port() {
-    let mut edge = Edge::start("");
-    let first = edge.address;
+    // A port that the kernel chose could be a client's on 127.0.0.2 too, and then no program can have it on every address.
+    let first = free_address();
+    let mut edge = Edge::start(&format!("listen.address = '{first}'"));
     edge.setup.configure(&format!("listen.address = '0.0.0.0:{}'", first.port()));
     assert!(edge.take_over().wait().success());
     for host in [[127, 0, 0, 1], [127, 0, 0, 2]] {
