@@ -55,7 +55,7 @@ impl Control {
             Command::Sequence { id } => {
                 Reply::Done(Done::without_warnings(agents.next_sequence(AgentId::parse(&id)?).await?.to_string()))
             }
-            Command::Process => Reply::Process(Process::this(!self.reloader.reloads().needs_restart.is_empty())?),
+            Command::Process => Reply::Process(Process::this(self.reloader.reloads().pending.call_for_take_over())?),
             Command::TakeOver => bail!("the daemon is stopping, or has just been replaced"),
             Command::Queries { queries } => {
                 let answers = answer_all(&self.node, queries).await;

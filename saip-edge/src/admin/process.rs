@@ -18,7 +18,7 @@ pub struct Process {
     pub arguments: Vec<OsString>,
     pub folder: OsString,
     pub variables: Vec<(String, OsString)>,
-    /// Whether a setting has changed that a reload cannot apply.
+    /// Whether a setting has changed that a reload cannot apply, and a take-over can.
     pub is_outdated: bool,
 }
 

@@ -13,7 +13,7 @@ use saip_limits::common_hash;
 use super::live_rules::LiveRules;
 use super::status::{ListenerStatus, Reloads};
 use crate::acme::Renewer;
-use crate::config::{self, Config, FileStamp, FixedPart, stamps};
+use crate::config::{self, Config, FileStamp, FixedSettings, stamps};
 use crate::listeners::OpenListeners;
 use crate::node::Node;
 use crate::report::LineLog;
@@ -32,8 +32,7 @@ pub struct Reloader {
     resolver: Resolver,
     listeners: Rc<OpenListeners>,
     renewer: Rc<Renewer>,
-    /// As they were when the daemon started.
-    fixed_parts: Vec<FixedPart>,
+    fixed: FixedSettings,
     watched: RefCell<Watched>,
     reloads: RefCell<Reloads>,
     config_version: RefCell<Option<(String, u64)>>,
@@ -64,7 +63,7 @@ impl Reloader {
             store,
             rules,
             resolver,
-            fixed_parts: config.fixed_parts(),
+            fixed: FixedSettings::of(config),
             listeners,
             renewer,
             watched: watched.into(),
@@ -142,18 +141,18 @@ impl Reloader {
         self.config_version.replace(config_version(&config));
         self.node.robots.outdate(monotonic());
         self.renewer.configure(config.acme.clone());
-        let mut left = std::mem::take(&mut change.left);
+        let mut pending = std::mem::take(&mut change.left);
         let listed = || Vec::from_iter(self.listeners.all().iter().map(ListenerStatus::of));
         let former = listed();
         self.listeners.apply(change).await;
         log_changes(&former, &listed());
         self.rules.publish_all();
         self.rules.notify_workers().await;
-        let changed = config.fixed_parts().into_iter().filter(|part| !self.fixed_parts.contains(part));
-        left.extend(changed.map(|part| part.name.to_owned()));
-        let remedy = |name: &str| if name == "state_dir" { "a restart" } else { "a restart or a take-over" };
-        config.warnings.extend(left.iter().map(|name| format!("the change to {name} needs {}", remedy(name))));
-        self.reloads.borrow_mut().needs_restart = left;
+        self.fixed.compare(&config, &mut pending);
+        config
+            .warnings
+            .extend(pending.names.iter().map(|name| format!("the change to {name} needs {}", pending.remedy)));
+        self.reloads.borrow_mut().pending = pending;
         let stamps = if config.files == files { before } else { config.stamps };
         self.watched.replace(Watched { is_on: config.watches_files, files: config.files, stamps });
         Ok(config.warnings)

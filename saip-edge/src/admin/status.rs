@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::certificates::CertificateStatus;
 use super::limited::{Limited, Measure};
 use crate::acme::Renewer;
+use crate::config::{PendingChanges, Remedy};
 use crate::kernel::{Kernel, KernelStatus};
 use crate::listeners::{OpenListener, OpenListeners};
 use crate::node::Node;
@@ -39,8 +40,7 @@ pub struct ProcessState {
 pub struct Reloads {
     pub count: u64,
     pub has_last_failed: bool,
-    /// The settings that have changed in the file, and not in the daemon.
-    pub needs_restart: Vec<String>,
+    pub pending: PendingChanges,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -110,6 +110,9 @@ pub struct Status {
     /// The settings that have changed in the file, and not in the daemon.
     #[serde(default)]
     pub needs_restart: Vec<String>,
+    /// The least that applies those.
+    #[serde(default)]
+    pub remedy: Remedy,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -181,7 +184,8 @@ impl Status {
             upstream_failures: process.error_log.upstream_failures.load(Relaxed),
             reloads: reloads.count,
             last_reload_failed: reloads.has_last_failed,
-            needs_restart: reloads.needs_restart,
+            needs_restart: reloads.pending.names,
+            remedy: reloads.pending.remedy,
             fleet: node.fleet.as_ref().map(|(_, health)| FleetStatus {
                 store_up: health.is_up(),
                 outages: health.outages.load(Relaxed),

@@ -9,6 +9,7 @@ use saip_policy::RobotsMode;
 
 use crate::admin::protocol::{Command, Reply};
 use crate::admin::{self, Status};
+use crate::config::Remedy;
 use crate::kernel::{Dropped, KernelStatus};
 use crate::output::{printable, say};
 
@@ -58,6 +59,7 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 24] {
         RobotsMode::Observe => Some(format!("{} violations, only observed", status.robots_violations)),
         RobotsMode::Enforce => Some(format!("{} violations", status.robots_violations)),
     };
+    let alternative = if status.remedy == Remedy::TakeOver { ", or a take-over" } else { "" };
     let kernel = status
         .kernel
         .as_ref()
@@ -77,16 +79,7 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 24] {
         ),
         (
             "restart",
-            status
-                .needs_restart
-                .iter()
-                .map(|name| {
-                    format!(
-                        "NEEDED for the change to {name}{}",
-                        if name == "state_dir" { "" } else { ", or a take-over" }
-                    )
-                })
-                .collect(),
+            status.needs_restart.iter().map(|name| format!("NEEDED for the change to {name}{alternative}")).collect(),
         ),
         ("connections", vec![status.connections.to_string()]),
         ("requests", or_none(requests.collect())),

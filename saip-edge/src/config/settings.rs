@@ -91,15 +91,6 @@ pub struct Limits {
     pub held_body_bytes: usize,
 }
 
-/// A setting that only a new process can change.
-#[derive(PartialEq, Eq)]
-#[cfg_attr(test, derive(Debug))]
-pub struct FixedPart {
-    pub name: &'static str,
-    /// In a form that can be compared. It may hold secrets.
-    value: String,
-}
-
 impl Config {
     pub fn has_changed_on_disk(&self) -> bool {
         stamps(&self.files) != self.stamps
@@ -127,27 +118,6 @@ impl Config {
             None => ("--socket", &self.admin_socket),
         };
         vec![option.into(), std::path::absolute(path).as_ref().unwrap_or(path).display().to_string()]
-    }
-
-    /// Everything that a reload cannot change.
-    pub fn fixed_parts(&self) -> Vec<FixedPart> {
-        let fleet = self.fleet.as_ref().map(|fleet| (fleet, fleet.credentials()));
-        let socket = self.admin_socket.strip_prefix(&self.state_dir).unwrap_or(&self.admin_socket);
-        let parts: [(_, &dyn std::fmt::Debug); _] = [
-            ("state_dir", &self.state_dir),
-            ("workers", &self.workers),
-            ("backend", &self.backend),
-            ("[admin]", &(socket, self.admin_http, self.admin_dashboard)),
-            ("[kernel]", &self.kernel),
-            ("limits.key_table_mib", &self.limits.key_table_bytes),
-            ("[fleet]", &fleet),
-            ("[[registry]]", &self.registries),
-            ("replay.window", &self.windows.saip),
-            ("apertoid.window", &self.windows.apertoid),
-            ("replay.max_nonces", &self.max_nonces),
-            ("[directories]", &self.directories),
-        ];
-        parts.map(|(name, part)| FixedPart { name, value: format!("{part:?}") }).into()
     }
 }
 

@@ -44,7 +44,7 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<String, String> {
     }));
     let dns = (&config.dns.servers, config.dns.dnssec, &config.dns.trust_anchor);
     let reloaded = (listeners, config.limits, config.timeouts, &config.audit_file, &config.access_log, dns);
-    let fixed = (config.fixed_parts(), &config.admin_socket);
+    let fixed = (super::FixedSettings::of(&config), &config.admin_socket);
     Ok(tidy(format!("{fixed:?} {reloaded:?} {rules:?} {:?} {:?}", config.classes, config.warnings)))
 }
 

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::acceptors::Assignment;
 use super::notice::WORKER_TIMEOUT;
 use super::spool::Spool;
-use crate::config::{Config, Limits, Listener, Timeouts};
+use crate::config::{Config, Limits, Listener, PendingChanges, Remedy, Timeouts};
 use crate::descriptors::worker_limits;
 use crate::node::Node;
 
@@ -39,12 +39,12 @@ pub struct ListenerChange {
     limits: Limits,
     timeouts: Timeouts,
     /// The parts of it that only a new process can make.
-    pub left: Vec<String>,
+    pub left: PendingChanges,
 }
 
 impl ListenerChange {
     pub fn without_listeners(&self) -> Self {
-        Self { listeners: Vec::new(), left: Vec::new(), ..*self }
+        Self { listeners: Vec::new(), left: PendingChanges::default(), ..*self }
     }
 }
 
@@ -68,13 +68,17 @@ impl OpenListeners {
     /// `bound` has the sockets of each of the configuration's listeners.
     pub fn prepare_first(&self, config: &Config, bound: Vec<BoundSockets>) -> Result<ListenerChange> {
         let open = |(config, sockets)| OpenListener { config, sockets: Rc::new(sockets) };
-        self.change_to(config.listeners.iter().cloned().zip(bound).map(open).collect(), config, Vec::new())
+        self.change_to(
+            config.listeners.iter().cloned().zip(bound).map(open).collect(),
+            config,
+            PendingChanges::default(),
+        )
     }
 
     /// Binds the addresses that are new.
     pub fn prepare(&self, config: &Config) -> Result<ListenerChange> {
         ensure!(!self.is_closed.get(), "the daemon is stopping");
-        let (mut former, mut listeners, mut left) = (self.all(), Vec::new(), Vec::new());
+        let (mut former, mut listeners, mut left) = (self.all(), Vec::new(), PendingChanges::default());
         for wanted in &config.listeners {
             let (address, port) = (wanted.address, wanted.address.port());
             let is_own_port = || self.open.borrow().iter().any(|open| open.sockets.address.port() == port);
@@ -88,15 +92,16 @@ impl OpenListeners {
                     if error.kind() == ErrorKind::PermissionDenied
                         || (error.kind() == ErrorKind::AddrInUse && is_own_port()) =>
                 {
-                    left.push(format!("[[listen]] on {address}"));
+                    left.add(format!("[[listen]] on {address}"), Remedy::TakeOver);
                 }
                 Err(error) => return Err(error.into()),
             }
         }
         // One that has been moved serves on until its new address can. The service manager's would stay open unserved.
-        let has_unbound = !left.is_empty();
+        let has_unbound = !left.names.is_empty();
         for kept in former.into_iter().filter(|open| has_unbound || open.sockets.is_inherited) {
-            left.push(format!("[[listen]] on {}", kept.config.address));
+            let remedy = if kept.sockets.is_inherited { Remedy::Restart } else { Remedy::TakeOver };
+            left.add(format!("[[listen]] on {}", kept.config.address), remedy);
             listeners.push(kept);
         }
         self.change_to(listeners, config, left)
@@ -134,7 +139,7 @@ impl OpenListeners {
         self.open.take();
     }
 
-    fn change_to(&self, listeners: Vec<OpenListener>, config: &Config, left: Vec<String>) -> Result<ListenerChange> {
+    fn change_to(&self, listeners: Vec<OpenListener>, config: &Config, left: PendingChanges) -> Result<ListenerChange> {
         let copied =
             listeners.into_iter().map(|open| open.sockets.copies(self.workers.len()).map(|copies| (open, copies)));
         let (limits, timeouts) = (worker_limits(config, self.workers.len()), config.timeouts);

@@ -106,3 +106,28 @@ fn a_change_that_needs_a_restart_is_named() {
     store.ask("-a new client kill type normal");
     wait_until("the true cause", || edge.process.log().to_lowercase().contains("password"));
 }
+
+#[test]
+fn a_take_over_is_offered_and_tried_only_if_it_can_apply_every_change() {
+    let probes = saip_tests::process::free_address();
+    let (same, wider) = (format!("admin.http = '{probes}'"), format!("admin.http = '0.0.0.0:{}'", probes.port()));
+    let edge = Edge::start(&same);
+    let command = |words: &str| {
+        let mut command = std::process::Command::new(saip_tests::process::built("saip-edge"));
+        saip_tests::process::run(
+            command.args(words.split(' ')).arg("--socket").arg(edge.setup.path("state/admin.sock")),
+        )
+    };
+    for (settings, name) in [
+        (format!("{same}\nadmin.socket = 'other.sock'"), "admin.socket"),
+        (format!("{same}\nstate_dir = 'other'"), "state_dir"),
+        (wider, "[admin]"),
+    ] {
+        edge.setup.configure(&format!("workers = 3\n{settings}"));
+        assert_eq!(command("reload --or-take-over").as_deref(), Ok("reloaded the configuration\n"));
+        assert_eq!(edge.process.logged(&format!("the change to {name} needs ")), "a restart");
+        assert_holds(&command("status").unwrap(), "NEEDED for the change to workers\n");
+    }
+    edge.reload("");
+    assert_holds(&edge.command("status"), "NEEDED for the change to [admin], or a take-over\n");
+}

@@ -16,6 +16,9 @@ use saip_tests::redis::Redis;
 
 use super::{NO_ANSWERS, assert_dropped};
 
+/// Passes the standard input on as systemd passes a socket.
+const SOCKET_ACTIVATION: [&str; 4] = ["sh", "-c", r#"LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 >&2"#, "sh"];
+
 #[test]
 fn a_rule_made_on_one_node_reaches_the_kernel_of_another() {
     require_root();
@@ -32,7 +35,7 @@ fn an_inherited_socket_keeps_its_connections_through_a_restart() {
     let socket = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = socket.local_addr().unwrap();
     let mut setup = Setup::new(&origin::echo(), &format!("{NO_ANSWERS}listen.address = '{address}'"));
-    setup.wrapper = ["sh", "-c", r#"LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 >&2"#, "sh"].map(String::from).into();
+    setup.wrapper = SOCKET_ACTIVATION.map(String::from).into();
     let manager = UnixDatagram::bind(setup.path("notify")).unwrap();
     manager.set_read_timeout(Some(PATIENCE)).unwrap();
     let told = || {
@@ -55,6 +58,18 @@ fn an_inherited_socket_keeps_its_connections_through_a_restart() {
             assert_eq!(told(), "STOPPING=1");
         }
     }
+}
+
+#[test]
+fn the_removal_of_an_inherited_socket_needs_a_restart() {
+    let socket = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = socket.local_addr().unwrap();
+    let mut setup = Setup::new(&origin::echo(), &format!("listen.address = '{address}'"));
+    setup.wrapper = SOCKET_ACTIVATION.map(String::from).into();
+    let edge = Edge::once_listening(Process::start_on(&mut setup.daemon(), OwnedFd::from(socket).into()), setup);
+    edge.reload("");
+    assert_eq!(edge.process.logged(&format!("the change to [[listen]] on {address} needs ")), "a restart");
+    assert_eq!((edge.verdict(signed(GOOD)), &edge.status()["remedy"]), ("200 pass".into(), &"restart".into()));
 }
 
 #[test]
