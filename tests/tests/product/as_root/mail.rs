@@ -160,3 +160,19 @@ fn bad_commands_and_an_unusable_server_get_their_causes() {
         assert_holds(&edge.process.logged("the mail server cannot be used"), cause);
     }
 }
+
+#[test]
+fn a_session_goes_on_through_a_take_over_and_its_signature_is_not_served_again() {
+    let postfix = Postfix::default();
+    let (mut edge, signature) = (edge_before(postfix.xclient, "timeouts.drain = '5min'"), line(GOOD, HELO));
+    let mut sender = Sender::greeted(&edge);
+    let mut old = edge.take_over();
+    old.logged("draining");
+    assert_eq!(sender.say(&signature), "250 2.7.0 pass");
+    sender.send("Subject: late\r\n\r\n");
+    assert_holds(&postfix.delivered("late"), &format!("smtp.verified-id={GOOD}"));
+    assert_holds(&Sender::greeted(&edge).say(&signature), "nonce_reused");
+    assert_holds(&sender.say("QUIT"), "221");
+    drop(sender);
+    assert!(old.wait().success());
+}
