@@ -27,11 +27,20 @@ impl Process {
         let variable = |name: &str| Some((name.into(), std::env::var_os(name)?));
         Ok(Self {
             id: std::process::id(),
-            program: std::fs::metadata("/proc/self/exe").map(|file| (file.dev(), file.ino()))?,
+            program: own_program()?,
             arguments: std::env::args_os().skip(1).collect(),
             folder: std::env::current_dir().unwrap_or_else(|_| "/".into()).into(),
             variables: SERVICE_VARIABLES.into_iter().filter_map(variable).collect(),
             is_outdated,
         })
     }
+
+    /// Whether it runs another program file than this process does.
+    pub fn is_another_program(&self) -> io::Result<bool> {
+        Ok(self.program != own_program()?)
+    }
+}
+
+fn own_program() -> io::Result<(u64, u64)> {
+    std::fs::metadata("/proc/self/exe").map(|file| (file.dev(), file.ino()))
 }

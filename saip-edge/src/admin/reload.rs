@@ -19,7 +19,6 @@ use crate::node::Node;
 use crate::report::LineLog;
 use crate::resolver::Resolver;
 use crate::rulebook::Rulebook;
-use crate::state::Store;
 use crate::successor::RulesVersion;
 
 /// A file is read once it has been left alone for this long, since a certificate and its key change in turn.
@@ -27,7 +26,6 @@ const PERIOD: Duration = Duration::from_secs(1);
 
 pub struct Reloader {
     node: Arc<Node>,
-    store: Arc<Store>,
     rules: Rc<LiveRules>,
     resolver: Resolver,
     listeners: Rc<OpenListeners>,
@@ -49,7 +47,6 @@ struct Watched {
 impl Reloader {
     pub fn new(
         node: Arc<Node>,
-        store: Arc<Store>,
         rules: Rc<LiveRules>,
         resolver: Resolver,
         listeners: Rc<OpenListeners>,
@@ -60,7 +57,6 @@ impl Reloader {
             Watched { is_on: config.watches_files, files: config.files.clone(), stamps: config.stamps.clone() };
         Self {
             node,
-            store,
             rules,
             resolver,
             fixed: FixedSettings::of(config),
@@ -77,7 +73,7 @@ impl Reloader {
     }
 
     pub fn rules_version(&self) -> RulesVersion {
-        RulesVersion { config: self.config_version.borrow().clone(), rules: self.store.rules_version() }
+        RulesVersion { config: self.config_version.borrow().clone(), rules: self.node.ledgers.store.rules_version() }
     }
 
     /// That of the resolver's settings.
@@ -130,7 +126,7 @@ impl Reloader {
         self.watched.borrow_mut().stamps.clone_from(&before);
         let mut config = config::load(files.first().context("there is no configuration file to reload")?)?;
         let dns_client = self.resolver.prepare(&config.dns).await?;
-        let rulebook = Rulebook::read(&config, &self.store)?;
+        let rulebook = Rulebook::read(&config, &self.node.ledgers.store)?;
         let mut change = self.listeners.prepare(&config)?;
         let logs = self.node.report.logs.load().open(&config)?;
         logs.all().try_for_each(LineLog::start)?;

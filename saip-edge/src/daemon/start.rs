@@ -67,9 +67,8 @@ impl Daemon {
         let (listeners, assignments) = OpenListeners::new(node.clone(), config);
         let (listeners, fleet, notifier) = (Rc::new(listeners), node.fleet_store(), Notifier::default());
         let renewer = Rc::new(Renewer::new(config, node.certificates.clone(), fleet.clone()));
-        let rules = Rc::new(LiveRules::new(node.clone(), store.clone(), notifier.clone()));
-        let reloader =
-            Reloader::new(node.clone(), store, rules.clone(), resolver, listeners.clone(), renewer.clone(), config);
+        let rules = Rc::new(LiveRules::new(node.clone(), store, notifier.clone()));
+        let reloader = Reloader::new(node.clone(), rules.clone(), resolver, listeners.clone(), renewer.clone(), config);
         let process = ProcessState {
             renewer,
             error_log: Arc::new(ErrorLog::default()),

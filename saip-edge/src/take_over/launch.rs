@@ -16,13 +16,13 @@ const POLL: Duration = Duration::from_millis(20);
 
 /// Whether the daemon runs another program file than this command does.
 pub fn outdated_program(admin_socket: &Path) -> Result<bool> {
-    Ok(running(admin_socket)?.program != Process::this(false)?.program)
+    Ok(running(admin_socket)?.is_another_program()?)
 }
 
 /// Does nothing if the daemon is up to date. Otherwise gives the id of the new one, once that is serving.
 pub fn replace_daemon(admin_socket: &Path) -> Result<Option<u32>> {
     let old = running(admin_socket)?;
-    if !old.is_outdated && !outdated_program(admin_socket)? {
+    if !old.is_outdated && !old.is_another_program()? {
         return Ok(None);
     }
     admin::connect_as_same_user(admin_socket)?;
