@@ -37,6 +37,19 @@ pub enum Query {
         key: [u8; 32],
         sender: IpAddr,
     },
+    /// Gets the answer with this key, if there is one.
+    AuthAnswer([u8; 16]),
+    KeepAuthAnswer(AuthAnswer),
+}
+
+/// What an auth listener has answered. The key holds only under the same secret, and the time only in the same boot.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct AuthAnswer {
+    pub key: [u8; 16],
+    pub client: IpAddr,
+    pub given_at: u64,
+    pub needs_empty_body: bool,
+    pub headers: Vec<(String, String)>,
 }
 
 /// Rows of the ledgers, by name. `None` is one that has been removed.

@@ -58,7 +58,7 @@ impl Control {
             Command::Process => Reply::Process(Process::this(self.reloader.reloads().pending.call_for_take_over())?),
             Command::TakeOver => bail!("the daemon is stopping, or has just been replaced"),
             Command::Queries { queries } => {
-                let answers = answer_all(&self.node, queries).await;
+                let answers = answer_all(&self.node, &self.process.auth_cache, queries).await;
                 Reply::Answers(Answers { rules_version: self.reloader.rules_version(), answers })
             }
             Command::Reload => Reply::Done(Done {

@@ -18,7 +18,7 @@ use super::limited::{Limited, Measure};
 use crate::acme::Renewer;
 use crate::config::{PendingChanges, Remedy};
 use crate::kernel::{Kernel, KernelStatus};
-use crate::listeners::{OpenListener, OpenListeners};
+use crate::listeners::{AuthCache, OpenListener, OpenListeners};
 use crate::node::Node;
 use crate::report::LineLog;
 
@@ -26,6 +26,7 @@ use crate::report::LineLog;
 pub struct ProcessState {
     pub started: Instant,
     pub error_log: Arc<ErrorLog>,
+    pub auth_cache: Arc<AuthCache>,
     pub listeners: Rc<OpenListeners>,
     pub renewer: Rc<Renewer>,
     pub dashboard: Option<SocketAddr>,

@@ -72,6 +72,7 @@ impl Daemon {
         let process = ProcessState {
             renewer,
             error_log: Arc::new(ErrorLog::default()),
+            auth_cache: Arc::new(AuthCache::new(node.verification.nonces.derive_hash("auth"))),
             started: Instant::now(),
             listeners: listeners.clone(),
             dashboard: dashboard_listener.as_ref().map(TcpListener::local_addr).transpose()?,
@@ -178,14 +179,14 @@ fn start_workers(
     notifier: &Notifier,
     stopping: &watch::Sender<Shutdown>,
 ) -> io::Result<mpsc::UnboundedReceiver<io::Result<()>>> {
-    let (answers, (report_end, ended)) = (Arc::new(AuthCache::default()), mpsc::unbounded_channel());
+    let (report_end, ended) = mpsc::unbounded_channel();
     for (index, assignments) in assignments.into_iter().enumerate() {
         let setup = WorkerSetup {
             index,
             node: node.clone(),
             assignments,
             error_log: process.error_log.clone(),
-            answers: answers.clone(),
+            answers: process.auth_cache.clone(),
             connections: process.connections.clone(),
             inbox: notifier.subscribe(),
             stopping: stopping.subscribe(),

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::Body as _;
-use saip_limits::clock::{Now, SECOND};
-use saip_limits::{KeyedHash, Owner};
+use saip_limits::KeyedHash;
+use saip_limits::clock::Now;
 use saip_policy::Refusal;
 use saip_proto::Outcome;
 use saip_proxy::{Content, Incoming};
@@ -23,7 +23,6 @@ use super::withheld_body::Withheld;
 use super::{identity_headers, problem};
 use crate::report::Visit;
 
-const ANSWER_LIFETIME: u64 = 60 * SECOND;
 /// With the other headers, this fits in the 4 KiB in which nginx reads an answer's head.
 const MAX_PROBLEM_LEN: usize = 1024;
 /// The headers that a decision rests on, beside the client's address and those of the protocols.
@@ -65,11 +64,14 @@ pub async fn answer(
     let withheld = body.is_end_stream().then(|| Withheld::of(method, lengths));
     // nginx learns of an HTTP/2 body that has no stated length only after it has first asked.
     let is_empty = withheld.as_ref().is_some_and(|withheld| withheld.is_empty);
-    let holds =
-        |answer: &Answer| now.monotonic < answer.given_at + ANSWER_LIFETIME && (is_empty || !answer.needs_empty_body);
-    if let Some(answer) = key.and_then(|key| worker.answers.given.get(key)).filter(holds) {
+    if let Some(key) = key
+        && let Some(answer) = worker.answers.get(key, now.monotonic).await
+        && (is_empty || !answer.needs_empty_body)
+    {
         visit.inspect(|visit| visit.mark_repeat());
-        return answer.response.map(|body| Content::Whole(Some(body)));
+        let mut response = Response::new(Content::Whole(Some(Bytes::new())));
+        *response.headers_mut() = answer.headers;
+        return response;
     }
 
     let charged = worker.admit(exchange, &mut request).await;
@@ -90,8 +92,8 @@ pub async fn answer(
     identity_headers::tell_agent(response.headers_mut(), &decision);
     if let Some(key) = key.filter(|_| decision.verdict.is_ok()) {
         let needs_empty_body = withheld.as_ref().is_some_and(|withheld| withheld.was_taken_for_empty.get());
-        let answer = Answer { given_at: now.monotonic, needs_empty_body, response: response.clone() };
-        worker.answers.given.insert(key, answer, || Owner::address(request.client));
+        let (client, given_at, headers) = (request.client, now.monotonic, response.headers().clone());
+        worker.answers.insert(key, Answer { client, given_at, needs_empty_body, headers }).await;
     }
     response.map(|body| Content::Whole(Some(body)))
 }

@@ -73,14 +73,14 @@ impl HandOver {
         }
         ensure!(step == Step::Hold, "it has left out a step");
         let lock = rules.lock().await;
-        channel.send(&self.changes(node.ledgers.take_untold())).await?;
+        channel.send(&Reply::Changes(self.changes(node.ledgers.take_untold()))).await?;
 
         ensure!(channel.receive::<Step>(STEP_TIME).await? == Step::Release, "it has left out a step");
         ensure!(!channel.is_closed(), "the other daemon has gone");
-        let rows = self.release(channel.peer())?;
+        let last = self.release(channel.peer())?;
         // The rules are the successor's to change.
         std::mem::forget(lock);
-        if let Err(error) = channel.send(&self.changes(rows)).await {
+        if let Err(error) = channel.send(&Reply::Changes(last)).await {
             tracing::error!("the new daemon has failed at the last moment: {error:#}");
         }
         Ok(())
@@ -114,12 +114,13 @@ impl HandOver {
     }
 
     /// The one moment at which the state changes hands. Gives the last changes.
-    fn release(&self, successor_id: Option<u32>) -> Result<Rows> {
+    fn release(&self, successor_id: Option<u32>) -> Result<Changes> {
         let node = &self.control.node;
         let successor = relay::start(node.clone(), self.admin_socket.clone(), self.control.reloader.rules_version())?;
         // This may wait for the disk, and no request does until it has.
         node.verification.nonces.hand_over(Arc::new(successor.clone()));
         let rows = node.ledgers.hand_over(successor.clone());
+        let auth_answers = self.control.process.auth_cache.hand_over(successor.clone());
         spawn_local(review_connections(self.control.clone(), successor));
         node.ledgers.store.release_lock();
         if let Some(kernel) = &node.kernel {
@@ -129,11 +130,12 @@ impl HandOver {
         self.is_done.send_replace(true);
         successor_id.into_iter().for_each(|id| service_manager::notify(NotifyState::MainPid(id)));
         tracing::info!(successor = successor_id, "a new daemon has taken over");
-        Ok(rows)
+        Ok(Changes { auth_answers, ..self.changes(rows) })
     }
 
-    fn changes(&self, rows: Rows) -> Reply {
-        Reply::Changes(Changes { rows, rules_version: self.control.node.ledgers.store.rules_version() })
+    fn changes(&self, rows: Rows) -> Changes {
+        let rules_version = self.control.node.ledgers.store.rules_version();
+        Changes { rows, rules_version, auth_answers: Vec::new() }
     }
 }
 

@@ -10,7 +10,7 @@ use super::channel::Descriptor;
 use crate::admin::Control;
 use crate::admin::protocol::UNKNOWN_COMMAND;
 use crate::kernel::XdpHook;
-use crate::successor::Rows;
+use crate::successor::{AuthAnswer, Rows};
 
 pub const VERSION: u32 = 1;
 
@@ -80,6 +80,8 @@ pub struct OfferedListener {
 pub struct Changes {
     pub rows: Rows,
     pub rules_version: u64,
+    /// They come with the last changes.
+    pub auth_answers: Vec<AuthAnswer>,
 }
 
 pub fn own_cgroup() -> String {

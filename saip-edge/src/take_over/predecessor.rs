@@ -85,7 +85,7 @@ impl Predecessor {
         }
         // The first round takes the bulk, so that the second keeps nobody waiting.
         nonces.catch_up(Now::read().unix())?;
-        let Changes { rows, rules_version } = self.changes(Step::Hold).await?;
+        let Changes { rows, rules_version, .. } = self.changes(Step::Hold).await?;
         node.ledgers.adopt(rows);
         if config.has_changed_on_disk() {
             // The other daemon may have reloaded it. This one does that in full once it serves.
@@ -101,7 +101,11 @@ impl Predecessor {
         // This is the last chance for a signal to call it off.
         tokio::task::yield_now().await;
 
-        node.ledgers.adopt(self.changes(Step::Release).await?.rows);
+        let Changes { rows, auth_answers, .. } = self.changes(Step::Release).await?;
+        node.ledgers.adopt(rows);
+        for answer in auth_answers {
+            control.process.auth_cache.adopt(answer).await;
+        }
         nonces.take_over(Now::read().unix())?;
         node.verification.first_use.catch_up()?;
         store.set_writer(true)?;

@@ -8,6 +8,8 @@ use saip_tests::edge::Edge;
 use saip_tests::process::Process;
 use saip_tests::vendor::{ID, Vendor, edge_with};
 
+use crate::forward_auth::question;
+
 const PATIENT: &str = "timeouts = { header = '5min', drain = '5min' }\n";
 
 /// A connection on which a GET has begun, so that it stays with its daemon.
@@ -16,7 +18,8 @@ struct Begun(Client);
 impl Begun {
     fn on(edge: &Edge) -> Self {
         let mut client = edge.client();
-        assert_eq!(client.ask(anonymous()).status, 200);
+        // Any role can answer this.
+        assert_eq!(client.ask(question("/", "")).status, 200);
         client.write("G").unwrap();
         Self(client)
     }
@@ -130,4 +133,21 @@ fn a_block_on_an_address_ends_its_connections_to_the_old_daemon() {
     let (mut old, _open) = take_over(&mut edge, 1);
     edge.command("block 127.0.0.1");
     assert!(old.wait().success());
+}
+
+#[test]
+fn a_proxy_that_asks_again_about_a_request_gets_the_same_answer_from_any_of_the_daemons() {
+    let settings = format!("{PATIENT}listen.role = 'auth'\nlisten.request_id_header = 'X-Request-Id'");
+    let mut edge = Edge::before("", &settings);
+    let [before, at_old, at_new] =
+        [(); 3].map(|()| question("/", &format!("SAIP: {}\r\nX-Request-Id: 1\r\n", Signing::by(GOOD).value())));
+    assert_eq!(edge.verdict(&before), "200 pass");
+    let (_old, mut late) = take_over(&mut edge, 3);
+    assert_eq!([late(&at_old).verdict(), edge.verdict(&at_new)], ["200 pass"; 2]);
+    assert!(edge.take_over().wait().success());
+    for reply in [edge.ask(&before), edge.ask(&at_old), late(&at_new)] {
+        assert_eq!((&*reply.verdict(), reply.header("saip-verified-id")), ("200 pass", GOOD));
+    }
+    let other_id = at_new.replace("X-Request-Id: 1", "X-Request-Id: 2");
+    assert_eq!([late(&other_id).verdict(), edge.verdict(&other_id)], ["403 nonce_reused"; 2]);
 }
