@@ -73,7 +73,7 @@ impl Node {
             RangeLists::new(config.directories.clone(), dns.clone(), dns_runtime.clone(), Some(config.ranges_dir()));
         let verification = Resources {
             crawlers: Confirmer::new(lists, dns.clone(), dns_runtime.clone()),
-            registries: Registries::new(&config.registries, dns_runtime.clone()),
+            registries: Registries::new(&config.registries, dns_runtime.clone(), nonces.derive_hash("registries")),
             directories: Directories::new(config.directories.clone(), dns.clone(), dns_runtime),
             dns,
             first_use: Arc::new(FirstUse::load(Some(store.clone()))?),

@@ -83,7 +83,8 @@ pub mod internal {
     pub use crate::identity::Identity;
     pub use crate::keys::{
         Asns, Candidate, Directories, DirectoryConfig, Dns, DnsConfig, Dnssec, FirstUse, FirstUseStore, MAX_KEYS,
-        Pinned, PinnedKey, ProvenNames, Registries, RegistryConfig, SharedSecret, Source, Stateless, confirmed_host,
+        Pinned, PinnedKey, ProvenIds, ProvenNames, Registries, RegistryConfig, SharedSecret, Source, Stateless,
+        confirmed_host,
     };
     pub use crate::name::Name;
     pub use crate::offered::Offered;

@@ -84,6 +84,8 @@ impl FeedFollower {
         places.iter().for_each(|place| _ = backlog.places.remove(place));
         let done_to = backlog.places.first().map_or(backlog.read_to, |first| first - 1);
         if std::mem::replace(&mut backlog.stored_place, done_to) != done_to {
+            // A daemon that takes over has this one's cache, and has to read all that has outdated it since.
+            let _lock = self.rules.lock().await;
             self.store.set_registry_place(&self.reader(), done_to)?;
         }
         *kept = Some(backlog);

@@ -21,7 +21,7 @@ use crate::successor::{Query, Rows, Successor};
 
 /// For the new daemon to read the state and load its programs.
 const START_TIME: Duration = Duration::from_mins(5);
-/// For each of its other steps. Commands wait during the last.
+/// For each of its other steps. Commands wait during those after `Hold`.
 const STEP_TIME: Duration = Duration::from_secs(10);
 const REVIEW_PERIOD: Duration = Duration::from_millis(200);
 
@@ -75,7 +75,13 @@ impl HandOver {
         let lock = rules.lock().await;
         channel.send(&Reply::Changes(self.changes(node.ledgers.take_untold()))).await?;
 
-        ensure!(channel.receive::<Step>(STEP_TIME).await? == Step::Release, "it has left out a step");
+        step = channel.receive(STEP_TIME).await?;
+        if step == Step::Ids {
+            let registries = node.verification.registries.clone();
+            channel.send(&Reply::Ids(spawn_blocking(move || registries.proven_ids()).await?)).await?;
+            step = channel.receive(STEP_TIME).await?;
+        }
+        ensure!(step == Step::Release, "it has left out a step");
         ensure!(!channel.is_closed(), "the other daemon has gone");
         let last = self.release(channel.peer())?;
         // The rules are the successor's to change.

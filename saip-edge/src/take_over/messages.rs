@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::SocketAddr;
 
-use saip_verify::internal::ProvenNames;
+use saip_verify::internal::{ProvenIds, ProvenNames};
 use serde::{Deserialize, Serialize};
 
 use super::channel::Descriptor;
@@ -22,8 +22,10 @@ pub enum Step {
     Inherit { cgroup: String },
     /// Gets the DNS answers that verified requests have needed. It may be left out.
     Names,
-    /// Keeps the rules from changing, and gets the changes so far.
+    /// Keeps the rules and the stored places in the registries' feeds from changing, and gets the changes so far.
     Hold,
+    /// Gets the registries' answers that verified requests have needed. It may be left out.
+    Ids,
     /// Makes the sender the daemon, and gets the last changes.
     Release,
 }
@@ -36,6 +38,7 @@ pub enum Reply {
     Version(u32),
     Offer(Offer),
     Names(ProvenNames),
+    Ids(ProvenIds),
     Changes(Changes),
     Error(String),
 }

@@ -87,6 +87,9 @@ impl Predecessor {
         nonces.catch_up(Now::read().unix())?;
         let Changes { rows, rules_version, .. } = self.changes(Step::Hold).await?;
         node.ledgers.adopt(rows);
+        if let Reply::Ids(ids) = ask(&mut self.channel, &Step::Ids).await? {
+            node.verification.registries.adopt(ids);
+        }
         if config.has_changed_on_disk() {
             // The other daemon may have reloaded it. This one does that in full once it serves.
             node.follow(Rulebook::read(&config::load(&config.files[0])?, store)?);

@@ -7,6 +7,7 @@ mod directory;
 mod dns;
 mod first_use;
 mod found;
+mod passed;
 mod pinned;
 mod queue;
 mod registries;
@@ -22,5 +23,5 @@ pub use dns::{
 pub use first_use::{FirstUse, FirstUseStore, Stateless};
 pub use found::{FlawedRecord, Found, NoKey, Source};
 pub use pinned::{Pinned, PinnedKey, SharedSecret};
-pub use registries::{Registries, RegistryConfig};
+pub use registries::{ProvenIds, Registries, RegistryConfig};
 pub use search::{Search, find, find_vendor_wide};

@@ -83,7 +83,7 @@ fn resources(options: &Options, runtime: &Handle) -> io::Result<Resources> {
         crawlers: Confirmer::new(lists, dns.clone(), runtime.clone()),
         directories: Directories::new(fetching, dns.clone(), runtime.clone()),
         dns,
-        registries: Registries::new(&[], runtime.clone()),
+        registries: Registries::new(&[], runtime.clone(), saip_limits::KeyedHash::random()),
         first_use: FirstUse::load(None).map_err(io::Error::other)?.into(),
         ed25519: saip_ed25519::Verifier::new(KEY_TABLE_BYTES).into(),
         nonces: Nonces::in_memory(MAX_NONCES, options.settings.windows.longest()).into(),

@@ -1,22 +1,27 @@
 //! The registries of the configuration: their lookups, cached, and reports to them.
 
+mod cached;
+mod proven;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use cached::{Cached, Entry};
 use foldhash::HashMap;
 use parking_lot::Mutex;
+pub use proven::ProvenIds;
 use saip_limits::clock::{SECOND, monotonic};
 use saip_limits::{Bounds, Cache, KeyedHash, LogLimiter, Owner, Ticket, WorkQueue};
 use saip_net::registry::{Refused, Registry, host, is_among};
 use saip_net::web::{self, Certificates};
 use saip_proto::registry::{Action, Envelope, MAX_TTL, MIN_TTL};
-use saip_proto::{AgentId, Algorithm, Outcome, PrivateKey, PublicKey, Record, RecordName, Secret, Subject};
+use saip_proto::{AgentId, Algorithm, Outcome, PrivateKey, PublicKey, RecordName, Secret, Subject};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use super::queue::LookupQueue;
-use super::{Candidate, Candidates, Dns, Found, MAX_KEYS, NoKey, Search, SharedSecret, Source};
+use super::{Dns, Found, NoKey, Search, SharedSecret, Source};
 use crate::batch::Reputation;
 use crate::domain::matches_pattern;
 use crate::steps;
@@ -51,6 +56,8 @@ struct Inner {
     all: Vec<(RegistryConfig, Registry)>,
     runtime: Handle,
     hash: KeyedHash,
+    /// For each registry, a hash of the settings that its answers depend on.
+    salts: Vec<u128>,
     /// For the unproven, and for the proven.
     queues: [LookupQueue; 2],
     proven: Cache<Cached>,
@@ -64,18 +71,6 @@ struct Inner {
 
 type Arrival = watch::Receiver<Option<Cached>>;
 
-#[derive(Clone)]
-struct Cached {
-    answer: Result<Entry, NoKey>,
-    expires: u64,
-}
-
-#[derive(Clone, Default)]
-struct Entry {
-    keys: Candidates,
-    seed: Option<Arc<SharedSecret>>,
-}
-
 impl RegistryConfig {
     pub fn speaks_for(&self, vendor: &str) -> bool {
         self.vendors.is_empty() || self.vendors.iter().any(|ours| matches_pattern(vendor, ours))
@@ -83,14 +78,20 @@ impl RegistryConfig {
 }
 
 impl Registries {
-    pub fn new(configs: &[RegistryConfig], runtime: Handle) -> Self {
+    /// Two that have the same hash can pass ids from one to the other.
+    pub fn new(configs: &[RegistryConfig], runtime: Handle, hash: KeyedHash) -> Self {
+        let salt = |(place, config): (usize, &RegistryConfig)| {
+            let own_key = config.own_key.as_ref().map(|key| *key.public_key().as_bytes()).unwrap_or_default();
+            hash.of(&[&place.to_le_bytes(), config.url.as_bytes(), config.key.as_bytes(), &own_key])
+        };
         let connect = |config: &RegistryConfig| {
             (config.clone(), Registry { url: config.url.clone(), key: config.key, http: web::client(&config.roots) })
         };
         Self(Arc::new(Inner {
             all: configs.iter().map(connect).collect(),
             runtime,
-            hash: KeyedHash::random(),
+            hash,
+            salts: configs.iter().enumerate().map(salt).collect(),
             queues: Default::default(),
             proven: Cache::new(PROVEN_IDS),
             unproven: Cache::new(UNPROVEN_IDS),
@@ -103,6 +104,15 @@ impl Registries {
 
     pub fn all(&self) -> &[(RegistryConfig, Registry)] {
         &self.0.all
+    }
+
+    pub fn proven_ids(&self) -> ProvenIds {
+        ProvenIds::of(&self.0.proven)
+    }
+
+    /// For a cache that is still empty. The feeds have to be read from no later than where they were when `ids` was made.
+    pub fn adopt(&self, ids: ProvenIds) {
+        ids.put_in(&self.0.proven);
     }
 
     /// Whether an instance could come to sign with a seed.
@@ -222,7 +232,7 @@ impl Registries {
     }
 
     fn key(&self, place: usize, name: &str) -> u128 {
-        self.0.hash.of(&[&place.to_le_bytes(), name.as_bytes()])
+        self.0.hash.of(&[name.as_bytes()]) ^ self.0.salts[place]
     }
 }
 
@@ -268,15 +278,7 @@ async fn ask(config: &RegistryConfig, registry: &Registry, id: &str) -> Result<C
             expires,
         });
     }
-    let keys = lookup.keys.into_iter().take(MAX_KEYS).map(|listed| {
-        let terms = listed.version.map(|version| {
-            let mut terms = Record::default();
-            terms.version = Some(version);
-            Arc::new(terms)
-        });
-        Candidate { key: listed.key, expires: listed.expires, terms }
-    });
-    let mut entry = Entry { keys: Vec::from_iter(keys).into(), seed: None };
+    let mut entry = Entry::of(lookup.keys);
     if let Some(own_key) = config.own_key.as_ref().filter(|_| lookup.has_seeds) {
         match registry
             .seed(

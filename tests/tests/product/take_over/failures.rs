@@ -48,6 +48,7 @@ fn it_carries_on_if_the_new_one_dies_after_any_step_but_the_last_and_deals_with_
         (r#"{"inherit":{"cgroup":""}}"#, r#"{"offer":{"lock":0,"admin_socket":1,"listeners":[{"wanted":"127.0.0.1:0""#),
         (r#""names""#, r#"{"names":{"generation":0,"by_owner":[]}}"#),
         (r#""hold""#, r#"{"changes":{"rows":{"sequences":[],"scores":[]},"rules_version":"#),
+        (r#""ids""#, r#"{"ids":[]}"#),
     ];
     for count in 1..=steps.len() {
         let mut stream = BufReader::new(UnixStream::connect(edge.setup.path("state/admin.sock")).unwrap());
