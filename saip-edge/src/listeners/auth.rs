@@ -6,15 +6,14 @@ use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::Body as _;
-use saip_limits::KeyedHash;
 use saip_limits::clock::Now;
 use saip_policy::Refusal;
 use saip_proto::Outcome;
 use saip_proxy::{Content, Incoming};
 use saip_verify::Failure;
-use saip_verify::internal::{Body, Head, PROTOCOLS, Request, original_target};
+use saip_verify::internal::{Body, Claims, Head, PROTOCOLS, Request, original_target};
 
-use super::auth_cache::Answer;
+use super::auth_cache::{Answer, AuthCache};
 use super::buffered_body::BodyBuffer;
 use super::connection::{Connection, Exchange};
 use super::failure::refuse_request;
@@ -59,7 +58,7 @@ pub async fn answer(
     };
     visit.inspect(|visit| visit.note_request(&request));
     let id = id_header.and_then(|name| headers.get(name)).filter(|id| !id.is_empty());
-    let key = id.map(|id| cache_key(&worker.answers.hash, id, &request));
+    let key = id.map(|id| cache_key(&worker.answers, id, &request));
     let lengths = headers.get_all("x-forwarded-content-length");
     let withheld = body.is_end_stream().then(|| Withheld::of(method, lengths));
     // nginx learns of an HTTP/2 body that has no stated length only after it has first asked.
@@ -98,11 +97,12 @@ pub async fn answer(
     response.map(|body| Content::Whole(Some(body)))
 }
 
-fn cache_key(hash: &KeyedHash, id: &HeaderValue, request: &Request<'_>) -> u128 {
+fn cache_key(cache: &AuthCache, id: &HeaderValue, request: &Request<'_>) -> u128 {
     let names = ASKED_ABOUT.iter().chain(PROTOCOLS.iter().flat_map(|protocol| protocol.headers));
     let values = names
         .flat_map(|name| request.headers.get_all(*name).iter().map(HeaderValue::as_bytes).chain([name.as_bytes()]));
-    hash.of(&values.chain([id.as_bytes(), request.client.to_string().as_bytes()]).collect::<Vec<_>>())
+    let client = request.client.to_string();
+    cache.key(&Vec::from_iter(values.chain([id.as_bytes(), client.as_bytes()])), Claims::may_be_signed(request.headers))
 }
 
 fn bad_request(listener: &ListenerContext, connection: &Connection, cause: &str) -> Response<Content> {
