@@ -10,7 +10,7 @@ use saip_limits::LogLimiter;
 use saip_limits::clock::monotonic;
 use saip_policy::Decision;
 use saip_proto::{Class, Context, Outcome};
-use saip_verify::internal::Request;
+use saip_verify::internal::{Host, Request};
 use saip_verify::{Caller, Evidence};
 
 use super::audit;
@@ -159,7 +159,8 @@ fn log(request: &Request<'_>, caller: &Caller, decision: &Decision) {
     // Queries often hold secrets. Strings are logged quoted and escaped.
     let path = target.split('?').next().unwrap_or_default();
     let [method, path] = [method, path].map(|text| &text[..text.floor_char_boundary(LOGGED_TARGET_LEN)]);
-    let host = request.host().map(|host| host.as_str()).map(|host| &host[..host.floor_char_boundary(MAX_HOST_LEN)]);
+    let named = Host::parse(request.authority());
+    let host = named.as_ref().map(Host::as_str).map(|host| &host[..host.floor_char_boundary(MAX_HOST_LEN)]);
     let crawler = caller.crawler().map(|claim| claim.crawler.name.as_str());
     match (decision.refusal(), &decision.verdict) {
         (Some(refusal), verdict) => {

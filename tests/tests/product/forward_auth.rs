@@ -24,6 +24,13 @@ fn only_a_trusted_proxy_may_ask_and_it_must_describe_the_request() {
 }
 
 #[test]
+fn a_refusal_is_logged_with_the_host_that_the_client_has_named() {
+    let edge = Edge::before("", "listen.role = 'auth'");
+    edge.ask(question("/", "X-Forwarded-Host: Shop.Example:8443\r\nSAIP: nonsense\r\n"));
+    assert_eq!(edge.process.logged(" host="), "\"shop.example\"");
+}
+
+#[test]
 fn an_id_repeats_an_answer_only_where_it_is_believed_and_for_the_same_request() {
     let signature = Signing::by(GOOD).value();
     let ask = |edge: &Edge, (target, id)| {
