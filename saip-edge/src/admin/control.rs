@@ -20,7 +20,7 @@ use super::protocol::{Command, Done, Reply};
 use super::reload::Reloader;
 use super::selectors::unstored;
 use super::{CrawlerStatus, ProcessState, Status};
-use crate::config::{crawler_warning, resolve_selector, selector_of, selector_warning, subject_warning};
+use crate::config::{Remedy, crawler_warning, resolve_selector, selector_of, selector_warning, subject_warning};
 use crate::fleet::FleetStore;
 use crate::node::Node;
 use crate::snapshot::Snapshot;
@@ -55,7 +55,9 @@ impl Control {
             Command::Sequence { id } => {
                 Reply::Done(Done::without_warnings(agents.next_sequence(AgentId::parse(&id)?).await?.to_string()))
             }
-            Command::Process => Reply::Process(Process::this(self.reloader.reloads().pending.call_for_take_over())?),
+            Command::Process => {
+                Reply::Process(Process::this(self.reloader.reloads().pending.remedy == Some(Remedy::TakeOver))?)
+            }
             Command::TakeOver => bail!("the daemon is stopping, or has just been replaced"),
             Command::Queries { queries } => {
                 let answers = answer_all(&self.node, &self.process.auth_cache, queries).await;

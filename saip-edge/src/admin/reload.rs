@@ -127,7 +127,7 @@ impl Reloader {
         let mut config = config::load(files.first().context("there is no configuration file to reload")?)?;
         let dns_client = self.resolver.prepare(&config.dns).await?;
         let rulebook = Rulebook::read(&config, &self.node.ledgers.store)?;
-        let mut change = self.listeners.prepare(&config)?;
+        let mut change = self.listeners.prepare(&config, &self.fixed)?;
         let logs = self.node.report.logs.load().open(&config)?;
         logs.all().try_for_each(LineLog::start)?;
 
@@ -145,9 +145,7 @@ impl Reloader {
         self.rules.publish_all();
         self.rules.notify_workers().await;
         self.fixed.compare(&config, &mut pending);
-        config
-            .warnings
-            .extend(pending.names.iter().map(|name| format!("the change to {name} needs {}", pending.remedy)));
+        config.warnings.extend(pending.warnings());
         self.reloads.borrow_mut().pending = pending;
         let stamps = if config.files == files { before } else { config.stamps };
         self.watched.replace(Watched { is_on: config.watches_files, files: config.files, stamps });

@@ -111,9 +111,9 @@ pub struct Status {
     /// The settings that have changed in the file, and not in the daemon.
     #[serde(default)]
     pub needs_restart: Vec<String>,
-    /// The least that applies those.
+    /// The least that applies those, if there are any.
     #[serde(default)]
-    pub remedy: Remedy,
+    pub remedy: Option<Remedy>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -185,8 +185,8 @@ impl Status {
             upstream_failures: process.error_log.upstream_failures.load(Relaxed),
             reloads: reloads.count,
             last_reload_failed: reloads.has_last_failed,
-            needs_restart: reloads.pending.names,
             remedy: reloads.pending.remedy,
+            needs_restart: reloads.pending.names,
             fleet: node.fleet.as_ref().map(|(_, health)| FleetStatus {
                 store_up: health.is_up(),
                 outages: health.outages.load(Relaxed),

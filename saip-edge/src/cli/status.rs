@@ -59,7 +59,7 @@ fn sections(status: &Status) -> [(&'static str, Vec<String>); 24] {
         RobotsMode::Observe => Some(format!("{} violations, only observed", status.robots_violations)),
         RobotsMode::Enforce => Some(format!("{} violations", status.robots_violations)),
     };
-    let alternative = if status.remedy == Remedy::TakeOver { ", or a take-over" } else { "" };
+    let alternative = if status.remedy == Some(Remedy::TakeOver) { "; a take-over does too" } else { "" };
     let kernel = status
         .kernel
         .as_ref()

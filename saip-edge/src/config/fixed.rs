@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::network_warnings::overlap;
 use super::settings::Config;
 
 /// As they were when the daemon started.
@@ -28,15 +29,14 @@ struct Part {
 #[derive(Clone, Default)]
 pub struct PendingChanges {
     pub names: Vec<String>,
-    /// What applies them all. A new daemon cannot leave one out.
-    pub remedy: Remedy,
+    /// What applies them all, if there are any. A new daemon cannot leave one out.
+    pub remedy: Option<Remedy>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Remedy {
     /// A restart does too.
-    #[default]
     TakeOver,
     Restart,
 }
@@ -72,27 +72,25 @@ impl FixedSettings {
         for part in wanted.parts.iter().filter(|part| !self.parts.contains(part)) {
             pending.add(part.name.into(), part.remedy);
         }
-        // A page's socket does not share its port.
-        let overlaps = |new: &SocketAddr, held: &SocketAddr| {
-            new.port() != 0
-                && new.port() == held.port()
-                && new != held
-                && (new.ip().is_unspecified() || held.ip().is_unspecified())
-        };
-        if wanted.pages.iter().any(|new| self.pages.iter().any(|held| overlaps(new, held))) {
-            pending.remedy = Remedy::Restart;
+        if wanted.pages.iter().any(|page| !self.pages.contains(page) && self.has_page_at(*page)) {
+            pending.remedy = Some(Remedy::Restart);
         }
+    }
+
+    /// If so, no other socket can be there until the daemon stops, since a page does not share its port.
+    pub fn has_page_at(&self, address: SocketAddr) -> bool {
+        self.pages.iter().any(|page| overlap(*page, address))
     }
 }
 
 impl PendingChanges {
     pub fn add(&mut self, name: String, remedy: Remedy) {
         self.names.push(name);
-        self.remedy = self.remedy.max(remedy);
+        self.remedy = self.remedy.max(Some(remedy));
     }
 
-    pub fn call_for_take_over(&self) -> bool {
-        !self.names.is_empty() && self.remedy == Remedy::TakeOver
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.names.iter().filter_map(|name| Some(format!("the change to {name} needs {}", self.remedy?)))
     }
 }
 

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::acceptors::Assignment;
 use super::notice::WORKER_TIMEOUT;
 use super::spool::Spool;
-use crate::config::{Config, Limits, Listener, PendingChanges, Remedy, Timeouts};
+use crate::config::{Config, FixedSettings, Limits, Listener, PendingChanges, Remedy, Timeouts};
 use crate::descriptors::worker_limits;
 use crate::node::Node;
 
@@ -76,7 +76,7 @@ impl OpenListeners {
     }
 
     /// Binds the addresses that are new.
-    pub fn prepare(&self, config: &Config) -> Result<ListenerChange> {
+    pub fn prepare(&self, config: &Config, fixed: &FixedSettings) -> Result<ListenerChange> {
         ensure!(!self.is_closed.get(), "the daemon is stopping");
         let (mut former, mut listeners, mut left) = (self.all(), Vec::new(), PendingChanges::default());
         for wanted in &config.listeners {
@@ -88,6 +88,9 @@ impl OpenListeners {
             };
             match sockets {
                 Ok(sockets) => listeners.push(OpenListener { config: wanted.clone(), sockets }),
+                Err(error) if error.kind() == ErrorKind::AddrInUse && fixed.has_page_at(address) => {
+                    left.add(format!("[[listen]] on {address}"), Remedy::Restart);
+                }
                 Err(error)
                     if error.kind() == ErrorKind::PermissionDenied
                         || (error.kind() == ErrorKind::AddrInUse && is_own_port()) =>

@@ -112,6 +112,7 @@ fn a_take_over_is_offered_and_tried_only_if_it_can_apply_every_change() {
     let probes = saip_tests::process::free_address();
     let (same, wider) = (format!("admin.http = '{probes}'"), format!("admin.http = '0.0.0.0:{}'", probes.port()));
     let edge = Edge::start(&same);
+    assert!(edge.status()["remedy"].is_null());
     let command = |words: &str| {
         let mut command = std::process::Command::new(saip_tests::process::built("saip-edge"));
         saip_tests::process::run(
@@ -122,6 +123,7 @@ fn a_take_over_is_offered_and_tried_only_if_it_can_apply_every_change() {
         (format!("{same}\nadmin.socket = 'other.sock'"), "admin.socket"),
         (format!("{same}\nstate_dir = 'other'"), "state_dir"),
         (wider, "[admin]"),
+        (format!("listen.address = '{probes}'"), &format!("[[listen]] on {probes}")),
     ] {
         edge.setup.configure(&format!("workers = 3\n{settings}"));
         assert_eq!(command("reload --or-take-over").as_deref(), Ok("reloaded the configuration\n"));
@@ -129,5 +131,5 @@ fn a_take_over_is_offered_and_tried_only_if_it_can_apply_every_change() {
         assert_holds(&command("status").unwrap(), "NEEDED for the change to workers\n");
     }
     edge.reload("");
-    assert_holds(&edge.command("status"), "NEEDED for the change to [admin], or a take-over\n");
+    assert_holds(&edge.command("status"), "NEEDED for the change to [admin]; a take-over does too\n");
 }
