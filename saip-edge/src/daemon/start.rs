@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use futures_util::FutureExt;
 use saip_limits::clock::Now;
 use saip_proxy::{BoundSockets, ErrorLog, Shutdown};
@@ -41,7 +41,12 @@ impl Daemon {
         let (predecessor, inheritance) =
             if takes_over { Predecessor::find(config).await?.unzip() } else { (None, None) };
         let Inheritance { store, listeners, mut pages, hooks } = inheritance.unwrap_or_default();
-        let bound = host::bind(config, listeners)?;
+        let bound = match host::bind(config, listeners) {
+            Err(error) if takes_over && predecessor.is_none() && is_in_use(&error) => {
+                bail!("{error:#}; if a daemon with another state_dir or admin.socket has it, restart that instead")
+            }
+            bound => bound?,
+        };
         let store = Arc::new(store.map_or_else(|| Store::open(&config.state_dir), Ok)?);
         let origin = match predecessor {
             Some(predecessor) => Origin::TakeOver(predecessor),
@@ -155,6 +160,10 @@ impl Daemon {
 enum Origin<F> {
     Fresh(F),
     TakeOver(Predecessor),
+}
+
+fn is_in_use(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::AddrInUse)
 }
 
 fn listener_of(page: Option<&HeldPage>) -> io::Result<Option<TcpListener>> {

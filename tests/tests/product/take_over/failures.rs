@@ -30,6 +30,7 @@ fn the_old_daemon_carries_on_if_the_new_one_cannot_start() {
         (format!("admin.http = '{taken}'"), "for admin.http"),
         ("fleet.redis = 'redis://127.0.0.1:9'".into(), "the fleet's store does not answer"),
         ("audit.file = 'absent/audit'".into(), "cannot open the audit log"),
+        (format!("state_dir = 'other'\nlisten.address = '{}'", edge.address), "restart that instead"),
         ("state_dir = 'other'\nadmin.socket = 'state/admin.sock'".into(), "a change of state_dir needs a restart"),
     ] {
         edge.setup.configure(&settings);
