@@ -82,13 +82,14 @@ impl OpenListeners {
         for wanted in &config.listeners {
             let (address, port) = (wanted.address, wanted.address.port());
             let is_own_port = || self.open.borrow().iter().any(|open| open.sockets.address.port() == port);
+            let is_left_by_page = || fixed.has_page_at(address) && !FixedSettings::of(config).has_page_at(address);
             let sockets = match former.extract_if(.., |open| open.config.address == address).next() {
                 Some(open) => Ok(open.sockets),
                 None => BoundSockets::new(address, self.workers.len(), config.has_ipv4_on(port)).map(Rc::new),
             };
             match sockets {
                 Ok(sockets) => listeners.push(OpenListener { config: wanted.clone(), sockets }),
-                Err(error) if error.kind() == ErrorKind::AddrInUse && fixed.has_page_at(address) => {
+                Err(error) if error.kind() == ErrorKind::AddrInUse && is_left_by_page() => {
                     left.add(format!("[[listen]] on {address}"), Remedy::Restart);
                 }
                 Err(error)

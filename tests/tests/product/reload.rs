@@ -130,6 +130,8 @@ fn a_take_over_is_offered_and_tried_only_if_it_can_apply_every_change() {
         assert_eq!(edge.process.logged(&format!("the change to {name} needs ")), "a restart");
         assert_holds(&command("status").unwrap(), "NEEDED for the change to workers\n");
     }
+    edge.setup.configure(&format!("{same}\nlisten.address = '{probes}'"));
+    assert_holds(&command("reload").unwrap_err(), "the old configuration is kept");
     edge.reload("");
     assert_holds(&edge.command("status"), "NEEDED for the change to [admin]; a take-over does too\n");
 }
