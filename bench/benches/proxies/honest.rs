@@ -71,7 +71,9 @@ impl<'a> Regulars<'a> {
 /// Has anonymous visitors connect and ask, and gives how many of their requests were not served.
 pub fn lost_by_newcomers(stage: &Stage, target: &Target) -> u64 {
     let traffic = stage.sign(Kind::Anonymous, 1, REQUESTS_IN_A_TURN);
-    REQUESTS_IN_A_TURN as u64 - served(&stage.send(target, &traffic, load(NEWCOMERS_NETWORK, NEWCOMERS)))
+    // A thread has a fixed share. Otherwise the first to connect would send the others' requests too, and exceed their rate.
+    let load = Load { threads: NEWCOMERS, ..load(NEWCOMERS_NETWORK, NEWCOMERS) };
+    REQUESTS_IN_A_TURN as u64 - served(&stage.send(target, &traffic, load))
 }
 
 fn served(report: &Report) -> u64 {
