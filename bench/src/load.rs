@@ -155,13 +155,24 @@ pub fn run(target: &Target, traffic: &Traffic, load: &Load, progress: &AtomicU64
 /// Prepares each thread's share, and then starts them all at one time.
 fn in_threads<T: Send>(
     load: &Load,
-    prepare: impl Fn(usize) -> Result<T>,
+    prepare: impl Fn(usize) -> Result<T> + Sync,
     run: impl Fn(T, Instant) -> Result<Tally> + Sync,
 ) -> Result<Vec<Tally>> {
-    let shares = (0..load.threads).map(prepare).collect::<Result<Vec<_>>>()?;
-    let (start, run) = (Instant::now(), &run);
+    // Each may wait a whole time-out for its handshakes. In turn, they would leave the first connections idle for so
+    // long that the server closes them.
+    let shares = side_by_side(0..load.threads, prepare)?;
+    let start = Instant::now();
+    side_by_side(shares, |share| run(share, start))
+}
+
+/// Gives each item a thread.
+fn side_by_side<I: Send, T: Send>(
+    items: impl IntoIterator<Item = I>,
+    work: impl Fn(I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let work = &work;
     std::thread::scope(|scope| {
-        let threads = Vec::from_iter(shares.into_iter().map(|share| scope.spawn(move || run(share, start))));
+        let threads = Vec::from_iter(items.into_iter().map(|item| scope.spawn(move || work(item))));
         threads.into_iter().map(|thread| thread.join().map_err(|_| anyhow!("a thread has panicked"))?).collect()
     })
 }
@@ -351,5 +362,29 @@ impl<'a> Runner<'a> {
         {
             std::thread::sleep(Duration::from_millis(1));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Condvar, Mutex};
+
+    use super::*;
+
+    #[test]
+    fn a_thread_that_waits_for_its_handshakes_holds_up_no_other() {
+        let load = Load { threads: 4, ..Load::default() };
+        let (arrived, arrival) = (Mutex::new(0), Condvar::new());
+        let wait_for_the_others = |thread| {
+            let mut count = arrived.lock().unwrap();
+            *count += 1;
+            arrival.notify_all();
+            let (count, _) =
+                arrival.wait_timeout_while(count, Duration::from_mins(1), |it| *it < load.threads).unwrap();
+            ensure!(*count == load.threads, "thread {thread} was prepared before the others had begun");
+            Ok(())
+        };
+        let tallies = in_threads(&load, wait_for_the_others, |(), _| Ok(Tally::default())).unwrap();
+        assert_eq!(tallies.len(), load.threads);
     }
 }
