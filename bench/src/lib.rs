@@ -10,6 +10,7 @@ mod huffman;
 pub mod load;
 mod plan;
 pub mod plot;
+mod probe;
 pub mod report;
 mod sources;
 pub mod target;

@@ -5,15 +5,13 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::UdpSocket;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use ipnet::IpNet;
+use anyhow::{Context, Result, anyhow};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use rustix::time::{
@@ -24,6 +22,7 @@ use crate::answer::Answer;
 use crate::connection::Connection;
 use crate::flood::Flooder;
 pub use crate::plan::{Flood, Load};
+pub use crate::probe::{check_source, probe};
 use crate::report::{Fate, Report, Tally};
 use crate::sources;
 use crate::target::Target;
@@ -58,20 +57,6 @@ struct Slot {
     /// The requests that wait for answers, with when each was due, and its stream.
     waiting: VecDeque<(Kind, Instant, u32)>,
     sent: Instant,
-}
-
-pub fn check_source(network: IpNet, target: &Target) -> Result<()> {
-    let first = sources::nth(network, 0);
-    ensure!(
-        first.is_ipv4() == target.address.is_ipv4(),
-        "{first} and {} differ in their version of IP",
-        target.address
-    );
-    // An IPv6 address can be bound whether or not it is local.
-    if first.is_ipv4() {
-        UdpSocket::bind((first, 0)).with_context(|| format!("{first} is not an address of this host"))?;
-    }
-    Ok(())
 }
 
 /// Connections that are kept from one round of requests to the next, so that no round has their handshakes.
@@ -112,25 +97,6 @@ impl<'a> Bursts<'a> {
             flooding.join().map_err(|_| anyhow!("a thread has panicked"))?.map(|()| result)
         })
     }
-}
-
-/// Sends one request and waits for its answer, so that a wrong address or certificate is an error.
-pub fn probe(target: &Target, load: &Load, request: &[u8]) -> Result<()> {
-    let (mut poll, mut events, mut answers) = (Poll::new()?, Events::with_capacity(1), Vec::new());
-    let failed = || format!("no answer from {}", target.address);
-    let source = load.source.map(|network| sources::nth(network, 0));
-    let mut connection = Connection::open(target, source, poll.registry(), Token(0)).with_context(failed)?;
-    connection.queue(request);
-    let deadline = Instant::now() + load.timeout.max(Duration::from_secs(10));
-    while Instant::now() < deadline {
-        poll.poll(&mut events, Some(SWEEP))?;
-        let result = connection.receive(&mut [0; 4096], true, &mut answers).and_then(|()| connection.flush());
-        if !answers.is_empty() {
-            return Ok(());
-        }
-        result.with_context(failed)?;
-    }
-    bail!(failed())
 }
 
 /// Runs until the time is up or the traffic has run out, and counts the ended requests in `progress`.
@@ -368,6 +334,8 @@ impl<'a> Runner<'a> {
 #[cfg(test)]
 mod tests {
     use std::sync::{Condvar, Mutex};
+
+    use anyhow::ensure;
 
     use super::*;
 
