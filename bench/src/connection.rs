@@ -49,6 +49,10 @@ impl Connection {
         Ok(Self { socket, tls: None, tls_to_begin, http2, unsent, unread: Vec::new(), reader: AnswerReader::default() })
     }
 
+    pub fn is_connected(&self) -> bool {
+        self.socket.peer_addr().is_ok()
+    }
+
     pub fn is_handshaking(&self) -> bool {
         self.tls_to_begin.is_some() || self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }

@@ -1,8 +1,9 @@
 //! The `saip-bench` command.
 #![forbid(unsafe_code)]
 
+use std::fmt::Write as _;
 use std::fs;
-use std::io::Write;
+use std::io::{ErrorKind, Write as _};
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -44,7 +45,7 @@ struct Arguments {
     #[arg(long, requires = "instances")]
     key_per_instance: bool,
     /// Print the public key of each id in this form, and send nothing
-    #[arg(long, value_name = "FORM")]
+    #[arg(long, requires = "key", value_name = "FORM")]
     print_keys: Option<KeyForm>,
     /// The Signature-Agent of web_bot_auth traffic. Without one, the edge must have pinned the keys
     #[arg(long, value_name = "URL", value_parser = directory)]
@@ -119,7 +120,7 @@ fn main() -> ExitCode {
 
 fn run(arguments: &Arguments) -> Result<()> {
     if let Some(form) = arguments.print_keys {
-        return print_keys(&identities(arguments)?.0, form);
+        return print(&key_entries(&identities(arguments)?.0, form)?);
     }
     ensure!(arguments.headers.len() <= MAX_HEADERS, "--header can be given at most {MAX_HEADERS} times");
     let target = Target {
@@ -177,7 +178,15 @@ fn run(arguments: &Arguments) -> Result<()> {
             .with_context(|| format!("cannot write {}", path.display()))?;
         report.plot(folder)?;
     }
-    Ok(writeln!(std::io::stdout(), "{report}")?)
+    print(&format!("{report}\n"))
+}
+
+/// It is no error if the reader leaves early, as `head` does.
+fn print(text: &str) -> Result<()> {
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write the output"),
+    }
 }
 
 /// Also gives the blocked id.
@@ -202,8 +211,8 @@ fn identities(arguments: &Arguments) -> Result<(Vec<Identity>, String)> {
     Ok((ids.into_iter().map(identity).collect(), blocked_id))
 }
 
-fn print_keys(identities: &[Identity], form: KeyForm) -> Result<()> {
-    let mut out = std::io::BufWriter::new(std::io::stdout().lock());
+fn key_entries(identities: &[Identity], form: KeyForm) -> Result<String> {
+    let mut out = String::new();
     for Identity { id, key } in identities {
         let (subject, key) = (AgentId::parse(id)?.subject(), key.public_key());
         match form {
@@ -215,7 +224,7 @@ fn print_keys(identities: &[Identity], form: KeyForm) -> Result<()> {
             }
         }
     }
-    Ok(out.flush()?)
+    Ok(out)
 }
 
 /// Shows a bar on a terminal while `work` counts up to `total`.

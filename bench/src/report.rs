@@ -43,7 +43,7 @@ struct KindTally {
     timeline: Vec<u64>,
 }
 
-/// The format of `--json`.
+/// The format of `report.json`.
 #[derive(Serialize)]
 pub struct Report {
     pub version: u32,
@@ -188,7 +188,9 @@ impl fmt::Display for Report {
                 report.outcomes.iter().map(|(outcome, count)| format!("{outcome}: {count}")).collect();
             writeln!(f, "  {}", outcomes.join(", "))?;
         }
-        write!(f, "{:.1} s, {} connections opened", self.seconds, self.connections_opened)
+        let is_answered = self.kinds.values().any(|report| !report.latency.is_empty());
+        let time = if is_answered { format!("{:.1} s", self.seconds) } else { "no answer".into() };
+        write!(f, "{time}, {} connections opened", self.connections_opened)
     }
 }
 

@@ -115,7 +115,10 @@ impl FromStr for Mix {
         };
         let mut parts = text.split(',').map(read).collect::<Result<Vec<_>, _>>()?;
         parts.retain(|(_, weight)| *weight > 0);
-        if parts.is_empty() || parts.len() > 100 { Err(wrong(text)) } else { Ok(Self(parts)) }
+        match parts.len() {
+            1..=100 => Ok(Self(parts)),
+            count => Err(format!("a mix has 1 to 100 parts with a weight above 0, not {count}")),
+        }
     }
 }
 
@@ -237,9 +240,10 @@ mod tests {
         assert_eq!("Honest = 90%, forged=10,blocked=0".parse(), Ok(Mix(vec![(Kind::Honest, 90), (Kind::Forged, 10)])));
         assert_eq!("rcert".parse(), Ok(Mix::only(Kind::Rcert)));
         assert_eq!("web-bot-auth".parse(), Ok(Mix::only(Kind::WebBotAuth)));
-        for wrong in ["", "honest=0", "honest=-1", "honset=1", "honest=0.5"] {
+        for wrong in ["", "honest=-1", "honset=1", "honest=0.5"] {
             assert!(wrong.parse::<Mix>().unwrap_err().contains("write one like"), "{wrong}");
         }
+        assert!("honest=0".parse::<Mix>().unwrap_err().contains("a weight above 0"));
     }
 
     proptest! {

@@ -1,6 +1,7 @@
 //! `saip-bench`, aimed at a running edge.
 
 use std::collections::BTreeSet;
+use std::net::TcpListener;
 use std::process::Command;
 
 use saip_proto::{AgentId, KeyFile};
@@ -77,8 +78,9 @@ fn requests_without_an_answer_are_counted_as_such() {
             edge.line().map(drop)
         }
     });
-    let (_, report) =
+    let (table, report) =
         bench(&Edge::before(&mute, ""), "--rate 100 --duration 100ms --connections 1 --timeout 300ms").unwrap();
+    assert!(table.lines().last().unwrap().starts_with("no answer, "), "{table}");
     let outcomes = &report["kinds"]["honest"]["outcomes"];
     assert_eq!(["timed out", "not sent"].map(|fate| outcomes[fate].as_u64().unwrap()).iter().sum::<u64>(), 10);
 }
@@ -86,7 +88,8 @@ fn requests_without_an_answer_are_counted_as_such() {
 #[test]
 fn a_mistake_is_named_before_any_load_is_sent() {
     let edge = Edge::start(TLS);
-    assert!(bench(&edge, "--requests 9").unwrap_err().contains("invalid peer certificate"));
+    let untrusted = bench(&edge, "--requests 9").unwrap_err();
+    assert!(untrusted.contains("invalid peer certificate") && untrusted.contains("in --ca-file"), "{untrusted}");
     assert!(bench(&edge, "--ca-file tls.crt --rate 1000000 --duration 1h").unwrap_err().contains("held in memory"));
     assert!(bench(&edge, "--ca-file tls.crt --blocked-id A").unwrap_err().contains("not 'A'"));
     for (source, cause) in [("192.0.2.1", "not an address of this host"), ("::1", "version of IP")] {
@@ -95,6 +98,37 @@ fn a_mistake_is_named_before_any_load_is_sent() {
     }
     let closed = Edge { address: free_address(), ..edge };
     assert!(bench(&closed, "--ca-file tls.crt").unwrap_err().contains("Connection refused"));
+    let plaintext = Edge { is_tls: true, ..Edge::start("") };
+    assert!(bench(&plaintext, "--ca-file tls.crt").unwrap_err().contains("try http://"));
+}
+
+#[test]
+fn a_server_that_stays_silent_is_reported_with_the_step_at_which_it_stopped() {
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let error = |is_tls| {
+        let edge = Edge { address: silent.local_addr().unwrap(), is_tls, ..Edge::start("") };
+        bench(&edge, "--ca-file tls.crt").unwrap_err()
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| assert!(error(true).contains("did not finish the TLS handshake within 10s")));
+        assert!(error(false).contains("did not answer the request within 10s"));
+    });
+}
+
+#[test]
+fn printing_keys_needs_a_key_and_ends_quietly_when_the_reader_leaves() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("key"), KeyFile::write(&vendor_key(), AgentId::parse(GOOD).unwrap()).as_bytes())
+        .unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_saip-bench"));
+    command.args(["--print-keys", "toml"]).current_dir(folder.path());
+    let keyless = run(&mut command).unwrap_err();
+    assert!(keyless.contains("--key <FILE>") && !keyless.contains("anonymous"), "{keyless}");
+
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let ended = command.args(["--key", "key"]).stdout(writer).output().unwrap();
+    assert!(ended.status.success() && ended.stderr.is_empty(), "{ended:?}");
 }
 
 #[test]
