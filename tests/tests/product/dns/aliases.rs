@@ -1,7 +1,7 @@
 //! CNAME and DNAME records, within and between signed and unsigned zones.
 
 use saip_tests::agent::signed_with;
-use saip_tests::client::Reply;
+use saip_tests::client::Client;
 use saip_tests::dns::Signing::{Bogus, Nsec, Nsec3, Unsigned};
 use saip_tests::dns::{Dns, Meddling};
 use saip_tests::edge::{ANSWER_ALL, Edge};
@@ -39,18 +39,31 @@ fn each_link_of_a_chain_is_judged_in_its_own_zone() {
         let routes = ZONES.iter().flat_map(|from| ZONES.iter().flat_map(move |to| ALIASES.map(|by| (from, by, to))));
         let (refused, followed): (Vec<_>, _) =
             routes.partition(|(from, _, to)| refused.contains(from) || refused.contains(to));
-        let verdicts = |(from, by, to): &(&&str, &str, &&str)| {
-            // A fast machine asks for more missing keys in a second than one address may have looked up.
+        let mut hosts = 1..=u8::MAX;
+        let mut verdicts = |(from, by, to): &(&&str, &str, &&str)| {
+            // One address that asked for all these missing keys would be a suspect, whose lookups are limited.
+            let source = format!("127.0.1.{}", hosts.next().unwrap());
             let verdict = |end| {
-                let ask = || edge.ask(signed_with(2, &format!("{by}-{to}-{end}.{from}.example.t.x")));
-                let is_decided = |reply: &Reply| reply.status == 200 || !reply.detail().contains("too many lookups");
-                std::iter::repeat_with(ask).take(10_000).find(is_decided).unwrap().verdict()
+                let request = signed_with(2, &format!("{by}-{to}-{end}.{from}.example.t.x"));
+                Client::from(&source, edge.address).ask(request).verdict()
             };
             ["key", "wild", "other", "absent"].map(verdict).join(", ")
         };
-        assert_each(followed, &["200 pass, 200 pass, 403 key_unknown, 403 key_unknown"], verdicts);
+        assert_each(followed, &["200 pass, 200 pass, 403 key_unknown, 403 key_unknown"], &mut verdicts);
         assert_each(refused, &[&["503 temperror"; 4].join(", ")], verdicts);
     }
+}
+
+#[test]
+fn an_instances_signature_is_partial_when_its_vendors_networks_cannot_be_looked_up() {
+    let keys = txt("t-x._saip.sound", 2) + &txt("t-x._saip.broken", 2);
+    let dns = Dns::start(&[
+        ("vendor.example", Nsec, &(keys + "_saip.broken CNAME _saip.bogus.example.")),
+        ("bogus.example", Bogus, &txt("_saip", 3)),
+    ]);
+    let edge = Edge::start(&dns.settings(dns.resolver, "validate"));
+    let verdict = |vendor| edge.verdict(signed_with(2, &format!("{vendor}.vendor.example.t.x")));
+    assert_eq!(["sound", "broken"].map(verdict), ["200 pass", "200 partial"]);
 }
 
 #[test]
