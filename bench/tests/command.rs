@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::TcpListener;
+use std::path::Path;
 use std::process::Command;
 
 use saip_proto::{AgentId, KeyFile};
@@ -12,10 +13,14 @@ use saip_tests::origin;
 use saip_tests::process::{free_address, run, wait_until};
 use serde_json::Value;
 
+fn write_key(folder: &Path) {
+    let file = KeyFile::write(&vendor_key(), AgentId::parse(GOOD).unwrap());
+    std::fs::write(folder.join("key"), file.as_bytes()).unwrap();
+}
+
 /// Gives the table and the JSON report.
 fn bench(edge: &Edge, arguments: &str) -> Result<(String, Value), String> {
-    std::fs::write(edge.setup.path("key"), KeyFile::write(&vendor_key(), AgentId::parse(GOOD).unwrap()).as_bytes())
-        .unwrap();
+    write_key(edge.setup.folder.path());
     let url = format!("{}://{}/a?b", if edge.is_tls { "https" } else { "http" }, edge.address);
     let mut command = Command::new(env!("CARGO_BIN_EXE_saip-bench"));
     let table = run(command
@@ -118,8 +123,7 @@ fn a_server_that_stays_silent_is_reported_with_the_step_at_which_it_stopped() {
 #[test]
 fn printing_keys_needs_a_key_and_ends_quietly_when_the_reader_leaves() {
     let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("key"), KeyFile::write(&vendor_key(), AgentId::parse(GOOD).unwrap()).as_bytes())
-        .unwrap();
+    write_key(folder.path());
     let mut command = Command::new(env!("CARGO_BIN_EXE_saip-bench"));
     command.args(["--print-keys", "toml"]).current_dir(folder.path());
     let keyless = run(&mut command).unwrap_err();

@@ -4,7 +4,7 @@ use saip_tests::agent::signed_with;
 use saip_tests::client::Client;
 use saip_tests::dns::Signing::{Bogus, Nsec, Nsec3, Unsigned};
 use saip_tests::dns::{Dns, Meddling};
-use saip_tests::edge::{ANSWER_ALL, Edge};
+use saip_tests::edge::Edge;
 
 use super::{through_relay, txt};
 use crate::{assert_each, assert_holds};
@@ -35,7 +35,7 @@ chain-{zone}-{end} DNAME wildcard-{zone}-{end}.nsec3.example.\n"
 fn each_link_of_a_chain_is_judged_in_its_own_zone() {
     let dns = linked_zones();
     for (dnssec, refused) in [("validate", &["bogus"][..]), ("require", &["bogus", "plain"])] {
-        let edge = Edge::start(&(dns.settings(dns.resolver, dnssec) + ANSWER_ALL));
+        let edge = Edge::start(&dns.settings(dns.resolver, dnssec));
         let routes = ZONES.iter().flat_map(|from| ZONES.iter().flat_map(move |to| ALIASES.map(|by| (from, by, to))));
         let (refused, followed): (Vec<_>, _) =
             routes.partition(|(from, _, to)| refused.contains(from) || refused.contains(to));
